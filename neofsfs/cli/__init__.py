@@ -1,0 +1,1 @@
+"""Commands, options and configuration; wires the other packages together."""

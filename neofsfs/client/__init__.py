@@ -1,0 +1,1 @@
+"""A blocking, thread-safe NeoFS client that knows nothing of files."""

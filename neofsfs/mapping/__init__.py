@@ -1,0 +1,1 @@
+"""Pure functions between files and objects, as docs/format.md describes them."""

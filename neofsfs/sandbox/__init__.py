@@ -1,0 +1,1 @@
+"""An embedded NeoFS network that speaks the real gRPC protocol."""

@@ -1,0 +1,51 @@
+"""The values that a mount runs with, once flags, environment and files have been merged."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Literal
+
+Split = Literal["auto", "dynamic", "client"]
+Durability = Literal["local", "fsync", "close"]
+
+
+@dataclass(frozen=True)
+class ClientSettings:
+    """How to reach a network, and as whom."""
+
+    endpoints: tuple[str, ...]
+    key: bytes | None = field(default=None, repr=False)  # the 32-byte private key; None reads with a throw-away one
+    bearer_file: Path | None = None
+    session_file: Path | None = None
+    ca_file: Path | None = None
+    direct: bool = True
+    dialect: str = "auto"
+    split: Split = "auto"
+    verify_strict: bool = False
+    timeout: float = 30.0
+
+
+@dataclass(frozen=True)
+class MountSettings:
+    """One mount. Times are in seconds and sizes in bytes."""
+
+    client: ClientSettings
+    container: bytes
+    mountpoint: Path
+    state_dir: Path
+    cache_dir: Path
+    source: str = "neofs"  # what /proc/mounts shows as the device
+    subdir: bytes = b""  # no slash at either end
+    cache_size: int = 10 << 30
+    write_delay: float = 1.0
+    durability: Durability = "fsync"
+    metadata_ttl: float = 5.0
+    read_only: bool = False
+    allow_other: bool = False
+    allow_suid: bool = False
+    uid: int | None = None
+    gid: int | None = None
+    umask: int = 0o022
+    expire_after: float | None = None
+    at: float | None = None  # Unix time
+    keep_versions: bool = False
+    kernel_options: frozenset[str] = frozenset()  # generic mount options, such as noexec, passed on as they are

@@ -1,0 +1,1 @@
+"""Makes local state and the container converge: refreshes listings, plans Puts and tombstones."""

@@ -1,0 +1,1 @@
+"""POSIX semantics on local state: the namespace, open files and read-ahead."""
