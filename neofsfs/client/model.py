@@ -1,0 +1,91 @@
+"""The plain values that the client takes and returns. They are picklable and pull in no heavy library."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal, NamedTuple, Protocol
+
+Match = Literal["eq", "ne", "absent", "prefix", "gt", "ge", "lt", "le", "flag"]
+
+
+class NetworkInfo(NamedTuple):
+    epoch: int
+    magic: int
+    max_object_size: int
+    epoch_seconds: float
+
+
+class ContainerInfo(NamedTuple):
+    id: bytes
+    owner: str
+    name: str | None
+    policy: str
+    basic_acl: int
+    attributes: dict[str, str]
+
+
+class ObjectHeader(NamedTuple):
+    id: bytes
+    size: int
+    attributes: dict[str, str]
+    owner: str
+    epoch: int
+    type: str  # REGULAR, TOMBSTONE, LOCK or LINK
+    payload_hash: bytes
+
+
+class Filter(NamedTuple):
+    key: str
+    match: Match
+    value: str = ""
+
+
+ROOT = Filter("$Object:ROOT", "flag")
+
+
+class SearchPage(NamedTuple):
+    rows: list[tuple[bytes, Sequence[str]]]
+    more: bool
+    complete: bool  # False when so many nodes failed that rows may be missing
+
+
+class Source(Protocol):
+    """A payload to upload. It does not change, and any number of threads may read it at once."""
+
+    @property
+    def size(self) -> int: ...
+
+    def pread(self, offset: int, length: int) -> bytes: ...
+
+
+@dataclass(frozen=True)
+class BytesSource:
+    data: bytes
+
+    @property
+    def size(self) -> int:
+        return len(self.data)
+
+    def pread(self, offset: int, length: int) -> bytes:
+        return self.data[offset : offset + length]
+
+
+class NodeHealth(NamedTuple):
+    address: str
+    healthy: bool
+    version: str
+    dialect: str
+    error: str | None
+
+
+class BadCopy(NamedTuple):
+    object: bytes
+    node: str
+    problem: str
+
+
+class Statistics(NamedTuple):
+    requests: dict[str, int]  # search, head, get, put, delete
+    uploaded_bytes: int
+    downloaded_bytes: int
+    nodes: list[NodeHealth]
+    bad_copies: list[BadCopy]
