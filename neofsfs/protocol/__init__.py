@@ -1,0 +1,1 @@
+"""Generated bindings for the NeoFS wire messages. Edit proto/ and run scripts/generate-bindings."""
