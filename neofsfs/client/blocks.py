@@ -1,0 +1,90 @@
+"""Block hashes, which let a range of a payload be verified although NeoFS hashes only the whole.
+
+The attribute is `n:` and the Base64 of the first 16 bytes of the SHA-256 of each block of 2^n bytes.
+`n` is the smallest value from 17 that gives at most 64 blocks. A payload of one block has no attribute.
+"""
+
+import base64
+import hashlib
+from dataclasses import dataclass
+
+ATTRIBUTE = "Posix-Blocks"
+
+_MIN_BLOCK = 1 << 17
+_MAX_BLOCKS = 64
+_DIGEST_SIZE = 16
+
+
+def block_size(payload_size: int) -> int | None:
+    """None if the payload is too small to carry block hashes."""
+    if payload_size <= _MIN_BLOCK:
+        return None
+    return max(_MIN_BLOCK, 1 << ((payload_size - 1) // _MAX_BLOCKS).bit_length())
+
+
+class BlockHasher:
+    """Takes a payload in order, in pieces of any size."""
+
+    def __init__(self, payload_size: int) -> None:
+        self._payload_size = payload_size
+        self._block_size = block_size(payload_size)
+        self._position = 0
+        self._block = hashlib.sha256()
+        self._digests = b""
+
+    def update(self, data: bytes | bytearray | memoryview) -> None:
+        if self._block_size is None:
+            return
+        rest = memoryview(data)
+        while rest:
+            piece = rest[: self._block_size - self._position % self._block_size]
+            rest = rest[len(piece) :]
+            self._block.update(piece)
+            self._position += len(piece)
+            if self._position % self._block_size == 0 or self._position == self._payload_size:
+                self._digests += self._block.digest()[:_DIGEST_SIZE]
+                self._block = hashlib.sha256()
+
+    def attribute(self) -> str | None:
+        if self._block_size is None:
+            return None
+        if self._position != self._payload_size:
+            raise ValueError(f"hashed {self._position} bytes of a payload of {self._payload_size}")
+        return _prefix(self._block_size) + base64.b64encode(self._digests).decode()
+
+
+@dataclass(frozen=True)
+class BlockHashes:
+    block_size: int
+    payload_size: int
+    digests: bytes
+
+    @classmethod
+    def parse(cls, value: str | None, payload_size: int) -> "BlockHashes | None":
+        """None unless `value` is a well-formed attribute for a payload of this size."""
+        size = block_size(payload_size)
+        if value is None or size is None or not value.startswith(_prefix(size)):
+            return None
+        try:
+            digests = base64.b64decode(value.removeprefix(_prefix(size)), validate=True)
+        except ValueError:
+            return None
+        if len(digests) != -(-payload_size // size) * _DIGEST_SIZE:
+            return None
+        return cls(size, payload_size, digests)
+
+    def matches(self, offset: int, data: bytes | bytearray | memoryview) -> bool:
+        """Whether `data` is right. It must be whole blocks, of which only the payload's last may be short."""
+        end = offset + len(data)
+        if not 0 <= offset < end <= self.payload_size or offset % self.block_size:
+            return False
+        view = memoryview(data)
+        found = b"".join(
+            hashlib.sha256(view[start : start + self.block_size]).digest()[:_DIGEST_SIZE]
+            for start in range(0, len(view), self.block_size)
+        )
+        return self.digests.startswith(found, offset // self.block_size * _DIGEST_SIZE)
+
+
+def _prefix(size: int) -> str:
+    return f"{size.bit_length() - 1}:"

@@ -1,0 +1,88 @@
+"""The Reed-Solomon code of NeoFS, byte for byte.
+
+It is a systematic code over GF(2^8): a Vandermonde matrix times the inverse of its top square.
+Data parts are consecutive slices of the payload, padded with zeros. Coding is bytewise,
+so the same range of any `data` parts gives that range of any other part.
+reedsolo supplies the field arithmetic only; its RSCodec is a different code.
+"""
+
+from collections.abc import Mapping, Sequence
+from functools import cache, lru_cache, reduce
+
+import numpy as np
+import reedsolo
+
+MAX_PARTS = 256
+_BLOCK = 128 << 10  # small enough for the operands to stay in the processor's cache
+
+_Row = tuple[int, ...]
+
+reedsolo.init_tables(0x11D)
+
+
+class Codec:
+    """Parts are numbered from 0, data before parity. Immutable, so threads can share it."""
+
+    def __init__(self, data: int, parity: int) -> None:
+        if data < 1 or parity < 0 or data + parity > MAX_PARTS:
+            raise ValueError(f"impossible erasure code {data}/{parity}")
+        self.data = data
+        self.parity = parity
+
+    def part_size(self, length: int) -> int:
+        return -(-length // self.data)
+
+    def encode(self, payload: bytes | bytearray | memoryview) -> list[bytes]:
+        size, view = self.part_size(len(payload)), memoryview(payload)
+        parts = [bytes(view[index * size : (index + 1) * size]).ljust(size, b"\0") for index in range(self.data)]
+        sources = tuple(range(self.data))
+        return parts + [_combine(_recipe(sources, self.data + index), parts) for index in range(self.parity)]
+
+    def rebuild(self, pieces: Mapping[int, bytes], wanted: int) -> bytes:
+        """A range of part `wanted`, from that same range of at least `data` parts, given by index."""
+        if not all(0 <= index < self.data + self.parity for index in (*pieces, wanted)):
+            raise ValueError(f"no such part in a {self.data}/{self.parity} code")
+        if wanted in pieces:
+            return bytes(pieces[wanted])
+        if len(pieces) < self.data:
+            raise ValueError(f"rebuilding takes {self.data} parts, not {len(pieces)}")
+        sources = tuple(sorted(pieces)[: self.data])
+        if len({len(pieces[index]) for index in sources}) != 1:
+            raise ValueError("the parts differ in length")
+        return _combine(_recipe(sources, wanted), [pieces[index] for index in sources])
+
+
+@lru_cache(maxsize=64)
+def codec(data: int, parity: int) -> Codec:
+    return Codec(data, parity)
+
+
+@lru_cache(maxsize=4096)
+def _recipe(sources: tuple[int, ...], wanted: int) -> _Row:
+    """The factor for each source part that makes them add up to the wanted one.
+
+    Part i is the value at i of the one polynomial through the data parts, so these are Lagrange's coefficients.
+    """
+    return tuple(
+        reduce(
+            reedsolo.gf_mul,
+            (reedsolo.gf_div(wanted ^ other, source ^ other) for other in sources if other != source),
+            1,
+        )
+        for source in sources
+    )
+
+
+@cache
+def _products(factor: int) -> bytes:
+    return bytes(reedsolo.gf_mul(factor, value) for value in range(256))
+
+
+def _combine(factors: _Row, parts: Sequence[bytes]) -> bytes:
+    total = np.zeros(len(parts[0]), np.uint8)
+    for start in range(0, len(total), _BLOCK):
+        block = total[start : start + _BLOCK]
+        for factor, part in zip(factors, parts, strict=True):
+            term = bytes(part[start : start + _BLOCK])
+            block ^= np.frombuffer(term if factor == 1 else term.translate(_products(factor)), np.uint8)
+    return total.tobytes()

@@ -1,0 +1,82 @@
+"""Reading the small files that people hand to us: configuration, wallets, passwords, tokens, tables.
+
+Every failure is a UserError that names the file, and never quotes its content, which may be secret.
+At most `limit` bytes are read, so a device or a huge file given by mistake is refused at once.
+"""
+
+import codecs
+import json
+from pathlib import Path
+
+from neofsfs.errors import UserError
+
+# UTF-32 comes first because its little-endian mark begins with that of UTF-16.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def describe(path: Path | str, what: str) -> str:
+    """How messages name a file, with control characters in its path escaped."""
+    return f"{what} {str(path)!r}"
+
+
+def read_bytes(path: Path | str, what: str, limit: int) -> bytes:
+    """The whole file, which may be a pipe. `what` names it in errors, as in "wallet file"."""
+    try:
+        with open(path, "rb") as file:
+            data = file.read(limit + 1)
+    except FileNotFoundError:
+        raise UserError(f"{describe(path, what)} does not exist") from None
+    except IsADirectoryError:
+        raise UserError(f"{describe(path, what)} is a directory") from None
+    except OSError as error:
+        raise UserError(f"cannot read {describe(path, what)}: {error.strerror}") from None
+    except ValueError:
+        raise UserError(f"{describe(path, what)} is not a valid path") from None
+    if len(data) > limit:
+        raise UserError(f"{describe(path, what)} is larger than {limit:,} bytes; is it the right file?")
+    return data
+
+
+def read_text(path: Path | str, what: str, limit: int) -> str:
+    """The file as text, without a byte order mark and with every line ending as "\\n". Spaces are kept."""
+    text = decode_text(read_bytes(path, what, limit))
+    if text is None:
+        raise UserError(f"{describe(path, what)} is not UTF-8 or UTF-16 text; save it as UTF-8")
+    return text
+
+
+def decode_text(data: bytes) -> str | None:
+    """What `read_text` makes of these bytes, or None if they are not text."""
+    try:
+        text = data.decode(_encoding_of(data))
+    except UnicodeDecodeError:
+        return None
+    if "\0" in text:
+        return None
+    # DOS tools end a file with Ctrl-Z.
+    return text.lstrip("\ufeff").removesuffix("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def parse_json(text: str, name: str) -> object:
+    """The JSON value in `text`, which came from the file that `describe` calls `name`."""
+    try:
+        return json.loads(text)
+    except json.JSONDecodeError as error:
+        raise UserError(f"{name} is not valid JSON: {error.msg} (line {error.lineno}, column {error.colno})") from None
+    except (RecursionError, ValueError):
+        raise UserError(f"{name} is not usable JSON: it nests too deeply or holds an enormous number") from None
+
+
+def _encoding_of(data: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    # UTF-16 without a mark shows by the zero half of its first character.
+    if data[1:2] == b"\0":
+        return "utf-16-le"
+    return "utf-16-be" if data[:1] == b"\0" else "utf-8"
