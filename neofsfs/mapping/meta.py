@@ -1,0 +1,159 @@
+"""The values of `Posix-Meta` and `Posix-Xattrs`."""
+
+import base64
+import hashlib
+import os
+import re
+import stat
+from collections.abc import Mapping
+from typing import NamedTuple
+
+VERSION = "1"
+INLINE_TARGET_MAX = 256
+REPLACES_MAX = 32
+REPLACES_PREFIX = 8
+XATTRS_MAX = 4096
+
+_TYPES = {
+    "f": stat.S_IFREG,
+    "d": stat.S_IFDIR,
+    "l": stat.S_IFLNK,
+    "p": stat.S_IFIFO,
+    "s": stat.S_IFSOCK,
+    "c": stat.S_IFCHR,
+    "b": stat.S_IFBLK,
+}
+_LETTERS = {bits: letter for letter, bits in _TYPES.items()}
+_TIME = r"-?[0-9]{1,19}"
+_VALUE_PATTERNS = {
+    "t": "[fdlpscb]",
+    "m": "[0-7]{1,4}",
+    "u": "[0-9]{1,10}",
+    "g": "[0-9]{1,10}",
+    "at": _TIME,
+    "mt": _TIME,
+    "ct": _TIME,
+    "id": "[0-9a-f]{32}",
+    "k": "[0-9a-f]{16}",
+    "r": "[0-9a-f]{16}(?:,[0-9a-f]{16}){0,31}",
+    "l": r"[0-9a-f]{32}\.[0-9]{1,18}",
+    "d": r"[0-9]{1,4}\.[0-9]{1,7}",
+    "s": "[A-Za-z0-9_-]{2,342}",
+    "x": "1",
+}
+_OPTIONAL_KEYS = "rldsx"
+_KNOWN_FIELDS = re.compile(
+    VERSION + "".join(f"(?:;{key}=({value})){'?' * (key in _OPTIONAL_KEYS)}" for key, value in _VALUE_PATTERNS.items())
+)
+
+
+class Meta(NamedTuple):
+    mode: int  # type and permission bits, as in stat
+    uid: int
+    gid: int
+    atime: int
+    mtime: int
+    ctime: int
+    upload: bytes
+    check: bytes
+    replaces: tuple[bytes, ...] = ()
+    group: bytes | None = None
+    counter: int = 0
+    rdev: int = 0
+    target: bytes | None = None
+    has_xattrs: bool = False
+
+
+def clamp_time(nanoseconds: int) -> int:
+    """Times are kept in 64 bits, which reach from 1677 to 2262."""
+    return max(-(2**63), min(nanoseconds, 2**63 - 1))
+
+
+def path_check(stored_path: str, timestamp: str) -> bytes:
+    """Ties metadata to one path and time, so that a clone made by an S3 copy is recognised."""
+    return hashlib.sha256(f"{stored_path}\0{timestamp}".encode()).digest()[:8]
+
+
+def format_meta(meta: Meta) -> str:
+    text = (
+        f"{VERSION};t={_LETTERS[stat.S_IFMT(meta.mode)]};m={stat.S_IMODE(meta.mode):o};u={meta.uid};g={meta.gid}"
+        f";at={meta.atime};mt={meta.mtime};ct={meta.ctime};id={meta.upload.hex()};k={meta.check.hex()}"
+    )
+    if meta.replaces:
+        text += ";r=" + ",".join(prefix.hex() for prefix in meta.replaces)
+    if meta.group:
+        text += f";l={meta.group.hex()}.{meta.counter}"
+    if stat.S_ISCHR(meta.mode) or stat.S_ISBLK(meta.mode):
+        text += f";d={os.major(meta.rdev)}.{os.minor(meta.rdev)}"
+    if meta.target and len(meta.target) <= INLINE_TARGET_MAX:
+        text += f";s={_to_base64(meta.target)}"
+    return text + ";x=1" if meta.has_xattrs else text
+
+
+def is_newer_format(text: str) -> bool:
+    version, separator, _ = text.partition(";")
+    return bool(separator) and version != VERSION and version.isascii() and version.isdigit()
+
+
+def parse_meta(text: str) -> Meta | None:
+    """None if the value is absent, malformed or of another version."""
+    match = _KNOWN_FIELDS.fullmatch(text) or _KNOWN_FIELDS.fullmatch(_without_unknown_keys(text))
+    if not match:
+        return None
+    kind, mode, uid, gid, atime, mtime, ctime, upload, check, replaces, link, device, target, xattrs = match.groups()
+    try:
+        meta = Meta(
+            _TYPES[kind] | int(mode, 8),
+            int(uid),
+            int(gid),
+            int(atime),
+            int(mtime),
+            int(ctime),
+            bytes.fromhex(upload),
+            bytes.fromhex(check),
+            tuple(map(bytes.fromhex, replaces.split(","))) if replaces else (),
+            bytes.fromhex(link[:32]) if link else None,
+            int(link[33:]) if link else 0,
+            os.makedev(*map(int, device.split("."))) if device else 0,
+            _from_base64(target) if target else None,
+            bool(xattrs),
+        )
+    except ValueError:
+        return None
+    times = meta[3:6]
+    fits = max(meta.uid, meta.gid, meta.rdev) < 2**32 and min(times) >= -(2**63) and max(times) < 2**63
+    return meta if fits and b"\0" not in (meta.target or b"") else None
+
+
+def _without_unknown_keys(text: str) -> str:
+    version, *fields = text.split(";")
+    return ";".join([version, *(field for field in fields if field.partition("=")[0] in _VALUE_PATTERNS)])
+
+
+def xattrs_size(xattrs: Mapping[bytes, bytes]) -> int:
+    return sum(len(name) + len(value) for name, value in xattrs.items())
+
+
+def format_xattrs(xattrs: Mapping[bytes, bytes]) -> str:
+    return ",".join(f"{_to_base64(name)}:{_to_base64(value)}" for name, value in sorted(xattrs.items()))
+
+
+def parse_xattrs(text: str) -> dict[bytes, bytes]:
+    """Malformed pairs are left out."""
+    xattrs = {}
+    for pair in text.split(","):
+        try:
+            name, value = map(_from_base64, pair.split(":"))
+        except ValueError:
+            continue
+        if name and b"\0" not in name:
+            xattrs[name] = value
+    return xattrs
+
+
+def _to_base64(data: bytes) -> str:
+    return base64.urlsafe_b64encode(data).rstrip(b"=").decode()
+
+
+def _from_base64(text: str) -> bytes:
+    return base64.b64decode(text + "=" * (-len(text) % 4), altchars=b"-_", validate=True)

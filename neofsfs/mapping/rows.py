@@ -1,0 +1,116 @@
+"""What a search result says about an object, in the terms of the tree."""
+
+import re
+import stat
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from neofsfs.client.ids import decode_id
+from neofsfs.mapping import attributes, names
+from neofsfs.mapping.meta import Meta, format_meta, is_newer_format, parse_meta, path_check
+
+_COMMON_SLOTS = (attributes.TIMESTAMP, "$Object:payloadLength", attributes.META)
+FILE_SLOTS = (
+    attributes.FILE_PATH,
+    *_COMMON_SLOTS,
+    attributes.CONTENT_TYPE,
+    attributes.VERSIONING,
+    attributes.DELETE_MARKER,
+    attributes.OLD_DELETE_MARKER,
+)
+COMPANION_SLOTS = (attributes.COMPANION_PATH, *_COMMON_SLOTS, attributes.COMPANION_OF)
+
+# Bits of Row.flags. State directories hold them, so their values never change.
+DIRECTORY = 1
+FOREIGN = 2  # written by a client that cannot say what it replaced
+VERSIONED = 4
+DELETE_MARKER = 8
+LEADING_SLASH = 16
+NAME_ONLY = 32  # has a FileName and no FilePath
+NEWER_FORMAT = 64
+
+_INTEGER = re.compile(r"[+-]?[0-9]{1,80}")
+_NUMBER_MAX = 2**62  # leaves room to add one within 64 bits
+
+
+class Row(NamedTuple):
+    id: bytes
+    directory: bytes
+    name: bytes
+    flags: int
+    timestamp: int
+    size: int
+    meta_text: str  # valid or empty
+    target: bytes | None = None  # for a companion, the object that it describes
+
+    @property
+    def path(self) -> bytes:
+        return names.join(self.directory, self.name)
+
+    @property
+    def meta(self) -> Meta | None:
+        return parse_meta(self.meta_text) if self.meta_text else None
+
+
+def file_row(object_id: bytes, values: Sequence[str], *, name_only: bool = False) -> Row | None:
+    """The row for values in the order of FILE_SLOTS, or None if the stored name cannot be shown.
+
+    With `name_only`, the first value is a FileName and the object belongs in the root.
+    """
+    stored, timestamp, length, meta_text, content_type, versioning, marker, old_marker = values
+    size = max(0, _integer(length))
+    flags = NAME_ONLY if name_only else 0
+    if stored.startswith("/"):
+        flags |= LEADING_SLASH
+    if stored.endswith("/") or (content_type == attributes.DIRECTORY_TYPE and not size):
+        flags |= DIRECTORY
+    if versioning:
+        flags |= VERSIONED
+    if marker or old_marker:
+        flags |= DELETE_MARKER
+    path = names.decode_path(stored.removeprefix("/").removesuffix("/"))
+    if path is None or not names.is_showable(path) or (name_only and b"/" in path):
+        return None
+
+    meta = parse_meta(meta_text)
+    if meta is None or stat.S_ISDIR(meta.mode) != bool(flags & DIRECTORY):
+        flags |= FOREIGN | NEWER_FORMAT if is_newer_format(meta_text) else FOREIGN
+        meta_text = ""
+    elif meta.check != path_check(stored, timestamp):
+        flags |= FOREIGN
+        meta_text = format_meta(meta._replace(upload=bytes(16), replaces=(), group=None))
+    return Row(object_id, *names.split(path), flags, _integer(timestamp), size, meta_text)
+
+
+def companion_row(object_id: bytes, values: Sequence[str]) -> Row | None:
+    """The row for values in the order of COMPANION_SLOTS, or None if they are not a companion's.
+
+    The root has no FilePath that other clients would accept, so its marker is stored as a companion.
+    """
+    stored, timestamp, _, meta_text, described = values
+    meta = parse_meta(meta_text)
+    if meta is None or meta.check != path_check(stored, timestamp):
+        return None
+    if stored == attributes.ROOT_PATH:
+        is_marker = stat.S_ISDIR(meta.mode)
+        return Row(object_id, b"", b"", DIRECTORY, _integer(timestamp), 0, meta_text) if is_marker else None
+    path = names.decode_path(stored)
+    if path is None or not names.is_showable(path) or stat.S_ISDIR(meta.mode):
+        return None
+    try:
+        target = decode_id(described)
+    except ValueError:
+        return None
+    return Row(object_id, *names.split(path), 0, _integer(timestamp), 0, meta_text, target)
+
+
+def row_of(object_id: bytes, size: int, header: Sequence[tuple[str, str]]) -> Row | None:
+    """The row that a search would give for an object with these attributes."""
+    values = {**dict(header), "$Object:payloadLength": str(size)}
+    if attributes.COMPANION_PATH in values:
+        return companion_row(object_id, [values.get(slot, "") for slot in COMPANION_SLOTS])
+    return file_row(object_id, [values.get(slot, "") for slot in FILE_SLOTS])
+
+
+def _integer(text: str) -> int:
+    return max(-_NUMBER_MAX, min(int(text), _NUMBER_MAX)) if _INTEGER.fullmatch(text) else 0

@@ -1,0 +1,56 @@
+"""Which object has a name. A pure function of the rows at one path, so mounts agree without writing anything."""
+
+from collections.abc import Collection, Iterable, Sequence
+from typing import NamedTuple
+
+from neofsfs.mapping.meta import REPLACES_MAX, REPLACES_PREFIX
+from neofsfs.mapping.rows import DELETE_MARKER, DIRECTORY, FOREIGN, NAME_ONLY, VERSIONED, Row
+
+_ANCESTORS_KEPT = 8
+
+
+class Outcome(NamedTuple):
+    winner: Row | None
+    copies: Sequence[Row] = ()
+
+
+def rank(row: Row) -> tuple[bool, int, bytes]:
+    return not row.flags & NAME_ONLY, row.timestamp, row.id
+
+
+def choose(rows: Sequence[Row], leaving: Collection[bytes] = ()) -> Outcome:
+    """The winner and the concurrent edits among the files, the markers or one object's companions at a path.
+
+    Rows in `leaving` are about to be deleted: they still hide what they replaced, but take no name.
+    """
+    if len(rows) == 1 and not leaving:
+        return Outcome(None if rows[0].flags & DELETE_MARKER else rows[0])
+    replaced = {prefix for row in rows if (meta := row.meta) for prefix in meta.replaces}
+    remaining = []
+    closed = set()  # a foreign row hides what it outranks, but a FilePath says nothing about a bare FileName
+    for row in sorted(rows, key=rank, reverse=True):
+        name_only = row.flags & NAME_ONLY
+        if name_only not in closed and row.id[:REPLACES_PREFIX] not in replaced and row.id not in leaving:
+            remaining.append(row)
+        if row.flags & FOREIGN:
+            closed.add(name_only)
+    if not remaining:
+        return Outcome(None)
+    highest, *others = remaining
+    copies = [row for row in others if not row.flags & (DIRECTORY | VERSIONED | DELETE_MARKER)]
+    return Outcome(None if highest.flags & DELETE_MARKER else highest, copies)
+
+
+def replaces(displaced: Iterable[Row]) -> tuple[bytes, ...]:
+    """The `r` of a new object: what it displaces, newest first, then their latest ancestors."""
+    rows = sorted(displaced, key=rank, reverse=True)
+    named = [row.id[:REPLACES_PREFIX] for row in rows]
+    ancestors = dict.fromkeys(
+        prefix for row in rows if (meta := row.meta) for prefix in meta.replaces if prefix not in named
+    )
+    return tuple([*named, *list(ancestors)[:_ANCESTORS_KEPT]][:REPLACES_MAX])
+
+
+def next_timestamp(now: int, displaced: Iterable[Row], staying: Iterable[Row]) -> int:
+    """Ties with what is displaced are allowed, since `r` breaks them: rapid rewrites do not outrun the clock."""
+    return max([now, *(row.timestamp for row in displaced), *(row.timestamp + 1 for row in staying)])

@@ -1,0 +1,199 @@
+"""The jobs that workers carry out, and their results. Paths in the container are as in `mapping.names`.
+
+A job fails with a NeoFSError, with OSError for a local file, or with one of the errors below.
+"""
+
+import enum
+from dataclasses import dataclass, field
+from typing import Any, Generic, NamedTuple, TypeVar
+
+from neofsfs.client.errors import AccessDenied, NeoFSError
+from neofsfs.client.model import BadCopy, ContainerInfo, NetworkInfo, ObjectHeader
+from neofsfs.mapping.attributes import Header
+from neofsfs.mapping.rows import Row
+
+Result = TypeVar("Result")
+
+
+class WorkerLost(NeoFSError):
+    """The worker died before it answered; the job may or may not have taken effect."""
+
+    retryable = True
+
+
+class Encrypted(AccessDenied):
+    """The payload was encrypted by the S3 gateway with a key that only its user holds."""
+
+
+class BaseGone(NeoFSError):
+    """The stored object that some content builds on has a tombstone."""
+
+    retryable = False
+
+
+class Job(Generic[Result]):
+    pass
+
+
+class Piece(NamedTuple):
+    """`length` bytes at `offset` of some content, found at `file_offset` of a local file."""
+
+    offset: int
+    length: int
+    file: str
+    file_offset: int
+
+
+class Base(NamedTuple):
+    """The ranges of some content that are those of a stored object, at the same offsets."""
+
+    id: bytes
+    size: int
+    ranges: list[tuple[int, int]]  # (start, end), ascending
+    cached: list[Piece]  # parts of the object that may be on disk; any of them can vanish or be cut short
+
+
+class Content(NamedTuple):
+    """`size` bytes: the pieces (ascending, disjoint) and the base's ranges. Whatever neither covers is zeros."""
+
+    size: int
+    pieces: list[Piece]
+    base: Base | None = None
+
+
+class Connection(NamedTuple):
+    network: NetworkInfo
+    container: ContainerInfo
+    write_refusal: str | None
+
+
+@dataclass
+class Connect(Job[Connection]):
+    """Asks the nodes, never a cache: it also tells whether the network is back."""
+
+
+@dataclass
+class Listing:
+    """One directory."""
+
+    rows: list[Row] = field(default_factory=list)  # its files, its subdirectories' markers and the companions
+    # For each subdirectory that exists, one row at or below it that wins its path.
+    witnesses: dict[bytes, Row] = field(default_factory=dict)
+    own: list[Row] = field(default_factory=list)  # the directory's own markers
+    complete: bool = True  # False: too few nodes answered to conclude that anything is absent
+
+
+@dataclass
+class ListDirectory(Job[dict[bytes, Listing]]):
+    """Lists `path`, and with it every directory below whose rows happened to be read in full."""
+
+    path: bytes
+    subtree_rows: int = 0  # how many rows to read from subtrees before skipping the rest
+    thorough: bool = False  # use nothing remembered, however long that takes
+    history: bool = False  # a directory exists even if all that it holds is deleted versions
+
+
+class Fate(enum.Enum):
+    PRESENT = enum.auto()  # or it cannot be told
+    ABSENT = enum.auto()
+    REMOVED = enum.auto()  # it has a tombstone
+
+
+@dataclass
+class Confirm(Job[dict[bytes, Fate]]):
+    """What became of objects that a complete listing left out."""
+
+    ids: list[bytes]
+
+
+@dataclass
+class FindGroup(Job[list[bytes]]):
+    """The paths of the objects and companions that carry a hard-link group."""
+
+    group: bytes
+
+
+@dataclass
+class ListLocks(Job[dict[bytes, int]]):
+    """Each locked object of the container, with the last epoch of its lock."""
+
+
+@dataclass
+class Head(Job[ObjectHeader]):
+    id: bytes
+
+
+class Fetched(NamedTuple):
+    start: int
+    length: int
+    data: bytes | None = None  # the bytes themselves, if the file could not be written
+
+
+@dataclass
+class Fetch(Job[Fetched]):
+    """Writes one verified run that covers the range to the new file `file`, which is gone after a failure.
+
+    Raises Encrypted for a `foreign` object that is.
+    """
+
+    id: bytes
+    size: int
+    offset: int
+    length: int
+    file: str
+    foreign: bool
+
+
+@dataclass
+class Flatten(Job[None]):
+    """Writes content to the new file `file`, leaving holes for zeros, and syncs it. It is gone after a failure."""
+
+    content: Content
+    file: str
+
+
+@dataclass
+class Store(Job[bytes]):
+    """Puts one object and gives its ID; the fields are those of `Container.put`."""
+
+    header: Header
+    content: Content | bytes
+    epoch: int
+    notebook: str
+    resume: bool
+
+
+@dataclass
+class Abandon(Job[None]):
+    """Removes whatever an earlier Store with these fields left."""
+
+    header: Header
+    epoch: int
+    notebook: str
+
+
+@dataclass
+class Delete(Job[bool]):
+    """Tombstones an object, and a `foreign` one's S3 tag objects.
+
+    Gives False and deletes nothing if a `foreign` object's full header shows that it is S3 history.
+    """
+
+    id: bytes
+    foreign: bool
+
+
+@dataclass
+class Lock(Job[None]):
+    id: bytes
+    until_epoch: int
+
+
+@dataclass
+class Describe(Job[dict[str, Any]]):
+    id: bytes
+
+
+@dataclass
+class Audit(Job[list[BadCopy]]):
+    id: bytes
