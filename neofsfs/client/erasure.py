@@ -10,14 +10,18 @@ from collections.abc import Mapping, Sequence
 from functools import cache, lru_cache, reduce
 
 import numpy as np
+import numpy.typing as npt
 import reedsolo
 
 MAX_PARTS = 256
-_BLOCK = 128 << 10  # small enough for the operands to stay in the processor's cache
+_POLYNOMIAL = 0x11D
+_BLOCK = 512 << 10  # small enough for the operands to stay in the processor's cache
+_SMALL = 16 << 10  # up to here numpy's cost per call outweighs its speed
 
 _Row = tuple[int, ...]
+_Bytes = npt.NDArray[np.uint8]
 
-reedsolo.init_tables(0x11D)
+reedsolo.init_tables(_POLYNOMIAL)
 
 
 class Codec:
@@ -79,10 +83,30 @@ def _products(factor: int) -> bytes:
 
 
 def _combine(factors: _Row, parts: Sequence[bytes]) -> bytes:
+    """The sum of the parts, each times its factor."""
     total = np.zeros(len(parts[0]), np.uint8)
-    for start in range(0, len(total), _BLOCK):
-        block = total[start : start + _BLOCK]
+    if len(total) <= _SMALL:
         for factor, part in zip(factors, parts, strict=True):
-            term = bytes(part[start : start + _BLOCK])
-            block ^= np.frombuffer(term if factor == 1 else term.translate(_products(factor)), np.uint8)
+            total ^= np.frombuffer(bytes(part).translate(_products(factor)), np.uint8)
+    else:
+        arrays = [np.frombuffer(part, np.uint8) for part in parts]
+        for start in range(0, len(total), _BLOCK):
+            _add_by_doubling(total[start : start + _BLOCK], factors, [a[start : start + _BLOCK] for a in arrays])
     return total.tobytes()
+
+
+def _add_by_doubling(total: _Bytes, factors: _Row, parts: Sequence[_Bytes]) -> None:
+    """Horner's rule over the factors' bits, into a zeroed `total`.
+
+    Its steps are vector operations that release the GIL, two to four times as fast as table look-ups.
+    """
+    overflow = np.empty_like(total)
+    for bit in reversed(range(max(factors).bit_length())):
+        for factor, part in zip(factors, parts, strict=True):
+            if factor >> bit & 1:
+                total ^= part
+        if bit:
+            np.greater(total, 0x7F, out=overflow.view(np.bool_))
+            overflow *= _POLYNOMIAL & 0xFF
+            total += total
+            total ^= overflow

@@ -178,6 +178,8 @@ def _check(policy: PlacementPolicy) -> None:
     """Raises ValueError for a policy that no network accepts."""
     if not policy.replicas and not policy.ec_rules:
         raise ValueError("it has no REP or EC rule")
+    if policy.replicas and policy.ec_rules:
+        raise ValueError("NeoFS does not accept REP and EC rules together")
     if len(policy.replicas) > _MAX_REP_RULES or len(policy.ec_rules) > _MAX_EC_RULES:
         raise ValueError(f"at most {_MAX_REP_RULES} REP rules and {_MAX_EC_RULES} EC rules are allowed")
     filters = apply_filters(policy.filters, [])
@@ -198,7 +200,8 @@ def _check(policy: PlacementPolicy) -> None:
         raise ValueError(f"its rules take {nodes} nodes in all, and at most {_MAX_NODES} are allowed")
 
 
-def _rule_nodes(policy: PlacementPolicy, rule: str, selector_name: str, count: int) -> int:
+def _rule_nodes(policy: PlacementPolicy, rule: str, selector_name: str, needed: int) -> int:
+    count = needed
     if selector_name:
         counts = [selector.count for selector in policy.selectors if selector.name == selector_name]
         if not counts:
@@ -207,6 +210,8 @@ def _rule_nodes(policy: PlacementPolicy, rule: str, selector_name: str, count: i
     factor = policy.container_backup_factor or DEFAULT_BACKUP_FACTOR
     if count * factor > _MAX_RULE_NODES:
         raise ValueError(f"{rule} takes {count} nodes times CBF {factor}, and at most {_MAX_RULE_NODES} are allowed")
+    if count * factor < needed:
+        raise ValueError(f"{rule} needs {needed} nodes, but {selector_name!r} selects at most {count * factor}")
     return count * factor
 
 

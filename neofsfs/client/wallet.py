@@ -33,7 +33,8 @@ class _Scrypt(NamedTuple):
 def load_key(path: Path | str, address: str | None, password: Callable[[], str]) -> Key:
     """The key of `address`, or of the wallet's default account."""
     name = describe(path, "wallet")
-    if address := (address or "").strip():
+    address = (address or "").strip()
+    if address:
         try:
             parse_address(address)
         except ValueError as error:
