@@ -23,6 +23,8 @@ VERSIONING = "S3-Meta-VersioningState"
 OLD_VERSIONING = "S3-versioning-state"
 DELETE_MARKER = "S3-Meta-DeleteMarker"
 OLD_DELETE_MARKER = "S3-delete-marker"
+SERVICE_TYPES = ("S3-MetaType", "s3MetaType")  # the S3 gateway's tags, settings and multipart records have one
+ASSOCIATE = "__NEOFS__ASSOCIATE"
 
 DIRECTORY_TYPE = "application/x-directory"
 ROOT_PATH = "."
@@ -51,6 +53,11 @@ def content_type(name: bytes) -> str:
 
 def is_encrypted(header: Mapping[str, str]) -> bool:
     return any(key in header for key in _ENCRYPTION)
+
+
+def is_history(header: Mapping[str, str]) -> bool:
+    """Whether the object is a kept version or a delete marker of a versioned S3 bucket."""
+    return any(key in header for key in (VERSIONING, OLD_VERSIONING, DELETE_MARKER, OLD_DELETE_MARKER))
 
 
 def is_own(key: str) -> bool:

@@ -21,6 +21,12 @@ class WorkerLost(NeoFSError):
     retryable = True
 
 
+class WorkerFault(NeoFSError):
+    """The job met an error in this program, which is in the log; it may or may not have taken effect."""
+
+    retryable = True
+
+
 class Encrypted(AccessDenied):
     """The payload was encrypted by the S3 gateway with a key that only its user holds."""
 

@@ -1,0 +1,215 @@
+"""Reads a file's content from where it lies: spool files, cached parts of its base, and the network.
+
+Zeros come only from ranges that nothing covers. A range that should be somewhere and is not, is an error.
+"""
+
+import bisect
+import contextlib
+import errno
+import io
+import os
+import threading
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import NamedTuple
+
+from cachetools import LRUCache
+
+from neofsfs.client.container import Container
+from neofsfs.client.errors import AlreadyRemoved, Cancelled
+from neofsfs.client.ids import encode_id
+from neofsfs.transfer.jobs import Base, BaseGone, Content, Piece
+
+BLOCK_SIZE = 4 << 20
+_BLOCKS_AHEAD = 3
+_BLOCKS_KEPT = 16
+_DOWNLOADS = 8
+
+
+class Segment(NamedTuple):
+    """A run of content with one origin. Without a file, or if a cached one fails, the origin is the network."""
+
+    start: int
+    end: int
+    file: str | None
+    file_offset: int
+    of_base: bool
+
+    def cut(self, start: int, end: int) -> "Segment":
+        start, end = max(start, self.start), min(end, self.end)
+        return Segment(start, end, self.file, self.file_offset + start - self.start, self.of_base)
+
+
+def segments_of(content: Content) -> list[Segment]:
+    """Ascending and disjoint. Pieces lie over cached parts, and those over the network."""
+    segments = [_segment(piece, of_base=False) for piece in content.pieces]
+    if content.base:
+        cached = _disjoint(sorted(_segment(piece, of_base=True) for piece in content.base.cached if _is_whole(piece)))
+        base = []
+        for start, end in content.base.ranges:
+            base += _overlay(list(overlapping(cached, start, end)), [Segment(start, end, None, 0, True)])
+        segments = _overlay(segments, base)
+    return list(overlapping(segments, 0, content.size))
+
+
+def overlapping(segments: Sequence[Segment], start: int, end: int) -> Iterator[Segment]:
+    """The parts of ascending, disjoint segments that lie in a range."""
+    for index in range(bisect.bisect_right(segments, start, key=lambda segment: segment.end), len(segments)):
+        segment = segments[index].cut(start, end)
+        if segments[index].start >= end:
+            return
+        if segment.start < segment.end:
+            yield segment
+
+
+def _segment(piece: Piece, *, of_base: bool) -> Segment:
+    return Segment(piece.offset, piece.offset + piece.length, piece.file, piece.file_offset, of_base)
+
+
+def _is_whole(piece: Piece) -> bool:
+    try:
+        return os.stat(piece.file).st_size >= piece.file_offset + piece.length
+    except OSError:
+        return False
+
+
+def _disjoint(segments: list[Segment]) -> list[Segment]:
+    kept = []
+    reached = 0
+    for segment in segments:
+        if segment.end > reached:
+            kept.append(segment.cut(reached, segment.end))
+            reached = segment.end
+    return kept
+
+
+def _overlay(upper: list[Segment], lower: list[Segment]) -> list[Segment]:
+    showing = []
+    for segment in lower:
+        reached = segment.start
+        for cover in overlapping(upper, segment.start, segment.end):
+            showing.append(segment.cut(reached, cover.start))
+            reached = cover.end
+        showing.append(segment.cut(reached, segment.end))
+    return sorted((segment for segment in upper + showing if segment.start < segment.end), key=lambda s: s.start)
+
+
+class _Block(NamedTuple):
+    size: int
+    data: Future[bytes]
+
+
+class BaseBlocks:
+    """Downloads stored objects block by block, for all jobs of a worker within one memory budget."""
+
+    def __init__(self, container: Container) -> None:
+        self._container = container
+        self._pool = ThreadPoolExecutor(_DOWNLOADS, "base")
+        self._lock = threading.Lock()
+        self._blocks: LRUCache[tuple[bytes, int], _Block] = LRUCache(_BLOCKS_KEPT * BLOCK_SIZE, lambda b: b.size)
+
+    def get(self, base: Base, index: int, upcoming: Sequence[int]) -> bytes:
+        with self._lock:
+            block = self._request(base, index)
+            # With many readers at once, reading ahead would only push out blocks that are yet to be used.
+            if sum(not other.data.done() for other in self._peek()) <= _DOWNLOADS - len(upcoming):
+                for later in upcoming:
+                    self._request(base, later)
+        return block.data.result()
+
+    def forget(self, base: Base) -> None:
+        with self._lock:
+            for key in [key for key in self._blocks if key[0] == base.id]:
+                del self._blocks[key]
+
+    def _peek(self) -> Iterator[_Block]:
+        """The blocks, without counting as a use of them."""
+        return (super(LRUCache, self._blocks).__getitem__(key) for key in self._blocks)
+
+    def _request(self, base: Base, index: int) -> _Block:
+        block = self._blocks.get((base.id, index))
+        if block is None or (block.data.done() and block.data.exception()):
+            offset = index * BLOCK_SIZE
+            size = min(BLOCK_SIZE, base.size - offset)
+            block = self._blocks[base.id, index] = _Block(size, self._pool.submit(self._download, base, offset, size))
+        return block
+
+    def _download(self, base: Base, offset: int, length: int) -> bytes:
+        out = io.BytesIO()
+        try:
+            skip = offset - self._container.read(base.id, base.size, offset, length, out)
+        except AlreadyRemoved:
+            raise BaseGone(f"object {encode_id(base.id)}, which holds part of this file, has been deleted") from None
+        return out.getvalue()[skip : skip + length]
+
+
+class ContentSource(contextlib.AbstractContextManager["ContentSource"]):
+    """Content as the client's Source: any number of threads may read it at once."""
+
+    def __init__(self, content: Content, blocks: BaseBlocks, cancelled: threading.Event) -> None:
+        self.size = content.size
+        self.segments = segments_of(content)
+        self._base = content.base
+        self._blocks = blocks
+        self._cancelled = cancelled
+        self._remote_blocks = sorted(
+            {index for segment in self.segments if segment.file is None for index in _block_indexes(segment)}
+        )
+
+    def __exit__(self, *exception: object) -> None:
+        if self._base:
+            self._blocks.forget(self._base)
+
+    def check_cancelled(self) -> None:
+        if self._cancelled.is_set():
+            raise Cancelled("stopped on request")
+
+    def pread(self, offset: int, length: int) -> bytes:
+        end = min(offset + length, self.size)
+        parts = []
+        for segment in overlapping(self.segments, offset, end):
+            if segment.start > offset:
+                parts.append(bytes(segment.start - offset))
+            parts.append(self._read(segment))
+            offset = segment.end
+        if end > offset:
+            parts.append(bytes(end - offset))
+        return b"".join(parts)
+
+    def _read(self, segment: Segment) -> bytes:
+        self.check_cancelled()
+        if segment.file is not None:
+            try:
+                return _read_file(segment.file, segment.file_offset, segment.end - segment.start)
+            except OSError:
+                if not segment.of_base:
+                    raise
+        return b"".join(self._read_block(segment, index) for index in _block_indexes(segment))
+
+    def _read_block(self, segment: Segment, index: int) -> bytes:
+        assert self._base is not None
+        if segment.end > self._base.size:
+            raise ValueError("a range of the content lies past the end of its base")
+        self.check_cancelled()
+        position = bisect.bisect_right(self._remote_blocks, index)
+        block = self._blocks.get(self._base, index, self._remote_blocks[position : position + _BLOCKS_AHEAD])
+        offset = index * BLOCK_SIZE
+        return block[max(0, segment.start - offset) : segment.end - offset]
+
+
+def _block_indexes(segment: Segment) -> range:
+    return range(segment.start // BLOCK_SIZE, (segment.end - 1) // BLOCK_SIZE + 1)
+
+
+def _read_file(file: str, offset: int, length: int) -> bytes:
+    descriptor = os.open(file, os.O_RDONLY)
+    try:
+        data = os.pread(descriptor, length, offset)
+        while len(data) < length:
+            more = os.pread(descriptor, length - len(data), offset + len(data))
+            if not more:
+                raise OSError(errno.EIO, "the file with unsent data is shorter than recorded", file)
+            data += more
+        return data
+    finally:
+        os.close(descriptor)

@@ -1,0 +1,110 @@
+"""Carries out each kind of job with the client. Everything here blocks, and any thread may call it."""
+
+import contextlib
+import threading
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from neofsfs.client.client import Client
+from neofsfs.client.container import Container
+from neofsfs.client.errors import NotFound
+from neofsfs.client.model import BytesSource, Source, Statistics
+from neofsfs.mapping import attributes
+from neofsfs.settings import ClientSettings
+from neofsfs.transfer import jobs, lookups
+from neofsfs.transfer.content import BaseBlocks, ContentSource
+from neofsfs.transfer.listing import Lister
+from neofsfs.transfer.local_files import Fetcher, flatten
+
+
+class Performer:
+    def __init__(self, settings: ClientSettings, container: bytes, at: float | None) -> None:
+        self._client = Client(settings)
+        self._container_id = container
+        self._at = at
+        self._opened: _OpenContainer | None = None
+
+    def statistics(self) -> Statistics:
+        return self._client.statistics()
+
+    def perform(self, job: jobs.Job[Any], cancelled: threading.Event, progress: Callable[[int], None]) -> object:
+        if self._opened is None:
+            opened = _OpenContainer(self._client, self._container_id, self._at)
+            self._opened = self._opened or opened  # another thread may have been quicker
+        return self._opened.perform(job, cancelled, progress)
+
+
+class _OpenContainer:
+    def __init__(self, client: Client, container_id: bytes, at: float | None) -> None:
+        self._client = client
+        self._id = container_id
+        self._container: Container = client.container(container_id)
+        self._blocks = BaseBlocks(self._container)
+        self._fetcher = Fetcher(self._container)
+        self._lister = Lister(self._container, client.network_info, at)
+
+    def perform(self, job: jobs.Job[Any], cancelled: threading.Event, progress: Callable[[int], None]) -> object:
+        container = self._container
+        match job:
+            case jobs.Fetch():
+                return self._fetcher.fetch(job, cancelled)
+            case jobs.Store():
+                return self._store(job, cancelled, progress)
+            case jobs.ListDirectory():
+                return self._lister.list(job, cancelled)
+            case jobs.Head():
+                return container.head(job.id)
+            case jobs.Delete():
+                return self._delete(job)
+            case jobs.Confirm():
+                return lookups.confirm(container, job.ids, cancelled)
+            case jobs.FindGroup():
+                return lookups.find_group(container, job.group)
+            case jobs.ListLocks():
+                return lookups.list_locks(container)
+            case jobs.Describe():
+                return container.describe(job.id)
+            case jobs.Audit():
+                return container.audit(job.id)
+            case jobs.Connect():
+                network = self._client.network_info(fresh=True)
+                return jobs.Connection(network, self._client.container_info(self._id), container.write_refusal())
+            case jobs.Flatten():
+                with ContentSource(job.content, self._blocks, cancelled) as source:
+                    flatten(source, job.file)
+            case jobs.Abandon():
+                container.abandon(job.header, epoch=job.epoch, notebook=Path(job.notebook))
+            case jobs.Lock():
+                container.lock(job.id, job.until_epoch)
+            case _:
+                raise TypeError(f"{type(job).__name__} is not a job")
+        return None
+
+    def _store(self, job: jobs.Store, cancelled: threading.Event, progress: Callable[[int], None]) -> bytes:
+        def put(source: Source) -> bytes:
+            return self._container.put(
+                job.header,
+                source,
+                epoch=job.epoch,
+                notebook=Path(job.notebook),
+                resume=job.resume,
+                progress=progress,
+                cancelled=cancelled,
+            )
+
+        if isinstance(job.content, bytes):
+            return put(BytesSource(job.content))
+        with ContentSource(job.content, self._blocks, cancelled) as source:
+            return put(source)
+
+    def _delete(self, job: jobs.Delete) -> bool:
+        if job.foreign:
+            with contextlib.suppress(NotFound):
+                if attributes.is_history(self._container.head(job.id).attributes):
+                    return False
+        self._container.delete(job.id)
+        # Tags go last: if the delete is refused, the object keeps them.
+        for tag in lookups.find_tags(self._container, job.id) if job.foreign else ():
+            self._container.delete(tag)
+        return True
