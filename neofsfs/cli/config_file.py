@@ -1,0 +1,99 @@
+"""Reads a YAML configuration file, ours or neofs-cli's.
+
+Values are taken as text and parsed like flags, so `umask: 022` and `password: 0123` mean what they say.
+No message quotes a line of the file: it may hold the password.
+"""
+
+import re
+from pathlib import Path
+
+import yaml
+
+from neofsfs.cli.layers import Layer, Setting
+from neofsfs.cli.options import DIRECTORY, ENDPOINTS, FILE, OPTIONS, SECRET, Option, look_up
+from neofsfs.cli.text import printable, suggestion, warn
+from neofsfs.errors import UserError
+from neofsfs.textfile import read_text
+
+LARGEST_FILE = 64 << 10
+NEOFS_CLI_ONLY_KEYS = frozenset({"verbose", "ttl", "xhdr", "generate-key", "endpoint", "await"})
+_NULL = ("", "~", "null", "Null", "NULL")
+
+
+def read_config(path: Path, *, foreign: bool = False) -> Layer:
+    """In a `foreign` file, one written for another program, an unknown key earns a warning and no error."""
+    layer = Layer()
+    for key, value in _entries(path):
+        name = str(key.value).strip()
+        where = _place(path, key.start_mark.line)
+        if name.lower() in NEOFS_CLI_ONLY_KEYS:
+            continue
+        found = look_up(name)
+        if found is None or found[0].name == "config":
+            shown = re.split(r"[:=\s]", name)[0][:60]
+            hint = suggestion(shown.lower(), OPTIONS.keys() - {"config"}) or "; see `man neofs-mount.yaml`"
+            message = f"{where}: unknown key '{printable(shown)}'{hint}"
+            if not foreign:
+                raise UserError(message)
+            warn(message)
+            continue
+        option, negated = found
+        if option.name in layer:
+            raise UserError(f"{where}: {option.name} is set twice; keep one")
+        for text in _texts(option, value, where):
+            layer.add(option, text, f"{where}, {option.name}", negated=negated)
+        if option.kind in (FILE, DIRECTORY) and option.name in layer:
+            setting = layer[option.name]
+            layer[option.name] = Setting(_anchor(setting.value, option, path), setting.origin)
+    return layer
+
+
+def _place(path: Path, line: int) -> str:
+    return f"{printable(path)}, line {line + 1}"
+
+
+def _entries(path: Path) -> list[tuple[yaml.Node, yaml.Node]]:
+    text = read_text(path, "configuration file", LARGEST_FILE)
+    try:
+        root = _compose(text)
+    except yaml.MarkedYAMLError as error:
+        mark = error.problem_mark
+        raise UserError(
+            f"{_place(path, mark.line if mark else 0)}: not valid YAML.\n"
+            "Write one `key: value` a line, and put quotes around values with special characters."
+        ) from None
+    except (yaml.YAMLError, RecursionError):
+        raise UserError(f"{printable(path)} is not a YAML text file") from None
+    if root is None or _is_null(root):
+        return []
+    if not isinstance(root, yaml.MappingNode) or not all(isinstance(key, yaml.ScalarNode) for key, _ in root.value):
+        raise UserError(f"{printable(path)}: expected one `key: value` a line, with a space after the colon")
+    return list(root.value)
+
+
+def _compose(text: str) -> yaml.Node | None:
+    root: yaml.Node | None
+    try:
+        root = yaml.compose(text, yaml.BaseLoader)
+    except yaml.MarkedYAMLError:
+        # PyYAML refuses tabs as blanks, which editors insert and neofs-cli accepts. Tabs inside a value stay.
+        blanks = re.compile(r"^[ \t]+|[ \t]+$|(?<=:)\t[ \t]*(?=\S)|\t[ \t]*(?=#)", re.MULTILINE)
+        root = yaml.compose(blanks.sub(lambda match: match[0].replace("\t", "  "), text), yaml.BaseLoader)
+    return root
+
+
+def _is_null(node: yaml.Node) -> bool:
+    return isinstance(node, yaml.ScalarNode) and not node.style and node.value in _NULL
+
+
+def _texts(option: Option, node: yaml.Node, where: str) -> list[str]:
+    nodes = node.value if option.kind is ENDPOINTS and isinstance(node, yaml.SequenceNode) else [node]
+    if not all(isinstance(item, yaml.ScalarNode) for item in nodes):
+        raise UserError(f"{where}: {option.name} takes a plain value; put quotes around one with special characters")
+    return [item.value for item in nodes if not _is_null(item) and (item.value or option.kind is SECRET)]
+
+
+def _anchor(value: Path, option: Option, config: Path) -> Path:
+    """A relative path starts at the file's directory. neofs-cli starts at the current one, so that is tried too."""
+    beside = config.absolute().parent / value
+    return value if option.kind is FILE and not beside.exists() and value.exists() else beside

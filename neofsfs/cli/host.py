@@ -1,0 +1,51 @@
+"""Checks that this machine lets this user mount. `mount` stops at the first UserError; `doctor` reports them all."""
+
+import os
+import re
+import shutil
+from pathlib import Path
+
+from neofsfs.cli.text import printable
+from neofsfs.errors import UserError
+
+FUSE_DEVICE = Path("/dev/fuse")
+FUSE_CONFIG = Path("/etc/fuse.conf")
+
+
+def check_fuse(*, allow_other: bool) -> None:
+    try:
+        os.close(os.open(FUSE_DEVICE, os.O_RDWR))
+    except OSError as error:
+        if isinstance(error, PermissionError):
+            remedy = "Its usual mode is 0666: `sudo chmod 666 /dev/fuse`."
+        else:
+            remedy = "Run `sudo modprobe fuse`."
+        raise UserError(
+            f"cannot open {FUSE_DEVICE}: {error.strerror}.\n"
+            f"{remedy} A container needs `--device /dev/fuse --cap-add SYS_ADMIN`."
+        ) from None
+    if os.geteuid() == 0:
+        return
+    if not shutil.which("fusermount3"):
+        raise UserError("fusermount3 is missing; install it with `sudo apt install fuse3`")
+    if allow_other and not _users_may_allow_others():
+        raise UserError(f"--allow-other needs the line `user_allow_other` in {FUSE_CONFIG}, or root")
+
+
+def _users_may_allow_others() -> bool:
+    try:
+        return bool(re.search(rb"(?m)^\s*user_allow_other\s*(#.*)?$", FUSE_CONFIG.read_bytes()))
+    except OSError as error:
+        return isinstance(error, PermissionError)  # then only fusermount3 can tell
+
+
+def check_mountpoint(mountpoint: Path) -> None:
+    where = printable(mountpoint)
+    try:
+        os.close(os.open(mountpoint, os.O_PATH | os.O_DIRECTORY))
+    except FileNotFoundError:
+        raise UserError(f"the mountpoint {where} does not exist; create it with mkdir") from None
+    except OSError as error:
+        raise UserError(f"cannot mount on {where}: {error.strerror}") from None
+    if os.geteuid() != 0 and not os.access(mountpoint, os.W_OK | os.X_OK):
+        raise UserError(f"cannot mount on {where}: you may not write to it; choose a directory of your own")

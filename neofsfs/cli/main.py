@@ -1,0 +1,137 @@
+"""The `neofs-mount` command: finds the subcommand, and turns every failure into a short message and an exit status.
+
+A subcommand's module is imported only when it is used, and imports heavy libraries only inside functions, so that
+`status` and `sync` start quickly.
+"""
+
+import importlib
+import io
+import os
+import sys
+from typing import NoReturn
+
+import click
+from click.shell_completion import CompletionItem
+
+from neofsfs.cli.options import OPTIONS, SWITCH
+from neofsfs.cli.text import PROGRAM, printable, suggestion, warn
+
+MODULE_OF_COMMAND = {
+    "mount": "mount",
+    "sync": "sync",
+    "unmount": "sync",
+    "status": "status",
+    **dict.fromkeys(["refresh", "info", "verify", "pin", "unpin", "lock", "prune", "export"], "files"),
+    "container": "container",
+    "doctor": "doctor",
+    "install": "install",
+    "mount-helper": "mount",
+}
+COMPLETION_VARIABLE = "_NEOFS_MOUNT_COMPLETE"
+ALIASES = {"umount": "unmount"}
+OWN_FLAGS = ("-h", "--help", "--version")
+FLAGS_WITH_VALUE = {"-o", "--options"} | {
+    spelling
+    for option in OPTIONS.values()
+    if option.kind is not SWITCH
+    for spelling in (f"--{option.name}", f"-{option.short}")
+}
+
+
+def command_first(arguments: list[str]) -> list[str]:
+    """Moves the command's words before any flags, where neofs-cli users may put them. No command means `mount`."""
+    if not arguments or arguments[0] in OWN_FLAGS:
+        return arguments
+    words = _positions_of_words(arguments)
+    first = ALIASES.get(arguments[words[0]], arguments[words[0]]) if words else None
+    if first not in MODULE_OF_COMMAND:
+        return ["mount", *arguments]
+    moved = words[: 2 if first == "container" else 1]
+    rest = [argument for index, argument in enumerate(arguments) if index not in moved]
+    return [first, *(arguments[index] for index in moved[1:]), *rest]
+
+
+def _positions_of_words(arguments: list[str]) -> list[int]:
+    positions, is_value = [], False
+    for index, argument in enumerate(arguments):
+        if argument == "--":
+            break
+        if not is_value and not argument.startswith("-"):
+            positions.append(index)
+        is_value = not is_value and argument in FLAGS_WITH_VALUE
+    return positions
+
+
+class Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(MODULE_OF_COMMAND)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in MODULE_OF_COMMAND:
+            return None
+        module = importlib.import_module(f"neofsfs.cli.{MODULE_OF_COMMAND[cmd_name]}")
+        command: click.Command = getattr(module, cmd_name.replace("-", "_"))
+        return command
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        return super().parse_args(ctx, command_first(args))
+
+    def shell_complete(self, ctx: click.Context, incomplete: str) -> list[CompletionItem]:
+        mount = self.get_command(ctx, "mount")
+        assert mount is not None
+        flags = mount.shell_complete(click.Context(mount), incomplete) if incomplete.startswith("-") else []
+        return list({item.value: item for item in super().shell_complete(ctx, incomplete) + flags}.values())
+
+
+@click.group(PROGRAM, cls=Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+@click.version_option(package_name=PROGRAM, message="%(prog)s %(version)s")
+def cli() -> None:
+    """Mount a NeoFS container as an ordinary directory tree.
+
+    \b
+      neofs-mount --sandbox DIR                       try it, with no node or wallet
+      neofs-mount -r NODE -w WALLET CONTAINER DIR     mount a container, by ID or name
+      neofs-mount unmount DIR                         finish the uploads and unmount
+
+    `neofs-mount mount --help` lists the options of a mount.
+    """
+
+
+def _mistyped_command(arguments: list[str]) -> str:
+    """A mistyped command reads as a container's name, so a failure to mount that may need another explanation."""
+    if arguments and command_first(arguments) == ["mount", *arguments] and not arguments[0].startswith("-"):
+        hint = suggestion(arguments[0], MODULE_OF_COMMAND)
+        return hint and f"'{printable(arguments[0])}' is not a command{hint}"
+    return ""
+
+
+def run(arguments: list[str]) -> int:
+    try:
+        status = cli.main(arguments, PROGRAM, complete_var=COMPLETION_VARIABLE, standalone_mode=False)
+        sys.stdout.flush()
+        return int(status or 0)
+    except click.exceptions.NoArgsIsHelpError as error:
+        print(error.format_message(), file=sys.stderr)
+        return 2
+    except click.UsageError as error:
+        command = error.ctx.command_path if error.ctx else PROGRAM
+        warn(_mistyped_command(arguments) or f"{error.format_message()}\nSee `{command} --help`.")
+        return 2
+    except (click.Abort, KeyboardInterrupt):
+        return 130
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # or Python would complain again as it exits
+        return 1
+    except Exception as error:
+        from neofsfs.cli.failures import explain, is_expected
+
+        if not is_expected(error) and os.environ.get(OPTIONS["log-level"].variable) == "debug":
+            raise
+        warn("\n".join(filter(None, [explain(error), _mistyped_command(arguments)])))
+        return 1
+
+
+def main() -> NoReturn:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # names may hold what the locale cannot show
+    sys.exit(run(sys.argv[1:]))

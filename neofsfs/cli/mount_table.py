@@ -1,0 +1,90 @@
+"""Finds our mounts in the kernel's mount table."""
+
+import errno
+import os
+import re
+from pathlib import Path
+from typing import NamedTuple
+
+from neofsfs.cli.text import printable
+from neofsfs.errors import UserError
+
+FILESYSTEM_TYPE = "fuse.neofs-mount"
+DEAD_MOUNT_ERRORS = (errno.ENOTCONN, errno.ECONNABORTED)
+
+
+class MountEntry(NamedTuple):
+    device: str
+    root: Path  # not "/" in a bind mount of a subdirectory
+    mountpoint: Path
+    type: str
+
+
+def parse_mountinfo(data: bytes) -> list[MountEntry]:
+    entries = []
+    for line in filter(None, data.split(b"\n")):
+        fields = [_unescape(field) for field in line.split(b" ")]
+        entries.append(MountEntry(fields[2], Path(fields[3]), Path(fields[4]), fields[fields.index("-", 6) + 1]))
+    return entries
+
+
+def _unescape(field: bytes) -> str:
+    return os.fsdecode(re.sub(rb"\\([0-3][0-7]{2})", lambda match: bytes([int(match[1], 8)]), field))
+
+
+def read_table() -> list[MountEntry]:
+    return parse_mountinfo(Path("/proc/self/mountinfo").read_bytes())
+
+
+def our_mountpoints() -> list[Path]:
+    """One for each of our filesystems, however often it is bound elsewhere."""
+    first: dict[str, Path] = {}
+    for entry in read_table():
+        if entry.type == FILESYSTEM_TYPE and entry.root == Path("/"):
+            first.setdefault(entry.device, entry.mountpoint)
+    return list(first.values())
+
+
+def holder(path: Path, table: list[MountEntry]) -> tuple[Path, str] | None:
+    """The mountpoint of ours whose filesystem holds the resolved `path`, and the path relative to it."""
+    # A later mount hides the earlier ones at and below its mountpoint.
+    entry = next((entry for entry in reversed(table) if path.is_relative_to(entry.mountpoint)), None)
+    if entry is None or entry.type != FILESYSTEM_TYPE:
+        return None
+    inside = entry.root / path.relative_to(entry.mountpoint)
+    wholes = (other for other in [entry, *table] if other.device == entry.device and other.root == Path("/"))
+    return next(wholes, entry).mountpoint, str(inside).lstrip("/")
+
+
+def locate(path: str) -> tuple[Path, str]:
+    """Like `holder`, for a path as typed. A symbolic link inside a mount stands for itself."""
+    table = read_table()
+    parent, name = os.path.split(path)
+    found = None
+    if name not in ("", ".", ".."):
+        found = holder(Path(os.path.realpath(parent or "."), name), table)
+    found = found or holder(Path(os.path.realpath(path)), table)
+    if found is None:
+        raise UserError(f"{printable(path)} is not in a NeoFS mount; `neofs-mount status` lists the mounts")
+    return found
+
+
+def is_ours(mountpoint: Path) -> bool:
+    return holder(mountpoint, read_table()) == (mountpoint, "")
+
+
+def is_dead(mountpoint: Path) -> bool:
+    try:
+        os.statvfs(mountpoint)  # unlike stat, this is never answered from the kernel's cache
+    except OSError as error:
+        return error.errno in DEAD_MOUNT_ERRORS
+    return False
+
+
+def clear_dead(mountpoint: Path) -> None:
+    import subprocess
+
+    command = ["umount", "--lazy", "--no-canonicalize"] if os.geteuid() == 0 else ["fusermount3", "-u", "-z"]
+    done = subprocess.run([*command, mountpoint], capture_output=True, text=True, errors="replace", check=False)
+    if done.returncode:
+        raise UserError(f"cannot clear the dead mount at {printable(mountpoint)}: {done.stderr.strip()}")

@@ -1,0 +1,51 @@
+"""Resolves a container's name for a mount, and remembers the answer so that the same command works offline."""
+
+import contextlib
+import os
+from dataclasses import replace
+from pathlib import Path
+
+from neofsfs.client.errors import NeoFSError
+from neofsfs.client.ids import decode_id, encode_id
+from neofsfs.settings import ClientSettings
+
+# With an answer at hand, a silent network should not hold up an offline mount.
+PATIENCE_WHEN_REMEMBERED = 2.0
+
+
+def note_for(name: str, settings: ClientSettings, directory: Path) -> Path:
+    """The file that remembers a name, which means something only to one owner on one network."""
+    from neofsfs.cli.directories import digest
+    from neofsfs.client.keys import Key
+
+    scope = [name, Key(settings.key).address if settings.key else "", *sorted(settings.endpoints)]
+    return directory / "names" / digest(os.fsencode("\0".join(scope)))
+
+
+def resolve(name: str, settings: ClientSettings, note: Path) -> bytes:
+    from neofsfs.client.client import Client
+
+    remembered = _recall(note)
+    if remembered:
+        settings = replace(settings, timeout=min(settings.timeout, PATIENCE_WHEN_REMEMBERED))
+    try:
+        with Client(settings) as client:
+            return client.resolve_container(name)
+    except NeoFSError as error:
+        if remembered and error.retryable:
+            return remembered
+        raise
+
+
+def _recall(note: Path) -> bytes | None:
+    try:
+        return decode_id(note.read_text().strip())
+    except (OSError, ValueError):
+        return None
+
+
+def remember(note: Path, container: bytes) -> None:
+    if _recall(note) != container:
+        with contextlib.suppress(OSError):  # only offline mounts by name depend on it
+            note.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+            note.write_text(encode_id(container) + "\n")

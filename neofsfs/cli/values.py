@@ -1,0 +1,165 @@
+"""Parses the values of options. Each parser takes text and raises ValueError with what it expected instead."""
+
+import grp
+import math
+import os
+import pwd
+import re
+import time
+from collections.abc import Callable
+from datetime import datetime
+from pathlib import Path
+
+_NUMBER = r"(\d{1,18}(?:\.\d{1,18})?|\.\d{1,18})"
+_SIZE = re.compile(rf"{_NUMBER}\s*(?:([kmgtp])i?)?(?:b|bytes?)?", re.IGNORECASE)
+_DURATION_PART = re.compile(rf"{_NUMBER}\s*([a-z]+)\s*", re.IGNORECASE)
+_DAY = 86400
+_SECONDS_PER = {
+    spelling: seconds
+    for spellings, seconds in {
+        "ms msec millisecond milliseconds": 0.001,
+        "s sec secs second seconds": 1,
+        "m min mins minute minutes": 60,
+        "h hr hrs hour hours": 3600,
+        "d day days": _DAY,
+        "w week weeks": 7 * _DAY,
+        "mo month months": 30 * _DAY,
+        "y year years": 365 * _DAY,
+    }.items()
+    for spelling in spellings.split()
+}
+LONGEST_DURATION = 100 * 365 * _DAY
+LARGEST_ID = 2**32 - 2
+
+
+def size(text: str) -> int:
+    match = _SIZE.fullmatch(text)
+    if not match:
+        raise ValueError("expected a size such as 500M, 10G or 10GiB")
+    power = "kmgtp".index(match[2].lower()) + 1 if match[2] else 0
+    return int(float(match[1]) * (1 << 10 * power))
+
+
+def positive_size(text: str) -> int:
+    if (value := size(text)) == 0:
+        raise ValueError("expected a size above zero")
+    return value
+
+
+def duration(text: str) -> float:
+    if re.fullmatch(_NUMBER, text):
+        text += "s"
+    parts = _DURATION_PART.findall(text)
+    if not parts or _DURATION_PART.sub("", text) or any(unit.lower() not in _SECONDS_PER for _, unit in parts):
+        raise ValueError("expected a time such as 500ms, 5s, 2m, 1h30m or 7d")
+    # A wrong guess here would make `prune --older-than 6M` delete half a year of history.
+    if any(unit == "M" for _, unit in parts):
+        raise ValueError("M is ambiguous: write m for minutes or mo for months")
+    seconds = sum(float(number) * _SECONDS_PER[unit.lower()] for number, unit in parts)
+    if seconds > LONGEST_DURATION:
+        raise ValueError("expected at most 100 years")
+    return seconds
+
+
+def positive_duration(text: str) -> float:
+    if (value := duration(text)) == 0:
+        raise ValueError("expected a time above zero")
+    return value
+
+
+def duration_or_infinity(text: str) -> float:
+    return math.inf if text.lower() in ("inf", ".inf", "infinity") else duration(text)
+
+
+def duration_or_never(text: str) -> float | None:
+    return None if text.lower() == "never" else positive_duration(text)
+
+
+def moment(text: str) -> float:
+    """Unix time from an ISO 8601 date (local unless it names a zone), a Unix time, or an age such as `2h ago`."""
+    if match := re.fullmatch(r"@?(\d{9,11}(?:\.\d+)?)", text):
+        return float(match[1])
+    try:
+        return datetime.fromisoformat(re.sub(r"\s*UTC$", "Z", text.upper())).timestamp()
+    except (ValueError, OverflowError):
+        pass
+    age = text.removesuffix("ago").strip()
+    if _DURATION_PART.match(age):
+        return time.time() - duration(age)
+    raise ValueError("expected a time such as 2026-03-01, '2026-03-01 14:30', 2026-03-01T14:30Z or '2h ago'")
+
+
+def boolean(text: str) -> bool:
+    if text.lower() in ("true", "yes", "y", "on", "1"):
+        return True
+    if text.lower() in ("false", "no", "n", "off", "0"):
+        return False
+    raise ValueError("expected true or false")
+
+
+def one_of(*choices: str) -> Callable[[str], str]:
+    def parse(text: str) -> str:
+        if text.lower() not in choices:
+            raise ValueError(f"expected {', '.join(choices[:-1])} or {choices[-1]}")
+        return text.lower()
+
+    return parse
+
+
+def whole_number(least: int, most: int) -> Callable[[str], int]:
+    def parse(text: str) -> int:
+        if not re.fullmatch(r"\d{1,18}", text) or not least <= int(text) <= most:
+            raise ValueError(f"expected a whole number from {least} to {most}")
+        return int(text)
+
+    return parse
+
+
+def user(text: str) -> int:
+    try:
+        return whole_number(0, LARGEST_ID)(text) if text.isdigit() else pwd.getpwnam(text).pw_uid
+    except KeyError:
+        raise ValueError("no such user") from None
+
+
+def group(text: str) -> int:
+    try:
+        return whole_number(0, LARGEST_ID)(text) if text.isdigit() else grp.getgrnam(text).gr_gid
+    except KeyError:
+        raise ValueError("no such group") from None
+
+
+def umask(text: str) -> int:
+    if not re.fullmatch(r"(0o?)?[0-7]{1,3}", text):
+        raise ValueError("expected an octal mask such as 022")
+    return int(text, 8)
+
+
+def path(text: str) -> Path:
+    if not text or "\0" in text:
+        raise ValueError("expected a path")
+    return Path(os.path.expanduser(text))
+
+
+def endpoints(text: str) -> tuple[str, ...]:
+    """Only splits: the client knows which forms an address may take."""
+    found = tuple(dict.fromkeys(text.replace(",", " ").split()))
+    if not found:
+        raise ValueError("expected a node address such as grpcs://node.example:8082")
+    return found
+
+
+def listen_address(text: str) -> tuple[str, int]:
+    match = re.fullmatch(r"(?:\[([0-9a-fA-F:.]+)\]:|([\w.-]*):)?(\d{1,5})", text)
+    if not match or not 0 < int(match[3]) < 65536:
+        raise ValueError("expected HOST:PORT, such as 127.0.0.1:9110")
+    return match[1] or match[2] or "127.0.0.1", int(match[3])
+
+
+def source(text: str) -> tuple[str, bytes]:
+    """Splits CONTAINER[:/SUBDIR] into the container and a subdirectory with no slash at either end."""
+    container, _, subdir = text.partition(":")
+    names = [name for name in os.fsencode(subdir).split(b"/") if name not in (b"", b".")]
+    if not container.strip() or "/" in container or b".." in names or "\0" in text:
+        raise ValueError("expected CONTAINER or CONTAINER:/SUBDIR, with no '..' in it")
+    return container.strip(), b"/".join(names)
