@@ -59,7 +59,20 @@ def unlock_key(config: Config) -> bytes | None:
         return None
     from neofsfs.client.wallet import load_key
 
-    return load_key(config["wallet"], config["address"], lambda: _password(config)).secret
+    password = ""
+
+    def ask() -> str:
+        nonlocal password
+        password = _password(config)
+        return password
+
+    try:
+        return load_key(config["wallet"], config["address"], ask).secret
+    except UserError:
+        if password == password.strip():
+            raise
+    # Spaces at either end may be part of a password, but are more often a slip of the editor.
+    return load_key(config["wallet"], config["address"], password.strip).secret
 
 
 def _password(config: Config) -> str:
@@ -79,6 +92,6 @@ def _password(config: Config) -> str:
 
 
 def read_password_file(path: Path) -> str:
-    """The first line that is not empty. Spaces count: they may be part of a password."""
-    lines = read_text(path, "password file", LARGEST_PASSWORD_FILE).replace("\r", "\n").split("\n")
-    return next(filter(None, lines), "")
+    """The first line that is not blank, with its spaces."""
+    lines = read_text(path, "password file", LARGEST_PASSWORD_FILE).split("\n")
+    return next((line for line in lines if line.strip()), lines[0])
