@@ -1,6 +1,7 @@
 """Protobuf messages that neofs-cli keeps in files, as JSON or binary."""
 
 import base64
+import re
 from typing import TypeVar
 
 from google.protobuf import json_format
@@ -38,7 +39,7 @@ def _from_json(text: str, message: M, name: str) -> M:
     try:
         return json_format.Parse(text, message)
     except (json_format.ParseError, RecursionError) as error:
-        problem = str(error).partition("\n")[0][:300]
+        problem = re.sub(r"^(Failed to parse \w+ field: )+", "", str(error)).partition("\n")[0][:300].rstrip(".")
         raise UserError(f"{name} has unexpected content: {problem.encode('unicode_escape').decode()}") from None
 
 

@@ -1,7 +1,7 @@
 """Bearer and session token files, which may be renewed while a mount runs.
 
 A file that is missing or half written for a moment never replaces the last good token.
-Signatures and lifetimes are left for the nodes to judge. Callers must not change the messages.
+The nodes judge signatures and lifetimes. Callers must send a token unchanged: even its empty fields are signed.
 """
 
 import logging
@@ -13,6 +13,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Generic, NamedTuple, TypeVar
 
+from neofsfs.client.keys import SCHEME_WALLET_CONNECT, verify
 from neofsfs.client.message_files import decode_message
 from neofsfs.errors import UserError
 from neofsfs.protocol.acl_pb2 import BearerToken
@@ -88,8 +89,7 @@ def _decode_bearer(data: bytes, name: str) -> BearerToken:
     if token is None:
         decode_message(data, BearerToken, name)  # may name the fault
         raise UserError(f"{name} holds no bearer token; make one with `neofs-cli bearer create`")
-    if not token.signature.sign:
-        raise UserError(f"{name} is not signed; the container's owner signs it with `neofs-cli util sign bearer-token`")
+    _check_signature(token, name, "bearer-token")
     return token
 
 
@@ -100,9 +100,18 @@ def _decode_session(data: bytes, name: str) -> SessionToken | SessionTokenV2:
             raise UserError(f"{name} holds a bearer token; pass it with --bearer")
         decode_message(data, SessionTokenV2 if b"issuer" in data else SessionToken, name)  # may name the fault
         raise UserError(f"{name} holds no session token; make one with `neofs-cli session create-v2`")
-    if not token.signature.sign:
-        raise UserError(f"{name} is not signed; its issuer signs it with `neofs-cli util sign session-token`")
+    _check_signature(token, name, "session-token")
     return token
+
+
+def _check_signature(token: BearerToken | SessionToken | SessionTokenV2, name: str, kind: str) -> None:
+    signature = token.signature
+    if not signature.sign:
+        raise UserError(f"{name} is not signed; its issuer signs it with `neofs-cli util sign {kind}`")
+    checkable = signature.scheme <= SCHEME_WALLET_CONNECT
+    # Only a warning: a newer token may have fields that we do not encode as its issuer did.
+    if checkable and not verify(signature.key, signature.scheme, signature.sign, token.body.SerializeToString()):
+        log.warning("%s does not match its signature; if it was edited, nodes will refuse it", name)
 
 
 def _find_session(data: bytes) -> SessionToken | SessionTokenV2 | None:

@@ -17,11 +17,12 @@ OWNER = {"value": KEY.owner_id}
 
 def token(kind, expires=100):
     message, body = {
-        "bearer": (BearerToken, {"eacl_table": {"records": [{"operation": "PUT"}]}, "issuer": OWNER}),
+        "bearer": (BearerToken, {"eacl_table": {"version": {}, "records": [{"action": 1}]}, "issuer": OWNER}),
         "session_v1": (SessionToken, {"id": bytes(range(16)), "owner_id": OWNER, "session_key": KEY.public}),
         "session_v2": (SessionTokenV2, {"issuer": OWNER, "subjects": [{"owner_id": OWNER}], "contexts": [{}]}),
     }[kind]
-    return message(body={**body, "lifetime": {"exp": expires}}, signature={"key": KEY.public, "sign": KEY.sign(b"")})
+    body = message.Body(**body, lifetime={"exp": expires})
+    return message(body=body, signature={"key": KEY.public, "sign": KEY.sign(body.SerializeToString()), "scheme": 1})
 
 
 FORMS = {
@@ -49,9 +50,19 @@ def test_no_files_no_tokens():
 
 @each_kind
 @each_form
-def test_a_token_is_recognised(path, kind, save):
+def test_a_token_is_recognised(path, kind, save, caplog):
     path.write_bytes(save(token(kind)))
     assert watch(path, kind).current() == Tokens(**{kind: token(kind)})
+    assert not caplog.text
+
+
+@each_kind
+def test_an_edited_token_draws_a_warning(path, kind, caplog):
+    edited = token(kind)
+    edited.body.lifetime.exp += 1
+    path.write_bytes(edited.SerializeToString())
+    watch(path, kind)
+    assert "does not match its signature" in caplog.text
 
 
 @each_kind
