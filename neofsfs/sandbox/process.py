@@ -1,0 +1,54 @@
+"""Running the sandbox in a child process. This module does not import grpc, so the FUSE process can use it."""
+
+import json
+import subprocess
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from neofsfs.errors import UserError
+
+_STOP_SECONDS = 10
+
+
+@dataclass(frozen=True)
+class RunningSandbox:
+    endpoints: tuple[str, ...]
+    key: bytes = field(repr=False)
+    container: bytes
+    magic: int
+    pid: int
+
+
+@contextmanager
+def launch(
+    directory: Path, *, nodes: int = 4, max_object_size: int = 64 << 20, dialect: str = "neofs-0.55"
+) -> Iterator[RunningSandbox]:
+    """The child lives until the block ends or this process dies: either closes its standard input."""
+    options = {"nodes": nodes, "max_object_size": max_object_size, "dialect": dialect}
+    # -P keeps a directory named neofsfs in the working directory from being imported.
+    command = [
+        sys.executable,
+        "-P",
+        "-m",
+        "neofsfs.sandbox.child",
+        str(Path(directory).absolute()),
+        json.dumps(options),
+    ]
+    # In its own session it hears no signal meant for the mount, which still needs it to finish uploads.
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, start_new_session=True) as child:
+        assert child.stdin and child.stdout
+        try:
+            report = json.loads(child.stdout.readline() or '{"error": "The sandbox stopped as it started."}')
+            if "error" in report:
+                raise UserError(report["error"])
+            key, container = bytes.fromhex(report["key"]), bytes.fromhex(report["container"])
+            yield RunningSandbox(tuple(report["endpoints"]), key, container, report["magic"], child.pid)
+        finally:
+            child.stdin.close()
+            try:
+                child.wait(_STOP_SECONDS)
+            except subprocess.TimeoutExpired:
+                child.kill()

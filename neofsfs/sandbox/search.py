@@ -1,0 +1,184 @@
+"""Answering both searches. Only the first filter uses an index, and rows come in that index's order."""
+
+import base64
+import binascii
+import operator
+import random
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+from neofsfs.protocol import object_pb2
+from neofsfs.sandbox import headers, status
+from neofsfs.sandbox.cluster import Cluster, Container
+from neofsfs.sandbox.index import Index, integer_of, unpack_fields
+from neofsfs.sandbox.store import mask_of
+
+_FLAGS = (headers.ROOT, headers.PHYSICAL)
+_FORBIDDEN = ("", "$Object:objectID", "$Object:containerID", "$Object:homomorphicHash")
+_BEYOND = b"\xff" * 66  # sorts after whatever can follow a prefix in a key
+_NUMERIC: dict[int, Callable[[int, int], bool]] = {
+    object_pb2.NUM_GT: operator.gt,
+    object_pb2.NUM_GE: operator.ge,
+    object_pb2.NUM_LT: operator.lt,
+    object_pb2.NUM_LE: operator.le,
+}
+_TEXTUAL: dict[int, Callable[[str, str], bool]] = {
+    object_pb2.STRING_EQUAL: operator.eq,
+    object_pb2.STRING_NOT_EQUAL: operator.ne,
+    object_pb2.COMMON_PREFIX: str.startswith,
+}
+Row = tuple[bytes, bytes, dict[str, str]]  # key, ID, fields
+
+
+def _require(condition: object, message: str) -> None:
+    status.require(condition, message, status.BAD_REQUEST)
+
+
+def _predicate(condition: object_pb2.SearchFilter) -> Callable[[dict[str, str]], bool]:
+    key, wanted, match = condition.key, condition.value, condition.match_type
+    if key in _FLAGS:
+        return lambda fields: key in fields
+    if match == object_pb2.NOT_PRESENT:
+        return lambda fields: key not in fields and not key.startswith("$Object:")
+    if compare_texts := _TEXTUAL.get(match):
+        return lambda fields: key in fields and compare_texts(fields[key], wanted)
+    compare, bound = _NUMERIC.get(match), integer_of(wanted)
+    if compare is None or bound is None:
+        return lambda fields: False
+    return lambda fields: (number := integer_of(fields.get(key, ""))) is not None and compare(number, bound)
+
+
+def nodes_to_ask(
+    cluster: Cluster, container: Container, node: int, ttl: int, filters: Sequence[object_pb2.SearchFilter]
+) -> tuple[int, bool]:
+    """The mask of nodes that answer, and whether all that were asked did."""
+    if ttl <= 1:
+        return 1 << node, True
+    wanted, policy = cluster.members(container), container.policy
+    sampled = cluster.dialect.samples_ec_search and any(not each.key.startswith("$Object:") for each in filters)
+    if sampled and policy.ec_rules and not policy.replicas:
+        # A real node asks so few, however many hold parts, and so misses objects in a wide container.
+        wanted = 0
+        for rule, vector in zip(policy.ec_rules, cluster.vectors(container), strict=True):
+            wanted |= mask_of(random.sample(vector, min(len(vector), rule.parity_part_num + 1)))
+    answering = wanted & cluster.reachable()
+    return answering | 1 << node, answering == wanted or not answering
+
+
+class Search:
+    """One query. `lies` holds the values of the search faults that hit it, by action."""
+
+    def __init__(
+        self,
+        cluster: Cluster,
+        container: Container,
+        nodes: int,
+        filters: Sequence[object_pb2.SearchFilter],
+        lies: dict[str, Any],
+    ) -> None:
+        self._store, self._number, self._nodes, self._lies = cluster.store, container.number, nodes, lies
+        self._predicates = [_predicate(condition) for condition in filters]
+        self._first = filters[0] if filters else object_pb2.SearchFilter(match_type=object_pb2.NOT_PRESENT)
+
+    def _index(self) -> Index | None:
+        if self._first.match_type == object_pb2.NOT_PRESENT:
+            return None
+        index = Index(self._first.key, self._first.match_type in _NUMERIC)
+        self._store.build_index(self._number, index)
+        return index
+
+    def _bounds(self, index: Index | None) -> tuple[bytes, bytes]:
+        """The keys between which the first filter's matches lie."""
+        if not index:
+            return b"", _BEYOND
+        match = self._first.match_type
+        if match not in (object_pb2.STRING_EQUAL, object_pb2.COMMON_PREFIX, *_NUMERIC):
+            return index.prefix, index.prefix + _BEYOND
+        try:
+            seek = index.seek(self._first.value) + (b"\0" if match == object_pb2.STRING_EQUAL else b"")
+        except ValueError as error:
+            raise status.Refusal(status.BAD_REQUEST, f"invalid primary filter: {error}") from None
+        low = index.prefix if match in (object_pb2.NUM_LT, object_pb2.NUM_LE) else seek
+        high = index.prefix if match in (object_pb2.NUM_GT, object_pb2.NUM_GE) else seek
+        return low, high + _BEYOND
+
+    def _rows(self, index: Index | None, after: bytes | None, count: int) -> list[Row]:
+        low, high = self._bounds(index)
+        position, rows, misses = after or low, list[Row](), 0
+        resurrect, limit, hidden = "resurrect" in self._lies, self._lies.get("limit"), self._lies.get("hide", ())
+        removed = resurrect or limit is not None
+        batch_size = count
+        while "empty" not in self._lies:
+            batch = self._store.scan(
+                self._number, index, position, high, self._nodes, removed=removed, count=batch_size
+            )
+            for position, object_id, held, packed in batch:
+                if position < low and not (index and index.numeric):
+                    return rows  # a cursor before the prefix: a node stops at the first value in between
+                fields = unpack_fields(packed)
+                if (held or resurrect) and object_id not in hidden and all(test(fields) for test in self._predicates):
+                    rows.append((position, object_id, fields))
+                    misses = 0
+                    if len(rows) == count:
+                        return rows
+                elif limit is not None and (misses := misses + 1) >= limit:
+                    return []
+            if len(batch) < batch_size:
+                break
+            batch_size = 1000
+        return rows
+
+    def all_ids(self) -> Iterator[list[bytes]]:
+        """The older search: every match, in batches."""
+        index, after = self._index(), None
+        while rows := self._rows(index, after, 1000):
+            yield [object_id for _, object_id, _ in rows]
+            after = rows[-1][0]
+
+    def page(self, query: object_pb2.SearchV2Request.Body, reply: object_pb2.SearchV2Response.Body) -> None:
+        attributes = list(query.attributes)
+        by_id = not attributes or self._first.match_type == object_pb2.NOT_PRESENT
+        # The keys for one value are in ID order too, so an exact match can use the index either way.
+        index = self._index() if not by_id or self._first.match_type == object_pb2.STRING_EQUAL else None
+        after = self._position(query.cursor, index, by_id) if query.cursor else None
+        rows = self._rows(index, after, query.count + 1)
+        for _, object_id, fields in rows[: query.count]:
+            values = [fields.get(attribute, "") for attribute in attributes]
+            if index and index.numeric:
+                values[0] = str(int(values[0]))
+            reply.result.add(attributes=values).id.value = object_id
+        if len(rows) > query.count:
+            key, object_id, _ = rows[query.count - 1]
+            reply.cursor = base64.b64encode(object_id if by_id else key[1:]).decode()
+
+    def _position(self, cursor: str, index: Index | None, by_id: bool) -> bytes:
+        try:
+            decoded = base64.b64decode(cursor, validate=True)
+        except (binascii.Error, ValueError):
+            raise status.Refusal(status.BAD_REQUEST, "invalid cursor: decode Base64") from None
+        if by_id or not index:
+            _require(len(decoded) == 32, "invalid cursor: wrong length for a listing by ID")
+            return self._bounds(index)[0] + decoded
+        key = index.prefix[:1] + decoded
+        _require(key.startswith(index.prefix) and len(decoded) <= 16384, "invalid cursor: wrong primary attribute")
+        rest = key[len(index.prefix) :]
+        shaped = len(rest) == 65 and rest[0] <= 1 if index.numeric else len(rest) >= 34 and rest[-33] == 0
+        _require(shaped, "invalid cursor: wrong length or delimiter")
+        return key
+
+
+def check_query(query: object_pb2.SearchV2Request.Body, ttl: int) -> None:
+    _require(query.version == 1, "unsupported query version")
+    _require(0 < query.count <= 1000, "count must be from 1 to 1000")
+    _require(len(query.filters) <= 8 and len(query.attributes) <= 8, "more than 8 filters or attributes")
+    for name in [*query.attributes, *(condition.key for condition in query.filters)]:
+        _require(name not in _FORBIDDEN, f"prohibited attribute {name}")
+    for condition in query.filters:
+        if condition.key in _FLAGS:
+            _require(not condition.match_type and not condition.value, f"{condition.key} takes no matcher or value")
+        elif condition.match_type in _NUMERIC:
+            _require(integer_of(condition.value) is not None, "non-integer value in a numeric filter")
+    if query.attributes:
+        leads = query.filters and query.filters[0].key == query.attributes[0]
+        _require(leads, "primary attribute must be filtered 1st")
+    _require(ttl, "zero TTL")
