@@ -1,0 +1,75 @@
+"""Networks for every test. See docs/sandbox.md."""
+
+import os
+import tempfile
+import uuid
+
+import pytest
+
+from tests.support.networks import RealNetwork, Sandbox, SharedLocalnet
+
+# The first test of real nodes also waits for them to start.
+REAL = [pytest.mark.real, pytest.mark.timeout(480)]
+_LOCALNET = pytest.StashKey()
+_LOCALNET_ARGUMENTS = pytest.StashKey()
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "real: runs on real NeoFS nodes")
+    config.addinivalue_line("markers", "sandbox(**options): options of the sandbox, such as nodes=6")
+    own = (os.path.join(tempfile.gettempdir(), f"neofs-tests-{uuid.uuid4().hex}"), os.getpid())
+    config.stash[_LOCALNET_ARGUMENTS] = getattr(config, "workerinput", {}).get("localnet", own)
+    config.stash[_LOCALNET] = SharedLocalnet(*config.stash[_LOCALNET_ARGUMENTS])
+
+
+@pytest.hookimpl(optionalhook=True)
+def pytest_configure_node(node):
+    node.workerinput["localnet"] = node.config.stash[_LOCALNET_ARGUMENTS]
+
+
+def pytest_unconfigure(config):
+    if not hasattr(config, "workerinput"):
+        config.stash[_LOCALNET].stop()
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "real_network" in item.fixturenames:
+            for mark in REAL:
+                item.add_marker(mark)
+
+
+@pytest.fixture
+def make_sandbox(request, tmp_path_factory):
+    """Starts sandboxes with the options of the `sandbox` marker, and fails the test if one of them crashes."""
+    marker, started = request.node.get_closest_marker("sandbox"), []
+
+    def start(**options):
+        started.append(Sandbox(tmp_path_factory.mktemp("sandbox"), **{**(marker.kwargs if marker else {}), **options}))
+        return started[-1]
+
+    yield start
+    crashes = [crash for network in started for crash in network.crashes]
+    for network in started:
+        network.close()
+    if crashes:
+        raise crashes[0]
+
+
+@pytest.fixture
+def sandbox(make_sandbox):
+    """A fresh sandbox: four nodes and an object size limit of 1 MiB."""
+    return make_sandbox()
+
+
+@pytest.fixture(scope="session")
+def real_network(request, tmp_path_factory):
+    """The run's real nodes, or those in the directory that NEOFS_TEST_NETWORK names."""
+    return RealNetwork(request.config.stash[_LOCALNET].directory(), tmp_path_factory.mktemp("account"))
+
+
+@pytest.fixture(params=["sandbox", pytest.param("real_network", id="real", marks=REAL)])
+def network(request):
+    """Runs the test on the sandbox and on real nodes."""
+    return request.getfixturevalue(request.param)
