@@ -6,6 +6,7 @@ import uuid
 
 import pytest
 
+from tests.support.mounts import Mount
 from tests.support.networks import RealNetwork, Sandbox, SharedLocalnet
 
 # The first test of real nodes also waits for them to start.
@@ -73,3 +74,10 @@ def real_network(request, tmp_path_factory):
 def network(request):
     """Runs the test on the sandbox and on real nodes."""
     return request.getfixturevalue(request.param)
+
+
+@pytest.fixture
+def mount(sandbox, tmp_path):
+    """A running mount of a new container in `sandbox`."""
+    with Mount(sandbox.endpoints, sandbox.key_file, sandbox.create_container(), tmp_path) as running:
+        yield running
