@@ -17,6 +17,8 @@ from neofsfs.textfile import read_text
 
 LARGEST_FILE = 64 << 10
 NEOFS_CLI_ONLY_KEYS = frozenset({"verbose", "ttl", "xhdr", "generate-key", "endpoint", "await"})
+# The indent, key and colon of a line, and the blanks before its comment or end: never the inside of a value.
+_KEY_BLANKS = re.compile(r"""^[^\S\n]*(?:["'\w-]+[^\S\n]*:[^\S\n]*)?|(?<=\S)[^\S\n]+(?=#[^"'\n]*$|$)""", re.MULTILINE)
 _NULL = ("", "~", "null", "Null", "NULL")
 
 
@@ -72,13 +74,9 @@ def _entries(path: Path) -> list[tuple[yaml.Node, yaml.Node]]:
 
 
 def _compose(text: str) -> yaml.Node | None:
-    root: yaml.Node | None
-    try:
-        root = yaml.compose(text, yaml.BaseLoader)
-    except yaml.MarkedYAMLError:
-        # PyYAML refuses tabs as blanks, which editors insert and neofs-cli accepts. Tabs inside a value stay.
-        blanks = re.compile(r"^[ \t]+|[ \t]+$|(?<=:)\t[ \t]*(?=\S)|\t[ \t]*(?=#)", re.MULTILINE)
-        root = yaml.compose(blanks.sub(lambda match: match[0].replace("\t", "  "), text), yaml.BaseLoader)
+    # PyYAML knows only the plain space as a blank. Editors insert tabs, and web pages hand out no-break spaces.
+    text = _KEY_BLANKS.sub(lambda match: re.sub(r"[^ \S]", " ", match[0]), text)
+    root: yaml.Node | None = yaml.compose(text, yaml.BaseLoader)
     return root
 
 
@@ -88,7 +86,7 @@ def _is_null(node: yaml.Node) -> bool:
 
 def _texts(option: Option, node: yaml.Node, where: str) -> list[str]:
     nodes = node.value if option.kind is ENDPOINTS and isinstance(node, yaml.SequenceNode) else [node]
-    if not all(isinstance(item, yaml.ScalarNode) for item in nodes):
+    if not all(isinstance(item, yaml.ScalarNode) and item.tag == yaml.BaseLoader.DEFAULT_SCALAR_TAG for item in nodes):
         raise UserError(f"{where}: {option.name} takes a plain value; put quotes around one with special characters")
     return [item.value for item in nodes if not _is_null(item) and (item.value or option.kind is SECRET)]
 

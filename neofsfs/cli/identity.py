@@ -59,7 +59,7 @@ def unlock_key(config: Config) -> bytes | None:
         return None
     from neofsfs.client.wallet import load_key
 
-    password = ""
+    password: str | None = None
 
     def ask() -> str:
         nonlocal password
@@ -68,11 +68,20 @@ def unlock_key(config: Config) -> bytes | None:
 
     try:
         return load_key(config["wallet"], config["address"], ask).secret
-    except UserError:
-        if password == password.strip():
+    except UserError as error:
+        if password is None:
             raise
+        if password == password.strip():
+            raise UserError(f"{error}{_password_source(config, password)}") from None
     # Spaces at either end may be part of a password, but are more often a slip of the editor.
     return load_key(config["wallet"], config["address"], password.strip).secret
+
+
+def _password_source(config: Config, password: str) -> str:
+    which = "password" if password else "empty password"
+    if config["password-file"]:
+        return f"\nThe {which} came from {printable(config['password-file'])}."
+    return "" if config["password"] is None else f"\nThe {which} came from {config.origin('password')}."
 
 
 def _password(config: Config) -> str:

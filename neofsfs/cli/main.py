@@ -115,7 +115,8 @@ def run(arguments: list[str]) -> int:
         return 2
     except click.UsageError as error:
         command = error.ctx.command_path if error.ctx else PROGRAM
-        warn(_mistyped_command(arguments) or f"{error.format_message()}\nSee `{command} --help`.")
+        message = _mistyped_command(arguments) or error.format_message()
+        warn(message if "\n" in message else f"{message}\nSee `{command} --help`.")
         return 2
     except (click.Abort, KeyboardInterrupt):
         return 130

@@ -40,6 +40,7 @@ def _page(name: str, section: int, summary: str, body: Iterable[str]) -> str:
         [
             '.\\" Written by scripts/generate-man from neofsfs/cli; do not edit.',
             f'.TH {name.upper()} {section} "" "{PROGRAM}" "NeoFS mount manual"',
+            ".nr HY 0",  # a hyphenated option could not be copied
             ".nh",
             ".ad l",
             ".SH NAME",
@@ -100,7 +101,9 @@ def _commands_page() -> Iterator[str]:
             yield ".PP\n" + _escape(f"It takes these groups of OPTIONS: {'; '.join(sections)}.")
         yield from _definitions(own)
     yield ".SH OPTIONS"
-    yield _paragraphs("""Each is also a `-o` option, a variable and a configuration key; see `neofs-mount.yaml`(5).
+    yield _paragraphs("""Every command takes `--help`, and `neofs-mount --version` prints the version.
+
+        Each option below is also a `-o` option, a variable and a configuration key; see `neofs-mount.yaml`(5).
         Put `no-` before a switch, or take it away, to undo what a file or variable says.""")
     for title, records in shared.items():
         yield f'.SS "{title}"'

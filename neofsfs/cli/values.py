@@ -79,12 +79,13 @@ def moment(text: str) -> float:
     """Unix time from an ISO 8601 date (local unless it names a zone), a Unix time, or an age such as `2h ago`."""
     if match := re.fullmatch(r"@?(\d{9,11}(?:\.\d+)?)", text):
         return float(match[1])
+    iso = re.sub(r"^(\d{4})[/.](\d\d)[/.]", r"\1-\2-", re.sub(r"\s*UTC$", "Z", text.upper()))
     try:
-        return datetime.fromisoformat(re.sub(r"\s*UTC$", "Z", text.upper())).timestamp()
+        return datetime.fromisoformat(iso).timestamp()
     except (ValueError, OverflowError):
         pass
     age = text.removesuffix("ago").strip()
-    if _DURATION_PART.match(age):
+    if age and not _DURATION_PART.sub("", age):
         return time.time() - duration(age)
     raise ValueError("expected a time such as 2026-03-01, '2026-03-01 14:30', 2026-03-01T14:30Z or '2h ago'")
 
