@@ -9,7 +9,8 @@ from neofsfs.client.ids import decode_id
 from neofsfs.mapping import attributes, names
 from neofsfs.mapping.meta import Meta, format_meta, is_newer_format, parse_meta, path_check
 
-_COMMON_SLOTS = (attributes.TIMESTAMP, "$Object:payloadLength", attributes.META)
+LENGTH = "$Object:payloadLength"
+_COMMON_SLOTS = (attributes.TIMESTAMP, LENGTH, attributes.META)
 FILE_SLOTS = (
     attributes.FILE_PATH,
     *_COMMON_SLOTS,
@@ -106,7 +107,7 @@ def companion_row(object_id: bytes, values: Sequence[str]) -> Row | None:
 
 def row_of(object_id: bytes, size: int, header: Sequence[tuple[str, str]]) -> Row | None:
     """The row that a search would give for an object with these attributes."""
-    values = {**dict(header), "$Object:payloadLength": str(size)}
+    values = {**dict(header), LENGTH: str(size)}
     if attributes.COMPANION_PATH in values:
         return companion_row(object_id, [values.get(slot, "") for slot in COMPANION_SLOTS])
     return file_row(object_id, [values.get(slot, "") for slot in FILE_SLOTS])

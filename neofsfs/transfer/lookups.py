@@ -45,6 +45,13 @@ def confirm(container: Container, ids: Sequence[bytes], cancelled: threading.Eve
     return fates
 
 
+def find_gone(container: Container, ids: Sequence[bytes]) -> list[bytes]:
+    """Those of the objects that a few requests show to be gone."""
+    if len(ids) > _HEADS_WORTH_A_PAGE:
+        return _find_tombstoned(container, ids)
+    return [key for key, fate in confirm(container, ids, threading.Event()).items() if fate is not Fate.PRESENT]
+
+
 def _find_tombstoned(container: Container, ids: Sequence[bytes]) -> list[bytes]:
     """Pages through the tombstones for as long as that is cheaper than asking about each ID."""
     unknown = {encode_id(object_id): object_id for object_id in ids}
