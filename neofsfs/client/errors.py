@@ -1,5 +1,7 @@
 """What can go wrong with a request. Each error prints as one line and survives pickling."""
 
+from collections.abc import Sequence
+
 
 class NeoFSError(Exception):
     """`retryable` tells whether the same request may succeed later with nobody changing anything."""
@@ -69,3 +71,27 @@ class Unsupported(NeoFSError):
 
 class Cancelled(NeoFSError):
     """The caller gave up."""
+
+
+class TimedOut(Unreachable):
+    """A node that is otherwise alive left one request without progress for the whole timeout."""
+
+
+class ReplyTooLarge(NodeError):
+    """A reply does not fit in one gRPC message."""
+
+
+def most_telling(errors: Sequence[NeoFSError]) -> NeoFSError:
+    """The error to report when several nodes failed in different ways."""
+    for kind in (AlreadyRemoved, AccessDenied, Locked, QuotaExceeded, Corrupt, Incomplete):
+        for error in errors:
+            if isinstance(error, kind):
+                return error
+    return errors[-1]
+
+
+def printable(text: str, limit: int = 300) -> str:
+    """A node's words as one short line that cannot steer a terminal. The end is kept, as it holds the cause."""
+    if len(text) > limit:
+        text = f"{text[: limit // 3]}...{text[-limit * 2 // 3 :]}"
+    return "".join(char if char.isprintable() else " " for char in text)

@@ -1,0 +1,137 @@
+"""Verified headers, and the children of split objects. Both are immutable, so the cache never goes stale."""
+
+import hashlib
+import threading
+from functools import partial
+from typing import NamedTuple
+
+from cachetools import LRUCache
+
+from neofsfs.client import headers
+from neofsfs.client.context import ContainerContext
+from neofsfs.client.errors import AccessDenied, Corrupt, NodeError, NotFound
+from neofsfs.client.headers import Child, Signed
+from neofsfs.client.holders import Holders
+from neofsfs.client.ids import encode_id
+from neofsfs.client.model import Filter
+from neofsfs.client.objects import IsSplit, Route
+from neofsfs.client.search import Searcher
+from neofsfs.client.workers import SharedCalls
+from neofsfs.protocol.object_pb2 import LINK
+
+_CACHE_BYTES = 16 << 20
+_MAX_CHILDREN = 100_000
+_MAX_LINK_SIZE = _MAX_CHILDREN * 44
+_MAX_LINKS_TRIED = 4
+
+
+class Shape(NamedTuple):
+    signed: Signed
+    children: list[Child] | None = None  # None unless split
+    link: Signed | None = None  # a split object whose upload did not finish has none
+
+
+class Catalog:
+    def __init__(self, context: ContainerContext, holders: Holders, searcher: Searcher) -> None:
+        self._context = context
+        self._holders = holders
+        self._searcher = searcher
+        self._lock = threading.Lock()
+        self._shapes: LRUCache[bytes, Shape] = LRUCache(_CACHE_BYTES, _footprint)
+        self._shared = SharedCalls()
+
+    def known(self, object_id: bytes) -> Shape | None:
+        with self._lock:
+            return self._shapes.get(object_id)
+
+    def remember(self, shape: Shape) -> Shape:
+        with self._lock:
+            self._shapes[shape.signed.id] = shape
+        return shape
+
+    def forget(self, object_id: bytes) -> None:
+        with self._lock:
+            self._shapes.pop(object_id, None)
+
+    def accept(self, signed: Signed) -> Shape:
+        """Takes the header of an unsplit object from a node. Raises Corrupt if it is not that object's."""
+        headers.authenticate(signed, self._context.id, signed.id)
+        return self.remember(Shape(signed))
+
+    def shape(self, object_id: bytes, split: IsSplit | None = None) -> Shape:
+        """`split` is what a node has just said of the object, which saves asking again."""
+        known = self.known(object_id)
+        if known is not None and (split is None or known.children is not None):
+            return known
+        return self._shared.run(object_id, partial(self._discover, object_id, split))
+
+    def fresh(self, object_id: bytes) -> Shape:
+        known = self.known(object_id)
+        try:
+            return self._holders.ask(object_id, partial(self._head, object_id))
+        except IsSplit as split:
+            return known if known and known.link else self._discover(object_id, split)
+        except NotFound:
+            self.forget(object_id)
+            raise
+
+    def _discover(self, object_id: bytes, split: IsSplit | None) -> Shape:
+        if split is None:
+            return self.fresh(object_id)
+        try:
+            return self.remember(self._assemble(object_id, split.link, split.last_child))
+        except (NotFound, Corrupt, NodeError) as error:
+            failure = error
+        # One node's word on where the LINK is may be wrong.
+        for link_id in self._find_links(object_id):
+            if link_id != split.link:
+                return self.remember(self._assemble(object_id, link_id, b""))
+        raise failure
+
+    def _assemble(self, root_id: bytes, link_id: bytes, last_child: bytes) -> Shape:
+        link_id = link_id or next(iter(self._find_links(root_id)), b"")
+        if link_id:
+            return self._holders.ask(link_id, partial(self._read_link, root_id, link_id))
+        return self._walk_chain(root_id, last_child)
+
+    def _find_links(self, root_id: bytes) -> list[bytes]:
+        filters = [Filter("$Object:split.parent", "eq", encode_id(root_id)), Filter("$Object:objectType", "eq", "LINK")]
+        try:
+            return [link_id for link_id, _ in self._searcher.page(filters, [], None, _MAX_LINKS_TRIED).rows]
+        except AccessDenied:
+            return []
+
+    def _head(self, object_id: bytes, route: Route) -> Shape:
+        return self.accept(self._context.objects.head(route, object_id, raw=True))
+
+    def _read_link(self, root_id: bytes, link_id: bytes, route: Route) -> Shape:
+        link, payload = self._context.objects.get_whole(route, link_id, _MAX_LINK_SIZE)
+        root = self._root_named_by(link, root_id)
+        if link.header.object_type != LINK or hashlib.sha256(payload).digest() != link.header.payload_hash.sum:
+            raise Corrupt("the LINK does not match its hash")
+        return Shape(root, headers.decode_link(bytes(payload), root.size), link)
+
+    def _walk_chain(self, root_id: bytes, last_child: bytes) -> Shape:
+        """Each child's header holds the ID of the one before it."""
+        child = self.shape(last_child).signed
+        root = self._root_named_by(child, root_id)
+        pieces = [(child.id, child.size)]
+        while previous := child.header.split.previous.value:
+            if len(pieces) >= _MAX_CHILDREN:
+                raise Corrupt(f"the object has more than {_MAX_CHILDREN} children")
+            child = self.shape(previous).signed
+            pieces.append((child.id, child.size))
+        return Shape(root, headers.lay_out(pieces[::-1], root.size))
+
+    def _root_named_by(self, witness: Signed, root_id: bytes) -> Signed:
+        """Anyone can write a LINK or a last child that names this root, so only its owner's are believed."""
+        root = witness.parent()._replace(id=root_id)
+        proven = headers.authenticate(witness, self._context.id, witness.id)
+        headers.authenticate(root, self._context.id, root_id)
+        if witness.header.owner_id != root.header.owner_id or (not proven and headers.expects_proof(root.header)):
+            raise Corrupt("the list of children was not written by the object's owner")
+        return root
+
+
+def _footprint(shape: Shape) -> int:
+    return min(_CACHE_BYTES, 2000 + 3 * shape.signed.header.ByteSize() + 200 * len(shape.children or ()))

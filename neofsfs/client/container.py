@@ -1,0 +1,150 @@
+"""One container's objects: the public face of searching, reading, writing and deleting."""
+
+import threading
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, BinaryIO
+
+from neofsfs.client import administration, headers, permissions
+from neofsfs.client.administration import Administration
+from neofsfs.client.catalog import Catalog
+from neofsfs.client.client_split import Upload
+from neofsfs.client.context import ClientContext, ContainerContext
+from neofsfs.client.errors import BadRequest
+from neofsfs.client.headers import Attributes
+from neofsfs.client.holders import Holders
+from neofsfs.client.inspection import Inspector
+from neofsfs.client.model import BadCopy, ContainerInfo, Filter, ObjectHeader, SearchPage, Source
+from neofsfs.client.notebook import Notebook
+from neofsfs.client.objects import ObjectService
+from neofsfs.client.reading import Reader
+from neofsfs.client.retention import Retention
+from neofsfs.client.search import Searcher
+from neofsfs.client.storing import Storer
+from neofsfs.client.topology import Topology
+from neofsfs.client.workers import SharedCalls, cancelled_by
+from neofsfs.client.writing import Writer
+from neofsfs.protocol import container_pb2
+
+
+class _Parts:
+    """Everything that needs the container's policy, and so has to wait for the network."""
+
+    def __init__(self, container_id: bytes, definition: container_pb2.Container, client: ClientContext) -> None:
+        policy = definition.placement_policy
+        topology = Topology(container_id, policy, client.network, client.pool, client.settings.direct)
+        objects = ObjectService(container_id, client.identity, client.meter)
+        self.definition = definition
+        self.context = context = ContainerContext(container_id, client, objects, topology)
+        self.searcher = Searcher(context)
+        holders, storer = Holders(context, self.searcher), Storer(context)
+        self.catalog = Catalog(context, holders, self.searcher)
+        self.reader = Reader(context, holders, self.catalog)
+        self.retention = Retention(context, storer, self.searcher, self.catalog)
+        self.writer = Writer(context, definition.basic_acl, self.searcher, self.catalog, storer, self.retention)
+        self.inspector = Inspector(context, self.catalog, self.reader)
+
+
+class Container:
+    def __init__(self, container_id: bytes, client: ClientContext, administration: Administration) -> None:
+        self.id = container_id
+        self._client = client
+        self._administration = administration
+        self._loaded: _Parts | None = None
+        self._shared = SharedCalls()
+
+    @property
+    def info(self) -> ContainerInfo:
+        return administration.summary(self.id, self._parts.definition)
+
+    def write_refusal(self) -> str | None:
+        """Why the basic ACL, the eACL or the tokens already rule out our Puts."""
+        return permissions.write_refusal(self._parts.context, self._administration, self._parts.definition)
+
+    def search(
+        self,
+        filters: Sequence[Filter],
+        attributes: Sequence[str],
+        *,
+        after: tuple[str, bytes] | None = None,
+        count: int = 1000,
+    ) -> SearchPage:
+        """At most `count` rows, by first attribute and then ID, strictly after a position that may be made up.
+
+        A page may be shorter although more follows. Missing attributes are empty.
+        """
+        return self._parts.searcher.page(filters, attributes, after, count)
+
+    def search_all(self, filters: Sequence[Filter], attributes: Sequence[str]) -> SearchPage:
+        return self._parts.searcher.everything(filters, attributes)
+
+    def head(self, object_id: bytes, *, fresh: bool = False) -> ObjectHeader:
+        """A verified header. Only with `fresh` does it show that the object still exists."""
+        catalog = self._parts.catalog
+        return headers.summary((catalog.fresh(object_id) if fresh else catalog.shape(object_id)).signed)
+
+    def read(self, object_id: bytes, size: int, offset: int, length: int, out: BinaryIO) -> int:
+        """Writes a run of bytes that covers the range, and returns the object offset of its first byte.
+
+        `size` is what the caller believes the object's size to be. The bytes count only once this returns.
+        """
+        if offset < 0 or length < 0:
+            raise BadRequest(f"cannot read {length} bytes at offset {offset}")
+        wanted = range(offset, min(size, offset + length))
+        first = offset
+        for start, data in self._parts.reader.runs(object_id, size, wanted) if wanted else ():
+            first = min(first, start)
+            while data:
+                data = data[out.write(data) :]
+        return first
+
+    def put(
+        self,
+        attributes: Attributes,
+        source: Source,
+        *,
+        epoch: int,
+        notebook: Path | None = None,
+        resume: bool = False,
+        progress: Callable[[int], None] | None = None,
+        cancelled: threading.Event | None = None,
+    ) -> bytes:
+        """Returns once every child, every part and the LINK are stored.
+
+        After any failure, call again with the same attributes, epoch and notebook and with `resume`. The result is
+        then exactly one live object, provided that the attributes hold a unique nonce. If an earlier attempt has been
+        tombstoned meanwhile, this may raise AlreadyRemoved. `progress` is told the bytes sent so far.
+        """
+        upload = Upload(attributes, source, epoch, Notebook(notebook), progress or (lambda _: None))
+        with cancelled_by(cancelled):
+            return self._parts.writer.put(upload, resume)
+
+    def abandon(self, attributes: Attributes, *, epoch: int, notebook: Path | None) -> None:
+        """Removes every trace of an upload, finished or not."""
+        self._parts.writer.abandon(attributes, epoch, Notebook(notebook))
+
+    def delete(self, object_id: bytes) -> None:
+        """An object that is gone already counts as deleted."""
+        self._parts.retention.delete(object_id)
+
+    def lock(self, object_id: bytes, until_epoch: int) -> None:
+        self._parts.retention.lock(object_id, until_epoch)
+
+    def locked_until(self, object_id: bytes) -> int | None:
+        return self._parts.retention.locked_until(object_id)
+
+    def describe(self, object_id: bytes) -> dict[str, Any]:
+        """The header, children, parts and nodes, ready for JSON. An unsplit object is its own only child."""
+        return self._parts.inspector.describe(object_id)
+
+    def audit(self, object_id: bytes) -> list[BadCopy]:
+        """Reads every copy and part from its holder, and returns those that are damaged or missing."""
+        return self._parts.inspector.audit(object_id)
+
+    @property
+    def _parts(self) -> _Parts:
+        return self._loaded or self._shared.run("load", self._load)
+
+    def _load(self) -> _Parts:
+        self._loaded = self._loaded or _Parts(self.id, self._administration.get(self.id), self._client)
+        return self._loaded

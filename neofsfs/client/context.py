@@ -1,0 +1,37 @@
+"""The bundles of collaborators that the parts of a client, and of one container, are built from."""
+
+from dataclasses import dataclass, field
+
+from neofsfs.client.identity import Identity
+from neofsfs.client.meter import Meter
+from neofsfs.client.network import Network
+from neofsfs.client.objects import ObjectService
+from neofsfs.client.pool import Pool
+from neofsfs.client.race import Pace
+from neofsfs.client.topology import Topology
+from neofsfs.client.workers import Budget, Workers
+from neofsfs.settings import ClientSettings
+
+UPLOAD_MEMORY = 150 << 20
+DOWNLOAD_MEMORY = 128 << 20
+
+
+@dataclass(frozen=True)
+class ClientContext:
+    settings: ClientSettings
+    identity: Identity
+    pool: Pool
+    network: Network
+    meter: Meter = field(default_factory=Meter)
+    workers: Workers = field(default_factory=Workers)
+    pace: Pace = field(default_factory=Pace)
+    upload_memory: Budget = field(default_factory=lambda: Budget(UPLOAD_MEMORY))
+    download_memory: Budget = field(default_factory=lambda: Budget(DOWNLOAD_MEMORY))
+
+
+@dataclass(frozen=True)
+class ContainerContext:
+    id: bytes
+    client: ClientContext
+    objects: ObjectService
+    topology: Topology

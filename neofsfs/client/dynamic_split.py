@@ -1,0 +1,88 @@
+"""Uploads that a node seals, cuts and erasure-codes, inside a session.
+
+Such an upload cannot be resumed or blindly repeated, and a node may report success for less than it was sent.
+So the length is declared, and the stored header is compared with the source afterwards.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from neofsfs.client import errors, headers, payloads
+from neofsfs.client.catalog import Catalog, Shape
+from neofsfs.client.client_split import LINK_SECONDS_PER_CHILD, Upload
+from neofsfs.client.context import ContainerContext
+from neofsfs.client.headers import Signed
+from neofsfs.client.identity import Grant
+from neofsfs.client.ids import encode_id
+from neofsfs.client.model import Source
+from neofsfs.client.objects import Route
+from neofsfs.client.peer import Peer
+from neofsfs.client.sessions import Sessions
+
+_SLOWEST_STORING = 4 << 20  # bytes a second; the stream stands still while the node stores a child
+_ROOM_FOR_SEALING = 1300
+
+
+@dataclass(frozen=True)
+class _Reporting:
+    source: Source
+    progress: Callable[[int], None]
+
+    @property
+    def size(self) -> int:
+        return self.source.size
+
+    def pread(self, offset: int, length: int) -> bytes:
+        self.progress(offset)
+        return self.source.pread(offset, length)
+
+
+class DynamicSplit:
+    def __init__(self, context: ContainerContext, catalog: Catalog) -> None:
+        self._context = context
+        self._client = context.client
+        self._catalog = catalog
+        self.sessions = Sessions(context)
+
+    def upload(self, upload: Upload, *, again: bool) -> Shape:
+        source = upload.source
+        child_size = self._client.network.info().max_object_size
+        peer = self._choose_node()
+        with self._client.upload_memory.hold(payloads.memory_needed(source.size, ())):
+            digests = payloads.digest(source)
+            grant = self.sessions.grant(peer, fresh=again)
+            attributes = [*upload.attributes, *digests.attributes]
+            header = headers.draft(self._context.id, peer.dialect.version, Grant(grant.owner), 0, attributes)
+            header.payload_length = source.size
+            headers.check_size(header, _ROOM_FOR_SEALING)
+            if source.size > child_size and child_size not in upload.notebook.streams:
+                upload.notebook.note_stream(child_size)
+            pause = min(source.size, child_size) / _SLOWEST_STORING + source.size // child_size * LINK_SECONDS_PER_CHILD
+            object_id = self._context.objects.put(
+                Route(peer), Signed(b"", header, None), _Reporting(source, upload.progress), grant, extra=pause
+            )
+        return self._check_stored(object_id, upload, digests.payload)
+
+    def _choose_node(self) -> Peer:
+        """One inside the container saves a hop."""
+        inside = [peer for member in self._context.topology.view().members if (peer := member.peer())]
+        return min(inside, key=lambda peer: peer.load) if inside else self._client.pool.run(lambda peer: peer)
+
+    def _check_stored(self, object_id: bytes, upload: Upload, digest: bytes) -> Shape:
+        try:
+            shape = self._catalog.fresh(object_id)
+        except (errors.NotFound, errors.Corrupt) as error:
+            raise errors.NodeError(f"object {encode_id(object_id)} was reported stored, but: {error}") from None
+        if not is_whole(shape, upload, digest):
+            raise errors.NodeError(f"object {encode_id(object_id)} was stored with other content than was sent")
+        return shape
+
+
+def is_whole(shape: Shape, upload: Upload, digest: bytes) -> bool:
+    """Whether this is the upload, carried through to its LINK if it needs one."""
+    stored = headers.summary(shape.signed)
+    return (
+        (stored.size, stored.payload_hash) == (upload.source.size, digest)
+        and stored.attributes.items() >= dict(upload.attributes).items()
+        and (shape.children is None or shape.link is not None)
+    )

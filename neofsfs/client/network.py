@@ -1,0 +1,76 @@
+"""Facts about the whole network, cached: the epoch, its settings and the map of nodes."""
+
+import time
+from typing import TypeVar
+
+from google.protobuf.message import Message
+
+from neofsfs.client.errors import NeoFSError, NodeError
+from neofsfs.client.identity import Grant, Identity
+from neofsfs.client.model import NetworkInfo
+from neofsfs.client.peer import Peer
+from neofsfs.client.pool import Pool
+from neofsfs.client.workers import SharedCalls
+from neofsfs.protocol import netmap_pb2
+
+M = TypeVar("M", bound=Message)
+
+_SERVICE = "/neo.fs.v2.netmap.NetmapService/"
+_LONGEST_CACHING = 120.0
+_RETRY_REFRESH = 5.0
+_DEFAULT_EPOCH_SECONDS = 240
+
+
+class Network:
+    def __init__(self, pool: Pool, identity: Identity) -> None:
+        self._pool = pool
+        self._identity = identity
+        self._shared = SharedCalls()
+        self._info: NetworkInfo | None = None
+        self._stale_at = 0.0
+
+    def ask(
+        self,
+        method: str,
+        body: Message | None,
+        kind: type[M],
+        *tolerated: int,
+        grant: Grant | None = None,
+        extra: float = 0,
+    ) -> M:
+        """A repeatable request that any configured node can serve."""
+        encoded = body.SerializeToString() if body is not None else b""
+
+        def request(peer: Peer) -> M:
+            envelope = self._identity.envelope(peer.dialect.version, grant or self._identity.own)
+            reply = peer.ask(method, envelope.seal(encoded), kind, extra=extra)
+            peer.check(reply, *tolerated)
+            return reply
+
+        return self._pool.run(request)
+
+    def info(self, fresh: bool = False) -> NetworkInfo:
+        """While the configured nodes are down the last answer stands, so that holders can still be used."""
+        known = self._info
+        if known is None or fresh:
+            return self._shared.run("info", self._fetch_info)
+        if time.monotonic() >= self._stale_at and any(peer.available() for peer in self._pool.configured):
+            self._stale_at = time.monotonic() + _RETRY_REFRESH
+            try:
+                return self._shared.run("info", self._fetch_info)
+            except NodeError:
+                return known
+        return known
+
+    def netmap(self) -> netmap_pb2.Netmap:
+        return self.ask(_SERVICE + "NetmapSnapshot", None, netmap_pb2.NetmapSnapshotResponse).body.netmap
+
+    def _fetch_info(self) -> NetworkInfo:
+        reply = self.ask(_SERVICE + "NetworkInfo", None, netmap_pb2.NetworkInfoResponse).body.network_info
+        numbers = {item.key: int.from_bytes(item.value[:8], "little") for item in reply.network_config.parameters}
+        if not numbers.get(b"MaxObjectSize"):
+            raise NeoFSError("the network does not tell its MaxObjectSize")
+        epoch_seconds = float(numbers.get(b"EpochDuration") or _DEFAULT_EPOCH_SECONDS)
+        self._info = NetworkInfo(reply.current_epoch, reply.magic_number, numbers[b"MaxObjectSize"], epoch_seconds)
+        self._stale_at = time.monotonic() + min(epoch_seconds / 2, _LONGEST_CACHING)
+        return self._info

@@ -1,0 +1,69 @@
+"""What a many-object upload must remember across a crash, as lines appended to a file.
+
+A chain is noted durably before any of it is sent, so it can always be cleaned up. Stored children are noted without
+syncing: losing such a line only means sending the child again. A torn or unknown line is skipped.
+"""
+
+import os
+import threading
+from contextlib import suppress
+from pathlib import Path
+
+from neofsfs.client.ids import ID_SIZE
+
+
+class Notebook:
+    """Without a path the notes last as long as the object."""
+
+    def __init__(self, path: Path | None) -> None:
+        self.durable = path is not None
+        self.chains: dict[bytes, int] = {}  # the first child's ID and the child size of each chain that we cut
+        self.streams: set[int] = set()  # the child sizes of chains that a node cut, whose IDs we never learn
+        self.stored: set[bytes] = set()
+        self._path = path
+        self._lock = threading.Lock()
+        with suppress(FileNotFoundError):
+            for line in path.read_text(errors="replace").splitlines() if path else ():
+                with suppress(ValueError):
+                    self._apply(line)
+
+    def note_chain(self, first_child: bytes, child_size: int) -> None:
+        self._append(f"chain {child_size} {first_child.hex()}", sync=True)
+
+    def note_stream(self, child_size: int) -> None:
+        self._append(f"stream {child_size} .", sync=True)
+
+    def note_stored(self, child: bytes) -> None:
+        self._append(f"stored {child.hex()}", sync=False)
+
+    def distrust_stored(self) -> None:
+        if self.stored:
+            self._append("distrust", sync=False)
+
+    def _apply(self, line: str) -> None:
+        match line.split():
+            case ["chain", size, first] if len(first) == 2 * ID_SIZE and int(size) > 0:
+                self.chains[bytes.fromhex(first)] = int(size)
+            case ["stream", size, "."]:
+                self.streams.add(int(size))
+            case ["stored", child]:
+                self.stored.add(bytes.fromhex(child))
+            case ["distrust"]:
+                self.stored.clear()
+
+    def _append(self, line: str, *, sync: bool) -> None:
+        with self._lock:
+            self._apply(line)
+            if self._path is None:
+                return
+            with open(self._path, "a", opener=lambda path, flags: os.open(path, flags, 0o600)) as file:
+                file.write(f"\n{line}")  # the newline first, to end a line that a crash tore
+                if sync:
+                    file.flush()
+                    os.fsync(file.fileno())
+            if sync:
+                directory = os.open(self._path.parent, os.O_RDONLY)
+                try:
+                    os.fsync(directory)
+                finally:
+                    os.close(directory)

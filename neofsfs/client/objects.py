@@ -1,0 +1,247 @@
+"""Single object requests: one container, one node, no retry.
+
+Replies are bounded and counted here, so that no node can send more, or less, than was asked. Checking that they
+are *true* is left to the callers.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing
+from typing import NamedTuple
+
+from neofsfs.client import headers
+from neofsfs.client.errors import NodeError
+from neofsfs.client.headers import Signed
+from neofsfs.client.identity import LOCAL, RELAYED, Envelope, Grant, Identity
+from neofsfs.client.ids import ID_SIZE
+from neofsfs.client.meter import Meter
+from neofsfs.client.model import Source
+from neofsfs.client.peer import Peer
+from neofsfs.client.status import INCOMPLETE
+from neofsfs.client.wire import decode, field, sole_field
+from neofsfs.protocol import object_pb2 as pb
+from neofsfs.protocol import session_pb2
+from neofsfs.protocol.refs_pb2 import Address, ContainerID, ObjectID
+
+_SERVICE = "/neo.fs.v2.object.ObjectService/"
+
+CHUNK_SIZE = 1 << 20
+_SLOWEST_CHUNK_RATE = 64 << 10  # bytes a second that one of several uploads may get of a thin uplink
+_MAX_EMPTY_REPLIES = 16
+
+
+class Part(NamedTuple):
+    rule: int  # counts EC rules only
+    number: int
+
+
+class Route(NamedTuple):
+    """Where a request goes, and what that node should do with it."""
+
+    peer: Peer
+    local: bool = False  # answer from its own storage and ask no other node
+    part: Part | None = None
+
+
+class IsSplit(Exception):
+    """Not a failure: the object is a root whose payload lies in children. An unknown ID is empty."""
+
+    def __init__(self, link: bytes, last_child: bytes) -> None:
+        super().__init__()
+        self.link = link
+        self.last_child = last_child
+
+
+class ObjectService:
+    def __init__(self, container: bytes, identity: Identity, meter: Meter) -> None:
+        self._container = container
+        self._identity = identity
+        self._meter = meter
+
+    def grant(self, verb: int) -> Grant:
+        return self._identity.grant(self._container, verb)
+
+    def head(self, route: Route, object_id: bytes, *, raw: bool) -> Signed:
+        """The header as the node sent it. For a part that is the part's own."""
+        self._meter.request("head")
+        body = pb.HeadRequest.Body(address=self._address(object_id), raw=raw)
+        request = self._envelope(route, self.grant(session_pb2.OBJECT_HEAD)).seal(body.SerializeToString())
+        reply = route.peer.ask(_SERVICE + "Head", request, pb.HeadResponse)
+        route.peer.check(reply)
+        if reply.body.HasField("split_info"):
+            raise _split(reply.body.split_info, route.peer)
+        if not reply.body.header.HasField("header"):
+            raise NodeError(f"a Head returned no header (node {route.peer.address})")
+        return _received(object_id, reply.body.header, route.peer)
+
+    def get(
+        self,
+        route: Route,
+        object_id: bytes,
+        size: int,
+        span: range,
+        *,
+        raw: bool,
+        on_header: Callable[[Signed], None] | None = None,
+        ranged: bool = False,
+        padding: int = 0,
+    ) -> bytearray:
+        """Exactly the bytes `span` of a payload of `size` bytes, after giving its header to `on_header`.
+
+        A whole payload is asked for without a range unless `ranged`, and may be followed by `padding` surplus bytes.
+        """
+        peer = route.peer
+        address = self._address(object_id)
+        wanted = pb.Range(offset=span.start, length=len(span)) if span and (ranged or len(span) != size) else None
+        body: pb.GetRequest.Body | pb.GetRangeRequest.Body
+        if wanted is None or peer.dialect.ranged_get:
+            method, verb = "Get", session_pb2.OBJECT_GET
+            payload_only = wanted is not None and on_header is None
+            body = pb.GetRequest.Body(address=address, raw=raw, range=wanted, payload_only=payload_only)
+        else:
+            if on_header:
+                on_header(self.head(route, object_id, raw=raw))
+                on_header = None
+            method, verb = "GetRange", session_pb2.OBJECT_RANGE
+            body = pb.GetRangeRequest.Body(address=address, raw=raw, range=wanted)
+        payload = self._download(route, object_id, method, verb, body, len(span) + padding, on_header)
+        if len(payload) < len(span):
+            raise NodeError(f"only {len(payload)} of {len(span)} bytes were sent (node {peer.address})")
+        del payload[len(span) :]
+        return payload
+
+    def get_whole(self, route: Route, object_id: bytes, limit: int) -> tuple[Signed, bytearray]:
+        """An object that is stored in one piece and whose size is known only to be at most `limit`."""
+        received: list[Signed] = []
+        body = pb.GetRequest.Body(address=self._address(object_id), raw=True)
+        try:
+            payload = self._download(route, object_id, "Get", session_pb2.OBJECT_GET, body, limit, received.append)
+        except IsSplit:
+            raise NodeError(f"a LINK was said to be split (node {route.peer.address})") from None
+        return received[0], payload
+
+    def put(
+        self,
+        route: Route,
+        signed: Signed,
+        payload: Source,
+        grant: Grant,
+        *,
+        extra: float = 0,
+        helpers: Sequence[Peer] = (),
+    ) -> bytes:
+        """Returns the ID that the node reports. An object without one is sealed, and if need be cut, by the node."""
+        peer = route.peer
+        self._meter.request("delete" if signed.header.object_type == pb.TOMBSTONE else "put")
+        envelope = self._envelope(route, grant)
+        opening = pb.PutRequest.Body.Init(header=signed.header, signature=signed.signature)
+        if signed.id:
+            opening.object_id.value = signed.id
+        first = envelope.seal(field(1, opening.SerializeToString()))
+
+        def messages() -> Iterator[bytes]:
+            yield first
+            for chunk in chunks(payload):
+                yield envelope.seal(field(2, chunk))
+
+        if payload.size:
+            extra += min(payload.size, CHUNK_SIZE) / _SLOWEST_CHUNK_RATE
+            reply = peer.send(_SERVICE + "Put", messages(), pb.PutResponse, payload.size, extra, helpers)
+        else:  # on the wire a stream of one message is a plain call, which needs no feeding thread
+            reply = peer.ask(_SERVICE + "Put", first, pb.PutResponse, extra=extra, helpers=helpers)
+        peer.check(reply)
+        stored = reply.body.object_id.value
+        if len(stored) != ID_SIZE or signed.id not in (b"", stored):
+            raise NodeError(f"a Put was answered with the wrong ID (node {peer.address})")
+        self._meter.transferred(up=payload.size)
+        return stored
+
+    def search(self, route: Route, body: pb.SearchV2Request.Body) -> tuple[pb.SearchV2Response.Body, bool]:
+        """One page, and whether every node that this one asked gave an answer."""
+        self._meter.request("search")
+        request = self._envelope(route, self.grant(session_pb2.OBJECT_SEARCH)).seal(body.SerializeToString())
+        reply = route.peer.ask(_SERVICE + "SearchV2", request, pb.SearchV2Response)
+        return reply.body, route.peer.check(reply, INCOMPLETE) != INCOMPLETE
+
+    def _download(
+        self,
+        route: Route,
+        object_id: bytes,
+        method: str,
+        verb: int,
+        body: pb.GetRequest.Body | pb.GetRangeRequest.Body,
+        limit: int,
+        on_header: Callable[[Signed], None] | None,
+    ) -> bytearray:
+        peer = route.peer
+        self._meter.request("get")
+        request = self._envelope(route, self.grant(verb)).seal(body.SerializeToString())
+        payload, empty_replies = bytearray(), 0
+        with closing(peer.stream(_SERVICE + method, request, size=limit)) as replies:
+            for encoded in replies:
+                content = _content(peer, encoded, method, object_id)
+                if isinstance(content, Signed):
+                    if on_header:
+                        on_header(content)
+                    on_header, content = None, b""
+                empty_replies += not content
+                if len(payload) + len(content) > limit or empty_replies > _MAX_EMPTY_REPLIES:
+                    raise NodeError(f"more was sent than the {limit} bytes asked for (node {peer.address})")
+                payload += content
+        self._meter.transferred(down=len(payload))
+        if on_header:
+            raise NodeError(f"a Get returned no header (node {peer.address})")
+        return payload
+
+    def _address(self, object_id: bytes) -> Address:
+        return Address(container_id=ContainerID(value=self._container), object_id=ObjectID(value=object_id))
+
+    def _envelope(self, route: Route, grant: Grant) -> Envelope:
+        part = route.part
+        x_headers = [(headers.EC_RULE, str(part.rule)), (headers.EC_PART, str(part.number))] if part else []
+        return self._identity.envelope(route.peer.dialect.version, grant, LOCAL if route.local else RELAYED, x_headers)
+
+
+def chunks(source: Source) -> Iterator[bytes]:
+    for offset in range(0, source.size, CHUNK_SIZE):
+        yield read_exactly(source, offset, min(CHUNK_SIZE, source.size - offset))
+
+
+def read_exactly(source: Source, offset: int, length: int) -> bytes:
+    data = source.pread(offset, length)
+    if len(data) != length:
+        raise OSError(f"the data to upload ended early: {len(data)} of {length} bytes at offset {offset}")
+    return data
+
+
+def _content(peer: Peer, encoded: bytes, method: str, object_id: bytes) -> Signed | bytes | memoryview:
+    """The header or the chunk in one reply to Get or GetRange."""
+    body = sole_field(memoryview(encoded), 1)
+    chunk = sole_field(body, 2 if method == "Get" else 1) if body else None
+    if chunk is not None:
+        return chunk
+    reply: pb.GetResponse | pb.GetRangeResponse
+    if method == "Get":
+        reply = decode(pb.GetResponse, encoded, peer.address)
+    else:
+        reply = decode(pb.GetRangeResponse, encoded, peer.address)
+    peer.check(reply)
+    if reply.body.HasField("split_info"):
+        raise _split(reply.body.split_info, peer)
+    if isinstance(reply, pb.GetResponse) and reply.body.HasField("init"):
+        return _received(object_id, reply.body.init, peer)
+    return reply.body.chunk
+
+
+def _received(object_id: bytes, message: pb.HeaderWithSignature | pb.GetResponse.Body.Init, peer: Peer) -> Signed:
+    if message.ByteSize() > 2 * headers.MAX_HEADER_SIZE:
+        raise NodeError(f"oversized header (node {peer.address})")
+    # Copied, because a submessage keeps its whole reply alive.
+    own = pb.HeaderWithSignature(header=message.header, signature=message.signature)
+    return Signed(object_id, own.header, own.signature if message.HasField("signature") else None)
+
+
+def _split(info: pb.SplitInfo, peer: Peer) -> Exception:
+    ids = info.link.value, info.last_part.value
+    if not any(ids) or any(len(found) not in (0, ID_SIZE) for found in ids):
+        return NodeError(f"malformed split information (node {peer.address})")
+    return IsSplit(*ids)

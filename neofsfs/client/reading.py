@@ -1,0 +1,166 @@
+"""Ranged reads of whole objects, verified before they count.
+
+A split object is read child by child. Children may be split again, as the S3 gateway's multipart uploads are.
+"""
+
+from bisect import bisect_right
+from collections.abc import Iterator
+from functools import partial
+
+from neofsfs.client import errors
+from neofsfs.client.catalog import Catalog, Shape
+from neofsfs.client.context import ContainerContext
+from neofsfs.client.holders import Holders
+from neofsfs.client.ids import encode_id
+from neofsfs.client.objects import IsSplit, Route
+from neofsfs.client.pieces import WIDEST_CHECK, Piece, WrongSize, block_hashes, overlap, widen
+from neofsfs.client.race import FINAL
+from neofsfs.client.reassembly import Reassembly
+
+Run = tuple[int, memoryview]  # bytes, and their offset in the object
+
+MAX_NESTING = 4
+_LIKELY_SPLIT = 16 << 20
+_WINDOW = 16 << 20
+_LARGEST_PIECE = 256 << 20  # held in memory at once, unless the network allows larger objects
+
+
+class Reader:
+    def __init__(self, context: ContainerContext, holders: Holders, catalog: Catalog) -> None:
+        self._context = context
+        self._client = context.client
+        self._holders = holders
+        self._catalog = catalog
+
+    def runs(self, object_id: bytes, size: int, wanted: range, *, strict: bool = False) -> Iterator[Run]:
+        """Adjacent runs that together cover at least `wanted`, which is not empty.
+
+        Unless `strict`, a range of a large piece without block hashes goes unchecked.
+        """
+        try:
+            yield from self._object(object_id, size, wanted, strict or self._client.settings.verify_strict, 0)
+        except WrongSize as error:
+            raise errors.Corrupt(str(error)) from None
+
+    def _object(self, object_id: bytes, size: int, wanted: range, strict: bool, depth: int) -> Iterator[Run]:
+        if depth > MAX_NESTING:
+            raise errors.Corrupt(f"object {encode_id(object_id)} is split more than {MAX_NESTING} times over")
+        shape = self._catalog.known(object_id)
+        if shape is None and size > _LIKELY_SPLIT and depth == 0:
+            shape = self._catalog.shape(object_id)
+        if shape is None or shape.children is None:
+            piece = Piece(object_id, size, shape and shape.signed, lambda signed: self._catalog.accept(signed).signed)
+            try:
+                yield self._piece(piece, wanted, strict)
+                return
+            except IsSplit as split:
+                shape = self._catalog.shape(object_id, split)
+        if shape.signed.size != size:
+            raise WrongSize(shape.signed, size)
+        yield from self._split_object(shape, wanted, strict, depth)
+
+    def _split_object(self, shape: Shape, wanted: range, strict: bool, depth: int) -> Iterator[Run]:
+        """A root that the node cut has block hashes of its own, and its children have none."""
+        hashes = block_hashes(shape.signed)
+        widest = max(child.size for child in shape.children or ()) if hashes and strict else WIDEST_CHECK
+        if hashes is None or hashes.block_size > max(widest, WIDEST_CHECK):
+            yield from self._children(shape, wanted, strict, depth)
+            return
+        span, step = widen(wanted, hashes.block_size, shape.signed.size), max(_WINDOW, hashes.block_size)
+        for start in range(span.start, span.stop, step):
+            window = range(start, min(span.stop, start + step))
+            data = self._exactly(shape, window, strict=False, depth=depth)
+            if not hashes.matches(start, data):
+                # Whole children can be checked by themselves, which also finds the bad copy.
+                data = self._exactly(shape, window, strict=True, depth=depth)
+            yield start, data
+
+    def _exactly(self, shape: Shape, span: range, strict: bool, depth: int) -> memoryview:
+        cuts = []
+        for offset, data in self._children(shape, span, strict, depth):
+            inside = overlap(span, offset, len(data))
+            cuts.append(data[inside.start : inside.stop])
+        return cuts[0] if len(cuts) == 1 else memoryview(b"".join(cuts))
+
+    def _children(self, shape: Shape, wanted: range, strict: bool, depth: int) -> Iterator[Run]:
+        children = shape.children or []
+        for index in range(bisect_right(children, wanted.start, key=lambda child: child.offset) - 1, len(children)):
+            child = children[index]
+            if child.offset >= wanted.stop:
+                return
+            if inside := overlap(wanted, child.offset, child.size):
+                for offset, data in self._object(child.id, child.size, inside, strict, depth + 1):
+                    yield child.offset + offset, data
+
+    def _piece(self, piece: Piece, wanted: range, strict: bool) -> Run:
+        span = piece.plan(wanted, strict)
+        try:
+            data = self._fetch(piece, span)
+        except errors.Corrupt:
+            # Another client may have carried block hashes over to other content. The payload hash has the last word.
+            if piece.signed is None or span == piece.whole:
+                raise
+            return 0, memoryview(self._fetch(piece, piece.whole))
+        if span != piece.whole and piece.plan(wanted, strict) == piece.whole:  # the header proved the guess wrong
+            return 0, memoryview(self._fetch(piece, piece.whole))
+        return span.start, memoryview(data)
+
+    def _fetch(self, piece: Piece, span: range) -> bytearray:
+        if len(span) > _LARGEST_PIECE and len(span) > self._client.network.info().max_object_size:
+            raise errors.Unsupported(f"object {encode_id(piece.id)} is larger than this network lets one piece be")
+        with self._client.download_memory.hold(len(span)):
+            if self._context.topology.ec_rules:
+                return self._fetch_parts(piece, span)
+            return self._holders.ask(piece.id, partial(self._get, piece, span, raw=True), len(span))
+
+    def _get(
+        self, piece: Piece, span: range, route: Route, *, raw: bool, ranged: bool = False, pad: int = 0
+    ) -> bytearray:
+        on_header = piece.take_header if piece.signed is None else None
+        data = self._context.objects.get(
+            route, piece.id, piece.size, span, raw=raw, on_header=on_header, ranged=ranged, padding=pad
+        )
+        piece.check(span, data)
+        return data
+
+    def _fetch_parts(self, piece: Piece, span: range) -> bytearray:
+        failures: list[errors.NeoFSError] = []
+        every_seats = [
+            seats for seats in self._context.topology.view().seats(piece.id) if seats.rule.ec_index is not None
+        ]
+        for everywhere in (False, True):
+            for seats in every_seats:
+                if any(member.peer() for member in seats.members):
+                    try:
+                        return Reassembly(self._context, self._holders, piece, seats, everywhere).read(span)
+                    except FINAL:
+                        raise
+                    except errors.NeoFSError as error:
+                        failures.append(error)
+        # An EC container may hold whole objects too, and only a Head tells how an object is stored.
+        if piece.signed is None:
+            shape = self._catalog.shape(piece.id)
+            if shape.children is not None:
+                raise IsSplit(b"", b"")
+            piece.adopt(shape.signed)
+        corrupt = next((error for error in failures if isinstance(error, errors.Corrupt)), None)
+        try:
+            return self._holders.relay(piece.id, partial(self._get_assembled, piece, span), corrupt)
+        except errors.AlreadyRemoved:
+            raise
+        except errors.NotFound:
+            self._catalog.fresh(piece.id)
+            raise errors.Incomplete(f"too few parts of object {encode_id(piece.id)} can be found") from None
+
+    def _get_assembled(self, piece: Piece, span: range, route: Route) -> bytearray:
+        """Through a node, a range fails while the holder of part 0 is down, and a whole Get fails for tiny objects."""
+        widest = max(rule.data for rule in self._context.topology.ec_rules)
+        if span != piece.whole or piece.size < widest**2:
+            try:
+                return self._get(piece, span, route, raw=False, ranged=True)
+            except errors.AlreadyRemoved:
+                raise
+            except (errors.NotFound, errors.NodeError):
+                pass
+        data = self._get(piece, piece.whole, route, raw=False, pad=widest)
+        return data if span == piece.whole else data[span.start : span.stop]

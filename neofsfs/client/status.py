@@ -1,0 +1,55 @@
+"""Turns the status in a node's reply into a typed error."""
+
+import re
+
+from neofsfs.client import errors
+from neofsfs.protocol.status_pb2 import Status
+
+OK = 0
+INCOMPLETE = 1
+INTERNAL = 1024
+EACL_NOT_FOUND = 3073
+AWAIT_TIMEOUT = 3075
+
+_ERRORS: dict[int, tuple[type[errors.NeoFSError], str]] = {
+    INCOMPLETE: (errors.Incomplete, "too few nodes are up for the placement policy"),
+    1025: (errors.BadRequest, "wrong network"),
+    1026: (errors.BadRequest, "signature refused"),
+    1027: (errors.NodeError, "under maintenance"),
+    1028: (errors.BadRequest, "bad request"),
+    1029: (errors.NodeError, "busy"),
+    2048: (errors.AccessDenied, "access denied"),
+    2049: (errors.NotFound, "object not found"),
+    2050: (errors.Locked, "object is locked"),
+    2051: (errors.BadRequest, "only regular objects can be locked"),
+    2052: (errors.AlreadyRemoved, "object already removed"),
+    2053: (errors.NodeError, "range outside the object"),
+    2054: (errors.QuotaExceeded, "quota exceeded"),
+    3072: (errors.ContainerNotFound, "container not found"),
+    EACL_NOT_FOUND: (errors.NotFound, "no eACL"),
+    3074: (errors.Locked, "container is locked"),
+    AWAIT_TIMEOUT: (errors.NodeError, "the chain did not confirm the change in time"),
+    4096: (errors.SessionExpired, "session not found"),
+    4097: (errors.SessionExpired, "session token expired"),
+}
+
+# A failure while storing is reported as INTERNAL, and keeps its real code or cause only in the text.
+_INNER_CODE = re.compile(r"code = (\d{1,4})\b")
+_INNER_CAUSES = (2048, 2049, 2050, 2051, 2052, 2054, 3072, 4096, 4097)
+_SHORTAGE = re.compile("incomplete object PUT|not enough nodes|number of replicas cannot be met")
+
+
+def error_for(status: Status, node: str) -> errors.NeoFSError:
+    code = status.code
+    if code == INTERNAL:
+        inner = [found for found in map(int, _INNER_CODE.findall(status.message)) if found in _INNER_CAUSES]
+        if inner:
+            code = inner[-1]
+        elif _SHORTAGE.search(status.message):
+            code = INCOMPLETE
+    kind, summary = _ERRORS.get(code, (errors.NodeError, f"status {code}"))
+    reason = status.message
+    if status.code == 2048 and status.details:
+        reason = status.details[0].value.decode(errors="replace")
+    detail = f": {errors.printable(reason)}" if reason and reason != summary else ""
+    return kind(f"{summary}{detail} (node {node})")

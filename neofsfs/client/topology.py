@@ -1,0 +1,165 @@
+"""Which nodes hold a container's objects in the current epoch, and which of them this client can reach.
+
+Placement is only ever a shortcut. When it is unknown or out of date, requests still work through the configured nodes.
+"""
+
+import logging
+import time
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import NamedTuple
+
+from neofsfs.client.endpoints import Endpoint, parse_endpoint
+from neofsfs.client.errors import NodeError, Unsupported, printable
+from neofsfs.client.network import Network
+from neofsfs.client.peer import Peer
+from neofsfs.client.placement import Node, Placement, PlacementError, nodes_of, part_order
+from neofsfs.client.pool import Pool
+from neofsfs.client.workers import SharedCalls
+from neofsfs.errors import UserError
+from neofsfs.protocol.netmap_pb2 import PlacementPolicy
+
+log = logging.getLogger(__name__)
+
+_MAX_ADDRESSES = 4
+_RETRY_PLACEMENT = 10.0
+
+
+class Rule(NamedTuple):
+    """A REP rule keeps `total` copies, of which one is enough. An EC rule has `total` parts and needs `data`."""
+
+    total: int
+    data: int = 1
+    ec_index: int | None = None
+
+    @property
+    def redundancy(self) -> int:
+        return self.total - self.data
+
+
+class Member:
+    """A node of the container, with every address at which we may find it."""
+
+    def __init__(self, node: Node, announced: Sequence[Peer], configured: Sequence[Peer]) -> None:
+        self.key = node.key
+        self._announced = announced
+        self._configured = configured
+        endpoints = _endpoints(node)
+        self.name = str(endpoints[0]) if endpoints else printable(node.key.hex(), 80)
+
+    @property
+    def peers(self) -> list[Peer]:
+        return [*self._announced, *(peer for peer in self._configured if peer.key == self.key)]
+
+    @property
+    def silent(self) -> bool:
+        peers = self.peers
+        return any(peer.silent for peer in peers) and not any(peer.up for peer in peers)
+
+    @property
+    def down(self) -> bool:
+        """Whether we have an address for it, and it does not answer there."""
+        return bool(self.peers) and self.peer() is None
+
+    @property
+    def lost(self) -> bool:
+        """Whether it has answered before and does not now, as opposed to being out of this machine's reach."""
+        return any(peer.key == self.key for peer in self.peers) and self.peer() is None
+
+    def peer(self) -> Peer | None:
+        return next((peer for peer in self.peers if peer.available() and peer.key == self.key), None)
+
+
+class Seats(NamedTuple):
+    """One rule's nodes in the order that placement gives for an object."""
+
+    rule: Rule
+    members: list[Member]
+
+    @property
+    def primaries(self) -> list[Member]:
+        return self.members[: self.rule.total]
+
+    def for_part(self, number: int) -> list[Member]:
+        return [self.members[position] for position in part_order(number, self.rule.total, len(self.members))]
+
+
+class View:
+    """The container's nodes in one epoch. Without a placement it has no seats and no members."""
+
+    def __init__(self, rules: list[Rule], placement: Placement | None, members: dict[bytes, Member]) -> None:
+        self._rules = rules
+        self._placement = placement
+        self._members = members
+        self.members = list(members.values())
+        self.container_seats = self._seats(placement.container_nodes) if placement else []
+
+    def seats(self, object_id: bytes) -> list[Seats]:
+        return self._seats(self._placement.for_object(object_id)) if self._placement else []
+
+    def _seats(self, lists: list[list[Node]]) -> list[Seats]:
+        pairs = zip(self._rules, lists, strict=True)
+        return [Seats(rule, [self._members[node.key] for node in nodes]) for rule, nodes in pairs]
+
+
+class Topology:
+    def __init__(self, container: bytes, policy: PlacementPolicy, network: Network, pool: Pool, direct: bool) -> None:
+        self._container = container
+        self._policy = policy
+        self._network = network
+        self._pool = pool
+        self._direct = direct
+        self.ec_rules = [
+            Rule(rule.data_part_num + rule.parity_part_num, rule.data_part_num, index)
+            for index, rule in enumerate(policy.ec_rules)
+        ]
+        self.rules = [*(Rule(rule.count) for rule in policy.replicas), *self.ec_rules]
+        self._shared = SharedCalls()
+        self._view = View(self.rules, None, {})
+        self._epoch: int | None = None
+        self._retry_at = 0.0
+
+    def view(self) -> View:
+        epoch = self._network.info().epoch
+        if epoch != self._epoch and time.monotonic() >= self._retry_at:
+            self._shared.run("view", lambda: self._rebuild(epoch))
+        return self._view
+
+    def recheck(self) -> View:
+        """The view after giving the nodes that refused a connection another chance, for when they are needed."""
+        view = self.view()
+        self._pool.greet([peer for member in view.members for peer in member.peers if not peer.silent])
+        return view
+
+    def _rebuild(self, epoch: int) -> None:
+        try:
+            nodes = nodes_of(self._network.netmap())
+            placement = Placement(self._policy, nodes, self._container)
+        except (PlacementError, NodeError, Unsupported) as error:
+            log.info("requests go through the configured nodes, as placement is unknown: %s", error)
+            self._retry_at = time.monotonic() + _RETRY_PLACEMENT
+            return
+        chosen = {node.key: node for nodes in placement.container_nodes for node in nodes}
+        members = {key: Member(node, self._announced(node), self._pool.configured) for key, node in chosen.items()}
+        self._pool.retain(endpoint for node in nodes for endpoint in _endpoints(node))
+        peers = [*self._pool.configured, *(peer for member in members.values() for peer in member.peers)]
+        self._pool.greet([peer for peer in peers if peer.error is None])
+        self._view, self._epoch = View(self.rules, placement, members), epoch
+
+    def _announced(self, node: Node) -> list[Peer]:
+        # A user who trusts only TLS endpoints must not have tokens and listings travel in the clear behind their back.
+        plain_allowed = not all(peer.endpoint.tls for peer in self._pool.configured)
+        configured = [peer.endpoint for peer in self._pool.configured]
+        return [
+            self._pool.peer(endpoint)
+            for endpoint in _endpoints(node)
+            if endpoint in configured or (self._direct and (endpoint.tls or plain_allowed))
+        ]
+
+
+def _endpoints(node: Node) -> list[Endpoint]:
+    endpoints = []
+    for address in node.addresses[:_MAX_ADDRESSES]:
+        with suppress(UserError):
+            endpoints.append(parse_endpoint(address))
+    return endpoints
