@@ -45,7 +45,9 @@ def _look_up(exchange: Exchange, operation: str) -> tuple[Reader, Record, object
         access.check_eacl()
         raise
     access.check_eacl(None if operation == "RANGE" else record.header)
-    return reader, record, reader.split_info(record) if exchange.request.body.raw or position else None
+    split_info = reader.split_info(record) if exchange.request.body.raw or position else None
+    # Whatever the ttl, a node that knows of an object fetches its pieces from the others.
+    return Reader(exchange.cluster, container, exchange.node, ttl=2), record, split_info
 
 
 def _span(wanted: object_pb2.Range, size: int) -> tuple[int, int] | None:

@@ -1,7 +1,6 @@
 """Answering both searches. Only the first filter uses an index, and rows come in that index's order."""
 
 import base64
-import binascii
 import operator
 import random
 from collections.abc import Callable, Iterator, Sequence
@@ -55,14 +54,14 @@ def nodes_to_ask(
     if ttl <= 1:
         return 1 << node, True
     wanted, policy = cluster.members(container), container.policy
-    sampled = cluster.dialect.samples_ec_search and any(not each.key.startswith("$Object:") for each in filters)
-    if sampled and policy.ec_rules and not policy.replicas:
+    by_user_attribute = any(not each.key.startswith(("$Object:", "__NEOFS__")) for each in filters)
+    if by_user_attribute and cluster.dialect.samples_ec_search and policy.ec_rules and not policy.replicas:
         # A real node asks so few, however many hold parts, and so misses objects in a wide container.
         wanted = 0
         for rule, vector in zip(policy.ec_rules, cluster.vectors(container), strict=True):
             wanted |= mask_of(random.sample(vector, min(len(vector), rule.parity_part_num + 1)))
     answering = wanted & cluster.reachable()
-    return answering | 1 << node, answering == wanted or not answering
+    return answering, answering == wanted or not answering
 
 
 class Search:
@@ -136,29 +135,25 @@ class Search:
             after = rows[-1][0]
 
     def page(self, query: object_pb2.SearchV2Request.Body, reply: object_pb2.SearchV2Response.Body) -> None:
-        attributes = list(query.attributes)
-        by_id = not attributes or self._first.match_type == object_pb2.NOT_PRESENT
-        # The keys for one value are in ID order too, so an exact match can use the index either way.
-        index = self._index() if not by_id or self._first.match_type == object_pb2.STRING_EQUAL else None
-        after = self._position(query.cursor, index, by_id) if query.cursor else None
-        rows = self._rows(index, after, query.count + 1)
+        attributes, index = list(query.attributes), self._index()
+        rows = self._rows(index, self._position(query.cursor, index) if query.cursor else None, query.count + 1)
         for _, object_id, fields in rows[: query.count]:
             values = [fields.get(attribute, "") for attribute in attributes]
-            if index and index.numeric:
+            if values and index and index.numeric:
                 values[0] = str(int(values[0]))
             reply.result.add(attributes=values).id.value = object_id
         if len(rows) > query.count:
-            key, object_id, _ = rows[query.count - 1]
-            reply.cursor = base64.b64encode(object_id if by_id else key[1:]).decode()
+            key = rows[query.count - 1][0]
+            reply.cursor = base64.b64encode(key[1:] if index else key).decode()
 
-    def _position(self, cursor: str, index: Index | None, by_id: bool) -> bytes:
+    def _position(self, cursor: str, index: Index | None) -> bytes:
         try:
             decoded = base64.b64decode(cursor, validate=True)
-        except (binascii.Error, ValueError):
+        except ValueError:
             raise status.Refusal(status.BAD_REQUEST, "invalid cursor: decode Base64") from None
-        if by_id or not index:
+        if not index:
             _require(len(decoded) == 32, "invalid cursor: wrong length for a listing by ID")
-            return self._bounds(index)[0] + decoded
+            return decoded
         key = index.prefix[:1] + decoded
         _require(key.startswith(index.prefix) and len(decoded) <= 16384, "invalid cursor: wrong primary attribute")
         rest = key[len(index.prefix) :]
@@ -168,17 +163,19 @@ class Search:
 
 
 def check_query(query: object_pb2.SearchV2Request.Body, ttl: int) -> None:
-    _require(query.version == 1, "unsupported query version")
-    _require(0 < query.count <= 1000, "count must be from 1 to 1000")
-    _require(len(query.filters) <= 8 and len(query.attributes) <= 8, "more than 8 filters or attributes")
+    status.require(query.version == 1, "unsupported query version")
+    status.require(0 < query.count <= 1000, "count must be from 1 to 1000")
+    status.require(len(query.filters) <= 8 and len(query.attributes) <= 8, "more than 8 filters or attributes")
     for name in [*query.attributes, *(condition.key for condition in query.filters)]:
-        _require(name not in _FORBIDDEN, f"prohibited attribute {name}")
+        status.require(name not in _FORBIDDEN, f"prohibited attribute {name}")
     for condition in query.filters:
         if condition.key in _FLAGS:
-            _require(not condition.match_type and not condition.value, f"{condition.key} takes no matcher or value")
+            status.require(
+                not condition.match_type and not condition.value, f"{condition.key} takes no matcher or value"
+            )
         elif condition.match_type in _NUMERIC:
             _require(integer_of(condition.value) is not None, "non-integer value in a numeric filter")
     if query.attributes:
         leads = query.filters and query.filters[0].key == query.attributes[0]
-        _require(leads, "primary attribute must be filtered 1st")
-    _require(ttl, "zero TTL")
+        status.require(leads, "primary attribute must be filtered 1st")
+    status.require(ttl, "zero TTL")

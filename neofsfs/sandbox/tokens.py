@@ -45,10 +45,12 @@ def check_v1(token: session_pb2.SessionToken, epoch: int, verb: str, container_i
     authenticate_v1(token)
     context = token.body.object
     _require(context.target.container.value == container_id, "requested container is not related to the session")
-    objects = [target.value for target in context.target.objects]
+    # Nobody can foresee the ID of a tombstone, so a token for deleting is not held to its list.
+    objects = [] if context.verb == _V1Verb.DELETE else [target.value for target in context.target.objects]
     _require(not (objects and object_id) or object_id in objects, "requested object is not related to the session")
     verbs = (_V1Verb.Verb.Value(verb), *_V1_ALSO_SERVED_BY.get(verb, ()))
-    _require(context.verb in verbs, "session token verb is invalid")
+    if context.verb not in verbs:
+        raise status.denied("session token verb is invalid")
 
 
 def check_container_v1(token: session_pb2.SessionToken, epoch: int, verb: str, container_id: bytes) -> None:
@@ -111,7 +113,8 @@ def authenticate_v2(token: session_pb2.SessionTokenV2) -> session_pb2.SessionTok
 def check_v2(token: session_pb2.SessionTokenV2, verb: str, container_id: bytes) -> session_pb2.SessionTokenV2:
     original = authenticate_v2(token)
     _check_lifetime(token.body.lifetime, round(time.time()))
-    _require(_grants(token, session_pb2.Verb.Value(verb), container_id), "session token verb is invalid")
+    if not _grants(token, session_pb2.Verb.Value(verb), container_id):
+        raise status.denied("session token verb is invalid")
     return original
 
 
