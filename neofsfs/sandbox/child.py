@@ -1,4 +1,4 @@
-"""The program that `process.launch` runs. It reports on one line, then serves until its standard input closes."""
+"""The program that `process.launch` runs. It reports on one line, then serves until its input has a line or ends."""
 
 import json
 import os

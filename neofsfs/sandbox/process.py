@@ -26,7 +26,7 @@ class RunningSandbox:
 def launch(
     directory: Path, *, nodes: int = 4, max_object_size: int = 64 << 20, dialect: str = "neofs-0.55"
 ) -> Iterator[RunningSandbox]:
-    """The child lives until the block ends or this process dies: either closes its standard input."""
+    """The child lives until the block ends or this process dies: it learns of either from its standard input."""
     options = {"nodes": nodes, "max_object_size": max_object_size, "dialect": dialect}
     # -P keeps a directory named neofsfs in the working directory from being imported.
     command = [
@@ -39,7 +39,7 @@ def launch(
     ]
     # In its own session it hears no signal meant for the mount, which still needs it to finish uploads.
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, start_new_session=True) as child:
-        assert child.stdin and child.stdout
+        assert child.stdout
         try:
             report = json.loads(child.stdout.readline() or '{"error": "The sandbox stopped as it started."}')
             if "error" in report:
@@ -47,8 +47,8 @@ def launch(
             key, container = bytes.fromhex(report["key"]), bytes.fromhex(report["container"])
             yield RunningSandbox(tuple(report["endpoints"]), key, container, report["magic"], child.pid)
         finally:
-            child.stdin.close()
             try:
-                child.wait(_STOP_SECONDS)
+                # A forked process may hold the pipe open too, so closing it is not enough.
+                child.communicate(b"\n", _STOP_SECONDS)
             except subprocess.TimeoutExpired:
                 child.kill()

@@ -78,7 +78,7 @@ class Store:
         self._unwanted: set[Path] = set()
         self._db = sqlite3.connect(directory / "network.db", check_same_thread=False, isolation_level=None)
         try:
-            self._db.executescript("PRAGMA journal_mode=WAL; PRAGMA synchronous=OFF; PRAGMA cache_size=-32768")
+            self._db.executescript("PRAGMA journal_mode=WAL; PRAGMA synchronous=NORMAL; PRAGMA cache_size=-32768")
             (version,) = self._db.execute("PRAGMA user_version").fetchone()
             if version == 0:
                 self._db.executescript(_SCHEMA)
