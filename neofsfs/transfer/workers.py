@@ -100,14 +100,14 @@ class _Worker:
 
     async def run(self, job: Job[Any], progress: Callable[[int], None] | None, stop: trio.Event | None) -> Any:
         await trio.lowlevel.checkpoint_if_cancelled()
-        if self._closed or (stop and stop.is_set()):
+        if self._closed or (stop is not None and stop.is_set()):
             await trio.lowlevel.checkpoint()
             raise self._lost("was shut down") if self._closed else Cancelled("stopped before it began")
         self.start()
         number = next(self._numbers)
         self._send((number, job))
         call = self._calls[number] = _Call(job, progress)
-        if stop:
+        if stop is not None:
             self._stops[number] = stop
             if not self._watching_stops:
                 self._watching_stops = True
