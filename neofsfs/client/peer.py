@@ -176,7 +176,8 @@ class Peer:
     ) -> Generator[bytes, None, None]:
         """The encoded replies to one request, which should add up to about `size` bytes. Close it when done."""
         with self._call(size, extra, helpers) as (channel, call, deadline):
-            call.handle = channel.unary_stream(method)(request, timeout=deadline)
+            begin: grpc.UnaryStreamMultiCallable[bytes, bytes] = channel.unary_stream(method)
+            call.handle = begin(request, timeout=deadline)
             for reply in call.handle:
                 call.idle = self._quiet = 0.0
                 yield reply
@@ -201,7 +202,8 @@ class Peer:
                     call.abort(error)
 
             try:
-                call.handle = channel.stream_unary(method).future(feed(), timeout=deadline)
+                begin: grpc.StreamUnaryMultiCallable[bytes, bytes] = channel.stream_unary(method)
+                call.handle = begin.future(feed(), timeout=deadline)
             finally:
                 started.set()
             return decode(kind, call.handle.result(), self.address)
@@ -297,7 +299,8 @@ class Peer:
         identity = self._shared.identity
         request = identity.envelope(GREETING_VERSION, identity.own).seal(b"")
         try:
-            encoded = channel.unary_unary(_GREETING)(request, timeout=self._shared.probe_limit)
+            greet: grpc.UnaryUnaryMultiCallable[bytes, bytes] = channel.unary_unary(_GREETING)
+            encoded = greet(request, timeout=self._shared.probe_limit)
             reply = decode(LocalNodeInfoResponse, encoded, self.address)
             self.check(reply)
             self._come_up(reply.body, channel)

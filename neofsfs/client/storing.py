@@ -110,26 +110,27 @@ class Storer:
         failures = dict(zip(view.members, outcomes, strict=True))
         for rule, members in every_seats:
             if sum(failures[member] is None for member in members) < rule.total:
-                raise _too_few([failure for failure in outcomes if failure])
+                raise _too_few(outcomes)
 
     def _fill(self, seats: Seats, puts: Sequence[Callable[[Route], bytes]]) -> None:
         """Each put goes to a node of its own: its primary one, or else the first spare that is still free."""
         taken, lock = set(seats.primaries), threading.Lock()
 
-        def place(number: int) -> None:
-            member: Member | None = seats.members[number]
-            failures = []
-            while member is not None:
-                failure = _attempt(puts[number], member)
-                if failure is None:
-                    return
-                failures.append(failure)
+        def place(number: int) -> errors.NeoFSError | None:
+            failure = _attempt(puts[number], seats.members[number])
+            while failure is not None:
                 with lock:
-                    member = next((spare for spare in seats.for_part(number) if spare not in taken), None)
-                    taken.update([member] if member else [])
-            raise _too_few(failures)
+                    spare = next((member for member in seats.for_part(number) if member not in taken), None)
+                    if spare is None:
+                        break
+                    taken.add(spare)
+                outcome = _attempt(puts[number], spare)
+                failure = failure if isinstance(outcome, errors.Unreachable) else outcome
+            return failure
 
-        self._client.workers.each(place, range(len(puts)))
+        outcomes = self._client.workers.each(place, range(len(puts)))
+        if any(outcomes):
+            raise _too_few(outcomes)
 
 
 def _attempt(put: Callable[[Route], bytes], member: Member) -> errors.NeoFSError | None:
@@ -146,7 +147,10 @@ def _attempt(put: Callable[[Route], bytes], member: Member) -> errors.NeoFSError
     return None
 
 
-def _too_few(failures: Sequence[errors.NeoFSError]) -> errors.NeoFSError:
+def _too_few(outcomes: Sequence[errors.NeoFSError | None]) -> errors.NeoFSError:
+    failures = [failure for failure in outcomes if failure]
+    if all(isinstance(outcome, errors.Unreachable) for outcome in outcomes):
+        return failures[0]
     cause = next((failure for failure in failures if not isinstance(failure, errors.Unreachable)), failures[0])
     return errors.Incomplete(f"too few nodes took the object for the placement policy: {cause}")
 

@@ -1,0 +1,52 @@
+"""Shorthands for tests of the client."""
+
+import io
+import random
+import time
+import uuid
+
+from neofsfs.client.client import Client
+from neofsfs.client.model import ROOT, BytesSource, Filter
+
+DATA = random.Random(3).randbytes(7 << 20)
+
+
+def named(path):
+    return [("FilePath", path), ("__NEOFS__NONCE", uuid.uuid4().hex)]
+
+
+def eventually(condition, seconds=20):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "it never came true"
+        time.sleep(0.05)
+
+
+class Session:
+    """A client with nothing cached, and one container."""
+
+    def __init__(self, network, container_id, **settings):
+        self.client = Client(network.settings(**settings))
+        self.container = self.client.container(container_id)
+
+    def put(self, data, attributes=None, **options):
+        options.setdefault("epoch", self.client.network_info().epoch)
+        return self.container.put(attributes or named("file"), BytesSource(data), **options)
+
+    def read(self, object_id, size, offset=0, length=None):
+        length, out = size if length is None else length, io.BytesIO()
+        start = offset - self.container.read(object_id, size, offset, length, out)
+        assert start >= 0
+        return out.getvalue()[start : start + length]
+
+    def listing(self, prefix=""):
+        """The IDs of the files, which must come from a complete search."""
+        page = self.container.search_all([Filter("FilePath", "prefix", prefix), ROOT], ["FilePath"])
+        assert page.complete
+        return sorted(object_id for object_id, _ in page.rows)
+
+    def blamed(self):
+        return {copy.node for copy in self.client.statistics().bad_copies}
+
+    def unhealthy(self):
+        return {node.address for node in self.client.statistics().nodes if not node.healthy}
