@@ -141,7 +141,7 @@ def list_containers(as_json: bool, quiet: bool, **flags: Any) -> None:
             return
         rows = [(f["id"], f["name"] or "-", f["basic_acl"], _describe_size(f), f["policy"]) for f in found]
         print_table([("ID", "NAME", "ACL", "SIZE", "POLICY"), *rows] if rows else [("No containers.",)])
-        say(f"Balance of {client.address}: {client.balance():f} GAS")
+        say(f"Balance of {client.address}: {client.balance().normalize():f} GAS")
 
 
 @_subcommand("info")
@@ -152,7 +152,7 @@ def info(name: str, as_json: bool, **flags: Any) -> None:
     with _connect(flags, as_owner=False) as client:
         id = client.resolve_container(name)
         facts = _facts(client, client.container_info(id))
-        facts |= {"balance": f"{client.balance(facts['owner']):f}", "eacl": client.get_eacl(id)}
+        facts |= {"balance": f"{client.balance(facts['owner']).normalize():f}", "eacl": client.get_eacl(id)}
     if as_json:
         print_json(facts)
         return

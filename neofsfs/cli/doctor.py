@@ -4,7 +4,6 @@ import contextlib
 import ctypes
 import os
 import shutil
-import sys
 import time
 from collections.abc import Iterator
 from pathlib import Path
@@ -82,7 +81,7 @@ def doctor(container: str | None, **flags: Any) -> None:
         _check_permissions(report, config)
         _check_network(report, config, name or (config["container"] and config["container"][0]))
     if report.failures:
-        sys.exit(1)
+        raise click.exceptions.Exit(1)
 
 
 def _check_machine(report: Report) -> None:
@@ -155,7 +154,7 @@ def _check_nodes(report: Report, client: "Client") -> None:
     nodes = client.probe_nodes()
     for node in nodes:
         if node.healthy:
-            report.ok("node", printable(f"{node.address} answers: {node.dialect} {node.version}"))
+            report.ok("node", printable(f"{node.address} answers: {node.dialect}, API {node.version}"))
         else:
             report.warn("node", printable(f"{node.address}: {node.error or 'no answer'}"))
     if not any(node.healthy for node in nodes):
@@ -164,7 +163,7 @@ def _check_nodes(report: Report, client: "Client") -> None:
 
 def _check_balance(report: Report, client: "Client") -> None:
     if balance := client.balance():
-        report.ok("balance", f"{balance:f} GAS")
+        report.ok("balance", f"{balance.normalize():f} GAS")
     else:
         report.warn("balance", "0 GAS\nWhere the network charges for containers and storage, deposit GAS into NeoFS.")
 

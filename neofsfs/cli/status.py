@@ -60,7 +60,7 @@ def _show_all() -> None:
             warn(error)
             failed = True
     if failed:
-        sys.exit(1)
+        raise click.exceptions.Exit(1)
 
 
 def _only_mount() -> Path:
