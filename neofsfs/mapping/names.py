@@ -7,6 +7,7 @@ import re
 
 NAME_MAX = 255
 
+_NOT_NAMES = frozenset({b"", b".", b".."})
 _NEEDS_ESCAPE = re.compile("[\udc80-\udcff\uef80-\uefff]")
 _ESCAPED = re.compile("[\uef80-\uefff]")
 _ESCAPE_BASE = 0xEF00
@@ -33,9 +34,9 @@ def decode_path(stored: str) -> bytes | None:
 
 def is_showable(path: bytes) -> bool:
     """Whether every component could be the name of a directory entry."""
-    return b"\0" not in path and all(
-        0 < len(name) <= NAME_MAX and name not in (b".", b"..") for name in path.split(b"/")
-    )
+    components = path.split(b"/")
+    fits = len(path) <= NAME_MAX or max(map(len, components)) <= NAME_MAX
+    return fits and b"\0" not in path and _NOT_NAMES.isdisjoint(components)
 
 
 def join(directory: bytes, name: bytes) -> bytes:

@@ -88,6 +88,14 @@ class Listing:
     own: list[Row] = field(default_factory=list)  # the directory's own markers
     complete: bool = True  # False: too few nodes answered to conclude that anything is absent
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Plain tuples pickle several times as fast as named ones."""
+        return _restore_listing, (list(map(tuple, self.rows)), self.witnesses, self.own, self.complete)
+
+
+def _restore_listing(rows: list[tuple[Any, ...]], *others: Any) -> Listing:
+    return Listing(list(map(Row._make, rows)), *others)
+
 
 @dataclass
 class ListDirectory(Job[dict[bytes, Listing]]):

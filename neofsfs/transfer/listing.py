@@ -27,6 +27,7 @@ log = logging.getLogger(__name__)
 _SEARCHES_AT_ONCE = 48
 _UNSHOWABLE_LOGGED_MAX = 1000
 _STRAY_MARKERS_KEPT = 20_000
+_LARGE_CHILDREN_KEPT = 20_000
 
 
 class _Tree:
@@ -118,11 +119,14 @@ class Lister:
         self._lock = threading.Lock()
         self._logged: set[bytes] = set()
         self._strays: LRUCache[bytes, list[Row]] = LRUCache(_STRAY_MARKERS_KEPT)
+        self._large_children: LRUCache[bytes, list[str]] = LRUCache(_LARGE_CHILDREN_KEPT, len)
 
     def list(self, job: ListDirectory, cancelled: threading.Event) -> dict[bytes, Listing]:
         pages = Pages(self._container, self._taker, cancelled, thorough=job.thorough)
         prefix = names.encode_path(job.path) + "/" if job.path else ""
-        files = Scan(pages, self._pool, rows.FILE_SLOTS, [prefix, "/" + prefix], job.subtree_rows)
+        with self._lock:
+            expected = self._large_children.get(job.path, ())
+        files = Scan(pages, self._pool, rows.FILE_SLOTS, [prefix, "/" + prefix], job.subtree_rows, expected)
         companions = Scan(pages, self._pool, rows.COMPANION_SLOTS, [prefix], job.subtree_rows)
         bare = None if job.path else self._pool.submit(self._bare_names.find, pages, thorough=job.thorough)
         pages.prepare()
@@ -130,6 +134,9 @@ class Lister:
         tree = _Tree(job, self._at, self._log_unshowable)
         for batch in files.batches(tree.may_skip):
             tree.add_files(batch)
+        if 1 < len(files.large) <= _LARGE_CHILDREN_KEPT:
+            with self._lock:
+                self._large_children[job.path] = files.large
         found_nothing = len(tree.listings) == 1 and tree.listings[job.path] == Listing()
         if bare:
             tree.add_files(sorted((hit[1][0], hit) for hit in bare.result()), name_only=True)

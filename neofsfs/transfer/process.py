@@ -5,6 +5,7 @@ It ends the moment the socket closes, whatever it is doing: every job is safe to
 
 import contextlib
 import functools
+import gc
 import logging
 import os
 import pickle
@@ -47,6 +48,7 @@ def main(socket_fd: int, niceness: int) -> NoReturn:
         if setup := next(incoming, None):
             logging.basicConfig(level=setup.log_level, handlers=[_LogForwarder(channel)], format="%(message)s")
             server = _Server(channel, setup)
+            gc.freeze()  # the libraries are loaded, and no collection need walk them again
             for number, job in incoming:
                 if job:
                     server.start(number, job)

@@ -2,9 +2,11 @@
 
 A key is a stored path less the directory's prefix. Its child is the part before the first slash, if it has one.
 No filter can leave a subtree out, but a search can resume at any position, and "0" is the character after "/".
+Each jump depends on the last one's answer, so the next few are predicted and sent early, to save round trips.
 """
 
 import bisect
+import re
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, Future
 from operator import itemgetter
@@ -18,6 +20,8 @@ _PAGE_MIN = 4  # enough to find a witness
 _PAGE_GROWTH = 8
 _ROWS_WORTH_A_REQUEST = 128
 _LARGE_SUBTREES_BETWEEN_TRIALS = 12
+_JUMPS_AHEAD = 12
+_NUMBERED = re.compile(r"(.*?)([0-9]{1,18})([^0-9]*)", re.DOTALL)
 
 Keyed = tuple[str, Hit]
 _key = itemgetter(0)
@@ -35,6 +39,7 @@ class _Stream:
         self._prefix = prefix
         self._after: Position | None = None
         self._coming: Future[SearchPage] | None = None
+        self._early: dict[Position | None, Future[SearchPage]] = {}
 
     @property
     def reached(self) -> str:
@@ -43,7 +48,16 @@ class _Stream:
 
     def request(self, count: int) -> None:
         if self._coming is None:
-            self._coming = self._pool.submit(self._pages.get, self._slots, self._prefix, self._after, count)
+            early = self._early.get(self._after) if count == _PAGE_MIN else None
+            self._coming = early or self._submit(self._after, count)
+
+    def expect_jump_to(self, key: str) -> None:
+        after = self._prefix + key, bytes(ID_SIZE)
+        if after not in self._early:
+            self._early[after] = self._submit(after, _PAGE_MIN)
+
+    def _submit(self, after: Position | None, count: int) -> Future[SearchPage]:
+        return self._pool.submit(self._pages.get, self._slots, self._prefix, after, count)
 
     def receive(self) -> None:
         if self._coming is None:
@@ -72,11 +86,23 @@ class _Stream:
 
 
 class Scan:
-    """Merges the spellings of a prefix. The first pages are requested at once."""
+    """Merges the spellings of a prefix. The first pages are requested at once.
+
+    `large` collects the children that needed a jump each. Given to the next scan as `expected`, it speeds that up.
+    """
 
     def __init__(
-        self, pages: Pages, pool: Executor, slots: Sequence[str], prefixes: Sequence[str], subtree_rows: int
+        self,
+        pages: Pages,
+        pool: Executor,
+        slots: Sequence[str],
+        prefixes: Sequence[str],
+        subtree_rows: int,
+        expected: Sequence[str] = (),
     ) -> None:
+        self.large: list[str] = []
+        self._expected = expected
+        self._numbered_run = 0
         self._streams = [_Stream(pages, pool, slots, prefix) for prefix in prefixes]
         self._subtree_rows = subtree_rows
         self._left_at: dict[str, str] = {}  # for each child that was jumped over, the first key not read
@@ -117,6 +143,7 @@ class Scan:
     def _jump(self, child: str, horizon: str, batch: list[Keyed]) -> None:
         """Long pages pay among small subtrees and short ones among large, so the last page sets the next length."""
         self._left_at[child] = horizon
+        leading = next(stream for stream in self._streams if stream.more and stream.reached == horizon)
         entries = len({key.partition("/")[0] for key, _ in batch})
         if entries > 1 and entries * _ROWS_WORTH_A_REQUEST >= len(batch):
             self._count = min(PAGE_MAX, self._count * _PAGE_GROWTH)
@@ -129,8 +156,33 @@ class Scan:
         for stream in self._streams:
             stream.jump_to(child + "0")
         self._request_at(child + "0")
+        if self._large_subtrees:
+            for later in self._predict(child):
+                leading.expect_jump_to(later + "0")
+            self.large.append(child)
+
+    def _predict(self, child: str) -> Sequence[str]:
+        """The large children after this one: those of last time, or the next in a run of numbered names."""
+        self._numbered_run = (
+            self._numbered_run + 1 if child and self.large and _successor(self.large[-1]) == child else 0
+        )
+        if self._expected:
+            place = bisect.bisect_right(self._expected, child + "/", key=lambda name: name + "/")
+            return self._expected[place : place + _JUMPS_AHEAD]
+        guesses = []
+        for _ in range(min(self._numbered_run, _JUMPS_AHEAD)):
+            guesses.append(child := _successor(child))
+        return guesses
 
     def _request_at(self, horizon: str) -> None:
         for stream in self._streams:
             if stream.more and stream.reached <= horizon:
                 stream.request(self._count)
+
+
+def _successor(name: str) -> str:
+    """The name with its last number raised by one, or "" if it has none."""
+    if not (match := _NUMBERED.fullmatch(name[:255])):
+        return ""
+    start, number, end = match.groups()
+    return f"{start}{int(number) + 1:0{len(number)}}{end}"

@@ -112,6 +112,17 @@ def test_large_subtrees_are_skipped_and_small_ones_read(bucket, monkeypatch):
     assert len(bucket.listings(b"t", subtree_rows=2000)) == 204
 
 
+@pytest.mark.parametrize("children", [[f"n{number}" for number in range(7, 13)], ["a", "a-b", "a0", "b", "c", "d"]])
+def test_predicted_jumps_miss_nothing(bucket, monkeypatch, children):
+    monkeypatch.setattr(scan, "PAGE_MAX", 4)
+    bucket.put(*(f"t/{child}/{number}" for child in children for number in range(6)))
+    expected = [f"{child}/" for child in children]
+    assert bucket.names(b"t") == sorted(expected)
+    between = [children[2] + "0", children[3] + "x"]
+    bucket.put(*(f"t/{name}" for name in between), f"t/{children[3]}y/new")
+    assert bucket.names(b"t") == sorted([*expected, *between, f"{children[3]}y/"])
+
+
 def test_unshowable_names_are_logged_once_and_harm_nothing(bucket, caplog):
     bad, *_ = bucket.put("d/../\x1b[2J", "d//x", "d/" + "x" * 256, "d/good")
     assert bucket.names(b"d") == bucket.names(b"d") == ["good"]
