@@ -18,6 +18,7 @@ from neofsfs.client.container import Container
 from neofsfs.client.errors import Cancelled, NeoFSError
 from neofsfs.client.ids import ID_SIZE
 from neofsfs.client.model import Filter, NetworkInfo, SearchPage
+from neofsfs.client.workers import SharedCalls
 from neofsfs.mapping import attributes
 from neofsfs.transfer.lookups import OBJECT_TYPE, TOMBSTONES
 
@@ -83,7 +84,7 @@ class CensusTaker:
     def __init__(self, container: Container, network: Callable[[], NetworkInfo]) -> None:
         self._container = container
         self._network = network
-        self._estimating = threading.Lock()
+        self._shared = SharedCalls()
         self._estimated = -math.inf
         self._objects = 0.0
         self._taking = threading.Lock()
@@ -93,17 +94,18 @@ class CensusTaker:
 
     def assess(self, not_before: float = 0.0) -> bool:
         """Whether enough deleted objects may await collection to spoil a search. Usually remembered."""
-        with self._estimating:
-            now = time.monotonic()
-            if self._estimated < max(not_before, now - _ESTIMATE_SECONDS):
-                at_risk = self._backlog() >= RISKY_BACKLOG
-                if at_risk:
-                    sample = self._container.search(_FILTERS, [_FILTERS[0].key], count=_SAMPLE)
-                    self._objects = len(sample.rows) * _stands_for(sample)
-                if at_risk and not self.at_risk:
-                    log.info("Many objects were deleted lately, which can hide others; listings are being checked")
-                self.at_risk, self._estimated = at_risk, now
-            return self.at_risk
+        if self._estimated < max(not_before, time.monotonic() - _ESTIMATE_SECONDS):
+            self._shared.run("estimate", self._estimate)  # behind a lock, an outage would cost each caller a timeout
+        return self.at_risk
+
+    def _estimate(self) -> None:
+        at_risk = self._backlog() >= RISKY_BACKLOG
+        if at_risk:
+            sample = self._container.search(_FILTERS, [_FILTERS[0].key], count=_SAMPLE)
+            self._objects = len(sample.rows) * _stands_for(sample)
+        if at_risk and not self.at_risk:
+            log.info("Many objects were deleted lately, which can hide others; listings are being checked")
+        self.at_risk, self._estimated = at_risk, time.monotonic()
 
     def current(self, cancelled: threading.Event, not_before: float = 0.0, *, patient: bool = False) -> Census | None:
         """A census if one is needed and can be had. In a large container only the `patient` wait for a new one."""

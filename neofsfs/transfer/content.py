@@ -4,7 +4,6 @@ Zeros come only from ranges that nothing covers. A range that should be somewher
 """
 
 import bisect
-import contextlib
 import errno
 import io
 import os
@@ -18,12 +17,14 @@ from cachetools import LRUCache
 from neofsfs.client.container import Container
 from neofsfs.client.errors import AlreadyRemoved, Cancelled
 from neofsfs.client.ids import encode_id
+from neofsfs.client.workers import Budget, cancelled_by
 from neofsfs.transfer.jobs import Base, BaseGone, Content, Piece
 
 BLOCK_SIZE = 4 << 20
 _BLOCKS_AHEAD = 3
 _BLOCKS_KEPT = 16
 _DOWNLOADS = 8
+_LARGEST_CLAIM = 6 * BLOCK_SIZE  # two large files at once, and room beside them for small ones
 
 
 class Segment(NamedTuple):
@@ -104,6 +105,8 @@ class BaseBlocks:
 
     def __init__(self, container: Container) -> None:
         self._container = container
+        # An upload reads each block once to hash it and once for each copy, so jobs must not evict each other's.
+        self.room = Budget(_BLOCKS_KEPT * BLOCK_SIZE)
         self._pool = ThreadPoolExecutor(_DOWNLOADS, "base")
         self._lock = threading.Lock()
         self._blocks: LRUCache[tuple[bytes, int], _Block] = LRUCache(_BLOCKS_KEPT * BLOCK_SIZE, lambda b: b.size)
@@ -135,15 +138,19 @@ class BaseBlocks:
         return block
 
     def _download(self, base: Base, offset: int, length: int) -> bytes:
-        out = io.BytesIO()
         try:
-            skip = offset - self._container.read(base.id, base.size, offset, length, out)
+            return read_range(self._container, base.id, base.size, offset, length)
         except AlreadyRemoved:
             raise BaseGone(f"object {encode_id(base.id)}, which holds part of this file, has been deleted") from None
-        return out.getvalue()[skip : skip + length]
 
 
-class ContentSource(contextlib.AbstractContextManager["ContentSource"]):
+def read_range(container: Container, object_id: bytes, size: int, offset: int, length: int) -> bytes:
+    out = io.BytesIO()
+    skip = offset - container.read(object_id, size, offset, length, out)
+    return out.getvalue()[skip : skip + length]
+
+
+class ContentSource:
     """Content as the client's Source: any number of threads may read it at once."""
 
     def __init__(self, content: Content, blocks: BaseBlocks, cancelled: threading.Event) -> None:
@@ -155,8 +162,15 @@ class ContentSource(contextlib.AbstractContextManager["ContentSource"]):
         self._remote_blocks = sorted(
             {index for segment in self.segments if segment.file is None for index in _block_indexes(segment)}
         )
+        self._claim = min(len(self._remote_blocks) * BLOCK_SIZE, self._base.size, _LARGEST_CLAIM) if self._base else 0
+
+    def __enter__(self) -> "ContentSource":
+        with cancelled_by(self._cancelled):
+            self._blocks.room.take(self._claim)
+        return self
 
     def __exit__(self, *exception: object) -> None:
+        self._blocks.room.give(self._claim)
         if self._base:
             self._blocks.forget(self._base)
 

@@ -3,60 +3,33 @@
 import contextlib
 import io
 import os
-import threading
 from collections.abc import Iterator
 
 from neofsfs.client.container import Container
-from neofsfs.client.errors import Cancelled
 from neofsfs.client.ids import encode_id
 from neofsfs.mapping.attributes import is_encrypted
-from neofsfs.transfer.content import BLOCK_SIZE, ContentSource, Segment
+from neofsfs.transfer.content import BLOCK_SIZE, ContentSource, Segment, read_range
 from neofsfs.transfer.jobs import Encrypted, Fetch, Fetched
 
-_FETCH_BYTES_AT_ONCE = 96 << 20
-_SMALL_FETCH = 1 << 20  # the number of threads bounds these, and someone is usually waiting for them
+
+def fetch(container: Container, job: Fetch) -> Fetched:
+    with _removed_on_failure(job.file):
+        fetched = _read(container, job)
+        # After the read, the header is in the client's cache.
+        if job.foreign and is_encrypted(container.head(job.id).attributes):
+            raise Encrypted(f"object {encode_id(job.id)} is encrypted with an S3 user's own key")
+        return fetched
 
 
-class Fetcher:
-    def __init__(self, container: Container) -> None:
-        self._container = container
-        self._bytes_under_way = 0
-        self._room = threading.Condition()
-
-    def fetch(self, job: Fetch, cancelled: threading.Event) -> Fetched:
-        with self._reserved(job.length), _removed_on_failure(job.file):
-            if cancelled.is_set():
-                raise Cancelled("stopped before it began")
-            fetched = self._read(job)
-            # After the read, the header is in the client's cache.
-            if job.foreign and is_encrypted(self._container.head(job.id).attributes):
-                raise Encrypted(f"object {encode_id(job.id)} is encrypted with an S3 user's own key")
-            return fetched
-
-    def _read(self, job: Fetch) -> Fetched:
-        try:
-            with open(job.file, "w+b", opener=_open_private) as file:
-                start = self._container.read(job.id, job.size, job.offset, job.length, file)
-                return Fetched(start, file.seek(0, os.SEEK_END))
-        except OSError:
-            _remove(job.file)
-        memory = io.BytesIO()
-        start = self._container.read(job.id, job.size, job.offset, job.length, memory)
-        data = memory.getvalue()[job.offset - start : job.offset - start + job.length]
-        return Fetched(job.offset, len(data), data)
-
-    @contextlib.contextmanager
-    def _reserved(self, length: int) -> Iterator[None]:
-        share = min(length, _FETCH_BYTES_AT_ONCE) if length > _SMALL_FETCH else 0
-        with self._room:
-            self._room.wait_for(lambda: self._bytes_under_way + share <= _FETCH_BYTES_AT_ONCE)
-            self._bytes_under_way += share
-        try:
-            yield
-        finally:
-            with self._room:
-                self._bytes_under_way -= share
-                self._room.notify_all()
+def _read(container: Container, job: Fetch) -> Fetched:
+    try:
+        with open(job.file, "w+b", opener=_open_private) as file:
+            start = container.read(job.id, job.size, job.offset, job.length, file)
+            return Fetched(start, file.seek(0, os.SEEK_END))
+    except OSError:
+        _remove(job.file)
+    data = read_range(container, job.id, job.size, job.offset, job.length)
+    return Fetched(job.offset, len(data), data)
 
 
 def flatten(source: ContentSource, file: str) -> None:

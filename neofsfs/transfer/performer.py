@@ -10,12 +10,16 @@ from neofsfs.client.client import Client
 from neofsfs.client.container import Container
 from neofsfs.client.errors import NotFound
 from neofsfs.client.model import BytesSource, Source, Statistics
+from neofsfs.client.workers import Budget, cancelled_by
 from neofsfs.mapping import attributes
 from neofsfs.settings import ClientSettings
 from neofsfs.transfer import jobs, lookups
 from neofsfs.transfer.content import BaseBlocks, ContentSource
 from neofsfs.transfer.listing import Lister
-from neofsfs.transfer.local_files import Fetcher, flatten
+from neofsfs.transfer.local_files import fetch, flatten
+
+_FETCH_BYTES_AT_ONCE = 64 << 20  # gRPC and malloc hold about three times as much
+_SMALL_FETCH = 1 << 20  # the number of threads bounds these, and someone is usually waiting for them
 
 
 class Performer:
@@ -41,14 +45,15 @@ class _OpenContainer:
         self._id = container_id
         self._container: Container = client.container(container_id)
         self._blocks = BaseBlocks(self._container)
-        self._fetcher = Fetcher(self._container)
+        self._fetching = Budget(_FETCH_BYTES_AT_ONCE)
         self._lister = Lister(self._container, client.network_info, at)
 
     def perform(self, job: jobs.Job[Any], cancelled: threading.Event, progress: Callable[[int], None]) -> object:
         container = self._container
         match job:
             case jobs.Fetch():
-                return self._fetcher.fetch(job, cancelled)
+                with cancelled_by(cancelled), self._fetching.hold(job.length if job.length > _SMALL_FETCH else 0):
+                    return fetch(container, job)
             case jobs.Store():
                 return self._store(job, cancelled, progress)
             case jobs.ListDirectory():

@@ -4,6 +4,7 @@ It ends the moment the socket closes, whatever it is doing: every job is safe to
 """
 
 import contextlib
+import ctypes
 import functools
 import gc
 import logging
@@ -31,6 +32,7 @@ log = logging.getLogger(__name__)
 _THREADS = {jobs.Fetch: 32, jobs.Store: 32, jobs.Delete: 32, jobs.Head: 16, jobs.ListDirectory: 16}
 _OTHER_THREADS = 4
 _PROGRESS_INTERVAL_SECONDS = 0.1
+_IDLE_SECONDS = 2.0
 
 
 def main(socket_fd: int, niceness: int) -> NoReturn:
@@ -99,6 +101,8 @@ class _Server:
         self._performer: Performer | None = None
         self._performer_lock = threading.Lock()
         self._sending = threading.Lock()
+        self._worked = threading.Event()
+        threading.Thread(target=self._release_memory_when_idle, name="memory").start()
         with contextlib.suppress(UserError):  # each job will report it
             self._open_performer()
 
@@ -116,6 +120,17 @@ class _Server:
             future, cancelled = entry
             cancelled.set()
             future.cancel()
+
+    def _release_memory_when_idle(self) -> None:
+        """glibc keeps freed buffers, hundreds of megabytes after a transfer, until it is asked for them."""
+        trim = getattr(ctypes.CDLL(None), "malloc_trim", None)
+        while self._worked.wait():
+            self._worked.clear()
+            time.sleep(_IDLE_SECONDS)
+            if not self._unanswered:
+                gc.collect()
+                if trim:
+                    trim(0)
 
     def _open_performer(self) -> "Performer":
         # Imported late: signals and niceness must be set before the libraries take their time and start threads.
@@ -145,6 +160,7 @@ class _Server:
 
     def _answer(self, number: int, future: Future[Any]) -> None:
         del self._unanswered[number]
+        self._worked.set()
         error = Cancelled("stopped before it began") if future.cancelled() else future.exception()
         try:
             if error:

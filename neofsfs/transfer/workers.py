@@ -40,7 +40,7 @@ _BOOTSTRAP = (
     "from neofsfs.transfer.process import main; main(*map(int, sys.argv[2:]))"
 )
 _WORKER_ENVIRONMENT = {
-    "MALLOC_ARENA_MAX": "2",  # each arena keeps its own freed megabytes, and there would be eight a core
+    "MALLOC_ARENA_MAX": "1",  # each further arena keeps freed megabytes of its own, and cannot be trimmed in full
     "OPENBLAS_NUM_THREADS": "1",
     "GRPC_ENABLE_FORK_SUPPORT": "0",
 }
