@@ -125,7 +125,7 @@ class Lister:
         pages = Pages(self._container, self._taker, cancelled, thorough=job.thorough)
         prefix = names.encode_path(job.path) + "/" if job.path else ""
         with self._lock:
-            expected = self._large_children.get(job.path, ())
+            expected = self._large_children.pop(job.path, ())
         files = Scan(pages, self._pool, rows.FILE_SLOTS, [prefix, "/" + prefix], job.subtree_rows, expected)
         companions = Scan(pages, self._pool, rows.COMPANION_SLOTS, [prefix], job.subtree_rows)
         bare = None if job.path else self._pool.submit(self._bare_names.find, pages, thorough=job.thorough)
@@ -134,7 +134,7 @@ class Lister:
         tree = _Tree(job, self._at, self._log_unshowable)
         for batch in files.batches(tree.may_skip):
             tree.add_files(batch)
-        if 1 < len(files.large) <= _LARGE_CHILDREN_KEPT:
+        if 0 < len(files.large) <= _LARGE_CHILDREN_KEPT:
             with self._lock:
                 self._large_children[job.path] = files.large
         found_nothing = len(tree.listings) == 1 and tree.listings[job.path] == Listing()

@@ -106,7 +106,7 @@ class Scan:
         self._streams = [_Stream(pages, pool, slots, prefix) for prefix in prefixes]
         self._subtree_rows = subtree_rows
         self._left_at: dict[str, str] = {}  # for each child that was jumped over, the first key not read
-        self._count = PAGE_MAX
+        self._count = min(PAGE_MAX, _ROWS_WORTH_A_REQUEST) if expected and not subtree_rows else PAGE_MAX
         self._large_subtrees = 0
         self._request_at("")
 
