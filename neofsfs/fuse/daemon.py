@@ -1,0 +1,213 @@
+"""The life of a mount: start, serve, and finish the uploads once the kernel lets go."""
+
+import contextlib
+import gc
+import logging
+import os
+import signal
+import subprocess
+from collections.abc import AsyncIterator, Callable
+from pathlib import Path
+
+import pyfuse3
+import trio
+
+from neofsfs.client.errors import NeoFSError
+from neofsfs.errors import UserError
+from neofsfs.fuse.control import Control
+from neofsfs.fuse.kernel import Kernel
+from neofsfs.fuse.operations import Operations
+from neofsfs.settings import MountSettings
+from neofsfs.state.backlog import Backlog
+from neofsfs.state.cache import ReadCache
+from neofsfs.state.inodes import ROOT, Defaults
+from neofsfs.state.state import State, boot_id
+from neofsfs.sync.engine import Engine, open_engine
+from neofsfs.transfer.workers import open_workers
+from neofsfs.vfs.commands import Json
+from neofsfs.vfs.filesystem import Filesystem
+from neofsfs.vfs.pins import Progress
+
+log = logging.getLogger(__name__)
+
+# Requests that wait for the network each hold a task; with too few, an outage would freeze cached reads too.
+_TASKS_MAX = 4096
+_KERNEL_READ_AHEAD_KB = 1024
+_UNMOUNT_PATIENCE = 30
+
+
+def serve(settings: MountSettings, on_ready: Callable[[], None]) -> int:
+    """Runs a mount to its end, and gives the exit status. Raises UserError if it cannot start."""
+    uid = os.getuid() if settings.uid is None else settings.uid
+    gid = os.getgid() if settings.gid is None else settings.gid
+    with State(settings.state_dir, Defaults(uid, gid, settings.umask)) as state:
+        state.check_owner(settings.container, settings.subdir)
+        with contextlib.closing(ReadCache(settings.cache_dir, settings.cache_size, boot_id())) as cache:
+            try:
+                return trio.run(_serve, settings, state, cache, on_ready)
+            except ExceptionGroup as group:
+                cause: Exception = group
+                while isinstance(cause, ExceptionGroup):
+                    cause = cause.exceptions[0]
+                raise cause from None
+
+
+async def _serve(settings: MountSettings, state: State, cache: ReadCache, on_ready: Callable[[], None]) -> int:
+    kernel = Kernel()
+    async with (
+        open_workers(settings.client, settings.container, state.lock_fd, settings.at) as workers,
+        open_engine(settings, state, cache, workers, kernel, boot_id()) as engine,
+    ):
+        if settings.subdir:
+            await _check_subdirectory(engine)
+        if not engine.read_only:
+            workers.expect_writes()
+        return await _Mount(Filesystem(engine), kernel).run(on_ready)
+
+
+async def _check_subdirectory(engine: Engine) -> None:
+    tree, root = engine.state.tree, engine.state.inodes[ROOT]
+    was_used = root.listed and not tree.is_empty(ROOT)
+    try:
+        await engine.listings.ensure(root)
+    except NeoFSError as error:
+        raise UserError(f"Cannot list the container: {error}") from error
+    (entry,) = tree.names_of(ROOT)
+    if not (was_used or entry.object or entry.dirty) and tree.is_empty(ROOT):
+        raise UserError(
+            f"The container has no directory {os.fsdecode(entry.name)!r}.\nMount the whole container and make it first."
+        )
+
+
+def _mount_options(engine: Engine) -> set[str]:
+    settings = engine.settings
+    source = settings.source.replace("\\", "\\\\").replace(",", "\\,")
+    options = {"default_permissions", "subtype=neofs-mount", f"fsname={source}", *settings.kernel_options}
+    options |= {"suid", "dev"} - {option[2:] for option in options} if settings.allow_suid else {"nosuid", "nodev"}
+    if settings.allow_other:
+        options.add("allow_other")
+    if engine.read_only:
+        options.add("ro")
+    return options
+
+
+class _Mount:
+    def __init__(self, filesystem: Filesystem, kernel: Kernel) -> None:
+        self._fs = filesystem
+        self._engine = filesystem.engine
+        self._mountpoint = filesystem.engine.settings.mountpoint
+        self._kernel = kernel
+        self._control = Control(filesystem.commands, self._unmount)
+        self._draining = trio.CancelScope()
+        self._drains_at_end = True
+        self._ended = trio.Event()
+        self._is_serving = False
+
+    async def run(self, on_ready: Callable[[], None]) -> int:
+        with trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT, signal.SIGHUP) as signals:
+            async with trio.open_nursery() as nursery:
+                await nursery.start(self._control.serve, self._engine.state.directory)
+                self._mount()
+                nursery.start_soon(self._obey, signals)
+                nursery.start_soon(self._announce, on_ready)
+                await self._serve_requests()
+                status = await self._finish()
+                async with self._control.unmounting:
+                    nursery.cancel_scope.cancel()
+        return status
+
+    def _mount(self) -> None:
+        try:
+            pyfuse3.init(Operations(self._fs, self._kernel), str(self._mountpoint), _mount_options(self._engine))
+        except RuntimeError as error:
+            raise UserError(f"Cannot mount on {self._mountpoint}.\n`neofs-mount doctor` can tell why.") from error
+        self._is_serving = True
+        self._kernel.start()
+        gc.freeze()  # the collector need not look at the program's own objects again
+
+    async def _announce(self, on_ready: Callable[[], None]) -> None:
+        engine = self._engine
+        with contextlib.suppress(OSError):
+            await trio.to_thread.run_sync(_widen_read_ahead, self._mountpoint, abandon_on_cancel=True)
+        if engine.read_only:
+            log.warning("Mounted read-only: %s", engine.read_only)
+        log.info("Mounted on %r", str(self._mountpoint))
+        on_ready()
+        with contextlib.suppress(NeoFSError, OSError):  # so that the root can be written to if the network goes now
+            await engine.listings.ensure(engine.state.inodes[ROOT])
+
+    async def _serve_requests(self) -> None:
+        try:
+            await pyfuse3.main(max_tasks=_TASKS_MAX)
+        finally:
+            self._is_serving = False
+            with trio.CancelScope(shield=True):
+                await self._kernel.stop()
+            pyfuse3.close(unmount=True)
+
+    async def _obey(self, signals: AsyncIterator[int]) -> None:
+        """The first signal unmounts; another one leaves what is unsent for the next mount."""
+        async for _ in signals:
+            await self._kernel.stop()
+            if self._is_serving:
+                self._is_serving = False
+                pyfuse3.terminate()
+            else:
+                self._draining.cancel()
+
+    async def _finish(self) -> int:
+        self._fs.files.release_all()
+        if self._drains_at_end:
+            with self._draining:
+                await self._fs.commands.sync(b"", None, lambda *_: None)
+        self._ended.set()
+        left = self._pending()
+        if _is_empty(left):
+            return 0
+        log.warning(
+            "%d files (%d bytes) and %d deletions are not in NeoFS yet; the next mount sends them",
+            *(left["pending_files"], left["pending_bytes"], left["pending_deletes"]),
+        )
+        return 1 if self._drains_at_end else 0
+
+    def _pending(self) -> Json:
+        return self._fs.commands.pending(Backlog.of_subtree(self._engine.state, ROOT))
+
+    async def _unmount(self, wait: bool, progress: Progress) -> Json:
+        if wait:
+            left = await self._fs.commands.sync(b"", None, progress)
+            if not _is_empty(left):
+                return {**left, "unmounted": False, "pids": []}
+        pids = [os.getpid(), *self._engine.link.workers.pids]
+        self._drains_at_end = wait
+        with trio.CancelScope(shield=True):
+            if self._is_serving and (complaint := await _fusermount(self._mountpoint)):
+                self._drains_at_end = True
+                raise UserError(f"Cannot unmount {self._mountpoint}: {complaint}")
+        if not wait:
+            self._draining.cancel()
+        await self._ended.wait()
+        return {**self._pending(), "unmounted": True, "pids": pids}
+
+
+def _is_empty(pending: Json) -> bool:
+    return not (pending["pending_files"] or pending["pending_deletes"] or pending["failed"])
+
+
+def _widen_read_ahead(mountpoint: Path) -> None:
+    """Also proves that the mount answers. Only root may change the setting."""
+    device = os.stat(mountpoint).st_dev
+    Path(f"/sys/class/bdi/{os.major(device)}:{os.minor(device)}/read_ahead_kb").write_text(str(_KERNEL_READ_AHEAD_KB))
+
+
+async def _fusermount(mountpoint: Path) -> str | None:
+    """Unmounts unless the mount is busy, and gives the complaint if it is."""
+    with trio.move_on_after(_UNMOUNT_PATIENCE):
+        done = await trio.run_process(
+            ["fusermount3", "-u", "--", str(mountpoint)], capture_stderr=True, stdout=subprocess.DEVNULL, check=False
+        )
+        if not done.returncode:
+            return None
+        cause = done.stderr.decode(errors="replace").strip().rpartition(": ")[2]
+        return "a program is still using it. Close its files and leave its directories." if "busy" in cause else cause
+    return "fusermount3 did not answer."

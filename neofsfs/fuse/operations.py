@@ -1,0 +1,315 @@
+"""The pyfuse3 operations class. It translates between the kernel's requests and `vfs`, and decides what is cached.
+
+The kernel keeps names and file attributes for long. Only a directory's attributes expire, together with its listing:
+every path walk checks them, so the `getattr` that follows is where the listing is renewed and the kernel is told what
+changed. An idle mount therefore sends nothing, and a busy one answers `stat` from the kernel.
+"""
+
+import contextlib
+import errno
+import itertools
+import os
+import stat
+from collections.abc import Iterable, Iterator, Sequence
+
+import pyfuse3
+from pyfuse3 import (
+    EntryAttributes,
+    FileHandleT,
+    FileInfo,
+    FileNameT,
+    FlagT,
+    InodeT,
+    ModeT,
+    ReaddirToken,
+    RequestContext,
+    SetattrFields,
+    StatvfsData,
+    XAttrNameT,
+)
+
+from neofsfs.fuse.errnos import handler
+from neofsfs.fuse.kernel import Kernel
+from neofsfs.mapping.names import NAME_MAX
+from neofsfs.state.inodes import ROOT, Inode
+from neofsfs.vfs import special
+from neofsfs.vfs.errors import Refusal
+from neofsfs.vfs.filesystem import Filesystem
+from neofsfs.vfs.metadata import Change
+from neofsfs.vfs.namespace import Owner, Place
+
+_LONG = 3600.0
+_INVALIDATION_PATIENCE = 0.25
+_IO_SIZE = 128 << 10
+_BLOCK = 4096
+_CAPACITY = 1 << 50  # a container has no size of its own
+_INODES_MAX = 1 << 32
+_DOTS = 2  # the positions that "." and ".." take in a directory stream
+_ENTRIES_AT_ONCE = 32
+
+
+class Operations(pyfuse3.Operations):
+    supports_dot_lookup = False
+    # With the write-back cache the kernel keeps its own size for a file, and ignores other writers' versions.
+    enable_writeback_cache = False
+
+    def __init__(self, filesystem: Filesystem, kernel: Kernel) -> None:
+        super().__init__()
+        self._fs = filesystem
+        self._engine = filesystem.engine
+        self._inodes = filesystem.engine.state.inodes
+        self._tree = filesystem.engine.state.tree
+        self._kernel = kernel
+        self._open_directories: dict[int, Inode] = {}
+        self._directory_numbers = itertools.count(1)
+
+    def _inode(self, ino: int) -> Inode:
+        inode = self._inodes.find(ino)
+        if inode is None:
+            raise Refusal(errno.ESTALE)
+        return inode
+
+    def _place(self, parent: int, name: bytes) -> Place:
+        return Place(self._inode(parent), name)
+
+    def _attributes(self, inode: Inode) -> EntryAttributes:
+        result = EntryAttributes()
+        result.st_ino = InodeT(inode.ino)
+        result.st_mode = ModeT(inode.mode)
+        result.st_uid, result.st_gid, result.st_rdev = inode.uid, inode.gid, inode.rdev
+        result.st_atime_ns, result.st_mtime_ns, result.st_ctime_ns = inode.atime, inode.mtime, inode.ctime
+        result.st_blksize = _IO_SIZE
+        links, size, fresh_for = inode.nlink, inode.size, None
+        if stat.S_ISDIR(inode.mode):
+            size, fresh_for = _BLOCK, self._engine.listings.fresh_for(inode.ino)
+            if links:
+                links = links + 1 if inode.listed else 1  # 1 tells `find` that subdirectories are not counted
+        elif inode.link_group:
+            fresh_for = self._engine.groups.fresh_for(inode.link_group)
+        result.st_nlink, result.st_size, result.st_blocks = links, size, (size + 511) // 512
+        result.attr_timeout = _LONG if fresh_for is None else min(fresh_for, _LONG)
+        result.entry_timeout = 0 if inode.virtual else _LONG
+        self._kernel.stale_size.discard(inode.ino)
+        return result
+
+    @handler
+    async def lookup(self, parent_inode: InodeT, name: FileNameT, ctx: RequestContext) -> EntryAttributes:
+        directory = self._inode(parent_inode)
+        if directory.virtual:
+            inode = await self._fs.special.lookup(directory, name)
+        elif parent_inode == ROOT and name == special.NAME and self._tree.get(ROOT, name) is None:
+            inode = self._fs.special.top()
+        else:
+            inode = await self._fs.namespace.lookup(directory, name)
+        if inode:
+            return self._attributes(inode)
+        absent = EntryAttributes()
+        absent.st_ino, absent.entry_timeout = InodeT(0), 0 if directory.virtual else _LONG
+        return absent
+
+    async def forget(self, inode_list: Sequence[tuple[InodeT, int]]) -> None:
+        with contextlib.suppress(pyfuse3.FUSEError):  # there is no reply to carry it
+            await self._forget(inode_list)
+
+    @handler
+    async def _forget(self, inode_list: Sequence[tuple[InodeT, int]]) -> None:
+        for ino, _ in inode_list:
+            self._engine.orphans.forgotten(ino)
+
+    @handler
+    async def getattr(self, inode: InodeT, ctx: RequestContext) -> EntryAttributes:
+        node = self._inode(inode)
+        if node.listed and self._engine.listings.fresh_for(inode) is not None:
+            await self._engine.listings.ensure(node)
+            await self._kernel.caught_up(inode, _INVALIDATION_PATIENCE)
+        elif node.link_group:
+            await self._engine.groups.ensure(node)
+        return self._attributes(node)
+
+    @handler
+    async def setattr(
+        self, inode: InodeT, attr: EntryAttributes, fields: SetattrFields, fh: FileHandleT | None, ctx: RequestContext
+    ) -> EntryAttributes:
+        node = self._inode(inode)
+        change = Change(
+            attr.st_mode if fields.update_mode else None,
+            attr.st_uid if fields.update_uid else None,
+            attr.st_gid if fields.update_gid else None,
+            attr.st_atime_ns if fields.update_atime else None,
+            attr.st_mtime_ns if fields.update_mtime else None,
+            attr.st_size if fields.update_size else None,
+        )
+        await self._fs.metadata.change(node, change, has_handle=fh is not None)
+        return self._attributes(node)
+
+    @handler
+    async def readlink(self, inode: InodeT, ctx: RequestContext) -> FileNameT:
+        return FileNameT(await self._fs.reading.target(self._inode(inode)))
+
+    async def _make(
+        self, parent: int, name: bytes, mode: int, ctx: RequestContext, rdev: int = 0, target: bytes | None = None
+    ) -> Inode:
+        return await self._fs.namespace.create(self._place(parent, name), mode, Owner(ctx.uid, ctx.gid), rdev, target)
+
+    @handler
+    async def mknod(
+        self, parent_inode: InodeT, name: FileNameT, mode: ModeT, rdev: int, ctx: RequestContext
+    ) -> EntryAttributes:
+        return self._attributes(await self._make(parent_inode, name, mode, ctx, rdev))
+
+    @handler
+    async def mkdir(self, parent_inode: InodeT, name: FileNameT, mode: ModeT, ctx: RequestContext) -> EntryAttributes:
+        return self._attributes(await self._make(parent_inode, name, mode, ctx))
+
+    @handler
+    async def symlink(
+        self, parent_inode: InodeT, name: FileNameT, target: FileNameT, ctx: RequestContext
+    ) -> EntryAttributes:
+        return self._attributes(await self._make(parent_inode, name, stat.S_IFLNK | 0o777, ctx, target=target))
+
+    @handler
+    async def create(
+        self, parent_inode: InodeT, name: FileNameT, mode: ModeT, flags: FlagT, ctx: RequestContext
+    ) -> tuple[FileInfo, EntryAttributes]:
+        try:
+            inode = await self._make(parent_inode, name, stat.S_IFREG | stat.S_IMODE(mode), ctx)
+        except Refusal as refusal:
+            if refusal.errno == errno.EEXIST and not flags & os.O_EXCL:
+                raise Refusal(errno.ESTALE) from None  # another writer was first: the kernel looks again and opens
+            raise
+        inode.unflushed = True
+        return FileInfo(FileHandleT(self._fs.files.add_handle(inode, flags))), self._attributes(inode)
+
+    @handler
+    async def link(
+        self, inode: InodeT, new_parent_inode: InodeT, new_name: FileNameT, ctx: RequestContext
+    ) -> EntryAttributes:
+        node = self._inode(inode)
+        await self._fs.namespace.link(node, self._place(new_parent_inode, new_name))
+        return self._attributes(node)
+
+    @handler
+    async def unlink(self, parent_inode: InodeT, name: FileNameT, ctx: RequestContext) -> None:
+        await self._fs.namespace.remove(self._place(parent_inode, name), is_dir=False)
+
+    @handler
+    async def rmdir(self, parent_inode: InodeT, name: FileNameT, ctx: RequestContext) -> None:
+        await self._fs.namespace.remove(self._place(parent_inode, name), is_dir=True)
+
+    @handler
+    async def rename(
+        self,
+        parent_inode_old: InodeT,
+        name_old: FileNameT,
+        parent_inode_new: InodeT,
+        name_new: FileNameT,
+        flags: FlagT,
+        ctx: RequestContext,
+    ) -> None:
+        if flags not in (0, pyfuse3.RENAME_NOREPLACE, pyfuse3.RENAME_EXCHANGE):
+            raise Refusal(errno.EINVAL)
+        old, new = self._place(parent_inode_old, name_old), self._place(parent_inode_new, name_new)
+        await self._fs.namespace.rename(old, new, replace=not flags, exchange=flags == pyfuse3.RENAME_EXCHANGE)
+
+    @handler
+    async def open(self, inode: InodeT, flags: FlagT, ctx: RequestContext) -> FileInfo:
+        node = self._inode(inode)
+        await self._fs.files.prepare(node, flags)
+        if inode in self._kernel.stale_size:
+            raise Refusal(errno.ESTALE)  # or an append would land at the old version's end
+        number = self._fs.files.open(node, flags, ctx.uid)
+        keep_cache = inode not in self._kernel.stale_pages
+        self._kernel.stale_pages.discard(inode)
+        return FileInfo(FileHandleT(number), keep_cache=keep_cache)
+
+    @handler
+    async def read(self, fh: FileHandleT, off: int, size: int) -> bytes:
+        return await self._fs.files.read(fh, off, size)
+
+    @handler
+    async def write(self, fh: FileHandleT, off: int, buf: bytes) -> int:
+        return await self._fs.files.write(fh, off, buf)
+
+    @handler
+    async def flush(self, fh: FileHandleT) -> None:
+        await self._fs.files.flush(fh)
+
+    @handler
+    async def fsync(self, fh: FileHandleT, datasync: bool) -> None:
+        await self._fs.files.fsync(fh)
+
+    @handler
+    async def release(self, fh: FileHandleT) -> None:
+        self._fs.files.release(fh)
+
+    @handler
+    async def opendir(self, inode: InodeT, ctx: RequestContext) -> FileHandleT:
+        number = next(self._directory_numbers)
+        self._open_directories[number] = self._inode(inode)
+        return FileHandleT(number)
+
+    @handler
+    async def readdir(self, fh: FileHandleT, start_id: int, token: ReaddirToken) -> None:
+        directory = self._open_directories[fh]
+        entries: Iterable[tuple[int, bytes, Inode]]
+        if directory.virtual:
+            found = await self._fs.special.entries(directory)
+            entries = [(n, *entry) for n, entry in enumerate(found.items(), 1) if n > start_id - _DOTS]
+        else:
+            if not start_id:
+                await self._engine.listings.ensure(directory)
+            entries = self._entries(directory, max(0, start_id - _DOTS))
+        if start_id < _DOTS:
+            entries = itertools.chain(self._dots(directory)[start_id:], entries)
+        for position, name, inode in entries:
+            if not pyfuse3.readdir_reply(token, FileNameT(name), self._attributes(inode), position + _DOTS):
+                return
+
+    def _entries(self, directory: Inode, after: int) -> Iterator[tuple[int, bytes, Inode]]:
+        while True:
+            batch = list(self._tree.stream(directory.ino, after, _ENTRIES_AT_ONCE))
+            yield from batch
+            if len(batch) < _ENTRIES_AT_ONCE:
+                return
+            after = batch[-1][0]
+
+    def _dots(self, directory: Inode) -> list[tuple[int, bytes, Inode]]:
+        parents = (self._inodes.find(entry.parent) for entry in self._tree.names_of(directory.ino))
+        return [(-1, b".", directory), (0, b"..", next(parents, None) or directory)]
+
+    @handler
+    async def fsyncdir(self, fh: FileHandleT, datasync: bool) -> None:
+        await self._fs.files.fsync_directory(self._open_directories[fh])
+
+    @handler
+    async def releasedir(self, fh: FileHandleT) -> None:
+        del self._open_directories[fh]
+
+    @handler
+    async def statfs(self, ctx: RequestContext) -> StatvfsData:
+        files, used = self._fs.usage()
+        result = StatvfsData()
+        result.f_bsize = result.f_frsize = _BLOCK
+        result.f_blocks = _CAPACITY // _BLOCK
+        result.f_bfree = result.f_bavail = max(0, _CAPACITY - used) // _BLOCK
+        result.f_files = _INODES_MAX - 1
+        result.f_ffree = result.f_favail = result.f_files - files
+        result.f_namemax = NAME_MAX
+        return result
+
+    @handler
+    async def getxattr(self, inode: InodeT, name: XAttrNameT, ctx: RequestContext) -> bytes:
+        return await self._fs.metadata.get_xattr(self._inode(inode), name)
+
+    @handler
+    async def listxattr(self, inode: InodeT, ctx: RequestContext) -> Sequence[XAttrNameT]:
+        names = await self._fs.metadata.list_xattrs(self._inode(inode))
+        return [XAttrNameT(name) for name in names if ctx.uid == 0 or not name.startswith(b"trusted.")]
+
+    @handler
+    async def setxattr(self, inode: InodeT, name: XAttrNameT, value: bytes, ctx: RequestContext) -> None:
+        await self._fs.metadata.set_xattr(self._inode(inode), name, value)
+
+    @handler
+    async def removexattr(self, inode: InodeT, name: XAttrNameT, ctx: RequestContext) -> None:
+        await self._fs.metadata.set_xattr(self._inode(inode), name, None)

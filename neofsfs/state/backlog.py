@@ -1,0 +1,112 @@
+"""The work that has not reached NeoFS yet, as seen from one file, directory or subtree."""
+
+import json
+from typing import NamedTuple
+
+from neofsfs.mapping import names
+from neofsfs.state.inodes import ROOT
+from neofsfs.state.objects import Role, within
+from neofsfs.state.schema import AWAITED, PARKED, URGENT
+from neofsfs.state.state import State
+
+_Condition = tuple[str, tuple[object, ...]]
+_FAILURES_SHOWN = 1000
+
+
+class Summary(NamedTuple):
+    files: int
+    bytes: int
+    deletes: int
+
+
+class Backlog:
+    """Dirty names and displaced objects. `before` picks the changes made up to a reading of the monotonic clock."""
+
+    def __init__(self, state: State, entries: _Condition, objects: _Condition | None, priority: float) -> None:
+        self._state = state
+        self._priority = priority
+        self._conditions = {"dirent": entries, "object": objects or ("0", ())}
+
+    @classmethod
+    def of_content(cls, state: State, ino: int) -> "Backlog":
+        """One inode's own uploads, which go ahead of all others."""
+        return cls(state, ("ino = ?", (ino,)), None, URGENT)
+
+    @classmethod
+    def of_file(cls, state: State, ino: int, path: bytes) -> "Backlog":
+        return cls(state, ("ino = ?", (ino,)), ("directory = ? AND name = ?", names.split(path)), URGENT)
+
+    @classmethod
+    def of_directory(cls, state: State, ino: int) -> "Backlog":
+        return cls(
+            state, ("(+parent = ? OR +ino = ?)", (ino, ino)), ("+directory = ?", (state.tree.path(ino),)), AWAITED
+        )
+
+    @classmethod
+    def of_subtree(cls, state: State, ino: int) -> "Backlog":
+        if ino == ROOT:
+            return cls(state, ("1", ()), ("1", ()), AWAITED)
+        below = json.dumps(state.tree.directories_below(ino))
+        entries = ("(+parent IN (SELECT value FROM json_each(?)) OR +ino = ?)", (below, ino))
+        path = state.tree.path(ino)
+        condition, parameters = within(path)
+        objects = (f"({condition} OR directory = ? AND name = ?)", (*parameters, *names.split(path)))
+        return cls(state, entries, objects, AWAITED)
+
+    def _where(self, table: str) -> _Condition:
+        condition, parameters = self._conditions[table]
+        # With one inode in question, its own index is the short way.
+        return f"{'+' * (self._priority == URGENT)}due IS NOT NULL AND {condition}", parameters
+
+    def _update(self, table: str, change: str, condition: str, *parameters: object) -> int:
+        where, scope = self._where(table)
+        query = f"UPDATE {table} SET {change} WHERE {condition} AND {where}"
+        return self._state.db.execute(query, (*parameters, *scope)).rowcount
+
+    def retry(self) -> None:
+        """Gives refused work another chance, and has waiting deletions looked at again."""
+        for table in self._conditions:
+            self._update(table, "error = NULL", "error IS NOT NULL")
+        self._update("object", "due = ?", "1", self._priority)
+
+    def hurry(self, before: float) -> bool:
+        """Whether anything was moved forward."""
+        due = "+due" if self._priority == URGENT else "due"
+        condition = f"{due} > ? AND {due} < ? AND since <= ? AND error IS NULL"
+        return bool(
+            sum(
+                self._update(table, "due = ?", condition, self._priority, self._priority, PARKED, before)
+                for table in self._conditions
+            )
+        )
+
+    def has_work(self, before: float) -> bool:
+        """Refused work does not count."""
+        for table in self._conditions:
+            where, scope = self._where(table)
+            if self._state.db.value(
+                f"SELECT 1 FROM {table} WHERE since <= ? AND error IS NULL AND {where}", before, *scope
+            ):
+                return True
+        return False
+
+    def summary(self, before: float = PARKED) -> Summary:
+        where, scope = self._where("dirent")
+        size = (
+            "SELECT size FROM inode WHERE inode.ino = dirent.ino AND (dirent.data_gen != inode.data_gen"
+            f" OR (SELECT role FROM object WHERE id = dirent.object) = {Role.DISPLACED})"
+        )
+        query = f"SELECT count(*), total(({size})) FROM dirent WHERE since <= ? AND {where}"
+        files, total = self._state.db.execute(query, (before, *scope)).fetchone()
+        where, scope = self._where("object")
+        deletes = self._state.db.value(f"SELECT count(*) FROM object WHERE since <= ? AND {where}", before, *scope)
+        return Summary(files, int(total), deletes)
+
+    def failures(self) -> dict[bytes, str]:
+        """The cause of each refusal, by path in the container."""
+        tree, limit = self._state.tree, f"AND error IS NOT NULL LIMIT {_FAILURES_SHOWN}"
+        where, scope = self._where("object")
+        failures = {known.row.path: known.error for known in self._state.objects.select(f"{where} {limit}", *scope)}
+        where, scope = self._where("dirent")
+        failures |= {tree.path_of(entry): entry.error for entry in tree.select(f"{where} {limit}", *scope)}
+        return {path: error for path, error in sorted(failures.items()) if error}

@@ -1,0 +1,218 @@
+"""The read cache: verified runs of stored objects, one immutable file each, named by object ID and range.
+
+Nothing here can go stale, and any file may vanish. Files that a power cut may have spoilt are dropped at the start.
+"""
+
+import contextlib
+import os
+import re
+import time
+from collections import OrderedDict
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+from neofsfs.errors import UserError
+from neofsfs.state.descriptors import Descriptors
+from neofsfs.state.ranges import Range, Ranges
+
+_RUN_NAME = re.compile(r"([0-9a-f]{64})-([0-9]+)-([0-9]+)")
+_DISK_BLOCK = 4096
+_RUNS_MAX = 100_000  # bounds the index's memory
+_IN_MEMORY_MAX = 32 << 20
+_SPARED = 4  # the newest runs have readers waiting, so even a tiny cache keeps them until `trim`
+
+
+@dataclass(slots=True, eq=False)
+class Run:
+    object: bytes
+    start: int
+    end: int
+    data: bytes | None = None  # when the disk would not take it
+
+    @property
+    def cost(self) -> int:
+        return self.end - self.start + (self.start - self.end) % _DISK_BLOCK
+
+
+class ReadCache:
+    def __init__(self, directory: Path, limit: int, boot: str) -> None:
+        self.directory = directory / "runs"
+        self.limit = limit
+        self.size = 0
+        self._prefix = f"{self.directory}/"
+        self._mark = directory / "synced"
+        self._boot = boot
+        self._runs: dict[bytes, list[Run]] = {}
+        self._evictable: OrderedDict[Run, None] = OrderedDict()  # least recently used first
+        self._pinned: set[bytes] = set()
+        self._in_memory: list[Run] = []
+        self._unsynced: list[str] = []
+        self._descriptors = Descriptors()
+        self._serial = 0
+        try:
+            self._make_directory()
+            self._load()
+        except OSError as error:
+            raise UserError(f"Cannot use the cache directory {directory}: {error.strerror}.") from error
+
+    def _make_directory(self) -> None:
+        self.directory.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+        self.directory.mkdir(mode=0o700, exist_ok=True)
+
+    def _load(self) -> None:
+        try:
+            boot, seconds = self._mark.read_text().split()
+            synced = float(seconds)
+        except (OSError, ValueError):
+            boot, synced = "", 0.0
+        for name in os.listdir(self.directory):
+            file = self._prefix + name
+            match = _RUN_NAME.fullmatch(name)
+            with contextlib.suppress(FileNotFoundError):
+                if match and (boot == self._boot or os.stat(file).st_ctime < synced):
+                    self._index(Run(bytes.fromhex(match[1]), int(match[2]), int(match[3])))
+                elif match or name.startswith("incoming-"):
+                    os.unlink(file)
+        if boot != self._boot:
+            self._write_mark(time.time())
+
+    def _write_mark(self, synced: float) -> None:
+        with contextlib.suppress(OSError):
+            self._mark.write_text(f"{self._boot} {synced}")
+
+    def file(self, run: Run) -> str:
+        return f"{self._prefix}{run.object.hex()}-{run.start}-{run.end}"
+
+    def incoming_file(self) -> str:
+        self._serial += 1
+        return f"{self._prefix}incoming-{os.getpid()}-{self._serial}"
+
+    def runs(self, object_id: bytes) -> list[Run]:
+        return self._runs.get(object_id, [])
+
+    def gaps(self, object_id: bytes, start: int, end: int) -> list[Range]:
+        overlapping = ((run.start, run.end) for run in self.runs(object_id) if run.start < end and start < run.end)
+        return Ranges(overlapping).gaps(start, end)
+
+    def read(self, object_id: bytes, start: int, end: int) -> bytes | None:
+        """The range, or None if some of it is not here."""
+        pieces = []
+        while start < end:
+            runs = self.runs(object_id)
+            run = next((run for run in reversed(runs) if run.start <= start < run.end), None)
+            if run is None:
+                return None
+            stop = min(end, run.end)
+            piece = self._read_run(run, start - run.start, stop - start)
+            if len(piece) != stop - start:
+                self._remove(run)
+                continue
+            if run is not runs[-1]:  # the next read most likely wants it too
+                runs.remove(run)
+                runs.append(run)
+            if run in self._evictable:
+                self._evictable.move_to_end(run)
+            pieces.append(piece)
+            start = stop
+        return b"".join(pieces)
+
+    def _read_run(self, run: Run, offset: int, length: int) -> bytes:
+        if run.data is not None:
+            return run.data[offset : offset + length]
+        try:
+            return os.pread(self._descriptors.open(self.file(run), os.O_RDONLY), length, offset)
+        except OSError:
+            return b""
+
+    def add(self, run: Run, file: str, place: Callable[[str, str], None] = os.rename) -> bool:
+        """Takes in a finished file by renaming it, or with `os.link` by sharing it. False if that is impossible."""
+        for other in [other for other in self.runs(run.object) if run.start <= other.start and other.end <= run.end]:
+            self._remove(other)
+        if run.data is None:
+            try:
+                place(file, self.file(run))
+            except OSError:
+                self._repair()
+                return False
+            self._unsynced.append(self.file(run))
+        else:
+            self._in_memory.append(run)
+            while len(self._in_memory) > 1 and sum(kept.cost for kept in self._in_memory) > _IN_MEMORY_MAX:
+                self._remove(self._in_memory[0])
+            self._repair()
+        self._index(run)
+        self._evict(self.limit, _SPARED)
+        return True
+
+    def _repair(self) -> None:
+        with contextlib.suppress(OSError):
+            self._make_directory()
+
+    def rename_object(self, old: bytes, new: bytes) -> None:
+        """For a new object with the payload of an old one."""
+        for run in [run for run in self.runs(old) if run.data is None]:
+            self.add(Run(new, run.start, run.end), self.file(run), os.link)
+        if old in self._pinned:
+            self.pin({*self._pinned, new})
+
+    def discard(self, object_id: bytes) -> None:
+        for run in list(self.runs(object_id)):
+            self._remove(run)
+
+    def pin(self, objects: set[bytes]) -> None:
+        """Names all the objects that eviction leaves alone."""
+        for object_id in objects - self._pinned:
+            for run in self.runs(object_id):
+                self._evictable.pop(run, None)
+        for object_id in self._pinned - objects:
+            self._evictable.update(dict.fromkeys(self.runs(object_id)))
+        self._pinned = objects
+
+    def trim(self) -> None:
+        self._evict(self.limit, 0)
+
+    def give_up(self, size: int) -> None:
+        """Frees disk space for something more important."""
+        self._evict(self.size - size, 0)
+
+    def _evict(self, down_to: int, spared: int) -> None:
+        while len(self._evictable) > spared and (self.size > down_to or len(self._evictable) > _RUNS_MAX):
+            self._remove(next(iter(self._evictable)))
+
+    def _index(self, run: Run) -> None:
+        self._runs.setdefault(run.object, []).append(run)
+        self.size += run.cost
+        if run.object not in self._pinned:
+            self._evictable[run] = None
+
+    def _remove(self, run: Run) -> None:
+        self._runs[run.object].remove(run)
+        if not self._runs[run.object]:
+            del self._runs[run.object]
+        self._evictable.pop(run, None)
+        self.size -= run.cost
+        if run.data is None:
+            self._descriptors.close(self.file(run))
+            with contextlib.suppress(OSError):
+                os.unlink(self.file(run))
+        else:
+            self._in_memory.remove(run)
+
+    def prepare_sync(self) -> Callable[[], None] | None:
+        """A blocking call, for any thread, after which the present files are trusted across a reboot."""
+        if not self._unsynced:
+            return None
+        files, self._unsynced, started = self._unsynced, [], time.time()
+
+        def sync() -> None:
+            for file in files:
+                with contextlib.suppress(OSError), open(file, "rb") as opened:
+                    os.fdatasync(opened.fileno())
+            self._write_mark(started)
+
+        return sync
+
+    def close(self) -> None:
+        self.trim()
+        self._descriptors.close_all()

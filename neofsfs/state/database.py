@@ -1,0 +1,173 @@
+"""The state directory's lock and its SQLite database.
+
+A commit survives a killed process at once, and a power cut after `sync`. Only the thread that opened the database
+uses it, and a transaction never spans an `await`.
+"""
+
+import contextlib
+import errno
+import fcntl
+import os
+import sqlite3
+import time
+from collections.abc import Callable
+from pathlib import Path
+from types import TracebackType
+from typing import Any
+
+from neofsfs.errors import UserError
+from neofsfs.state.schema import APPLICATION_ID, MIGRATIONS
+
+FILE_NAME = "state.db"
+_LOCK_PATIENCE = 3.0  # the workers of a killed mount hold the lock for a moment longer
+_BALLAST_SIZE = 4 << 20
+_FULL_CHECK_MAX = 64 << 20  # checking a larger database would slow mounting; its damage shows when it is met
+
+
+def lock_directory(directory: Path) -> int:
+    """Creates the state directory if need be, and gives the descriptor that keeps other mounts out of it."""
+    try:
+        directory.mkdir(mode=0o700, parents=True, exist_ok=True)
+        directory.chmod(0o700)
+        descriptor = os.open(directory / "lock", os.O_RDWR | os.O_CREAT, 0o600)
+    except OSError as error:
+        raise UserError(f"Cannot use the state directory {directory}: {error.strerror}.") from error
+    deadline = time.monotonic() + _LOCK_PATIENCE
+    while True:
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            if time.monotonic() > deadline:
+                os.close(descriptor)
+                raise UserError(
+                    f"The state directory {directory} is in use by another mount, or by one that is still uploading.\n"
+                    "Unmount that one, or give this one its own --state-dir."
+                ) from None
+            time.sleep(0.05)
+        else:
+            return descriptor
+
+
+def damaged(directory: Path, cause: object) -> UserError:
+    return UserError(
+        f"The database in {directory} is damaged ({cause}) and was left as it is.\n"
+        "Unsent bytes are in its spool folder; move the directory aside to mount afresh."
+    )
+
+
+class Database:
+    """Entering it opens a transaction, or joins the one that is open."""
+
+    def __init__(self, directory: Path) -> None:
+        self._path = directory / FILE_NAME
+        self._ballast = directory / "ballast"
+        self._depth = 0
+        self.commits = 0
+        self.after_rollback: Callable[[], None] = lambda: None
+        self._check_untouched(directory)
+        try:
+            self._connection = self._connect("rwc")
+            self._connection.execute("PRAGMA locking_mode = EXCLUSIVE")  # so the log needs no shared memory
+            self._connection.execute("PRAGMA journal_mode = WAL")
+            self._connection.execute("PRAGMA synchronous = NORMAL")
+            self._connection.execute("PRAGMA wal_autocheckpoint = 4000")
+            self._connection.execute("PRAGMA cache_size = -16384")
+            self._connection.execute("PRAGMA temp_store = MEMORY")
+            self._migrate()
+        except sqlite3.Error as error:
+            raise UserError(f"Cannot open the database in {directory}: {error}.") from error
+        self.execute = self._connection.execute
+        self.executemany = self._connection.executemany
+        self._log = os.open(f"{self._path}-wal", os.O_RDONLY)
+        self._lay_ballast()
+
+    def _connect(self, mode: str) -> sqlite3.Connection:
+        uri = f"{self._path.absolute().as_uri()}?mode={mode}"
+        return sqlite3.connect(uri, uri=True, isolation_level=None, cached_statements=256)
+
+    def _check_untouched(self, directory: Path) -> None:
+        """Looks through a read-only connection, because closing a writable one would checkpoint into the damage."""
+        size = self._path.stat().st_size if self._path.exists() else 0
+        version = 0
+        if size:
+            try:
+                with contextlib.closing(self._connect("ro")) as connection:
+                    (application,) = connection.execute("PRAGMA application_id").fetchone()
+                    (version,) = connection.execute("PRAGMA user_version").fetchone()
+                    (tables,) = connection.execute("SELECT count(*) FROM sqlite_master").fetchone()
+                    if tables and application != APPLICATION_ID:
+                        raise damaged(directory, "it is not a state database")
+                    if size <= _FULL_CHECK_MAX:
+                        (verdict,) = connection.execute("PRAGMA quick_check(1)").fetchone()
+                        if verdict != "ok":
+                            raise damaged(directory, " ".join(verdict.split()))
+            except sqlite3.OperationalError as error:
+                raise UserError(f"Cannot open the database in {directory}: {error}.") from error
+            except sqlite3.DatabaseError as error:
+                raise damaged(directory, error) from error
+        if version > len(MIGRATIONS):
+            raise UserError(f"The state directory {directory} was written by a newer neofs-mount. Upgrade to open it.")
+        spool = directory / "spool"
+        if not version and spool.is_dir() and any(spool.iterdir()):
+            raise damaged(directory, "it is missing or empty")
+
+    def _migrate(self) -> None:
+        (version,) = self._connection.execute("PRAGMA user_version").fetchone()
+        for reached, script in enumerate(MIGRATIONS[version:], version + 1):
+            self._connection.executescript(
+                f"BEGIN; {script}; PRAGMA application_id = {APPLICATION_ID}; PRAGMA user_version = {reached}; COMMIT"
+            )
+
+    def _lay_ballast(self) -> None:
+        """Holds space that is given up when the disk fills, so that uploads can still be recorded."""
+        with contextlib.suppress(OSError), open(self._ballast, "ab") as file:
+            room = os.statvfs(self._ballast)
+            if room.f_bavail * room.f_frsize > 4 * _BALLAST_SIZE:
+                os.posix_fallocate(file.fileno(), 0, _BALLAST_SIZE)
+
+    def __enter__(self) -> None:
+        if not self._depth:
+            self.execute("BEGIN")
+        self._depth += 1
+
+    def __exit__(self, kind: object, error: BaseException | None, trace: TracebackType | None) -> None:
+        self._depth -= 1
+        if self._depth:
+            return
+        if error is None:
+            try:
+                self.execute("COMMIT")
+            except sqlite3.Error as failure:
+                error = failure
+            else:
+                self.commits += 1
+                return
+        if self._connection.in_transaction:
+            self.execute("ROLLBACK")
+        self.after_rollback()
+        if not isinstance(error, sqlite3.Error):
+            return
+        if getattr(error, "sqlite_errorcode", None) == sqlite3.SQLITE_FULL:
+            self._ballast.unlink(missing_ok=True)
+            raise OSError(errno.ENOSPC, "the disk that holds the state directory is full") from error
+        raise error
+
+    def value(self, query: str, *parameters: object) -> Any:
+        """The first column of the first row, or None."""
+        row = self.execute(query, parameters).fetchone()
+        return row[0] if row else None
+
+    def setting(self, key: str) -> Any:
+        return self.value("SELECT value FROM setting WHERE key = ?", key)
+
+    def set(self, key: str, value: object) -> None:
+        with self:
+            self.execute("INSERT OR REPLACE INTO setting VALUES (?, ?)", (key, value))
+
+    def sync(self) -> None:
+        """Makes every earlier commit survive a power cut. Any thread may call it."""
+        os.fdatasync(self._log)
+
+    def close(self) -> None:
+        os.close(self._log)
+        self._connection.close()

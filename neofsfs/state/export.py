@@ -1,0 +1,66 @@
+"""Copies unsent files out of a state directory, with no network, wallet or mount."""
+
+import os
+import stat
+from pathlib import Path
+from typing import NamedTuple
+
+from neofsfs.errors import UserError
+from neofsfs.state import database
+from neofsfs.state.inodes import Defaults, Inode
+from neofsfs.state.ranges import Range
+from neofsfs.state.spool import locate
+from neofsfs.state.state import State
+
+_CHUNK = 4 << 20
+
+
+class Exported(NamedTuple):
+    path: str
+    size: int
+    missing: list[Range]  # never fetched from the stored version; zeros in the copy
+
+
+def export_unsent(state_dir: Path, dest: Path) -> list[Exported]:
+    """Exports every file and symlink whose content exists only here. It overwrites nothing."""
+    if not (state_dir / database.FILE_NAME).exists():
+        raise UserError(f"{state_dir} is not a state directory: it has no {database.FILE_NAME}.")
+    exported = []
+    with State(state_dir, Defaults()) as state:
+        unsent = [(entry, state.inodes[entry.ino]) for entry in state.tree.select("due IS NOT NULL AND NOT is_dir")]
+        # Symlinks come last, so that nothing is written through one.
+        for entry, inode in sorted(unsent, key=lambda pair: stat.S_ISLNK(pair[1].mode)):
+            path = os.fsdecode(state.tree.relative(state.tree.path_of(entry)))
+            try:
+                if state.spool.has_edits(inode):
+                    exported.append(Exported(path, *_copy(state, inode, dest / path)))
+                elif inode.target and inode.base is None:
+                    (dest / path).parent.mkdir(parents=True, exist_ok=True)
+                    os.symlink(inode.target, dest / path)
+                    exported.append(Exported(path, inode.size, []))
+            except OSError as error:
+                raise UserError(f"Cannot export {path!r} to {dest}: {error.strerror}.") from error
+    return exported
+
+
+def _copy(state: State, inode: Inode, file: Path) -> tuple[int, list[Range]]:
+    layers = state.spool.layers(inode)
+    size = layers[-1].size if layers[-1].size >= 0 else inode.size
+    missing = []
+    file.parent.mkdir(parents=True, exist_ok=True)
+    with open(file, "xb") as copy:
+        os.fchmod(copy.fileno(), inode.mode & 0o777 | 0o600)
+        for start, end, layer in locate(layers, 0, size):
+            if layer is None or layer.size < end:
+                missing.append((start, end))
+                continue
+            for offset in range(start, end, _CHUNK):
+                data = state.spool.read(layer, offset, min(end, offset + _CHUNK))
+                if data.strip(b"\0"):
+                    copy.seek(offset)
+                    copy.write(data)
+        copy.truncate(size)
+        copy.flush()
+        os.fsync(copy.fileno())
+    os.utime(file, ns=(inode.atime, inode.mtime))
+    return size, missing

@@ -1,0 +1,167 @@
+"""Inodes: rows of the `inode` table, of which each has at most one Python object at a time."""
+
+import operator
+import stat
+import weakref
+from dataclasses import dataclass, field, fields
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import cachetools
+
+from neofsfs.state.database import Database
+
+if TYPE_CHECKING:
+    from neofsfs.state.spool import Layer
+
+ROOT = 1
+_KEPT_IN_MEMORY = 8192
+
+
+class Defaults(NamedTuple):
+    """For objects that carry no POSIX metadata."""
+
+    uid: int = 0
+    gid: int = 0
+    umask: int = 0o022
+
+    def mode(self, is_dir: bool) -> int:
+        return (stat.S_IFDIR | 0o777 if is_dir else stat.S_IFREG | 0o666) & ~self.umask
+
+
+@dataclass(slots=True, weakref_slot=True, eq=False)
+class Inode:
+    """The schema explains the stored fields."""
+
+    ino: int
+    mode: int
+    uid: int
+    gid: int
+    atime: int
+    mtime: int
+    ctime: int
+    size: int = 0
+    nlink: int = 0
+    rdev: int = 0
+    target: bytes | None = None
+    base: bytes | None = None
+    base_size: int = 0
+    base_flags: int = 0
+    base_gen: int = 0
+    data_gen: int = 0
+    meta_gen: int = 0
+    link_group: bytes | None = None
+    described_by: bytes | None = None
+    xattrs: str | None = ""
+    extra: str | None = "{}"
+    plain: bool = False
+    listed: bool = False
+
+    layers: "list[Layer] | None" = field(default=None, init=False)  # loaded by the spool, lowest first
+    handles: int = field(default=0, init=False)
+    writers: int = field(default=0, init=False)
+    uploading: bool = field(default=False, init=False)
+    unflushed: bool = field(default=False, init=False)  # written to since the last close or fsync
+    superseded: bool = field(default=False, init=False)  # another writer's change took its last name
+    virtual: bool = field(default=False, init=False)  # under .neofs, with no row
+
+    @property
+    def is_dir(self) -> bool:
+        return stat.S_ISDIR(self.mode)
+
+
+_STORED = [column.name for column in fields(Inode) if column.init]
+_values = operator.attrgetter(*_STORED)
+_SAVE = f"INSERT OR REPLACE INTO inode VALUES ({', '.join('?' * len(_STORED))})"
+_UPDATE = f"UPDATE inode SET {', '.join(f'{name} = ?{n}' for n, name in enumerate(_STORED[1:], 2))} WHERE ino = ?1"
+
+
+class Inodes:
+    def __init__(self, db: Database, defaults: Defaults) -> None:
+        self._db = db
+        self.defaults = defaults
+        self._alive: weakref.WeakValueDictionary[int, Inode] = weakref.WeakValueDictionary()
+        self._recent: cachetools.FIFOCache[int, Inode] = cachetools.FIFOCache(_KEPT_IN_MEMORY)
+        self._last_number: int = db.value("SELECT max(ino) FROM inode") or 0
+
+    def new_number(self) -> int:
+        """Numbers are not reused within a mount, so whatever the kernel remembers can only be missing, not wrong."""
+        self._last_number += 1
+        return self._last_number
+
+    def find(self, ino: int) -> Inode | None:
+        inode = self._alive.get(ino)
+        if inode is None and (row := self._db.execute("SELECT * FROM inode WHERE ino = ?", (ino,)).fetchone()):
+            inode = self._from_row(row)
+            self.remember(inode)
+        return inode
+
+    def __getitem__(self, ino: int) -> Inode:
+        inode = self.find(ino)
+        if inode is None:
+            raise KeyError(ino)
+        return inode
+
+    def view(self, row: tuple[Any, ...]) -> Inode:
+        """For reading only: a long listing does not push the inodes in use out of memory."""
+        return self._alive.get(row[0]) or self._from_row(row)
+
+    def _from_row(self, row: tuple[Any, ...]) -> Inode:
+        inode = Inode(*row)
+        if inode.plain:
+            inode.uid, inode.gid, inode.mode = self.defaults.uid, self.defaults.gid, self.defaults.mode(inode.is_dir)
+        return inode
+
+    def in_group(self, group: bytes) -> Inode | None:
+        ino = self._db.value("SELECT ino FROM inode WHERE link_group = ? AND nlink > 0", group)
+        return self[ino] if ino else None
+
+    def remember(self, inode: Inode) -> None:
+        self._alive[inode.ino] = self._recent[inode.ino] = inode
+
+    def insert(self, inode: Inode) -> None:
+        self._db.execute(_SAVE, _values(inode))
+        self.remember(inode)
+
+    def insert_many(self, inodes: list[Inode]) -> None:
+        self._db.executemany(_SAVE, map(_values, inodes))
+
+    def save(self, inode: Inode) -> None:
+        self._db.execute(_UPDATE, _values(inode))
+
+    def save_times(self, inode: Inode) -> None:
+        """Cheaper than `save`, for the changes that every create and close makes."""
+        self._db.execute(
+            "UPDATE inode SET mtime = ?, ctime = ?, size = ? WHERE ino = ?",
+            (inode.mtime, inode.ctime, inode.size, inode.ino),
+        )
+
+    def delete(self, inode: Inode) -> None:
+        self._db.execute("DELETE FROM inode WHERE ino = ?", (inode.ino,))
+        self._forget(inode.ino)
+
+    def _forget(self, ino: int) -> None:
+        self._alive.pop(ino, None)
+        self._recent.pop(ino, None)
+
+    def orphans(self) -> list[Inode]:
+        return [self[ino] for (ino,) in self._db.execute("SELECT ino FROM inode WHERE nlink = 0").fetchall()]
+
+    def total_size(self) -> tuple[int, int]:
+        """How many inodes are known, and their bytes."""
+        count, size = self._db.execute("SELECT count(*), total(size) FROM inode").fetchone()
+        return count, int(size)
+
+    def reload(self) -> list[Inode]:
+        """After a rollback, makes the objects that are in use agree with their rows again, and gives them."""
+        self._recent.clear()
+        reloaded = []
+        for inode in [inode for inode in self._alive.values() if not inode.virtual]:
+            row = self._db.execute("SELECT * FROM inode WHERE ino = ?", (inode.ino,)).fetchone()
+            if row is None:
+                self._forget(inode.ino)
+                continue
+            for name, value in zip(_STORED, _values(self._from_row(row)), strict=True):
+                setattr(inode, name, value)
+            inode.layers = None
+            reloaded.append(inode)
+        return reloaded

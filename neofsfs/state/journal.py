@@ -1,0 +1,80 @@
+"""The journal of uploads. A Put is written here before it is sent, and leaves only when its outcome is recorded."""
+
+import json
+from dataclasses import dataclass
+from pathlib import Path
+
+from neofsfs.mapping.attributes import Header
+from neofsfs.state.database import Database
+
+
+@dataclass
+class Put:
+    id: bytes
+    ino: int | None
+    path: bytes
+    header: Header
+    epoch: int
+    size: int = 0
+    top_layer: int = 0
+    data_gen: int = 0
+    meta_gen: int = 0
+    abandoned: bool = False
+
+
+class Journal:
+    def __init__(self, db: Database, notebooks: Path) -> None:
+        self._db = db
+        self._notebooks = notebooks
+        notebooks.mkdir(exist_ok=True)
+
+    def all(self) -> list[Put]:
+        return [
+            Put(upload, ino, path, [(key, value) for key, value in json.loads(header)], *rest)
+            for upload, ino, path, header, *rest in self._db.execute("SELECT * FROM put").fetchall()
+        ]
+
+    def has(self, upload: bytes) -> bool:
+        return bool(self._db.value("SELECT 1 FROM put WHERE id = ?", upload))
+
+    def uploads(self) -> set[bytes]:
+        return {upload for (upload,) in self._db.execute("SELECT id FROM put")}
+
+    def top_layer(self, ino: int) -> int | None:
+        """The highest layer that an upload of this inode reads, or None if there is no upload."""
+        top: int | None = self._db.value("SELECT max(top_layer) FROM put WHERE ino = ?", ino)
+        return top
+
+    def add(self, put: Put) -> None:
+        self._db.execute(
+            "INSERT INTO put VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, 0)",
+            (
+                put.id,
+                put.ino,
+                put.path,
+                json.dumps(put.header),
+                put.epoch,
+                put.size,
+                put.top_layer,
+                put.data_gen,
+                put.meta_gen,
+            ),
+        )
+
+    def abandon(self, put: Put) -> None:
+        """From here on it is never sent again, only cleaned up."""
+        self._db.execute("UPDATE put SET abandoned = 1 WHERE id = ?", (put.id,))
+        put.abandoned = True
+
+    def remove(self, put: Put) -> None:
+        self._db.execute("DELETE FROM put WHERE id = ?", (put.id,))
+
+    def notebook(self, put: Put) -> str:
+        """The file in which the client notes what it needs to resume this upload."""
+        return f"{self._notebooks}/{put.id.hex()}"
+
+    def sweep_notebooks(self) -> None:
+        wanted = {upload.hex() for upload in self.uploads()}
+        for file in self._notebooks.iterdir():
+            if file.name[:32] not in wanted:
+                file.unlink()

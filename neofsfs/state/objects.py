@@ -1,0 +1,170 @@
+"""What the container is known to hold, what part each object plays in the tree, and what is known to be deleted."""
+
+import enum
+import time
+from collections.abc import Collection, Iterable, Mapping
+from typing import Any, NamedTuple
+
+from neofsfs.mapping import names
+from neofsfs.mapping.rows import DELETE_MARKER, DIRECTORY, VERSIONED, Row
+from neofsfs.state.database import Database
+from neofsfs.state.schema import PARKED
+
+_DEAD_KEPT = 30 * 86400
+_BATCH = 500
+
+
+class Role(enum.IntEnum):
+    NEW = 0  # listed, but not shown to any program yet, so nothing local may displace it
+    SHOWN = 1
+    COPY = 2  # shown under a conflict name
+    HIDDEN = 3
+    DISPLACED = 4  # by a local system call: it is deleted once that is safe
+
+
+class Known(NamedTuple):
+    row: Row
+    role: int
+    ino: int | None
+    since: float | None
+    due: float | None
+    error: str | None
+
+    @property
+    def visible(self) -> bool:
+        return self.role in (Role.SHOWN, Role.COPY)
+
+
+def _known(values: tuple[Any, ...]) -> Known:
+    return Known(Row._make(values[:8]), *values[8:])
+
+
+def within(path: bytes) -> tuple[str, tuple[bytes, ...]]:
+    """The condition, with its parameters, for the objects in a directory and below it."""
+    if not path:
+        return "1", ()
+    return "(directory = ? OR directory > ? AND directory < ?)", (path, path + b"/", path + b"0")
+
+
+class Objects:
+    def __init__(self, db: Database) -> None:
+        self._db = db
+        self.keep_versions = False
+        self.covered_at = 0.0  # when a kept version last went out of sight, on the monotonic clock
+
+    def select(self, condition: str, *parameters: object) -> list[Known]:
+        return list(map(_known, self._db.execute(f"SELECT * FROM object WHERE {condition}", parameters)))
+
+    def get(self, object_id: bytes | None) -> Known | None:
+        values = self._db.execute("SELECT * FROM object WHERE id = ?", (object_id,)).fetchone()
+        return _known(values) if values else None
+
+    def at(self, path: bytes) -> list[Known]:
+        return self.select("directory = ? AND name = ?", *names.split(path))
+
+    def copies(self) -> list[Known]:
+        return self.select(f"role = {Role.COPY}")
+
+    def any_within(self, path: bytes, flag: int) -> bool:
+        condition, parameters = within(path)
+        return bool(self._db.value(f"SELECT 1 FROM object WHERE {condition} AND flags & ?", *parameters, flag))
+
+    def roles_in(self, directory: bytes) -> dict[bytes, int]:
+        query = "SELECT id, role FROM object WHERE directory = ? AND name != x''"
+        return dict(self._db.execute(query, (directory,)))
+
+    def names_in(self, directory: bytes, role: Role) -> set[bytes]:
+        query = "SELECT name FROM object WHERE directory = ? AND name != x'' AND role = ?"
+        return {name for (name,) in self._db.execute(query, (directory, int(role)))}
+
+    def taken(self, directory: bytes, wanted: list[bytes]) -> set[bytes]:
+        """At which of a few hundred names in a directory there are objects."""
+        query = f"SELECT name FROM object WHERE directory = ? AND name IN ({','.join('?' * len(wanted))})"
+        return {name for (name,) in self._db.execute(query, (directory, *wanted))}
+
+    def add(self, rows: Iterable[tuple[Row, Role, int | None]]) -> None:
+        self._db.executemany(
+            "INSERT OR IGNORE INTO object VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, NULL, NULL, NULL)",
+            ((*row, int(role), ino) for row, role, ino in rows),
+        )
+
+    def assign(self, object_id: bytes, role: Role, ino: int | None = None) -> None:
+        self._db.execute(
+            "UPDATE object SET role = ?, ino = coalesce(?, ino), since = NULL, due = NULL, error = NULL WHERE id = ?",
+            (int(role), ino, object_id),
+        )
+
+    def is_kept(self, row: Row) -> bool:
+        """Whether an object is history, which is covered and never deleted."""
+        return bool(row.flags & (VERSIONED | DELETE_MARKER)) or (
+            self.keep_versions and not row.flags & DIRECTORY and row.target is None
+        )
+
+    def mark_versioned(self, object_id: bytes) -> None:
+        self._db.execute("UPDATE object SET flags = flags | ? WHERE id = ?", (VERSIONED, object_id))
+
+    def displace(self, rows: Iterable[Row], since: float, due: float) -> None:
+        self._db.executemany(
+            "UPDATE object SET role = ?1, since = ?2, due = ?3 WHERE id = ?4 AND role != ?1",
+            ((int(Role.DISPLACED), since, due, row.id) for row in rows),
+        )
+
+    def displace_within(self, path: bytes, since: float, due: float) -> None:
+        """Everything that the tree under a directory shows or hides. Companions follow their targets later."""
+        condition, parameters = within(path)
+        is_kept = f"flags & {VERSIONED | DELETE_MARKER} OR ? AND NOT flags & {DIRECTORY}"
+        self._db.execute(
+            f"UPDATE object SET role = {Role.DISPLACED}, since = ?, due = ? WHERE {condition} AND target IS NULL"
+            f" AND (role IN ({Role.SHOWN}, {Role.COPY}) OR role = {Role.HIDDEN} AND NOT ({is_kept}))",
+            (since, due, *parameters, self.keep_versions),
+        )
+
+    def schedule(self, object_id: bytes, due: float, error: str | None = None) -> None:
+        query = "UPDATE object SET due = ?, error = ? WHERE id = ? AND +due IS NOT NULL"
+        self._db.execute(query, (due, error, object_id))
+
+    def wake(self, object_id: bytes | None, due: float) -> None:
+        self._db.execute("UPDATE object SET due = ? WHERE id = ? AND +due = ?", (due, object_id, PARKED))
+
+    def wake_at(self, path: bytes, due: float) -> None:
+        query = "UPDATE object SET due = ? WHERE directory = ? AND name = ? AND +due = ?"
+        self._db.execute(query, (due, *names.split(path), PARKED))
+
+    def wake_all(self, due: float) -> None:
+        self._db.execute("UPDATE object SET due = ? WHERE due = ?", (due, PARKED))
+
+    def due(self, now: float, count: int) -> list[Known]:
+        return self.select("due <= ? ORDER BY due LIMIT ?", now, count)
+
+    def next_due(self) -> float:
+        due = self._db.value("SELECT min(due) FROM object WHERE due IS NOT NULL")
+        return PARKED if due is None else float(due)
+
+    def drop(self, object_id: bytes) -> None:
+        self._db.execute("DELETE FROM object WHERE id = ?", (object_id,))
+
+    def bury(self, *ids: bytes) -> None:
+        """Remembers object or upload IDs as deleted, because searches can bring them back."""
+        self._db.executemany("INSERT OR REPLACE INTO dead VALUES (?, ?)", [(key, time.time()) for key in ids])
+
+    def deaths(self, ids: Collection[bytes]) -> dict[bytes, float]:
+        """When each of these was buried, if it was."""
+        found: dict[bytes, float] = {}
+        if self._db.value("SELECT 1 FROM dead LIMIT 1"):
+            keys = list(ids)
+            for start in range(0, len(keys), _BATCH):
+                batch = keys[start : start + _BATCH]
+                found.update(self._db.execute(f"SELECT * FROM dead WHERE id IN ({','.join('?' * len(batch))})", batch))
+        return found
+
+    def forget_old_deaths(self) -> None:
+        self._db.execute("DELETE FROM dead WHERE time < ?", (time.time() - _DEAD_KEPT,))
+
+    def locks(self) -> dict[bytes, int]:
+        return dict(self._db.execute("SELECT * FROM object_lock"))
+
+    def set_locks(self, locks: Mapping[bytes, int]) -> None:
+        self._db.execute("DELETE FROM object_lock")
+        self._db.executemany(
+            "INSERT INTO object_lock VALUES (?, ?)", [(key, min(epoch, 2**62)) for key, epoch in locks.items()]
+        )

@@ -1,0 +1,131 @@
+"""Brings a state directory back to a consistent state after its mount was killed or lost power."""
+
+import contextlib
+import logging
+import os
+import shutil
+import time
+from pathlib import Path
+
+from neofsfs.state.inodes import Inode
+from neofsfs.state.schema import AWAITED
+from neofsfs.state.spool import Layer
+from neofsfs.state.state import State
+
+log = logging.getLogger(__name__)
+
+_RUNNING = "running_since_boot"
+
+
+def recover(state: State, boot: str) -> None:
+    """Runs before each mount. Until `mark_stopped`, the directory counts as left uncleanly."""
+    last_boot = state.db.setting(_RUNNING)
+    with state.db:
+        if last_boot not in (None, boot):
+            aside = state.directory / "set-aside" / time.strftime("%Y-%m-%dT%H%M%S")
+            for ino in state.spool.layered_inodes():
+                _undo_unsynced(state, state.inodes[ino], aside)
+        if last_boot is not None:
+            _adopt_open_layers(state)
+        uploading = {put.ino for put in state.journal.all()}
+        for inode in state.inodes.orphans():
+            if inode.ino not in uploading:
+                state.destroy(inode)
+        for ino in state.spool.layered_inodes("clean"):
+            inode = state.inodes[ino]
+            if ino not in uploading and not state.spool.has_edits(inode):
+                state.spool.drop(inode, state.spool.layers(inode))
+        for table in ("dirent", "object"):
+            state.db.execute(f"UPDATE {table} SET since = 0, due = ?, error = NULL WHERE due IS NOT NULL", (AWAITED,))
+        state.objects.forget_old_deaths()
+        state.db.set(_RUNNING, boot)
+    state.db.sync()
+    state.spool.sweep()
+    state.journal.sweep_notebooks()
+
+
+def mark_stopped(state: State) -> None:
+    """Only once every layer is synced."""
+    state.db.set(_RUNNING, None)
+
+
+def _adopt_open_layers(state: State) -> None:
+    """Writes and truncations reach a layer's file first, and the database only when the file is closed."""
+    query = "SELECT ino, id, size, floor FROM layer JOIN inode USING (ino) WHERE NOT sealed"
+    for ino, layer_id, size, floor in state.db.execute(query).fetchall():
+        with contextlib.suppress(FileNotFoundError):
+            actual = os.stat(state.spool.file(layer_id))
+            if actual.st_size != size or actual.st_size < floor:
+                inode = state.inodes[ino]
+                inode.size, inode.mtime, inode.ctime = actual.st_size, actual.st_mtime_ns, actual.st_mtime_ns
+                state.inodes.save(inode)
+                top = state.spool.layers(inode)[-1]
+                top.floor = min(floor, inode.size)
+                state.spool.save(top)
+
+
+def _undo_unsynced(state: State, inode: Inode, aside: Path) -> None:
+    """What was not synced may have become zeros, so the file goes back to its last synced or stored content."""
+    layers = state.spool.layers(inode)
+    trusted = 0
+    while trusted < len(layers) and _is_whole(layers[trusted]):
+        trusted += 1
+    if trusted == len(layers):
+        return
+    entries = state.tree.names_of(inode.ino)
+    if entries:
+        _set_aside(state, layers[trusted:], aside, state.tree.relative(state.tree.path_of(entries[0])))
+    layer = layers[trusted]
+    if layer.synced_size is not None and layer.size >= layer.synced_size:
+        _cut_back(state, layer, layer.synced_size)
+        trusted += 1
+    state.spool.drop(inode, layers[trusted:])
+    for put in state.journal.all():
+        if put.ino == inode.ino and put.top_layer >= layer.id:
+            state.journal.abandon(put)
+
+    if state.spool.has_edits(inode):
+        inode.size = layers[-1].size
+    elif inode.base is not None:
+        _revert_to_base(state, inode)
+    else:
+        for entry in entries:
+            state.withdraw(entry, inode)
+    state.inodes.save(inode)
+    inode.layers = None
+
+
+def _is_whole(layer: Layer) -> bool:
+    return layer.size == layer.synced_size and layer.extent_count == layer.synced_extents
+
+
+def _cut_back(state: State, layer: Layer, size: int) -> None:
+    os.truncate(state.spool.file(layer.id), size)
+    layer.size = size
+    state.spool.drop_unsynced_extents(layer)
+
+
+def _revert_to_base(state: State, inode: Inode) -> None:
+    state.spool.drop(inode, state.spool.layers(inode))
+    inode.size, inode.data_gen = inode.base_size, inode.base_gen
+    if base := state.objects.get(inode.described_by) or state.objects.get(inode.base):
+        meta = base.row.meta
+        inode.mtime = meta.mtime if meta else inode.atime
+
+
+def _set_aside(state: State, layers: list[Layer], aside: Path, path: bytes) -> None:
+    """Keeps the doubtful bytes where the user can look at them."""
+    for layer in layers:
+        if layer.size <= 0:
+            continue
+        name = os.fsdecode(path.rpartition(b"/")[2][:200])
+        kept = aside / f"{layer.id}-{name}"
+        aside.mkdir(parents=True, exist_ok=True)
+        if layer.synced_size is None:
+            os.link(state.spool.file(layer.id), kept)
+        else:
+            with contextlib.suppress(OSError):
+                shutil.copyfile(state.spool.file(layer.id), kept)
+        log.warning(
+            "%r had changes that were not synced when the machine stopped; see %r", os.fsdecode(path), str(kept)
+        )

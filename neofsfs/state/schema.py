@@ -1,0 +1,126 @@
+"""The database's tables. MIGRATIONS[n] takes a database from version n to n + 1; a released step never changes.
+
+`due` and `since` are readings of the monotonic clock, so each mount resets them. A `due` of zero or less means that
+someone waits for it; infinity means that the work is under way or waits for other work, which will set it again.
+"""
+
+import math
+
+PARKED = math.inf
+AWAITED = 0.0
+URGENT = -1.0
+
+APPLICATION_ID = 0x4E46534D
+
+_VERSION_1 = """
+CREATE TABLE setting (key TEXT PRIMARY KEY, value) WITHOUT ROWID;
+
+-- What the container is known to hold. The first eight columns are a mapping.rows.Row.
+CREATE TABLE object (
+    id BLOB NOT NULL UNIQUE,
+    directory BLOB NOT NULL,
+    name BLOB NOT NULL,
+    flags INTEGER NOT NULL,
+    timestamp INTEGER NOT NULL,
+    size INTEGER NOT NULL,
+    meta TEXT NOT NULL,
+    target BLOB,
+    role INTEGER NOT NULL,
+    ino INTEGER,  -- the inode that it was stored from or shown as, the only one that can have it as its base
+    since REAL,   -- the last three are set only while it is displaced
+    due REAL,
+    error TEXT
+);
+CREATE INDEX object_by_path ON object (directory, name);
+CREATE INDEX object_copies ON object (role) WHERE role = 2;
+CREATE INDEX object_by_due ON object (due) WHERE due IS NOT NULL;
+
+-- Object IDs with a tombstone, and upload IDs that must not show. `time` is Unix time.
+CREATE TABLE dead (id BLOB PRIMARY KEY, time REAL NOT NULL) WITHOUT ROWID;
+
+CREATE TABLE inode (
+    ino INTEGER PRIMARY KEY,
+    mode INTEGER NOT NULL,
+    uid INTEGER NOT NULL,
+    gid INTEGER NOT NULL,
+    atime INTEGER NOT NULL,
+    mtime INTEGER NOT NULL,
+    ctime INTEGER NOT NULL,
+    size INTEGER NOT NULL,        -- while there is an open layer, the size of its file is the truth
+    nlink INTEGER NOT NULL,       -- its names; for a directory, its name and its subdirectories
+    rdev INTEGER NOT NULL,
+    target BLOB,                  -- a symlink's; NULL until a long one is fetched
+    base BLOB,                    -- the stored object that the layers lie over
+    base_size INTEGER NOT NULL,
+    base_flags INTEGER NOT NULL,
+    base_gen INTEGER NOT NULL,    -- the data_gen that the base holds
+    data_gen INTEGER NOT NULL,    -- raised when a layer is opened
+    meta_gen INTEGER NOT NULL,    -- raised by every change; it is also the hard-link counter
+    link_group BLOB,
+    described_by BLOB,            -- the object or companion that the metadata came from or went to
+    xattrs TEXT,                  -- as in Posix-Xattrs; NULL until the header of described_by is read
+    extra TEXT,                   -- foreign attributes as JSON; NULL until the base's header is read
+    plain INTEGER NOT NULL,       -- it has no POSIX metadata, so owner and mode follow the mount's options
+    listed INTEGER NOT NULL       -- a directory whose entries were all known at some time
+);
+CREATE INDEX inode_by_group ON inode (link_group) WHERE link_group IS NOT NULL;
+CREATE INDEX inode_orphans ON inode (ino) WHERE nlink = 0;
+
+-- A name is dirty while `due` is set. The root is the entry with parent 0, and its name is the mounted path.
+CREATE TABLE dirent (
+    id INTEGER PRIMARY KEY,       -- the position in directory streams
+    parent INTEGER NOT NULL,
+    name BLOB NOT NULL,
+    ino INTEGER NOT NULL,
+    is_dir INTEGER NOT NULL,
+    object BLOB,                  -- what was last stored for it, perhaps at an earlier path
+    companion BLOB,
+    data_gen INTEGER NOT NULL,    -- the inode's generations that those two hold
+    meta_gen INTEGER NOT NULL,
+    since REAL,
+    due REAL,
+    error TEXT,
+    UNIQUE (parent, name)
+);
+CREATE INDEX dirent_by_parent ON dirent (parent);
+CREATE INDEX dirent_by_ino ON dirent (ino);
+CREATE INDEX dirent_by_due ON dirent (due) WHERE due IS NOT NULL;
+
+-- The file spool/<id>. It alone gives the content from `floor` on; below that, only within its extents.
+CREATE TABLE layer (
+    ino INTEGER NOT NULL,
+    id INTEGER NOT NULL,
+    floor INTEGER NOT NULL,
+    sealed INTEGER NOT NULL,
+    clean INTEGER NOT NULL,       -- a copy of the base, under all other layers
+    synced_size INTEGER,          -- how much was on the disk at the last sync; NULL if there was none
+    synced_extents INTEGER NOT NULL,
+    PRIMARY KEY (ino, id)
+) WITHOUT ROWID;
+CREATE TABLE extent (
+    layer INTEGER NOT NULL,
+    number INTEGER NOT NULL,
+    start INTEGER NOT NULL,
+    stop INTEGER NOT NULL,
+    PRIMARY KEY (layer, number)
+) WITHOUT ROWID;
+
+-- An upload that may have started. Its header and content never change.
+CREATE TABLE put (
+    id BLOB PRIMARY KEY,
+    ino INTEGER,                  -- NULL for a delete marker
+    path BLOB NOT NULL,
+    header TEXT NOT NULL,
+    epoch INTEGER NOT NULL,
+    size INTEGER NOT NULL,
+    top_layer INTEGER NOT NULL,
+    data_gen INTEGER NOT NULL,
+    meta_gen INTEGER NOT NULL,
+    abandoned INTEGER NOT NULL
+) WITHOUT ROWID;
+
+CREATE TABLE object_lock (id BLOB PRIMARY KEY, until_epoch INTEGER NOT NULL) WITHOUT ROWID;
+CREATE TABLE pin (path BLOB PRIMARY KEY) WITHOUT ROWID;
+"""
+
+MIGRATIONS = (_VERSION_1,)

@@ -1,0 +1,239 @@
+"""Unsent bytes. A file's content is layers over its base; only the top layer can be open for writing.
+
+Every write that returned survives a killed process: the bytes and the size are the layer file's own, and an extent
+is committed before the write returns. A layer that has been synced is never cut short, and its file is removed only
+after the database has durably stopped naming it.
+"""
+
+import contextlib
+import errno
+import os
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import NamedTuple
+
+from neofsfs.state.database import Database
+from neofsfs.state.descriptors import Descriptors
+from neofsfs.state.inodes import Inode
+from neofsfs.state.ranges import Range, Ranges
+
+
+@dataclass(slots=True, eq=False)
+class Layer:
+    ino: int
+    id: int
+    floor: int
+    sealed: bool = False
+    clean: bool = False
+    synced_size: int | None = None
+    synced_extents: int = 0
+    size: int = 0
+    extents: Ranges = field(default_factory=Ranges)
+    extent_count: int = 0
+    changes: int = 1  # a sync is needed while this differs from `synced_changes`
+    synced_changes: int = 0
+    syncing: bool = False
+
+
+class Part(NamedTuple):
+    start: int
+    end: int
+    layer: Layer | None  # None: the base
+
+
+def locate(layers: Sequence[Layer], start: int, end: int) -> list[Part]:
+    """Where each byte of a range comes from, in ascending order."""
+    parts: list[Part] = []
+    unresolved: list[Range] = [(start, end)] if start < end else []
+    for layer in reversed(layers):
+        lower: list[Range] = []
+        for first, last in unresolved:
+            for left, right, written in layer.extents.split(first, min(last, layer.floor)):
+                if written:
+                    parts.append(Part(left, right, layer))
+                else:
+                    lower.append((left, right))
+            if last > layer.floor:
+                parts.append(Part(max(first, layer.floor), last, layer))
+        unresolved = lower
+    parts.extend(Part(first, last, None) for first, last in unresolved)
+    parts.sort(key=lambda part: part.start)
+    return parts
+
+
+class Spool:
+    def __init__(self, db: Database, directory: Path) -> None:
+        self._db = db
+        self.directory = directory
+        self._prefix = f"{directory}/"
+        directory.mkdir(exist_ok=True)
+        self._descriptors = Descriptors()
+        self._last_id = max([db.value("SELECT max(id) FROM layer") or 0, *self._file_ids()])
+        self.trash: list[str] = []  # files to remove after the next sync of the database
+
+    def _file_ids(self) -> set[int]:
+        return {int(name) for name in os.listdir(self.directory) if name.isdigit()}
+
+    def file(self, layer_id: int) -> str:
+        return f"{self._prefix}{layer_id}"
+
+    def new_id(self) -> int:
+        self._last_id += 1
+        return self._last_id
+
+    def layers(self, inode: Inode) -> list[Layer]:
+        if inode.layers is None:
+            query = "SELECT * FROM layer WHERE ino = ? ORDER BY clean DESC, id"
+            inode.layers = [self._load(Layer(*row)) for row in self._db.execute(query, (inode.ino,)).fetchall()]
+        return inode.layers
+
+    def _load(self, layer: Layer) -> Layer:
+        try:
+            layer.size = os.stat(self.file(layer.id)).st_size
+        except FileNotFoundError:
+            layer.size = -1  # reading it will fail, which is better than showing zeros
+        if layer.floor:
+            extents = self._db.execute("SELECT start, stop FROM extent WHERE layer = ?", (layer.id,)).fetchall()
+            layer.extents, layer.extent_count = Ranges(extents), len(extents)
+        return layer
+
+    def layered_inodes(self, condition: str = "1") -> list[int]:
+        return [ino for (ino,) in self._db.execute(f"SELECT DISTINCT ino FROM layer WHERE {condition}")]
+
+    def top(self, inode: Inode) -> Layer | None:
+        """The layer that is open for writing, if there is one."""
+        layers = self.layers(inode)
+        return layers[-1] if layers and not layers[-1].sealed else None
+
+    def has_edits(self, inode: Inode) -> bool:
+        return any(not layer.clean for layer in self.layers(inode))
+
+    def open_layer(self, inode: Inode, size: int) -> Layer:
+        """Lays an empty layer over the content, which it cuts or extends to `size`."""
+        self.seal(inode)
+        layer = Layer(inode.ino, self.new_id(), floor=min(size, inode.size), size=size)
+        descriptor = self._descriptors.open(self.file(layer.id), os.O_RDWR | os.O_CREAT | os.O_EXCL)
+        try:
+            if size:
+                os.ftruncate(descriptor, size)
+        except OSError:
+            self.remove_file(self.file(layer.id))
+            raise
+        self._insert(layer)
+        self.layers(inode).append(layer)
+        return layer
+
+    def add_base_copy(self, inode: Inode, layer_id: int) -> None:
+        """Takes a synced file that holds the base, or as much of it as the layers leave visible."""
+        size = os.stat(self.file(layer_id)).st_size
+        layer = Layer(inode.ino, layer_id, 0, sealed=True, clean=True, synced_size=size, size=size)
+        layers = self.layers(inode)
+        self._insert(layer)
+        layers.insert(0, layer)
+
+    def _insert(self, layer: Layer) -> None:
+        self._db.execute(
+            "INSERT INTO layer VALUES (?, ?, ?, ?, ?, ?, 0)",
+            (layer.ino, layer.id, layer.floor, layer.sealed, layer.clean, layer.synced_size),
+        )
+
+    def save(self, layer: Layer) -> None:
+        self._db.execute(
+            "UPDATE layer SET floor = ?, sealed = ?, clean = ?, synced_size = ?, synced_extents = ?"
+            " WHERE ino = ? AND id = ?",
+            (layer.floor, layer.sealed, layer.clean, layer.synced_size, layer.synced_extents, layer.ino, layer.id),
+        )
+
+    def seal(self, inode: Inode) -> None:
+        if layer := self.top(inode):
+            layer.sealed = True
+            self.save(layer)
+
+    def write(self, layer: Layer, offset: int, data: bytes) -> int:
+        """Gives the number of bytes written, which is short only when the disk fills."""
+        written = os.pwrite(self._descriptor(layer), data, offset)
+        layer.changes += 1
+        layer.size = max(layer.size, offset + written)
+        end = min(offset + written, layer.floor)
+        if offset < end and not layer.extents.covers(offset, end):
+            with self._db:
+                self._db.execute("INSERT INTO extent VALUES (?, ?, ?, ?)", (layer.id, layer.extent_count, offset, end))
+            layer.extents.add(offset, end)
+            layer.extent_count += 1
+        return written
+
+    def can_resize(self, layer: Layer, size: int) -> bool:
+        return size >= layer.size or (layer.synced_size is None and not layer.syncing)
+
+    def resize(self, layer: Layer, size: int) -> None:
+        os.ftruncate(self._descriptor(layer), size)
+        layer.size = size
+        layer.changes += 1
+        if size < layer.floor:
+            layer.floor = size
+            self.save(layer)
+
+    def read(self, layer: Layer, start: int, end: int) -> bytes:
+        data = os.pread(self._descriptor(layer), end - start, start)
+        if len(data) != end - start:
+            raise OSError(errno.EIO, f"the spool file {self.file(layer.id)} is cut short")
+        return data
+
+    def _descriptor(self, layer: Layer) -> int:
+        try:
+            return self._descriptors.open(self.file(layer.id), os.O_RDWR)
+        except FileNotFoundError as error:
+            raise OSError(errno.EIO, f"the spool file {self.file(layer.id)} is missing") from error
+
+    def drop_unsynced_extents(self, layer: Layer) -> None:
+        self._db.execute("DELETE FROM extent WHERE layer = ? AND number >= ?", (layer.id, layer.synced_extents))
+
+    def drop(self, inode: Inode, doomed: Iterable[Layer]) -> None:
+        for layer in list(doomed):
+            self._db.execute("DELETE FROM layer WHERE ino = ? AND id = ?", (layer.ino, layer.id))
+            if layer.extent_count:
+                self._db.execute("DELETE FROM extent WHERE layer = ?", (layer.id,))
+            self.layers(inode).remove(layer)
+            self.trash.append(self.file(layer.id))
+
+    def drop_covered(self, inode: Inode, uploading: int | None) -> None:
+        """Drops the layers that lie under a complete one, except those that an upload or a power cut needs."""
+        layers = self.layers(inode)
+        cover = max((index for index, layer in enumerate(layers) if not layer.floor), default=0)
+        if cover:
+            is_durable = layers[cover].synced_size is not None
+            self.drop(
+                inode,
+                (
+                    layer
+                    for layer in layers[:cover]
+                    if (is_durable or (layer.synced_size is None and not layer.syncing))
+                    and (uploading is None or (not layer.clean and layer.id > uploading))
+                ),
+            )
+
+    def take_trash(self) -> list[str]:
+        trash, self.trash = self.trash, []
+        for file in trash:
+            self._descriptors.close(file)
+        return trash
+
+    def keep_named_files(self) -> None:
+        """After a rollback, rescues the files of layers that were not dropped after all."""
+        if self.trash:
+            named = {self.file(layer_id) for (layer_id,) in self._db.execute("SELECT id FROM layer")}
+            self.trash = [file for file in self.trash if file not in named]
+
+    def remove_file(self, file: str) -> None:
+        self._descriptors.close(file)
+        with contextlib.suppress(FileNotFoundError):
+            os.unlink(file)
+
+    def sweep(self) -> None:
+        """Discards the files that no layer names: a crash leaves them."""
+        named = {layer_id for (layer_id,) in self._db.execute("SELECT id FROM layer")}
+        self.trash.extend(self.file(layer_id) for layer_id in self._file_ids() - named)
+
+    def close(self) -> None:
+        self._descriptors.close_all()

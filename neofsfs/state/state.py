@@ -1,0 +1,105 @@
+"""One open state directory: its tables together, and the changes that span several of them."""
+
+import os
+import time
+from pathlib import Path
+from typing import Self
+
+from neofsfs.client.ids import encode_id
+from neofsfs.errors import UserError
+from neofsfs.mapping.rows import DIRECTORY
+from neofsfs.state.database import Database, lock_directory
+from neofsfs.state.inodes import ROOT, Defaults, Inode, Inodes
+from neofsfs.state.journal import Journal
+from neofsfs.state.objects import Objects, Role
+from neofsfs.state.spool import Spool
+from neofsfs.state.tree import Entry, Tree
+
+
+def boot_id() -> str:
+    return Path("/proc/sys/kernel/random/boot_id").read_text().strip()
+
+
+class State:
+    def __init__(self, directory: Path, defaults: Defaults) -> None:
+        self.directory = directory
+        self.lock_fd = lock_directory(directory)
+        try:
+            self.db = Database(directory)
+        except BaseException:
+            os.close(self.lock_fd)
+            raise
+        self.inodes = Inodes(self.db, defaults)
+        self.tree = Tree(self.db, self.inodes)
+        self.objects = Objects(self.db)
+        self.spool = Spool(self.db, directory / "spool")
+        self.journal = Journal(self.db, directory / "uploads")
+        self.db.after_rollback = self._reload
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.spool.close()
+        self.db.close()
+        os.close(self.lock_fd)
+
+    def _reload(self) -> None:
+        self.tree.forget_paths()
+        self.spool.keep_named_files()
+        for inode in self.inodes.reload():
+            if (top := self.spool.top(inode)) and top.size >= 0:
+                inode.size = top.size
+
+    def check_owner(self, container: bytes, subdir: bytes) -> None:
+        """Refuses a directory that holds another container's state."""
+        known = self.db.setting("container")
+        if known is not None and (known, self.tree.path(ROOT)) != (container, subdir):
+            place = encode_id(known) + (f":/{os.fsdecode(top)}" if (top := self.tree.path(ROOT)) else "")
+            raise UserError(
+                f"The state directory {self.directory} belongs to another container, {place}.\n"
+                "Mount that one with it, or choose another --state-dir."
+            )
+
+    def claim(self, container: bytes, subdir: bytes, network: int) -> None:
+        """Binds a new directory to what is mounted, and refuses one that was used with another network."""
+        known = self.db.setting("network")
+        if known is None:
+            defaults, now = self.inodes.defaults, time.time_ns()
+            mode = defaults.mode(is_dir=True)
+            root = Inode(self.inodes.new_number(), mode, defaults.uid, defaults.gid, now, now, now, plain=True)
+            with self.db:
+                self.tree.attach(Entry(None, 0, subdir, root.ino, is_dir=True), root)
+                self.inodes.insert(root)
+                self.db.set("container", container)
+                self.db.set("network", str(network))
+        elif known != str(network):
+            raise UserError(
+                f"The state directory {self.directory} belongs to another network (magic {known}, not {network}).\n"
+                "Check the endpoints, or choose another --state-dir."
+            )
+
+    def pins(self) -> list[bytes]:
+        """The pinned paths, under the mountpoint."""
+        return [path for (path,) in self.db.execute("SELECT path FROM pin")]
+
+    def set_pins(self, paths: set[bytes]) -> None:
+        with self.db:
+            self.db.execute("DELETE FROM pin")
+            self.db.executemany("INSERT INTO pin VALUES (?)", [(path,) for path in paths])
+
+    def destroy(self, inode: Inode) -> None:
+        """Removes an inode that has no name, handle or upload, and lets its base be deleted."""
+        self.spool.drop(inode, self.spool.layers(inode))
+        self.objects.wake(inode.base, time.monotonic())
+        self.inodes.delete(inode)
+
+    def withdraw(self, entry: Entry, inode: Inode) -> None:
+        """Takes away a name whose content is lost, and brings back what it would have replaced.
+
+        The caller saves the inode.
+        """
+        for known in self.objects.at(self.tree.path_of(entry)):
+            if known.role == Role.DISPLACED and not known.row.flags & DIRECTORY:
+                self.objects.assign(known.row.id, Role.NEW)
+        self.tree.detach(entry, inode)

@@ -1,0 +1,204 @@
+"""Names: the `dirent` table, the paths that it spells and the link counts that follow from it."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import cachetools
+
+from neofsfs.mapping import names
+from neofsfs.state.database import Database
+from neofsfs.state.inodes import ROOT, Inode, Inodes
+from neofsfs.state.schema import AWAITED, PARKED
+
+NO_GENERATION = -1
+
+# Defines `below`: the directory ?1 and every directory under it.
+BELOW = """WITH RECURSIVE below(ino) AS (
+    VALUES (?1) UNION ALL SELECT dirent.ino FROM dirent JOIN below ON parent = below.ino WHERE is_dir)"""
+
+
+class Entry(NamedTuple):
+    """A snapshot of a row of `dirent`: read it again after an `await`."""
+
+    id: int | None
+    parent: int
+    name: bytes
+    ino: int
+    is_dir: bool
+    object: bytes | None = None
+    companion: bytes | None = None
+    data_gen: int = NO_GENERATION
+    meta_gen: int = NO_GENERATION
+    since: float | None = None
+    due: float | None = None
+    error: str | None = None
+
+    @property
+    def dirty(self) -> bool:
+        return self.due is not None
+
+
+_INSERT = f"INSERT INTO dirent VALUES ({', '.join('?' * len(Entry._fields))})"
+
+
+class Tree:
+    def __init__(self, db: Database, inodes: Inodes) -> None:
+        self._db = db
+        self._inodes = inodes
+        self._paths: cachetools.FIFOCache[int, bytes] = cachetools.FIFOCache(16384)
+
+    def select(self, condition: str, *parameters: object) -> list[Entry]:
+        return list(map(Entry._make, self._db.execute(f"SELECT * FROM dirent WHERE {condition}", parameters)))
+
+    def get(self, parent: int, name: bytes) -> Entry | None:
+        row = self._db.execute("SELECT * FROM dirent WHERE parent = ? AND name = ?", (parent, name)).fetchone()
+        return Entry._make(row) if row else None
+
+    def names_of(self, ino: int) -> list[Entry]:
+        return self.select("ino = ?", ino)
+
+    def children(self, parent: int) -> list[Entry]:
+        return self.select("parent = ?", parent)
+
+    def subdirectories(self, parent: int) -> list[Entry]:
+        return self.select("parent = ? AND is_dir", parent)
+
+    def taken(self, parent: int, wanted: list[bytes]) -> set[bytes]:
+        """Which of a few hundred names a directory has."""
+        query = f"SELECT name FROM dirent WHERE parent = ? AND name IN ({','.join('?' * len(wanted))})"
+        return {name for (name,) in self._db.execute(query, (parent, *wanted))}
+
+    def is_empty(self, directory: int) -> bool:
+        return not self._db.value("SELECT 1 FROM dirent WHERE parent = ? LIMIT 1", directory)
+
+    def longest_name(self, directory: int) -> bytes:
+        query = "SELECT name, max(length(name)) FROM dirent WHERE parent = ?"
+        return self._db.value(query, directory) or b""
+
+    def stream(self, parent: int, after: int, count: int) -> Iterator[tuple[int, bytes, Inode]]:
+        """The next entries of a directory stream: position, name and a view of the inode."""
+        rows = self._db.execute(
+            "SELECT id, name, inode.* FROM dirent JOIN inode USING (ino)"
+            " WHERE parent = ? AND id > ? ORDER BY id LIMIT ?",
+            (parent, after, count),
+        ).fetchall()
+        return ((row[0], row[1], self._inodes.view(row[2:])) for row in rows)
+
+    def directories_below(self, top: int) -> list[int]:
+        return [ino for (ino,) in self._db.execute(f"{BELOW} SELECT ino FROM below", (top,))]
+
+    def path(self, directory: int) -> bytes:
+        """Where in the container a directory is. KeyError if it has been removed."""
+        path = self._paths.get(directory)
+        if path is None:
+            components, ino = [], directory
+            while ino and ino not in self._paths:
+                row = self._db.execute("SELECT parent, name FROM dirent WHERE ino = ?", (ino,)).fetchone()
+                if row is None:
+                    raise KeyError(directory)
+                ino = row[0]
+                components.append(row[1])
+            components.append(self._paths.get(ino, b""))
+            path = self._paths[directory] = b"/".join(filter(None, reversed(components)))
+        return path
+
+    def path_of(self, entry: Entry) -> bytes:
+        return names.join(self.path(entry.parent), entry.name) if entry.parent else entry.name
+
+    def relative(self, path: bytes) -> bytes:
+        """A path in the container as it appears under the mountpoint."""
+        return path.removeprefix(self.path(ROOT)).lstrip(b"/")
+
+    def resolve(self, path: bytes) -> Entry | None:
+        top = self.path(ROOT)
+        if not names.is_within(path, top):
+            return None
+        entry = self.get(0, top)
+        for name in filter(None, self.relative(path).split(b"/")):
+            entry = entry and self.get(entry.ino, name)
+        return entry
+
+    def attach(self, entry: Entry, inode: Inode) -> None:
+        """Gives an inode a name. The caller saves the inode."""
+        self._db.execute(_INSERT, entry)
+        inode.nlink += 1
+        self._count_subdirectory(entry, +1)
+
+    def insert_many(self, entries: list[Entry]) -> None:
+        """For new inodes other than directories, whose link counts are right already."""
+        self._db.executemany(_INSERT, entries)
+
+    def detach(self, entry: Entry, inode: Inode) -> None:
+        """Takes a name away. The caller saves the inode."""
+        self._db.execute("DELETE FROM dirent WHERE id = ?", (entry.id,))
+        inode.nlink -= 1
+        self._count_subdirectory(entry, -1)
+        if entry.is_dir and inode.nlink:
+            self.forget_paths()
+        else:
+            self._paths.pop(entry.ino, None)
+
+    def _count_subdirectory(self, entry: Entry, change: int) -> None:
+        if entry.is_dir and entry.parent:
+            parent = self._inodes[entry.parent]
+            parent.nlink += change
+            self._inodes.save(parent)
+
+    def forget_paths(self) -> None:
+        self._paths = cachetools.FIFOCache(self._paths.maxsize)
+
+    def update(self, entry: Entry) -> None:
+        self._db.execute(
+            "UPDATE dirent SET object = ?, companion = ?, data_gen = ?, meta_gen = ?, since = ?, due = ?, error = ?"
+            " WHERE id = ?",
+            (*entry[5:], entry.id),
+        )
+
+    def move_names(self, old: Inode, new: Inode) -> None:
+        self._db.execute("UPDATE dirent SET ino = ? WHERE ino = ?", (new.ino, old.ino))
+        old.nlink, new.nlink = 0, old.nlink
+
+    def is_dirty(self, ino: int) -> bool:
+        return bool(self._db.value("SELECT 1 FROM dirent WHERE ino = ? AND +due IS NOT NULL", ino))
+
+    def mark_dirty(self, ino: int, now: float, due: float, max_age: float) -> None:
+        """Sets when an inode's names are uploaded, unless someone already waits for them."""
+        self._db.execute(
+            "UPDATE dirent SET since = coalesce(since, ?1), error = NULL,"
+            " due = CASE WHEN due <= ?2 THEN due ELSE min(?3, coalesce(since, ?1) + ?4) END WHERE ino = ?5",
+            (now, AWAITED, due, max_age, ino),
+        )
+
+    def schedule(self, entry: Entry, due: float) -> None:
+        self._db.execute("UPDATE dirent SET due = ? WHERE id = ?", (due, entry.id))
+
+    def hurry(self, ino: int, now: float) -> None:
+        """Has an inode's names looked at next, clean or not, unless they are under way."""
+        self._db.execute(
+            "UPDATE dirent SET since = coalesce(since, ?), due = ? WHERE ino = ? AND due IS NOT ?",
+            (now, AWAITED, ino, PARKED),
+        )
+
+    def mark_dirty_below(self, top: int, now: float, due: float) -> None:
+        self._db.execute(
+            f"{BELOW} UPDATE dirent SET since = coalesce(since, ?2), due = ?3, error = NULL WHERE parent IN below",
+            (top, now, due),
+        )
+
+    def wake(self, ino: int, due: float) -> None:
+        self._db.execute("UPDATE dirent SET due = ? WHERE ino = ? AND +due = ?", (due, ino, PARKED))
+
+    def due(self, now: float, count: int) -> list[Entry]:
+        return self.select("due <= ? ORDER BY due LIMIT ?", now, count)
+
+    def next_due(self) -> float:
+        due = self._db.value("SELECT min(due) FROM dirent WHERE due IS NOT NULL")
+        return PARKED if due is None else float(due)
+
+    def unbacked(self, parent: int) -> list[Entry]:
+        """The clean entries whose object is not in the container: implied directories, and what others removed."""
+        return self.select(
+            "parent = ? AND +due IS NULL AND (NOT EXISTS (SELECT 1 FROM object WHERE object.id = dirent.object)"
+            " OR companion IS NOT NULL AND NOT EXISTS (SELECT 1 FROM object WHERE object.id = dirent.companion))",
+            parent,
+        )

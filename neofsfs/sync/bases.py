@@ -1,0 +1,217 @@
+"""The stored objects that local files build on: their headers, and copies of them in the spool.
+
+A file with edits gets a copy of its base at once, so that the edit outlives another writer's delete.
+"""
+
+import contextlib
+import errno
+import json
+import os
+import shutil
+import time
+from typing import BinaryIO
+
+import trio
+
+from neofsfs.client.errors import AlreadyRemoved, NeoFSError, NotFound
+from neofsfs.mapping import attributes
+from neofsfs.mapping.meta import format_xattrs, parse_xattrs
+from neofsfs.mapping.rows import Row
+from neofsfs.state.cache import ReadCache, Run
+from neofsfs.state.inodes import Inode
+from neofsfs.state.journal import Put
+from neofsfs.state.spool import Layer, locate
+from neofsfs.state.state import State
+from neofsfs.sync.link import Link
+from neofsfs.sync.tasks import Flight, Flights, Tasks, backoff
+from neofsfs.transfer.jobs import Base, Content, Flatten, Head, Piece
+
+_COPIES_AT_ONCE = 4
+_CACHE_COPIES_MAX = 64  # each holds a descriptor
+
+
+class Bases:
+    def __init__(self, state: State, cache: ReadCache, link: Link, tasks: Tasks) -> None:
+        self._state = state
+        self._cache = cache
+        self._link = link
+        self._tasks = tasks
+        self._copying: Flights[int] = Flights(tasks)
+        self._copy_slots = trio.CapacityLimiter(_COPIES_AT_ONCE)
+        self._cache_copies = 0
+
+    async def load_xattrs(self, inode: Inode) -> None:
+        while inode.xattrs is None:
+            source = inode.described_by
+            header = await self._header(source)
+            if inode.xattrs is None and inode.described_by == source:
+                inode.xattrs = format_xattrs(parse_xattrs(header.get(attributes.XATTRS, "")))
+                self._save(inode)
+
+    async def load_extra(self, inode: Inode) -> dict[str, str]:
+        """The foreign attributes that follow the file."""
+        while inode.extra is None:
+            source = inode.base
+            header = await self._header(source)
+            if inode.extra is None and inode.base == source:
+                inode.extra = json.dumps(attributes.carried(header))
+                self._save(inode)
+        extra: dict[str, str] = json.loads(inode.extra)
+        return extra
+
+    async def _header(self, object_id: bytes | None) -> dict[str, str]:
+        """Empty if the object is gone. Nodes also say so when its holders are down, so a listing has to agree."""
+        if object_id is None:
+            return {}
+        try:
+            return (await self._link.call(Head(object_id))).attributes
+        except AlreadyRemoved:
+            return {}
+        except NotFound:
+            if self._state.objects.get(object_id):
+                raise
+            return {}
+
+    def _save(self, inode: Inode) -> None:
+        with self._state.db:
+            self._state.inodes.save(inode)
+
+    def content(self, inode: Inode, put: Put) -> Content | bytes:
+        """What a Put sends: the content as it was frozen."""
+        if inode.target is not None and put.size:
+            return inode.target
+        return self._content(inode, self._frozen_layers(inode, put), put.size) if put.size else b""
+
+    def _frozen_layers(self, inode: Inode, put: Put) -> list[Layer]:
+        return [layer for layer in self._state.spool.layers(inode) if layer.clean or layer.id <= put.top_layer]
+
+    def _content(self, inode: Inode, layers: list[Layer], size: int) -> Content:
+        parts = locate(layers, 0, size)
+        file = self._state.spool.file
+        pieces = [Piece(start, end - start, file(layer.id), start) for start, end, layer in parts if layer]
+        ranges = [(start, end) for start, end, layer in parts if layer is None]
+        if not ranges:
+            return Content(size, pieces)
+        assert inode.base, "only a base lies under the lowest layer"
+        runs = sorted((run for run in self._cache.runs(inode.base) if run.data is None), key=lambda run: run.start)
+        cached = [Piece(run.start, run.end - run.start, self._cache.file(run), 0) for run in runs]
+        return Content(size, pieces, Base(inode.base, inode.base_size, ranges, cached))
+
+    def needs_base(self, inode: Inode) -> bool:
+        """Whether some of the content is not in the spool."""
+        layers = self._state.spool.layers(inode)
+        return any(part.layer is None for part in locate(layers, 0, 0 if inode.is_dir else inode.size))
+
+    def localize(self, inode: Inode) -> Flight | None:
+        """Starts copying the base into the spool, unless the content does without it."""
+        if self._copying.get(inode.ino) is None and not self.needs_base(inode):
+            return None
+        return self._copying.join(inode.ino, lambda: self._copy_base(inode))
+
+    def copying(self, inode: Inode) -> Flight | None:
+        return self._copying.get(inode.ino)
+
+    async def _copy_base(self, inode: Inode) -> None:
+        spool, pauses = self._state.spool, backoff(5.0)
+        while self.needs_base(inode) and (inode.handles or (inode.nlink and spool.has_edits(inode))):
+            layers, generation = spool.layers(inode), inode.base_gen
+            is_cached = inode.base is not None and not self._cache.gaps(inode.base, 0, inode.base_size)
+            size = layers[0].floor if layers and not is_cached else inode.base_size
+            try:
+                async with self._copy_slots:
+                    layer_id = await self._flatten(self._content(inode, [], size))
+            except NeoFSError as error:
+                if not error.retryable:
+                    raise
+                await trio.sleep(next(pauses))
+                await self._link.wait_online()
+                continue
+            is_alive = self._state.inodes.find(inode.ino) is inode
+            if is_alive and inode.base_gen == generation and not any(layer.clean for layer in spool.layers(inode)):
+                with self._state.db:
+                    spool.add_base_copy(inode, layer_id)
+                    self._state.objects.wake(inode.base, time.monotonic())
+                self.release_copy(inode)
+                return
+            spool.remove_file(spool.file(layer_id))
+
+    async def _flatten(self, content: Content) -> int:
+        """Gives the ID of a new, synced spool file with this content."""
+        spool = self._state.spool
+        if shutil.disk_usage(spool.directory).free < 2 * content.size:
+            raise OSError(errno.ENOSPC, "there is no room in the state directory for a copy of the stored file")
+        layer_id = spool.new_id()
+        await self._link.run(Flatten(content, spool.file(layer_id)))
+        return layer_id
+
+    async def merge(self, inode: Inode, put: Put) -> int | None:
+        """Joins the layers of a stored Put in one file, if that is needed to keep its content on this machine."""
+        layers = self._frozen_layers(inode, put)
+        if put.top_layer and layers[-1].floor and inode.nlink and (inode.writers or put.size <= self._cache.limit // 2):
+            content = self._content(inode, layers, put.size)
+            if content.base is None:
+                with contextlib.suppress(OSError, NeoFSError):
+                    return await self._flatten(content)
+        return None
+
+    def advance(self, inode: Inode, put: Put, row: Row, merged: int | None) -> None:
+        """Makes a stored Put the base. Its layers give way to one clean copy. Runs in the caller's transaction."""
+        objects, spool = self._state.objects, self._state.spool
+        old = objects.get(inode.base) if inode.base else None
+        if old and old.visible and inode.base_gen == put.data_gen:
+            return  # another name of the same file, which is cached under the first one's ID
+        if put.top_layer:
+            *lower, top = self._frozen_layers(inode, put)
+            spool.drop(inode, [*lower, top] if top.floor else lower)
+            if not top.floor:
+                top.clean = True
+                spool.save(top)
+            elif merged is not None:
+                spool.add_base_copy(inode, merged)
+        elif inode.base:
+            self._cache.rename_object(inode.base, row.id)
+        objects.wake(inode.base, time.monotonic())
+        inode.base, inode.base_size, inode.base_flags, inode.base_gen = row.id, row.size, row.flags, put.data_gen
+        self._state.inodes.save(inode)
+
+    def release_copy(self, inode: Inode) -> None:
+        """Hands a clean copy over to the read cache once nothing is being written over it."""
+        spool = self._state.spool
+        layers = spool.layers(inode)
+        if len(layers) != 1 or not layers[0].clean or inode.writers or inode.uploading or not inode.nlink:
+            return
+        if inode.base and 0 < layers[0].size <= self._cache.limit // 2:
+            run, file = Run(inode.base, 0, layers[0].size), spool.file(layers[0].id)
+            if not self._cache.add(run, file, os.link) and self._cache_copies < _CACHE_COPIES_MAX:
+                with contextlib.suppress(OSError):
+                    self._tasks.start(self._copy_to_cache, run, open(file, "rb"))  # noqa: SIM115
+                    self._cache_copies += 1
+        with self._state.db:
+            spool.drop(inode, layers)
+
+    async def _copy_to_cache(self, run: Run, source: BinaryIO) -> None:
+        """For a cache on another filesystem. The source is open already, as the spool is about to remove it."""
+        incoming = self._cache.incoming_file()
+
+        def copy() -> None:
+            with source, open(incoming, "xb") as target:
+                shutil.copyfileobj(source, target, 1 << 20)
+
+        with contextlib.suppress(OSError):
+            try:
+                await trio.to_thread.run_sync(copy, abandon_on_cancel=True)
+                self._cache.add(run, incoming)
+            finally:
+                self._cache_copies -= 1
+                os.unlink(incoming)
+
+    def rebase(self, inode: Inode) -> bool:
+        """Moves a hard-linked file onto another name's object with the same bytes, if there is one."""
+        for entry in self._state.tree.names_of(inode.ino):
+            known = self._state.objects.get(entry.object)
+            if known and known.visible and entry.data_gen == inode.base_gen and inode.base:
+                self._cache.rename_object(inode.base, known.row.id)
+                inode.base, inode.described_by = known.row.id, entry.companion or known.row.id
+                self._state.inodes.save(inode)
+                return True
+        return False

@@ -1,0 +1,137 @@
+"""Makes the database and spool survive a power cut, in batches shared by everyone who asks at the same time."""
+
+import contextlib
+import os
+from dataclasses import dataclass, field
+
+import trio
+
+from neofsfs.state.cache import ReadCache
+from neofsfs.state.inodes import Inode
+from neofsfs.state.spool import Layer
+from neofsfs.state.state import State
+
+_TICK = 1.0
+_TICKS_PER_SPOOL_SYNC = 5
+_TICKS_PER_CACHE_SYNC = 30
+_BACKGROUND_BATCH = 128
+
+
+@dataclass
+class _Batch:
+    layers: dict[Layer, Inode] = field(default_factory=dict)
+    errors: dict[int, OSError] = field(default_factory=dict)  # by inode
+    done: bool = False
+
+
+class Durable:
+    def __init__(self, state: State, cache: ReadCache) -> None:
+        self._state = state
+        self._cache = cache
+        self._batch = _Batch()
+        self._turn = trio.Lock()
+        self._synced_commits = -1
+        # Closed files are synced soon even if they cannot be sent, or a reboot would have to distrust them.
+        self.closed: set[int] = set(state.spool.layered_inodes("NOT clean"))
+
+    async def sync(self, *inodes: Inode, up_to_layer: int | None = None) -> None:
+        """Syncs the database with these inodes' layers, and then removes the spool's trash."""
+        wanted = {
+            layer: inode
+            for inode in inodes
+            for layer in self._state.spool.layers(inode)
+            if layer.changes != layer.synced_changes and not layer.clean and layer.id <= (up_to_layer or layer.id)
+        }
+        batch = self._batch
+        batch.layers.update(wanted)
+        async with self._turn:
+            if not batch.done:
+                if batch is self._batch:
+                    self._batch = _Batch()
+                await self._sync_layers(batch)
+                await self._sync_database()
+                batch.done = True
+        for inode in inodes:
+            if inode.ino in batch.errors:
+                raise batch.errors[inode.ino]
+
+    async def _sync_layers(self, batch: _Batch) -> None:
+        spool = self._state.spool
+        marks = {
+            layer: (layer.changes, layer.size, layer.extent_count)
+            for layer, inode in batch.layers.items()
+            if layer in spool.layers(inode) and layer.changes != layer.synced_changes
+        }
+        if not marks:
+            return
+
+        def sync_files() -> None:
+            for layer in marks:
+                try:
+                    _sync_file(spool.file(layer.id))
+                except OSError as error:
+                    batch.errors[layer.ino] = error
+            _sync_file(str(spool.directory))
+
+        for layer in marks:
+            layer.syncing = True
+        try:
+            await trio.to_thread.run_sync(sync_files)
+        finally:
+            for layer in marks:
+                layer.syncing = False
+        with self._state.db:
+            for layer, mark in marks.items():
+                if layer.ino not in batch.errors and layer in spool.layers(batch.layers[layer]):
+                    layer.synced_changes, layer.synced_size, layer.synced_extents = mark
+                    spool.save(layer)
+            for inode in {batch.layers[layer] for layer in marks}:
+                if len(spool.layers(inode)) > 1:
+                    spool.drop_covered(inode, self._state.journal.top_layer(inode.ino))
+
+    async def _sync_database(self) -> None:
+        db = self._state.db
+        commits, trash = db.commits, self._state.spool.take_trash()
+
+        def sync_and_remove() -> None:
+            db.sync()
+            for file in trash:
+                with contextlib.suppress(FileNotFoundError):
+                    os.unlink(file)
+
+        if trash or commits != self._synced_commits:
+            await trio.to_thread.run_sync(sync_and_remove)
+            self._synced_commits = commits
+
+    async def sync_closed(self) -> None:
+        waiting, self.closed = list(self.closed), set()
+        for start in range(0, len(waiting), _BACKGROUND_BATCH):
+            inodes = map(self._state.inodes.find, waiting[start : start + _BACKGROUND_BATCH])
+            await self.sync(*(inode for inode in inodes if inode and inode.nlink and not inode.unflushed))
+        await self.sync()
+
+    async def sync_cache(self) -> None:
+        if sync := self._cache.prepare_sync():
+            await trio.to_thread.run_sync(sync, abandon_on_cancel=True)
+
+    async def sync_spool_forever(self) -> None:
+        while True:
+            for _ in range(_TICKS_PER_SPOOL_SYNC):
+                await trio.sleep(_TICK)
+                self._cache.trim()
+                if self._state.spool.trash:
+                    await self.sync()
+            await self.sync_closed()
+
+    async def sync_cache_forever(self) -> None:
+        while True:
+            await trio.sleep(_TICKS_PER_CACHE_SYNC * _TICK)
+            await self.sync_cache()
+
+
+def _sync_file(file: str) -> None:
+    descriptor = os.open(file, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)

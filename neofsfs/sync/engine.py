@@ -1,0 +1,131 @@
+"""Wires the parts of the sync engine together, connects it and runs its background work."""
+
+import contextlib
+import json
+import logging
+import math
+from collections.abc import AsyncIterator
+
+import trio
+
+from neofsfs.client.errors import ContainerNotFound, NeoFSError
+from neofsfs.client.model import ContainerInfo
+from neofsfs.errors import UserError
+from neofsfs.settings import MountSettings
+from neofsfs.state import recovery
+from neofsfs.state.cache import ReadCache
+from neofsfs.state.state import State
+from neofsfs.sync.barrier import Barrier
+from neofsfs.sync.bases import Bases
+from neofsfs.sync.deletes import Deletes
+from neofsfs.sync.downloads import Downloads
+from neofsfs.sync.durable import Durable
+from neofsfs.sync.edits import Edits
+from neofsfs.sync.groups import Groups
+from neofsfs.sync.intake import Intake
+from neofsfs.sync.link import Link
+from neofsfs.sync.listings import Listings
+from neofsfs.sync.locks import Locks
+from neofsfs.sync.orphans import Orphans
+from neofsfs.sync.planning import Planner
+from neofsfs.sync.reconcile import Reconciler, Watcher
+from neofsfs.sync.tasks import Tasks
+from neofsfs.sync.uploads import Uploads
+from neofsfs.transfer.jobs import Connection
+from neofsfs.transfer.workers import Workers
+
+log = logging.getLogger(__name__)
+
+_OFFLINE_AFTER = 5.0  # how long a mount that could do without the network waits for it
+
+
+class Engine:
+    def __init__(
+        self, settings: MountSettings, state: State, cache: ReadCache, link: Link, watcher: Watcher, tasks: Tasks
+    ) -> None:
+        self.settings = settings
+        self.state = state
+        self.cache = cache
+        self.link = link
+        self.watcher = watcher
+        self.tasks = tasks
+        self.read_only = _why_read_only(settings, link.connection)
+        self.durable = Durable(state, cache)
+        self.edits = Edits(state, settings.write_delay)
+        self.orphans = Orphans(state, self.edits)
+        self.bases = Bases(state, cache, link, tasks)
+        self.downloads = Downloads(cache, link, tasks)
+        self.locks = Locks(state, link, tasks, settings.metadata_ttl)
+        reconciler = Reconciler(state, watcher, self.orphans.release)
+        intake = Intake(state, cache, link, self.edits, reconciler, bool(self.read_only))
+        self.listings = Listings(state, link, intake, reconciler, watcher, tasks, settings.metadata_ttl)
+        self.groups = Groups(state, link, self.listings, tasks)
+        planner = Planner(state, self.edits, settings)
+        self.uploads = Uploads(
+            state, link, self.durable, self.edits, planner, self.bases, reconciler, self.orphans, tasks
+        )
+        self.deletes = Deletes(state, cache, link, self.durable, self.edits, self.bases, self.uploads, tasks)
+        self.barrier = Barrier(state, link, self.edits, self.uploads, self.deletes)
+
+
+@contextlib.asynccontextmanager
+async def open_engine(
+    settings: MountSettings, state: State, cache: ReadCache, workers: Workers, watcher: Watcher, boot: str
+) -> AsyncIterator[Engine]:
+    """Raises UserError, inside an exception group, if the container can be neither reached nor served offline."""
+
+    def accept(connection: Connection) -> None:
+        state.claim(settings.container, settings.subdir, connection.network.magic)
+        state.objects.keep_versions = settings.keep_versions or _is_versioned_bucket(connection.container)
+
+    async with trio.open_nursery() as nursery:
+        tasks = Tasks(nursery)
+        state.objects.keep_versions = settings.keep_versions
+        link = Link(workers, tasks, settings.client.timeout, accept)
+        await _connect(link, is_known=state.db.setting("network") is not None)
+        recovery.recover(state, boot)
+        engine = Engine(settings, state, cache, link, watcher, tasks)
+        for loop in (
+            link.reconnect_forever,
+            engine.uploads.start_due_forever,
+            engine.deletes.start_due_forever,
+            engine.durable.sync_spool_forever,
+            engine.durable.sync_cache_forever,
+            engine.listings.forget_ahead_forever,
+        ):
+            tasks.keep_running(loop)
+        for ino in state.spool.layered_inodes("floor > 0"):
+            engine.bases.localize(state.inodes[ino])
+        yield engine
+        nursery.cancel_scope.cancel()
+    with contextlib.suppress(OSError):  # the next mount then treats the stop as unclean
+        await engine.durable.sync(*(state.inodes[ino] for ino in state.spool.layered_inodes("NOT clean")))
+        recovery.mark_stopped(state)
+
+
+async def _connect(link: Link, is_known: bool) -> None:
+    with trio.move_on_after(min(_OFFLINE_AFTER, link.timeout) if is_known else math.inf):
+        try:
+            await link.connect().outcome()
+        except ContainerNotFound as error:
+            raise UserError(
+                f"{error}\nCheck the container's ID, and that the endpoints belong to its network."
+            ) from error
+        except NeoFSError as error:
+            if not (is_known and error.retryable):
+                raise UserError(f"Cannot open the container: {error}") from error
+
+
+def _why_read_only(settings: MountSettings, connection: Connection | None) -> str | None:
+    if settings.at is not None:
+        return "it shows the past (--at)"
+    if settings.read_only:
+        return "--read-only was given"
+    return connection.write_refusal if connection else None
+
+
+def _is_versioned_bucket(container: ContainerInfo) -> bool:
+    try:
+        return bool(json.loads(container.attributes["S3_SETTINGS"])["versioning"] == "Enabled")
+    except (KeyError, ValueError, TypeError):
+        return False

@@ -1,0 +1,170 @@
+"""Takes one directory's listing into the database, without believing it more than it deserves.
+
+Searches lie. A known object that is missing from one is dropped only if a Head agrees, and an object that is known
+to be deleted is deleted again, not shown.
+"""
+
+import time
+from collections import Counter
+from collections.abc import Iterator
+from typing import TypeVar
+
+import trio
+
+from neofsfs.client.errors import NeoFSError
+from neofsfs.mapping.rows import DELETE_MARKER, DIRECTORY, FOREIGN, Row
+from neofsfs.state.cache import ReadCache
+from neofsfs.state.inodes import ROOT, Inode
+from neofsfs.state.objects import Role
+from neofsfs.state.state import State
+from neofsfs.sync.edits import Edits, of_kind
+from neofsfs.sync.link import Link
+from neofsfs.sync.reconcile import Reconciler, Version
+from neofsfs.transfer.jobs import Confirm, Fate, Listing
+
+Item = TypeVar("Item")
+
+_BATCH = 500  # rows in one transaction, between which system calls are served
+
+
+def _batches(items: list[Item]) -> Iterator[list[Item]]:
+    return (items[start : start + _BATCH] for start in range(0, len(items), _BATCH))
+
+
+class Intake:
+    def __init__(
+        self, state: State, cache: ReadCache, link: Link, edits: Edits, reconciler: Reconciler, read_only: bool
+    ) -> None:
+        self._state = state
+        self._cache = cache
+        self._link = link
+        self._edits = edits
+        self._reconciler = reconciler
+        self._read_only = read_only
+
+    async def take(self, directory: Inode, path: bytes, listing: Listing, started: float) -> None:
+        """`started` is when the search was sent. It stops early if the directory moves meanwhile."""
+        state = self._state
+        known = state.objects.roles_in(path)
+        rows = listing.rows
+        if directory.ino == ROOT:
+            known |= {marker.row.id: marker.role for marker in of_kind(state.objects.at(path), True)}
+            rows = [*rows, *listing.own]
+        fresh = sorted((row for row in rows if row.id not in known), key=lambda row: row.name)
+        changed: set[bytes] = set()
+        if listing.complete:
+            listed = {row.id for row in rows}
+            missing = [key for key, role in known.items() if key not in listed and role != Role.DISPLACED]
+            changed |= await self._drop_if_gone(missing)
+
+        counts = Counter(row.name for row in rows) if fresh else {}
+        contested = {name for name, count in counts.items() if count > 1} | listing.witnesses.keys()
+        for batch in _batches(fresh):
+            if not self._is_at(directory, path):
+                return
+            with state.db:
+                self._add(directory, path, batch, started, contested)
+            await trio.lowlevel.checkpoint()
+
+        if not self._is_at(directory, path):
+            return
+        changed |= state.objects.names_in(path, Role.NEW)
+        subdirectories = {entry.name for entry in state.tree.subdirectories(directory.ino)}
+        changed |= {entry.name for entry in state.tree.unbacked(directory.ino) if entry.object}
+        changed |= listing.witnesses.keys() - subdirectories
+        for names in _batches(sorted(changed)):
+            if not self._is_at(directory, path):
+                return
+            with state.db:
+                for name in names:
+                    witness = listing.witnesses.get(name)
+                    self._reconciler.reconcile(
+                        directory, name, witness if witness and self._is_alive(witness, started) else None
+                    )
+                self._reconciler.settle()
+            await trio.lowlevel.checkpoint()
+        if directory.ino == ROOT:
+            with state.db:
+                self._reconciler.reconcile_root(state.tree.names_of(ROOT)[0])
+                self._reconciler.settle()
+
+    def _is_at(self, directory: Inode, path: bytes) -> bool:
+        return bool(directory.nlink) and self._state.tree.path(directory.ino) == path
+
+    async def _drop_if_gone(self, missing: list[bytes]) -> set[bytes]:
+        """Gives the names at which objects were dropped."""
+        if not missing:
+            return set()
+        try:
+            fates = await self._link.run(Confirm(missing))
+        except NeoFSError:
+            return set()
+        objects, names = self._state.objects, set()
+        for batch in _batches([key for key, fate in fates.items() if fate != Fate.PRESENT]):
+            with self._state.db:
+                for known in filter(None, map(objects.get, batch)):
+                    if known.role != Role.DISPLACED:
+                        objects.drop(known.row.id)
+                        if fates[known.row.id] == Fate.REMOVED:
+                            objects.bury(known.row.id)
+                        names.add(known.row.name)
+            await trio.lowlevel.checkpoint()
+        return names
+
+    def _add(self, directory: Inode, path: bytes, rows: list[Row], started: float, contested: set[bytes]) -> None:
+        objects, tree = self._state.objects, self._state.tree
+        versions = [Version.of(row) for row in rows]
+        uploading = self._state.journal.uploads()
+        deaths = objects.deaths([key for version in versions for key in _keys(version)])
+        taken = tree.taken(directory.ino, [row.name for row in rows]) | objects.taken(path, [row.name for row in rows])
+        simple, others, risen = [], [], []
+        for version in versions:
+            row, keys = version.row, _keys(version)
+            if keys[-1] in uploading:
+                continue
+            if died := [deaths[key] for key in keys if key in deaths]:
+                if self._has_risen(max(died), started):
+                    risen.append(row)
+            elif (
+                row.flags & (DIRECTORY | DELETE_MARKER)
+                or row.target
+                or row.name in taken
+                or row.name in contested
+                or (version.meta and version.meta.group)
+            ):
+                others.append(row)
+            else:
+                simple.append(version)
+        self._reconciler.adopt(directory, simple, announce=directory.listed)
+        objects.add((row, Role.NEW, None) for row in others)
+        self._delete_again(risen)
+
+    def _has_risen(self, died: float, started: float) -> bool:
+        """Whether to delete again an object that a search found. One sent before the deletion proves nothing."""
+        return not self._read_only and time.time() - died > time.monotonic() - started
+
+    def _delete_again(self, risen: list[Row]) -> None:
+        if risen:
+            now = time.monotonic()
+            self._state.objects.add((row, Role.NEW, None) for row in risen)
+            self._state.objects.bury(*(row.id for row in risen))
+            self._state.objects.displace(risen, now, now)
+            self._edits.deletes_due.ring_at(now)
+
+    def _is_alive(self, witness: Row, started: float) -> bool:
+        """Whether an object under a directory shows that the directory exists, given what was removed here."""
+        objects = self._state.objects
+        if known := objects.get(witness.id):
+            return known.role != Role.DISPLACED and (known.role != Role.HIDDEN or started > objects.covered_at)
+        keys = _keys(Version.of(witness))
+        deaths = objects.deaths(keys)
+        if deaths and self._has_risen(max(deaths.values()), started):
+            self._delete_again([witness])
+        return not deaths and not self._state.journal.has(keys[-1])
+
+
+def _keys(version: Version) -> tuple[bytes, ...]:
+    """The IDs by which an object can be known as dead: its own, and last its upload's."""
+    if version.meta and not version.row.flags & FOREIGN:
+        return version.row.id, version.meta.upload
+    return (version.row.id,)

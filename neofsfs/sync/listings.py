@@ -1,0 +1,195 @@
+"""Decides when a directory is listed again, and how much of the tree below it is fetched along with it."""
+
+import logging
+import math
+import os
+import time
+from collections.abc import AsyncIterator
+
+import trio
+
+from neofsfs.client.errors import Incomplete, NeoFSError
+from neofsfs.state.inodes import ROOT, Inode
+from neofsfs.state.state import State
+from neofsfs.sync.intake import Intake
+from neofsfs.sync.link import Link
+from neofsfs.sync.reconcile import Reconciler, Watcher
+from neofsfs.sync.tasks import Flight, Flights, Tasks
+from neofsfs.transfer.jobs import ListDirectory, Listing
+
+log = logging.getLogger(__name__)
+
+_SUBTREE_ROWS = 20_000
+_AHEAD_ROWS_MAX = 3 * _SUBTREE_ROWS
+_WALK_PAUSE = 0.25  # listings that follow each other faster than this belong to a walk
+_RETRY_AFTER = 1.0
+
+
+class Listings:
+    def __init__(
+        self,
+        state: State,
+        link: Link,
+        intake: Intake,
+        reconciler: Reconciler,
+        watcher: Watcher,
+        tasks: Tasks,
+        ttl: float,
+    ) -> None:
+        self._state = state
+        self._link = link
+        self._intake = intake
+        self._reconciler = reconciler
+        self._watcher = watcher
+        self.ttl = ttl
+        self._expires: dict[int, float] = {}  # for each directory whose entries the kernel may have cached
+        self._flights: Flights[bytes] = Flights(tasks)
+        self._ahead: dict[bytes, tuple[float, Listing]] = {}  # read along with another directory, not taken in yet
+        self._ahead_rows = 0
+        self._last_search = -math.inf
+        self._searches_in_a_row = 0
+
+    def fresh_for(self, directory: int) -> float | None:
+        """How long a listing may still be trusted; None if this mount has not used it."""
+        expires = self._expires.get(directory)
+        return None if expires is None else max(0.0, expires - time.monotonic())
+
+    def created(self, directory: Inode) -> None:
+        self._expires[directory.ino] = time.monotonic() + self.ttl
+
+    def removed(self, directory: Inode) -> None:
+        self._expires.pop(directory.ino, None)
+
+    async def ensure(self, directory: Inode) -> None:
+        """Returns once the entries are fresh, or are known and the network is not to be had."""
+        expires = self._expires.get(directory.ino)
+        if (expires is not None and time.monotonic() < expires) or not directory.nlink:
+            return
+        if expires is None:
+            self._expires[directory.ino] = math.inf if directory.listed and self.ttl == math.inf else 0
+            self._watcher.attributes_changed(directory.ino)  # from now on they must expire with the listing
+            if self._expires[directory.ino]:
+                return
+        if not directory.listed:
+            while directory.nlink and not directory.listed:
+                await self._renew(directory).outcome()
+        elif self._link.online:
+            await self._link.briefly(self._renew(directory))
+        if directory.nlink and self._expires.get(directory.ino, 0) < time.monotonic():
+            self._expires[directory.ino] = time.monotonic() + min(self.ttl, _RETRY_AFTER)
+
+    async def walk(self, top: Inode, *, anew: bool = False) -> AsyncIterator[Inode]:
+        """Gives each directory of a tree, listed. With `anew`, as NeoFS holds it now, or not at all."""
+        not_before = time.monotonic()
+        pending = [top]
+        while pending:
+            directory = pending.pop()
+            if not anew:
+                await self.ensure(directory)
+            elif directory.nlink:
+                await self.refresh(directory, not_before)
+            yield directory
+            below = self._state.tree.subdirectories(directory.ino)
+            pending += [
+                self._state.inodes[entry.ino] for entry in sorted(below, key=lambda entry: entry.name, reverse=True)
+            ]
+
+    async def refresh(self, directory: Inode, not_before: float, *, wide: bool = True) -> None:
+        """Lists a directory anew. `wide` expects its subtree to be wanted next, and spares no cost."""
+        while directory.nlink and (earlier := self._flights.get(self._state.tree.path(directory.ino))):
+            await earlier.landed.wait()
+        if directory.nlink:
+            await self._renew(directory, not_before, wide).outcome()
+
+    def _renew(self, directory: Inode, not_before: float | None = None, wide: bool = False) -> Flight:
+        path = self._state.tree.path(directory.ino)
+        return self._flights.join(path, lambda: self._list(directory, path, not_before, wide))
+
+    async def _list(self, directory: Inode, path: bytes, not_before: float | None, wide: bool) -> None:
+        began = time.monotonic()
+        try:
+            started, listing = await self._obtain(path, not_before, wide)
+        except NeoFSError as error:
+            log.log(
+                logging.WARNING if self._link.online else logging.DEBUG, "Cannot list %r: %s", os.fsdecode(path), error
+            )
+            raise
+        await self._intake.take(directory, path, listing, started)
+        if not directory.nlink or self._state.tree.path(directory.ino) != path:
+            return
+        if not listing.complete:
+            raise Incomplete(f"too few nodes answered to list {os.fsdecode(path)!r} in full")
+        await self._prune(directory, listing)
+        if directory.nlink:
+            with self._state.db:
+                directory.listed = True
+                self._state.inodes.save(directory)
+            now = time.monotonic()
+            # A listing that takes longer than it may be trusted must not keep the mount listing for ever.
+            self._expires[directory.ino] = max(started + self.ttl, now + min(self.ttl, 2 * (now - began)))
+            self._watcher.attributes_changed(directory.ino)
+
+    async def _obtain(self, path: bytes, not_before: float | None, wide: bool) -> tuple[float, Listing]:
+        oldest = time.monotonic() - self.ttl if not_before is None else not_before
+        if found := self._take_ahead(path, oldest):
+            return found
+        started = time.monotonic()
+        self._searches_in_a_row = self._searches_in_a_row + 1 if started - self._last_search < _WALK_PAUSE else 0
+        is_walk = wide or self._searches_in_a_row >= 2
+        job = ListDirectory(path, _SUBTREE_ROWS if is_walk else 0, thorough=wide)
+        listings = await self._link.call(job)
+        self._last_search = time.monotonic()
+        listing = listings.pop(path)
+        self._keep_ahead(listings, started)
+        return started, listing
+
+    def _take_ahead(self, path: bytes, oldest: float) -> tuple[float, Listing] | None:
+        found = self._ahead.pop(path, None)
+        if found:
+            self._ahead_rows -= len(found[1].rows) + 1
+        return found if found and found[0] >= oldest else None
+
+    def _keep_ahead(self, listings: dict[bytes, Listing], started: float) -> None:
+        for path, listing in listings.items():
+            self._take_ahead(path, math.inf)
+            if listing.complete:
+                self._ahead[path] = started, listing
+                self._ahead_rows += len(listing.rows) + 1
+        while self._ahead_rows > _AHEAD_ROWS_MAX:
+            self._take_ahead(next(iter(self._ahead)), math.inf)
+
+    async def forget_ahead_forever(self) -> None:
+        while True:
+            await trio.sleep(10)
+            oldest = time.monotonic() - min(self.ttl, 60)
+            for path in [path for path, (started, _) in self._ahead.items() if started < oldest]:
+                self._take_ahead(path, math.inf)
+
+    async def _prune(self, directory: Inode, listing: Listing) -> None:
+        """Removes the subdirectories that have no marker and, as their own listings confirm, nothing in them."""
+        tree = self._state.tree
+        for entry in tree.unbacked(directory.ino):
+            inode = self._state.inodes.find(entry.ino)
+            if not entry.is_dir or entry.name in listing.witnesses or inode is None or not inode.nlink:
+                continue
+            if not tree.is_empty(entry.ino):
+                await self.refresh(inode, time.monotonic(), wide=False)
+            if tree.get(directory.ino, entry.name) == entry and tree.is_empty(entry.ino):
+                with self._state.db:
+                    self._reconciler.remove(entry)
+                    self._reconciler.reconcile(directory, entry.name, None)  # a file may have waited for the name
+                    self._reconciler.settle()
+                self.removed(inode)
+
+    async def find(self, path: bytes) -> Inode | None:
+        """The inode at a path under the mountpoint, listing the directories on the way."""
+        inode = self._state.inodes[ROOT]
+        for name in filter(None, path.split(b"/")):
+            if not inode.is_dir:
+                return None
+            await self.ensure(inode)
+            entry = self._state.tree.get(inode.ino, name)
+            if entry is None:
+                return None
+            inode = self._state.inodes[entry.ino]
+        return inode

@@ -1,0 +1,175 @@
+"""Open files: writing, truncating, and what `close` and `fsync` promise.
+
+Correctness never depends on `flush` or `release`. They only start the write delay; a file that is never closed is
+uploaded when its changes reach their maximum age.
+"""
+
+import errno
+import itertools
+import logging
+import os
+import stat
+import time
+from dataclasses import dataclass, field
+
+from neofsfs.state.backlog import Backlog
+from neofsfs.state.inodes import Inode
+from neofsfs.state.spool import Layer
+from neofsfs.sync.engine import Engine
+from neofsfs.vfs.errors import Refusal
+from neofsfs.vfs.guard import check_changeable
+from neofsfs.vfs.readahead import Stream
+from neofsfs.vfs.reading import Reading
+from neofsfs.vfs.space import Space
+
+log = logging.getLogger(__name__)
+
+_HINT_SIZE = 16 << 20
+_HINT_AFTER = 5
+
+
+@dataclass(slots=True)
+class Handle:
+    inode: Inode
+    writes: bool
+    stream: Stream = field(default_factory=Stream)
+    uploads_awaited: int = 0
+
+
+class Files:
+    def __init__(self, engine: Engine, reading: Reading, space: Space) -> None:
+        self._engine = engine
+        self._state = engine.state
+        self._spool = engine.state.spool
+        self._reading = reading
+        self._space = space
+        self._handles: dict[int, Handle] = {}
+        self._numbers = itertools.count(1)
+
+    async def prepare(self, inode: Inode, flags: int) -> None:
+        """The part of `open` that may wait."""
+        if flags & (os.O_WRONLY | os.O_RDWR | os.O_TRUNC):
+            await check_changeable(self._engine, inode)
+        if not flags & os.O_TRUNC:
+            await self._reading.prepare(inode)
+
+    def open(self, inode: Inode, flags: int, uid: int) -> int:
+        if inode.superseded:
+            raise Refusal(errno.ESTALE)
+        if flags & os.O_TRUNC:
+            with self._state.db:
+                self.truncate(inode, 0)
+                if uid:  # the kernel leaves this to whoever truncates
+                    inode.mode &= ~(stat.S_ISUID | (stat.S_ISGID if inode.mode & stat.S_IXGRP else 0))
+                self._engine.edits.changed(inode)
+            inode.unflushed = True
+        return self.add_handle(inode, flags)
+
+    def add_handle(self, inode: Inode, flags: int) -> int:
+        number = next(self._numbers)
+        handle = self._handles[number] = Handle(inode, bool(flags & (os.O_WRONLY | os.O_RDWR)))
+        inode.handles += 1
+        inode.writers += handle.writes
+        return number
+
+    async def read(self, number: int, offset: int, size: int) -> bytes:
+        handle = self._handles[number]
+        return await self._reading.read(handle.inode, handle.stream, offset, size)
+
+    async def write(self, number: int, offset: int, data: bytes) -> int:
+        inode = self._handles[number].inode
+        await self._space.reserve(len(data))
+        layer = self._spool.top(inode)
+        if layer is None:
+            with self._state.db:
+                layer = self._open_layer(inode, inode.size)
+                inode.mtime = inode.ctime = time.time_ns()
+                self._engine.edits.changed(inode)
+        written = self._spool.write(layer, offset, data)
+        inode.size = layer.size
+        inode.mtime = inode.ctime = time.time_ns()
+        inode.unflushed = True
+        return written
+
+    def truncate(self, inode: Inode, size: int) -> None:
+        """The caller holds a transaction, and records the change."""
+        if size != inode.size:
+            top = self._spool.top(inode)
+            if top and self._spool.can_resize(top, size):
+                self._spool.resize(top, size)
+            else:
+                self._open_layer(inode, size)
+            inode.size = size
+            self._spool.drop_covered(inode, self._state.journal.top_layer(inode.ino))
+            self._engine.durable.closed.add(inode.ino)
+        inode.mtime = inode.ctime = time.time_ns()
+
+    def _open_layer(self, inode: Inode, size: int) -> Layer:
+        layer = self._spool.open_layer(inode, size)
+        inode.data_gen += 1
+        if layer.floor:
+            self._engine.bases.localize(inode)
+        return layer
+
+    async def flush(self, number: int) -> None:
+        handle = self._handles[number]
+        self._settle(handle)
+        if self._engine.settings.durability == "close" and handle.writes:
+            await self._store(handle)
+
+    def _settle(self, handle: Handle) -> None:
+        inode = handle.inode
+        if inode.unflushed and (handle.writes or not inode.writers):
+            with self._state.db:
+                self._state.inodes.save_times(inode)
+                self._engine.edits.postpone(inode)
+            inode.unflushed = False
+            self._engine.durable.closed.add(inode.ino)
+
+    async def fsync(self, number: int) -> None:
+        handle = self._handles[number]
+        inode = handle.inode
+        if inode.unflushed:
+            with self._state.db:
+                self._state.inodes.save_times(inode)
+        if not self._state.tree.is_dirty(inode.ino):
+            return
+        await self._engine.durable.sync(inode)
+        if self._engine.settings.durability != "local":
+            await self._store(handle)
+
+    async def _store(self, handle: Handle) -> None:
+        inode = handle.inode
+        if not self._state.tree.is_dirty(inode.ino):
+            return
+        await self._engine.barrier.stored(inode)
+        handle.uploads_awaited += inode.size >= _HINT_SIZE
+        if handle.uploads_awaited == _HINT_AFTER:
+            log.warning(
+                "Each fsync uploads all %d MiB of a file again; --durability local would make it a local one",
+                inode.size >> 20,
+            )
+
+    async def fsync_directory(self, directory: Inode) -> None:
+        engine, tree, before = self._engine, self._state.tree, time.monotonic()
+        await engine.durable.sync()
+        if engine.settings.durability == "local" or directory.virtual or not directory.nlink:
+            return
+        path, backlog = tree.path(directory.ino), Backlog.of_directory(self._state, directory.ino)
+        await engine.barrier.drain(backlog, before, lambda other: other.rpartition(b"/")[0] == path)
+        engine.barrier.raise_refusal(backlog)
+
+    def release(self, number: int) -> None:
+        handle = self._handles.pop(number)
+        inode = handle.inode
+        inode.handles -= 1
+        inode.writers -= handle.writes
+        self._settle(handle)
+        if handle.writes:
+            self._engine.bases.release_copy(inode)
+        self._engine.orphans.release(inode)
+
+    def release_all(self) -> None:
+        """For the end of the mount, when the kernel sends no more releases."""
+        for number in list(self._handles):
+            self.release(number)

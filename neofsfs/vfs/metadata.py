@@ -1,0 +1,157 @@
+"""Modes, owners, times and extended attributes. The kernel has checked the caller's permissions already."""
+
+import errno
+import json
+import stat
+import time
+from typing import AnyStr, NamedTuple
+
+from neofsfs.client.ids import encode_id
+from neofsfs.mapping import attributes
+from neofsfs.mapping.meta import XATTRS_MAX, clamp_time, format_xattrs, parse_xattrs, xattrs_size
+from neofsfs.state.inodes import ROOT, Inode
+from neofsfs.sync.engine import Engine
+from neofsfs.transfer.jobs import Head
+from neofsfs.vfs.errors import Refusal
+from neofsfs.vfs.files import Files
+from neofsfs.vfs.guard import check_changeable, check_writable
+
+_OURS = b"user.neofs."
+_OBJECT_ATTRIBUTE = b"user.neofs.attr."
+_STORED_NAMESPACES = (b"user.", b"trusted.", b"security.")
+_RESERVED_KEYS = ("__NEOFS__", "__SYSTEM__", "$Object:", "S3-", "s3MetaType")
+
+
+class Change(NamedTuple):
+    mode: int | None = None
+    uid: int | None = None
+    gid: int | None = None
+    atime: int | None = None
+    mtime: int | None = None
+    size: int | None = None
+
+
+class Metadata:
+    def __init__(self, engine: Engine, files: Files) -> None:
+        self._engine = engine
+        self._state = engine.state
+        self._files = files
+
+    async def change(self, inode: Inode, change: Change, has_handle: bool) -> None:
+        if not (has_handle and inode.writers):
+            await check_changeable(self._engine, inode)
+        with self._state.db:
+            if change.size is not None:
+                self._files.truncate(inode, change.size)
+            if change.mode is not None:
+                inode.mode = stat.S_IFMT(inode.mode) | stat.S_IMODE(change.mode)
+            if change.uid is not None:
+                inode.uid = change.uid
+            if change.gid is not None:
+                inode.gid = change.gid
+            if change.atime is not None:
+                inode.atime = clamp_time(change.atime)
+            if change.mtime is not None:
+                inode.mtime = clamp_time(change.mtime)
+            self._record(inode)
+
+    def _record(self, inode: Inode) -> None:
+        inode.ctime = time.time_ns()
+        self._engine.edits.changed(inode)
+
+    async def _xattrs(self, inode: Inode) -> dict[bytes, bytes]:
+        await self._engine.bases.load_xattrs(inode)
+        return parse_xattrs(inode.xattrs) if inode.xattrs else {}
+
+    async def list_xattrs(self, inode: Inode) -> list[bytes]:
+        return [name for name in await self._xattrs(inode) if not name.startswith(_OURS)]
+
+    async def get_xattr(self, inode: Inode, name: bytes) -> bytes:
+        value = None
+        if name.startswith(_OURS):
+            value = await self._own_xattr(inode, name)
+        elif not name.startswith(_STORED_NAMESPACES):
+            raise Refusal(errno.EOPNOTSUPP)
+        elif inode.xattrs != "" and (self._engine.link.online or inode.xattrs or not name.startswith(b"security.")):
+            # The kernel asks for security attributes before each write, which must not wait for an outage to end.
+            value = (await self._xattrs(inode)).get(name)
+        if value is None:
+            raise Refusal(errno.ENODATA)
+        return value
+
+    async def _own_xattr(self, inode: Inode, name: bytes) -> bytes | None:
+        if name == b"user.neofs.control" and inode.ino == ROOT:
+            return bytes(self._state.directory.absolute())
+        if name == b"user.neofs.state":
+            return self.state_of(inode)[0].encode()
+        stored = inode.base
+        if name == b"user.neofs.oid":
+            return encode_id(stored).encode() if stored else None
+        if not name.startswith(_OBJECT_ATTRIBUTE):
+            return None
+        key = name.removeprefix(_OBJECT_ATTRIBUTE).decode("utf-8", "replace")
+        value = (await self._engine.bases.load_extra(inode)).get(key)
+        if value is None and stored and (inode.virtual or key == attributes.CONTENT_TYPE or attributes.is_own(key)):
+            value = (await self._engine.link.call(Head(stored))).attributes.get(key)
+        return None if value is None else value.encode()
+
+    def state_of(self, inode: Inode) -> tuple[str, str | None]:
+        """One of `stored`, `pending` and `failed`, with the cause of a failure."""
+        entries = self._state.tree.names_of(inode.ino)
+        if error := next((entry.error for entry in entries if entry.error), None):
+            return "failed", error
+        return "pending" if any(entry.dirty for entry in entries) else "stored", None
+
+    async def set_xattr(self, inode: Inode, name: bytes, value: bytes | None) -> None:
+        """None removes the attribute."""
+        if not name.startswith(_STORED_NAMESPACES):
+            raise Refusal(errno.EOPNOTSUPP)
+        if name.startswith(_OURS) and not name.startswith(_OBJECT_ATTRIBUTE):
+            raise Refusal(errno.EPERM)
+        await check_changeable(self._engine, inode)
+        while inode.extra is None or inode.xattrs is None:
+            await self._engine.bases.load_extra(inode)
+            await self._engine.bases.load_xattrs(inode)
+        check_writable(self._engine, inode)
+        extra, xattrs = json.loads(inode.extra), parse_xattrs(inode.xattrs)
+        is_object_attribute = name.startswith(_OBJECT_ATTRIBUTE)
+        if is_object_attribute:
+            _assign(extra, _attribute_key(name), None if value is None else _attribute_text(value))
+        else:
+            _assign(xattrs, name, value)
+        paths = list(map(self._state.tree.path_of, self._state.tree.names_of(inode.ino)))
+        if is_object_attribute and b"" in paths:
+            raise Refusal(errno.EOPNOTSUPP)  # the container's root is no object
+        fits = xattrs_size(xattrs) <= XATTRS_MAX and all(attributes.fits(path, xattrs, extra) for path in paths)
+        if value is not None and not fits:
+            raise Refusal(errno.ENOSPC)
+        with self._state.db:
+            inode.extra, inode.xattrs = json.dumps(extra), format_xattrs(xattrs)
+            if is_object_attribute:  # others search the object itself, so a companion would not do
+                inode.data_gen += 1
+            self._record(inode)
+
+
+def _assign(values: dict[AnyStr, AnyStr], key: AnyStr, value: AnyStr | None) -> None:
+    if value is not None:
+        values[key] = value
+    elif values.pop(key, None) is None:
+        raise Refusal(errno.ENODATA)
+
+
+def _attribute_key(name: bytes) -> str:
+    key = _attribute_text(name.removeprefix(_OBJECT_ATTRIBUTE))
+    if attributes.is_own(key) or key.startswith(_RESERVED_KEYS):
+        raise Refusal(errno.EPERM)
+    return key
+
+
+def _attribute_text(data: bytes) -> str:
+    """NeoFS takes only UTF-8 text that is not empty and has no NUL."""
+    try:
+        text = data.decode()
+    except UnicodeDecodeError:
+        text = ""
+    if not text or "\0" in text:
+        raise Refusal(errno.EINVAL)
+    return text

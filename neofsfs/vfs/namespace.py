@@ -1,0 +1,232 @@
+"""Names: looking up, creating, linking, removing and renaming.
+
+Each operation first waits for whatever it needs from the network, and then makes its whole change in one transaction
+with no wait inside, having read the entries again.
+"""
+
+import errno
+import json
+import stat
+import time
+from typing import NamedTuple
+
+from neofsfs.client.errors import Incomplete
+from neofsfs.mapping import attributes, names
+from neofsfs.mapping.meta import parse_xattrs
+from neofsfs.state.inodes import ROOT, Inode
+from neofsfs.state.tree import Entry
+from neofsfs.sync.engine import Engine
+from neofsfs.vfs.errors import Refusal
+from neofsfs.vfs.guard import check_changeable, check_movable_below, check_writable
+from neofsfs.vfs.space import Space
+
+_LINK_MAX = 65000
+_SURELY_FITS = 256  # a path no longer than this needs no check against the header's limit
+
+
+class Owner(NamedTuple):
+    uid: int
+    gid: int
+
+
+class Place(NamedTuple):
+    directory: Inode
+    name: bytes
+
+
+class Namespace:
+    def __init__(self, engine: Engine, space: Space) -> None:
+        self._engine = engine
+        self._state = engine.state
+        self._tree = engine.state.tree
+        self._inodes = engine.state.inodes
+        self._space = space
+
+    async def lookup(self, directory: Inode, name: bytes) -> Inode | None:
+        if len(name) > names.NAME_MAX:
+            raise Refusal(errno.ENAMETOOLONG)
+        try:
+            await self._engine.listings.ensure(directory)
+        except Incomplete:
+            if self._tree.get(directory.ino, name) is None:  # only absence is in doubt
+                raise
+        entry = self._tree.get(directory.ino, name)
+        return self._inodes[entry.ino] if entry else None
+
+    async def _open_for_change(self, directory: Inode) -> None:
+        check_writable(self._engine, directory)
+        await self._engine.listings.ensure(directory)
+
+    def _entry(self, place: Place) -> Entry | None:
+        check_writable(self._engine, place.directory)
+        if not place.directory.nlink:
+            raise Refusal(errno.ENOENT)
+        if len(place.name) > names.NAME_MAX:
+            raise Refusal(errno.ENAMETOOLONG)
+        return self._tree.get(place.directory.ino, place.name)
+
+    def _path(self, place: Place) -> bytes:
+        return names.join(self._tree.path(place.directory.ino), place.name)
+
+    def _check_fits(self, path: bytes, inode: Inode | None = None) -> None:
+        if len(path) > _SURELY_FITS:
+            xattrs, extra = (parse_xattrs(inode.xattrs or ""), json.loads(inode.extra or "{}")) if inode else ({}, {})
+            if not attributes.fits(path, xattrs, extra):
+                raise Refusal(errno.ENAMETOOLONG)
+
+    async def create(self, place: Place, mode: int, owner: Owner, rdev: int = 0, target: bytes | None = None) -> Inode:
+        """Makes a file of any type, or a directory."""
+        directory = place.directory
+        await self._open_for_change(directory)
+        await self._space.reserve(0)
+        if self._entry(place):
+            raise Refusal(errno.EEXIST)
+        self._check_fits(self._path(place))
+        is_dir, gid = stat.S_ISDIR(mode), owner.gid
+        if directory.mode & stat.S_ISGID:
+            gid = directory.gid
+            mode |= stat.S_ISGID if is_dir else 0
+        now = time.time_ns()
+        inode = Inode(self._inodes.new_number(), mode, owner.uid, gid, now, now, now, len(target or b""))
+        inode.rdev, inode.target, inode.listed, inode.layers = rdev, target, is_dir, []
+        with self._state.db:
+            if stat.S_ISREG(mode):
+                self._state.spool.open_layer(inode, 0)
+            self._attach(Entry(None, directory.ino, place.name, inode.ino, is_dir), inode)
+            self._inodes.insert(inode)
+            self._touch(directory, now)
+        if is_dir:
+            self._engine.listings.created(inode)
+        elif stat.S_ISREG(mode):
+            self._engine.durable.closed.add(inode.ino)
+        return inode
+
+    def _attach(self, entry: Entry, inode: Inode) -> None:
+        """Adds a dirty name."""
+        now, due = self._engine.edits.window()
+        self._tree.attach(entry._replace(since=now if entry.since is None else entry.since, due=due, error=None), inode)
+
+    def _touch(self, directory: Inode, now: int) -> None:
+        """A directory's times move with its entries, but that alone is not worth storing."""
+        directory.mtime = directory.ctime = now
+        self._inodes.save_times(directory)
+
+    async def link(self, inode: Inode, place: Place) -> None:
+        await self._open_for_change(place.directory)
+        await check_changeable(self._engine, inode)
+        if self._entry(place):
+            raise Refusal(errno.EEXIST)
+        if not inode.nlink:
+            raise Refusal(errno.ENOENT)
+        if inode.nlink >= _LINK_MAX:
+            raise Refusal(errno.EMLINK)
+        self._check_fits(self._path(place), inode)
+        with self._state.db:
+            self._attach(Entry(None, place.directory.ino, place.name, inode.ino, is_dir=False), inode)
+            inode.ctime = time.time_ns()
+            self._touch(place.directory, inode.ctime)
+            self._engine.edits.changed(inode)
+
+    async def remove(self, place: Place, is_dir: bool) -> None:
+        await self._open_for_change(place.directory)
+        while True:
+            entry = self._entry(place)
+            if entry is None:
+                raise Refusal(errno.ENOENT)
+            inode = self._inodes[entry.ino]
+            await self._prepare_removal(inode)
+            if (entry := self._entry(place)) and entry.ino == inode.ino:
+                break
+        self._check_removable(entry, is_dir)
+        now = time.time_ns()
+        with self._state.db:
+            self._engine.edits.vacate(entry)
+            self._tree.detach(entry, inode)
+            self._lose_name(inode, now)
+            self._left(place.directory, now)
+
+    async def _prepare_removal(self, inode: Inode) -> None:
+        await check_changeable(self._engine, inode)
+        if inode.is_dir:
+            await self._engine.listings.ensure(inode)
+
+    def _check_removable(self, entry: Entry, is_dir: bool) -> None:
+        if entry.is_dir != is_dir:
+            raise Refusal(errno.EISDIR if entry.is_dir else errno.ENOTDIR)
+        if is_dir and not self._tree.is_empty(entry.ino):
+            raise Refusal(errno.ENOTEMPTY)
+
+    def _lose_name(self, inode: Inode, now: int) -> None:
+        inode.ctime = now
+        self._inodes.save(inode)
+        if not inode.nlink:
+            self._engine.orphans.unlinked(inode)
+            self._engine.uploads.forsake(inode)
+            self._engine.listings.removed(inode)
+
+    def _left(self, directory: Inode, now: int) -> None:
+        """An entry has left. A directory that only its entries implied needs a marker once they are gone."""
+        self._touch(directory, now)
+        if directory.ino != ROOT and self._tree.is_empty(directory.ino):
+            (entry,) = self._tree.names_of(directory.ino)
+            if entry.object is None:
+                self._engine.edits.postpone(directory)
+
+    async def rename(self, old: Place, new: Place, *, replace: bool, exchange: bool) -> None:
+        await self._open_for_change(old.directory)
+        await self._open_for_change(new.directory)
+        prepared = None
+        while True:
+            source, target = self._entry(old), self._entry(new)
+            if source is None or (exchange and target is None):
+                raise Refusal(errno.ENOENT)
+            if target and not (replace or exchange):
+                raise Refusal(errno.EEXIST)
+            if prepared == (source.ino, target and target.ino):
+                break
+            prepared = source.ino, target and target.ino
+            moving, replaced = self._inodes[source.ino], self._inodes[target.ino] if target else None
+            await self._prepare_move(moving, self._path(new))
+            if replaced and exchange:
+                await self._prepare_move(replaced, self._path(old))
+            elif replaced:
+                await self._prepare_removal(replaced)
+        if target and target.ino == source.ino:
+            return
+        if target and not exchange:
+            self._check_removable(target, source.is_dir)
+        with self._state.db:
+            self._move(source, target, old, new, exchange)
+
+    async def _prepare_move(self, inode: Inode, new_path: bytes) -> None:
+        """A directory is listed in full first: what is not known would stay behind."""
+        await check_changeable(self._engine, inode)
+        self._check_fits(new_path, inode)
+        if inode.is_dir:
+            old_path = self._tree.path(inode.ino)
+            async for directory in self._engine.listings.walk(inode):
+                if directory.nlink and len(new_path) > len(old_path):
+                    moved = new_path + self._tree.path(directory.ino).removeprefix(old_path)
+                    self._check_fits(names.join(moved, self._tree.longest_name(directory.ino)))
+            await check_movable_below(self._engine, old_path)
+
+    def _move(self, source: Entry, target: Entry | None, old: Place, new: Place, exchange: bool) -> None:
+        edits, now = self._engine.edits, time.time_ns()
+        leaving = [(entry, self._inodes[entry.ino]) for entry in (source, target) if entry]
+        for entry, inode in leaving:
+            edits.vacate(entry)
+            if entry.is_dir:
+                edits.vacate_below(inode)
+        for entry, inode in leaving:
+            self._tree.detach(entry, inode)
+        # A name keeps its position, so that a directory stream meets it exactly once.
+        position = target.id if target else source.id if old.directory is new.directory else None
+        arrivals = [(position, new), (source.id, old)] if exchange else [(position, new)]
+        for (entry, inode), (position, place) in zip(leaving, arrivals, strict=False):
+            self._attach(entry._replace(id=position, parent=place.directory.ino, name=place.name), inode)
+            inode.ctime = now
+            self._inodes.save(inode)
+        if target and not exchange:
+            self._lose_name(leaving[1][1], now)
+        self._touch(new.directory, now)
+        self._left(old.directory, now)

@@ -1,0 +1,64 @@
+"""How far to read ahead of a program. These are decisions only; `sync.downloads` fetches."""
+
+from neofsfs.state.ranges import Range
+
+_REORDERING = 2 << 20  # the kernel's own read-ahead arrives a little out of order
+_STARTS_AFTER = 256 << 10  # a peek at a file's head, as `file` takes, costs no more than one block
+_GROWTH = 16
+_STEP = 4 << 20
+
+_FILES_AFTER = 2
+_FILES_MAX = 48
+
+
+class Stream:
+    """One open file: the window grows with the length of the sequential run."""
+
+    def __init__(self) -> None:
+        self._run_start = self._position = 0
+        self._run_bytes = 0
+        self.requested = 0  # the caller moves it to where fetching got
+
+    def ahead(self, start: int, end: int, window_max: int) -> Range | None:
+        """Notes a read, and gives the range to fetch ahead of it."""
+        # Reads that skip most of what they pass are not a stream, however close together they are.
+        is_dense = end - self._run_start <= 2 * (self._run_bytes + end - start) + _REORDERING // 2
+        if abs(start - self._position) > _REORDERING or not is_dense:
+            self._run_start = self._position = self.requested = start
+            self._run_bytes = 0
+        self._position = max(self._position, end)
+        self._run_bytes += end - start
+        if self._run_bytes <= _STARTS_AFTER or self._run_bytes == end - start:
+            return None
+        goal = self._position + min(_GROWTH * self._run_bytes, window_max)
+        if goal - self._position > 2 * _STEP:
+            goal -= goal % _STEP
+        first = max(self.requested, self._position)
+        return (first, goal) if first < goal else None
+
+
+class Sweep:
+    """Small files opened one after another in directory order, as by `cat *`, `cp -r` or `grep -r`."""
+
+    def __init__(self) -> None:
+        self._directory = self._position = self._streak = 0
+        self._left = 0  # how many of the files fetched ahead are still to be opened
+        self.requested = 0  # the caller moves it to the last entry fetched
+
+    def ahead(self, directory: int, position: int) -> int:
+        """Notes an open, and gives how many files after `requested` to fetch."""
+        if directory != self._directory:
+            self._left, self.requested = 0, position
+            self._streak = self._streak + 1 if self._streak > _FILES_AFTER else 1
+        elif 0 < position - self._position <= _FILES_MAX:
+            self._streak += 1
+            self._left = max(0, self._left - 1) if position < self.requested else 0
+            self.requested = max(self.requested, position)
+        elif position != self._position:
+            self._streak, self._left, self.requested = 1, 0, position
+        self._directory, self._position = directory, position
+        wanted = min(_FILES_MAX, 4 * self._streak) if self._streak >= _FILES_AFTER else 0
+        if self._left > wanted // 2:
+            return 0
+        count, self._left = wanted - self._left, wanted
+        return count

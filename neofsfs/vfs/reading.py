@@ -1,0 +1,114 @@
+"""Reads a file's content from its layers, the cache and the network, and fetches ahead of the reader."""
+
+import contextlib
+import errno
+import stat
+import time
+
+from neofsfs.client.errors import NeoFSError, NotFound
+from neofsfs.mapping import attributes
+from neofsfs.state.inodes import Inode
+from neofsfs.state.spool import locate
+from neofsfs.sync.downloads import Stored
+from neofsfs.sync.engine import Engine
+from neofsfs.sync.tasks import Flights
+from neofsfs.transfer.jobs import Confirm, Encrypted, Fate
+from neofsfs.vfs.errors import Refusal
+from neofsfs.vfs.readahead import Stream, Sweep
+
+_SMALL = 512 << 10
+_TARGET_MAX = 4096
+
+
+class Reading:
+    def __init__(self, engine: Engine) -> None:
+        self._engine = engine
+        self._spool = engine.state.spool
+        self._downloads = engine.downloads
+        self._sweep = Sweep()
+        self._probes: Flights[bytes] = Flights(engine.tasks)
+
+    async def read(self, inode: Inode, stream: Stream, offset: int, size: int) -> bytes:
+        while True:
+            base = inode.base
+            try:
+                return await self._read(inode, stream, offset, min(offset + size, inode.size))
+            except NotFound:
+                if inode.base == base:  # otherwise an upload finished meanwhile, and its predecessor was deleted
+                    raise
+
+    async def _read(self, inode: Inode, stream: Stream, start: int, end: int) -> bytes:
+        layers = self._spool.layers(inode)
+        if start >= end:
+            return b""
+        if not layers:
+            stored = Stored.base_of(inode)
+            if ahead := stream.ahead(start, end, self._downloads.ahead_max):
+                self._downloads.request(stored, start, end)
+                stream.requested = self._downloads.prefetch(stored, *ahead)
+            return await self._downloads.read(stored, start, end)
+        parts = locate(layers, start, end)
+        # The layers can change during a wait, so they are read first.
+        local = [self._spool.read(layer, first, last) if layer else None for first, last, layer in parts]
+        if None in local:
+            stored = Stored.base_of(inode)
+            local = [
+                await self._downloads.read(stored, part.start, part.end) if data is None else data
+                for part, data in zip(parts, local, strict=True)
+            ]
+        return b"".join(filter(None, local))
+
+    async def target(self, inode: Inode) -> bytes:
+        if inode.target is not None:
+            return inode.target
+        if inode.size >= _TARGET_MAX:
+            raise Refusal(errno.ENAMETOOLONG)
+        return await self.read(inode, Stream(), 0, inode.size)
+
+    async def prepare(self, inode: Inode) -> None:
+        """For `open`: makes sure that the stored bytes can be had, while the kernel can still look for newer ones."""
+        engine = self._engine
+        if not inode.base or not inode.size or self._spool.layers(inode):
+            return
+        stored = Stored.base_of(inode)
+        is_missing = bool(engine.cache.gaps(stored.id, 0, stored.size))
+        if stored.size <= _SMALL and not inode.virtual and (is_missing or self._sweep.requested):
+            if is_missing and engine.link.online:
+                self._downloads.request(stored, 0, stored.size)
+            self._fetch_next_files(inode)
+        if not is_missing or not engine.link.online:
+            return
+        probe = self._probes.join(stored.id, lambda: self._probe(inode, stored))
+        await engine.link.briefly(probe)
+        if isinstance(probe.error, Encrypted):
+            raise probe.error
+        if isinstance(probe.error, NotFound):
+            await self._look_again(inode)
+
+    async def _probe(self, inode: Inode, stored: Stored) -> None:
+        if stored.size <= _SMALL:
+            await self._downloads.fetch(stored, 0, stored.size)
+        elif (await self._engine.link.run(Confirm([stored.id])))[stored.id] != Fate.PRESENT:
+            raise NotFound("the object is gone")
+        elif stored.foreign and attributes.is_encrypted(await self._engine.bases.load_extra(inode)):
+            raise Encrypted("the S3 gateway encrypted this file with its user's key")
+
+    async def _look_again(self, inode: Inode) -> None:
+        """Another writer has replaced or removed the file since its directory was listed."""
+        engine, base = self._engine, inode.base
+        for entry in engine.state.tree.names_of(inode.ino):
+            if directory := engine.state.inodes.find(entry.parent):
+                with contextlib.suppress(NeoFSError):
+                    await engine.listings.refresh(directory, time.monotonic(), wide=False)
+        if inode.superseded or inode.base != base:
+            raise Refusal(errno.ESTALE)
+
+    def _fetch_next_files(self, inode: Inode) -> None:
+        tree = self._engine.state.tree
+        for entry in tree.names_of(inode.ino)[:1]:
+            count = self._sweep.ahead(entry.parent, entry.id or 0)
+            for position, _, sibling in tree.stream(entry.parent, self._sweep.requested, count) if count else ():
+                self._sweep.requested = position
+                is_stored = sibling.base and sibling.data_gen == sibling.base_gen
+                if is_stored and stat.S_ISREG(sibling.mode) and sibling.size <= _SMALL:
+                    self._downloads.prefetch(Stored.base_of(sibling), 0, sibling.size)

@@ -1,0 +1,91 @@
+"""The read-only `.neofs` folder at the root: any object by its ID, and the older versions of files.
+
+It bypasses the tree's permissions, so only the mounting user may enter it.
+"""
+
+import os
+import stat
+import time
+from datetime import UTC, datetime
+from weakref import WeakKeyDictionary
+
+import cachetools
+
+from neofsfs.client.errors import NotFound
+from neofsfs.client.ids import decode_id
+from neofsfs.mapping import attributes, names
+from neofsfs.mapping.rows import FOREIGN, Row
+from neofsfs.state.inodes import ROOT, Inode
+from neofsfs.sync.engine import Engine
+from neofsfs.sync.reconcile import Version, inode_for
+from neofsfs.transfer.jobs import Head
+from neofsfs.vfs.history import History
+
+NAME = b".neofs"
+_OBJECTS, _VERSIONS = NAME + b"/objects", NAME + b"/versions"
+_LAST_SECOND = 253402300799  # of the year 9999
+
+
+def version_name(row: Row) -> bytes:
+    """Sorts by time, and keeps the extension so that programs open it as they would the file."""
+    when = datetime.fromtimestamp(max(0, min(row.timestamp, _LAST_SECOND)), UTC)
+    extension = os.path.splitext(row.name)[1][:32]
+    return f"{when:%Y-%m-%dT%H%M%SZ}-{row.id[:4].hex()}".encode() + extension
+
+
+class Special:
+    def __init__(self, engine: Engine, history: History) -> None:
+        self._engine = engine
+        self._history = history
+        self._inodes = engine.state.inodes
+        # One that falls out gives ESTALE, upon which the kernel looks it up again.
+        self._by_path: cachetools.LRUCache[bytes, Inode] = cachetools.LRUCache(16384)
+        self._paths: WeakKeyDictionary[Inode, bytes] = WeakKeyDictionary()
+
+    def top(self) -> Inode:
+        return self._directory(NAME)
+
+    async def lookup(self, directory: Inode, name: bytes) -> Inode | None:
+        path = self._paths[directory]
+        if path == _OBJECTS:
+            return await self._object(name)
+        return (await self.entries(directory)).get(name)
+
+    async def entries(self, directory: Inode) -> dict[bytes, Inode]:
+        path = self._paths[directory]
+        if path == NAME:
+            return {names.split(child)[1]: self._directory(child) for child in (_OBJECTS, _VERSIONS)}
+        if path == _OBJECTS:
+            return {}
+        stored = (self._engine.state.tree.path(ROOT) + path.removeprefix(_VERSIONS)).strip(b"/")
+        entries = {name: self._directory(names.join(path, name)) for name in await self._history.names_in(stored)}
+        for version in await self._history.versions(stored):
+            name = version_name(version.row)
+            entries[name] = self._file(names.join(path, name), version)
+        return dict(sorted(entries.items()))
+
+    async def _object(self, name: bytes) -> Inode | None:
+        try:
+            header = await self._engine.link.call(Head(decode_id(name.decode())))
+        except (ValueError, NotFound):
+            return None
+        stamp = header.attributes.get(attributes.TIMESTAMP, "")
+        timestamp = int(stamp) if stamp.isascii() and stamp.isdigit() and len(stamp) < 19 else 0
+        row = Row(header.id, _OBJECTS, name, FOREIGN, timestamp, header.size, "")
+        return self._file(row.path, Version.of(row))
+
+    def _directory(self, path: bytes) -> Inode:
+        if path not in self._by_path:
+            now, mode = time.time_ns(), stat.S_IFDIR | 0o500
+            self._add(path, Inode(self._inodes.new_number(), mode, os.getuid(), os.getgid(), now, now, now))
+        return self._by_path[path]
+
+    def _file(self, path: bytes, version: Version) -> Inode:
+        if path not in self._by_path:
+            self._add(path, inode_for(self._inodes.new_number(), version, self._inodes.defaults))
+        return self._by_path[path]
+
+    def _add(self, path: bytes, inode: Inode) -> None:
+        inode.virtual, inode.nlink, inode.layers = True, 1, []
+        self._by_path[path], self._paths[inode] = inode, path
+        self._inodes.remember(inode)
