@@ -41,7 +41,7 @@ class _Parts:
         self.catalog = Catalog(context, holders, self.searcher)
         self.reader = Reader(context, holders, self.catalog)
         self.retention = Retention(context, storer, self.searcher, self.catalog)
-        self.writer = Writer(context, definition.basic_acl, self.searcher, self.catalog, storer, self.retention)
+        self.writer = Writer(context, definition.basic_acl, self.catalog, storer, self.retention)
         self.inspector = Inspector(context, self.catalog, self.reader)
 
 

@@ -27,7 +27,6 @@ class Leftovers:
     def __init__(
         self,
         context: ContainerContext,
-        searcher: Searcher,
         catalog: Catalog,
         storer: Storer,
         splitter: ClientSplit,
@@ -35,7 +34,7 @@ class Leftovers:
     ) -> None:
         self._context = context
         self._client = context.client
-        self._searcher = searcher
+        self._searcher = Searcher(context, patient=True)
         self._catalog = catalog
         self._storer = storer
         self._splitter = splitter

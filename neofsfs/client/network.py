@@ -50,11 +50,11 @@ class Network:
         return self._pool.run(request)
 
     def info(self, fresh: bool = False) -> NetworkInfo:
-        """While the configured nodes are down the last answer stands, so that holders can still be used."""
+        """In an outage the last answer stands: whatever the caller does next will wait for the nodes."""
         known = self._info
         if known is None or fresh:
             return self._shared.run("info", self._fetch_info)
-        if time.monotonic() >= self._stale_at and any(peer.available() for peer in self._pool.configured):
+        if time.monotonic() >= self._stale_at and any(peer.up for peer in self._pool.peers()):
             self._stale_at = time.monotonic() + _RETRY_REFRESH
             try:
                 return self._shared.run("info", self._fetch_info)

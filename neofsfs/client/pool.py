@@ -91,7 +91,7 @@ class Pool:
             except (errors.Unreachable, errors.NodeError, errors.Corrupt) as error:
                 failures.append(error)
                 node_errors += not isinstance(error, errors.Unreachable)
-            if node_errors >= _MAX_NODE_ERRORS or len(tried) > len(self.configured) + node_errors:
+            if node_errors >= _MAX_NODE_ERRORS or len(tried) > len(self._peers) + node_errors:
                 raise errors.most_telling(failures)
 
     def close(self) -> None:
@@ -102,9 +102,9 @@ class Pool:
         self._busy.set()
 
     def _reachable(self) -> list[Peer]:
-        """The configured nodes that are up. If none is, all get one more chance."""
+        """The configured nodes that are up, or else the holders that are. If none is, the former get another chance."""
         self._start_watchdog()
-        up = [peer for peer in self.configured if peer.available()]
+        up = [peer for peer in self.configured if peer.available()] or [peer for peer in self.peers() if peer.up]
         if not up:
             self._probe(self.configured)
             self._wait(lambda: any(p.up for p in self.configured) or not any(p.probing for p in self.configured))

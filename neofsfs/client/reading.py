@@ -15,7 +15,7 @@ from neofsfs.client.ids import encode_id
 from neofsfs.client.objects import IsSplit, Route
 from neofsfs.client.pieces import WIDEST_CHECK, Piece, WrongSize, block_hashes, overlap, widen
 from neofsfs.client.race import FINAL
-from neofsfs.client.reassembly import Reassembly
+from neofsfs.client.reassembly import Reassembly, SharedFetches
 
 Run = tuple[int, memoryview]  # bytes, and their offset in the object
 
@@ -31,6 +31,7 @@ class Reader:
         self._client = context.client
         self._holders = holders
         self._catalog = catalog
+        self._shared = SharedFetches()
 
     def runs(self, object_id: bytes, size: int, wanted: range, *, strict: bool = False) -> Iterator[Run]:
         """Adjacent runs that together cover at least `wanted`, which is not empty.
@@ -105,7 +106,7 @@ class Reader:
             return 0, memoryview(self._fetch(piece, piece.whole))
         return span.start, memoryview(data)
 
-    def _fetch(self, piece: Piece, span: range) -> bytearray:
+    def _fetch(self, piece: Piece, span: range) -> bytes | bytearray:
         if len(span) > _LARGEST_PIECE and len(span) > self._client.network.info().max_object_size:
             raise errors.Unsupported(f"object {encode_id(piece.id)} is larger than this network lets one piece be")
         with self._client.download_memory.hold(len(span)):
@@ -123,7 +124,7 @@ class Reader:
         piece.check(span, data)
         return data
 
-    def _fetch_parts(self, piece: Piece, span: range) -> bytearray:
+    def _fetch_parts(self, piece: Piece, span: range) -> bytes | bytearray:
         failures: list[errors.NeoFSError] = []
         every_seats = [
             seats for seats in self._context.topology.view().seats(piece.id) if seats.rule.ec_index is not None
@@ -132,7 +133,9 @@ class Reader:
             for seats in every_seats:
                 if any(member.peer() for member in seats.members):
                     try:
-                        return Reassembly(self._context, self._holders, piece, seats, everywhere).read(span)
+                        return Reassembly(self._context, self._holders, self._shared, piece, seats, everywhere).read(
+                            span
+                        )
                     except FINAL:
                         raise
                     except errors.NeoFSError as error:
@@ -144,6 +147,8 @@ class Reader:
                 raise IsSplit(b"", b"")
             piece.adopt(shape.signed)
         corrupt = next((error for error in failures if isinstance(error, errors.Corrupt)), None)
+        if corrupt and not piece.can_check(span):
+            raise corrupt  # a relay would hand us the same bytes, and nothing to check them against
         try:
             return self._holders.relay(piece.id, partial(self._get_assembled, piece, span), corrupt)
         except errors.AlreadyRemoved:

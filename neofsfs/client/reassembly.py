@@ -7,10 +7,13 @@ Each stretch comes from the data part that holds it. If that part is missing, sl
 import hashlib
 import threading
 import time
+from collections.abc import Callable, Hashable
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from functools import partial
 from itertools import combinations, islice
 from typing import NamedTuple
+
+from cachetools import TTLCache
 
 from neofsfs.client import errors, headers
 from neofsfs.client.context import ContainerContext
@@ -24,11 +27,21 @@ from neofsfs.client.topology import Rule, Seats
 from neofsfs.protocol.object_pb2 import LINK
 
 _MAX_GUESSES = 300
+_SHARED_BYTES = 32 << 20
+_SHARED_SECONDS = 3.0
+_LEAST_SHARED = 256 << 10
+
+
+class _Arrival(NamedTuple):
+    data: bytearray
+    peer: Peer
+    signed: Signed
 
 
 class _Fetch(NamedTuple):
-    future: Future[tuple[bytearray, Peer]]
+    future: Future[_Arrival]
     peers: list[Peer]
+    size: int
     late_at: float
 
     @property
@@ -38,6 +51,26 @@ class _Fetch(NamedTuple):
     @property
     def promising(self) -> bool:
         return self.arrived if self.future.done() else time.monotonic() < self.late_at
+
+
+class SharedFetches:
+    """Recent fetches from pieces that lack a data part.
+
+    To rebuild that part takes the very bytes that the neighbouring reads of a sequential reader want.
+    """
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._fetches: TTLCache[Hashable, _Fetch] = TTLCache(
+            _SHARED_BYTES, _SHARED_SECONDS, getsizeof=lambda fetch: min(fetch.size, _SHARED_BYTES)
+        )
+
+    def join(self, key: Hashable, start: Callable[[], _Fetch]) -> _Fetch:
+        with self._lock:
+            fetch = self._fetches.get(key)
+            if fetch is None or not fetch.promising:
+                fetch = self._fetches[key] = start()
+            return fetch
 
 
 def part_size(size: int, rule: Rule) -> int:
@@ -52,11 +85,21 @@ def part_hash(parent: Signed, rules: list[Rule], part: Part) -> bytes | None:
 class Reassembly:
     """Used once. `everywhere` looks for each part on all nodes instead of where placement would put it."""
 
-    def __init__(self, context: ContainerContext, holders: Holders, piece: Piece, seats: Seats, everywhere: bool):
+    def __init__(
+        self,
+        context: ContainerContext,
+        holders: Holders,
+        shared: SharedFetches,
+        piece: Piece,
+        seats: Seats,
+        everywhere: bool,
+    ) -> None:
         assert seats.rule.ec_index is not None
         self._context = context
         self._client = context.client
         self._holders = holders
+        self._shared = shared
+        self._degraded = any(member.down for member in seats.members[: seats.rule.data])
         self._piece = piece
         self._seats = seats
         self._rule = seats.rule
@@ -66,7 +109,7 @@ class Reassembly:
         self._fetches: dict[tuple[int, range], _Fetch] = {}
         self._over = threading.Event()
 
-    def read(self, span: range) -> bytearray:
+    def read(self, span: range) -> bytes | bytearray:
         # Taking the padding along gives the parts of a whole read equal ranges, so a rebuild can share them.
         padded = range(span.start, self._part_size * self._rule.data) if span.stop == self._piece.size else span
         stretches = {
@@ -75,6 +118,7 @@ class Reassembly:
             if overlap(span, number * self._part_size, self._part_size)
             and (stretch := overlap(padded, number * self._part_size, self._part_size))
         }
+        self._degraded &= span != self._piece.whole  # a whole read has no neighbours
         try:
             for number, stretch in stretches.items():
                 self._start(number, stretch)
@@ -82,16 +126,13 @@ class Reassembly:
         finally:
             self._over.set()
 
-    def _read_verified(self, span: range, stretches: dict[int, range]) -> bytearray:
+    def _read_verified(self, span: range, stretches: dict[int, range]) -> bytes | bytearray:
         failure: errors.NeoFSError | None = None
         numbers = range(self._rule.total)
         guesses = (set(guess) for count in range(self._rule.redundancy + 1) for guess in combinations(numbers, count))
         for suspects in islice(guesses, _MAX_GUESSES):
             try:
-                data = bytearray()
-                for number, stretch in stretches.items():
-                    data += self._stretch(number, stretch, suspects)
-                del data[len(span) :]
+                data = _join([self._stretch(*item, suspects) for item in stretches.items()], len(span))
                 self._check(span, data, stretches)
             except FINAL:
                 raise
@@ -105,7 +146,7 @@ class Reassembly:
         assert failure is not None
         raise failure
 
-    def _check(self, span: range, data: bytearray, stretches: dict[int, range]) -> None:
+    def _check(self, span: range, data: bytes | bytearray, stretches: dict[int, range]) -> None:
         self._piece.check(span, data)
         if self._piece.can_check(span):
             return
@@ -120,7 +161,7 @@ class Reassembly:
     def _blame(self, suspects: set[int]) -> None:
         for (number, stretch), fetch in list(self._fetches.items()):
             if number in suspects and fetch.arrived and len(self._arrived(stretch, suspects)) >= self._rule.data:
-                data, peer = fetch.future.result()
+                data, peer, _ = fetch.future.result()
                 if data != self._stretch(number, stretch, suspects):
                     problem = f"part {number} of EC rule {self._rule_index} is damaged"
                     self._client.meter.bad_copy(self._piece.id, peer.address, problem)
@@ -154,7 +195,8 @@ class Reassembly:
             if fetch.future.done():
                 error = fetch.future.exception()
                 if not isinstance(error, errors.NeoFSError) or isinstance(error, FINAL):
-                    arrived[number] = fetch.future.result()[0]
+                    arrived[number], _, signed = fetch.future.result()
+                    self._piece.adopt(signed)  # a shared fetch gave the header to another read
         return arrived
 
     def _recruit(self, stretch: range, suspects: set[int]) -> None:
@@ -180,22 +222,29 @@ class Reassembly:
             raise errors.most_telling([errors.Incomplete("too few parts are left to rebuild from"), *failures])
 
     def _start(self, number: int, stretch: range) -> _Fetch:
+        if self._degraded and len(stretch) >= _LEAST_SHARED:
+            key = self._piece.id, self._rule_index, number, stretch
+            fetch = self._shared.join(key, partial(self._begin, number, stretch, None))
+        else:
+            fetch = self._begin(number, stretch, self._over)
+        self._fetches[number, stretch] = fetch
+        return fetch
+
+    def _begin(self, number: int, stretch: range, stop: threading.Event | None) -> _Fetch:
         members = self._seats.for_part(number)
         if not self._everywhere:
             members = members[: len(range(number, len(members), self._rule.total))]
         peers = [peer for member in members if (peer := member.peer())]
-        future: Future[tuple[bytearray, Peer]]
+        future: Future[_Arrival]
         if peers:
-            future = self._client.workers.start(partial(self._fetch, number, stretch, peers), self._over)
+            future = self._client.workers.start(partial(self._fetch, number, stretch, peers), stop)
         else:
             future = Future()
             future.set_exception(errors.Unreachable(f"no holder of part {number} can be reached"))
-        doubtful = bool(peers) and peers[0].slow
-        late_at = time.monotonic() + (0 if doubtful else self._client.pace.allowance(len(stretch)))
-        self._fetches[number, stretch] = fetch = _Fetch(future, peers, late_at)
-        return fetch
+        allowance = 0 if peers and peers[0].slow else self._client.pace.allowance(len(stretch))
+        return _Fetch(future, peers, len(stretch) if peers else 0, time.monotonic() + allowance)
 
-    def _fetch(self, number: int, stretch: range, peers: list[Peer]) -> tuple[bytearray, Peer]:
+    def _fetch(self, number: int, stretch: range, peers: list[Peer]) -> _Arrival:
         def get(route: Route) -> bytearray:
             on_header = self._take_header if self._piece.signed is None else None
             objects = self._context.objects
@@ -206,7 +255,9 @@ class Reassembly:
             route = Route(peer, local=True, part=Part(self._rule_index, number))
             try:
                 request = partial(self._holders.watch, self._piece.id, get, route)
-                return self._client.pace.timed(len(stretch), request), peer
+                data = self._client.pace.timed(len(stretch), request)
+                assert self._piece.signed is not None
+                return _Arrival(data, peer, self._piece.signed)
             except FINAL:
                 raise
             except errors.NeoFSError as error:
@@ -217,3 +268,12 @@ class Reassembly:
         if part.header.object_type == LINK:  # what a node sends for a part of a split object
             raise IsSplit(headers.id_of(part.header), b"")
         self._piece.take_header(part.parent())
+
+
+def _join(stretches: list[bytes | bytearray], length: int) -> bytes | bytearray:
+    """Drops the padding, and copies nothing if there is nothing to join."""
+    if len(stretches) == 1 and len(stretches[0]) == length:
+        return stretches[0]
+    data = bytearray().join(stretches)
+    del data[length:]
+    return data

@@ -36,7 +36,9 @@ class _Answer(NamedTuple):
 
 
 class Searcher:
-    def __init__(self, context: ContainerContext) -> None:
+    def __init__(self, context: ContainerContext, *, patient: bool = False) -> None:
+        """A `patient` one waits for slow nodes too, since it looks for objects that may have a single copy."""
+        self._patient = patient
         self._context = context
         self._client = context.client
         self._has_seen_rows = False
@@ -101,7 +103,7 @@ class Searcher:
         while running:
             # Once the answers suffice, the rest can only add objects that have fewer copies than they should.
             grace = None
-            if _enough(view, slices):
+            if _enough(view, slices) and not self._patient:
                 all_slow = all(peers[member].slow for member in running.values())
                 grace = 0 if all_slow else _STRAGGLER_GRACE + 2 * (time.monotonic() - started)
             done, _ = wait(running, grace, FIRST_COMPLETED)

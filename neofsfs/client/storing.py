@@ -125,6 +125,8 @@ class Storer:
                         break
                     taken.add(spare)
                 outcome = _attempt(puts[number], spare)
+                if isinstance(outcome, errors.TimedOut):  # trying on would take a timeout for each node
+                    return outcome
                 failure = failure if isinstance(outcome, errors.Unreachable) else outcome
             return failure
 
@@ -140,8 +142,6 @@ def _attempt(put: Callable[[Route], bytes], member: Member) -> errors.NeoFSError
         return errors.Unreachable(f"cannot reach node {member.name}")
     try:
         put(Route(peer, local=True))
-    except errors.TimedOut:
-        raise
     except _NODE_FAULTS as error:
         return error
     return None

@@ -44,6 +44,7 @@ class Member:
         self.key = node.key
         self._announced = announced
         self._configured = configured
+        self._last_used: Peer | None = None
         endpoints = _endpoints(node)
         self.name = str(endpoints[0]) if endpoints else printable(node.key.hex(), 80)
 
@@ -53,21 +54,24 @@ class Member:
 
     @property
     def silent(self) -> bool:
-        peers = self.peers
-        return any(peer.silent for peer in peers) and not any(peer.up for peer in peers)
+        return self.peer() is None and any(peer.silent for peer in self.peers)
 
     @property
     def down(self) -> bool:
         """Whether we have an address for it, and it does not answer there."""
-        return bool(self.peers) and self.peer() is None
+        return self.peer() is None and bool(self.peers)
 
     @property
     def lost(self) -> bool:
         """Whether it has answered before and does not now, as opposed to being out of this machine's reach."""
-        return any(peer.key == self.key for peer in self.peers) and self.peer() is None
+        return self.peer() is None and any(peer.key == self.key for peer in self.peers)
 
     def peer(self) -> Peer | None:
-        return next((peer for peer in self.peers if peer.available() and peer.key == self.key), None)
+        last = self._last_used
+        if last is None or not last.up or last.key != self.key:
+            last = next((peer for peer in self.peers if peer.available() and peer.key == self.key), None)
+            self._last_used = last
+        return last
 
 
 class Seats(NamedTuple):

@@ -11,7 +11,6 @@ from neofsfs.client.headers import Attributes
 from neofsfs.client.leftovers import Leftovers
 from neofsfs.client.notebook import Notebook
 from neofsfs.client.retention import Retention
-from neofsfs.client.search import Searcher
 from neofsfs.client.storing import Storer
 from neofsfs.protocol.session_pb2 import OBJECT_PUT
 
@@ -23,7 +22,6 @@ class Writer:
         self,
         context: ContainerContext,
         basic_acl: int,
-        searcher: Searcher,
         catalog: Catalog,
         storer: Storer,
         retention: Retention,
@@ -35,7 +33,7 @@ class Writer:
         self._storer = storer
         self._by_client = ClientSplit(context, storer)
         self._by_node = DynamicSplit(context, catalog)
-        self._leftovers = Leftovers(context, searcher, catalog, storer, self._by_client, retention)
+        self._leftovers = Leftovers(context, catalog, storer, self._by_client, retention)
 
     def put(self, upload: Upload, resume: bool) -> bytes:
         headers.check_attributes(upload.attributes)
@@ -49,7 +47,7 @@ class Writer:
                 break
             except (errors.Unreachable, errors.SessionExpired) as error:
                 # A signed upload has tried other nodes by itself. A node's stream can only be started over.
-                any_up = any(peer.up for peer in self._client.pool.configured)
+                any_up = any(peer.up for peer in self._client.pool.peers())
                 if not (by_node and nonce and attempts_left and any_up) or isinstance(error, errors.TimedOut):
                     raise
                 resume = True

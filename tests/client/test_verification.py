@@ -6,7 +6,7 @@ import random
 
 import pytest
 
-from neofsfs.client import errors, headers, pieces
+from neofsfs.client import errors, headers, pieces, reassembly
 from neofsfs.client.client_split import ClientSplit
 from neofsfs.client.headers import Child
 from neofsfs.client.ids import decode_id
@@ -230,3 +230,17 @@ def test_a_strangers_list_of_children_is_not_believed(sandbox, connect):
         connect(sandbox, container_id).read(root.id, 7)
     owner.link(root, owner.children(root, [b"gen", b"uine"]))
     assert connect(sandbox, container_id).read(root.id, 7) == b"genuine"
+
+
+@pytest.mark.usefixtures("narrow_checks")
+@pytest.mark.sandbox(nodes=6)
+def test_a_degraded_sequential_read_fetches_each_byte_once(sandbox, connect, monkeypatch):
+    monkeypatch.setattr(reassembly, "_SHARED_SECONDS", 600)
+    container_id, data, step = sandbox.create_container("EC 4/2 CBF 1"), DATA[: 1 << 20], 256 << 10
+    writer = connect(sandbox, container_id)
+    object_id = writer.put(data)
+    for node in writer.container.describe(object_id)["children"][0]["nodes"][1:3]:
+        sandbox.stop_node(sandbox.endpoints.index(node))
+    reader = connect(sandbox, container_id)
+    assert b"".join(reader.read(object_id, len(data), at, step) for at in range(0, len(data), step)) == data
+    assert reader.client.statistics().downloaded_bytes == len(data)

@@ -1,0 +1,210 @@
+"""Six real nodes of this module's own, which it stops and whose disks it damages.
+
+NEOFS_TEST_DISPOSABLE_NETWORK may name such a network that is already running.
+"""
+
+import contextlib
+import os
+import random
+import re
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import pytest
+
+from neofsfs.client import errors
+from neofsfs.client.client import Client
+from neofsfs.client.ids import decode_id, encode_id
+from neofsfs.client.model import Filter
+from tests.conftest import REAL
+from tests.support.clients import DATA, eventually, named
+from tests.support.networks import MAX_OBJECT_SIZE, PRIVATE, RealNetwork, localnet, require_programs
+
+pytestmark = [*REAL, pytest.mark.xdist_group("degraded")]
+
+LARGE = DATA[:2_600_001]
+
+
+@pytest.fixture(scope="module")
+def six(tmp_path_factory):
+    require_programs("neofs-node", "neofs-ir", "neofs-adm", "neofs-cli")
+    files = tmp_path_factory.mktemp("six")
+    if running := os.environ.get("NEOFS_TEST_DISPOSABLE_NETWORK"):
+        yield RealNetwork(Path(running), files)
+        return
+    try:
+        localnet("up", files / "net", "--nodes", 6, "--max-object-size", MAX_OBJECT_SIZE)
+        yield RealNetwork(files / "net", files)
+    finally:
+        localnet("down", files / "net")
+
+
+def create(network, policy):
+    with Client(network.settings()) as client:
+        return client.create_container(policy, basic_acl=PRIVATE)
+
+
+@contextlib.contextmanager
+def stopped(network, *addresses):
+    numbers = [network.endpoints.index(address) + 1 for address in addresses]
+    for number in numbers:
+        localnet("stop", network.directory, number)
+    try:
+        yield
+    finally:
+        with ThreadPoolExecutor() as pool:
+            list(pool.map(lambda number: localnet("start", network.directory, number), numbers))
+        await_mutual_reach(network)
+
+
+def await_mutual_reach(network):
+    """Nodes take a while to call one that has come back, and would fail the next test's uploads."""
+    container_id = create(network, "REP 6")
+    for endpoint in network.endpoints:
+        with Client(network.settings(endpoints=(endpoint,), direct=False)) as client:
+            eventually(lambda client=client: client.container(container_id).search([], []).complete, 120)
+
+
+def cli_put(network, container_id, data):
+    (network.files / "in").write_bytes(data)
+    options = ["--cid", encode_id(container_id), "--attributes", f"FilePath=cli{len(data)}", "--no-progress"]
+    return decode_id(
+        re.search(r"OID: (\w+)", network.cli("object", "put", "--file", network.files / "in", *options))[1]
+    )
+
+
+def cli_get(network, container_id, object_id):
+    address = ["--cid", encode_id(container_id), "--oid", encode_id(object_id)]
+    network.cli("object", "get", *address, "--file", network.files / "out", "--no-progress")
+    return (network.files / "out").read_bytes()
+
+
+def flip_on_disk(network, address, stored_bytes):
+    """Damages the first of these bytes wherever that node keeps them."""
+    blobs = network.directory / f"sn{network.endpoints.index(address) + 1}" / "blobs"
+    found = {
+        path.stat().st_ino: path for path in blobs.rglob("*") if path.is_file() and stored_bytes in path.read_bytes()
+    }
+    assert found
+    for path in found.values():
+        with path.open("r+b") as file:
+            file.seek(file.read().index(stored_bytes))
+            file.write(bytes([stored_bytes[0] ^ 1]))
+
+
+def part_nodes(session, object_id, child=0):
+    return session.container.describe(object_id)["children"][child]["nodes"]
+
+
+@pytest.mark.parametrize(("policy", "losses"), [("EC 4/2 CBF 1", 2), ("EC 2/1 CBF 1", 1)])
+def test_parity_covers_stopped_nodes_for_our_objects_and_neofs_clis(six, connect, policy, losses):
+    container_id = create(six, policy)
+    writer, generator = connect(six, container_id), random.Random(losses)
+    files = {writer.put(data): data for data in (*(DATA[:size] for size in range(13)), LARGE)}
+    ours = list(files)[-1]
+    assert cli_get(six, container_id, ours) == LARGE
+    assert cli_get(six, container_id, list(files)[12]) == DATA[:12]
+    files |= {cli_put(six, container_id, data): data for data in (*(DATA[:size] for size in (0, 1, 2, 5, 9)), LARGE)}
+    # The nodes put each part of neofs-cli's object where we say, and our parts have the hashes of theirs.
+    theirs = list(files)[-1]
+    assert writer.container.audit(theirs) == writer.container.audit(ours) == []
+    hashes = [
+        writer.container.head(decode_id(writer.container.describe(root)["children"][1]["id"])).attributes
+        for root in (ours, theirs)
+    ]
+    assert hashes[0]["__NEOFS__EC_PART_HASHES"] == hashes[1]["__NEOFS__EC_PART_HASHES"]
+
+    victims = part_nodes(writer, ours)[: losses + 1]
+    with stopped(six, *victims):
+        with pytest.raises(errors.NeoFSError) as raised:
+            connect(six, container_id).read(ours, len(LARGE), 0, 100)
+        assert raised.value.retryable
+        localnet("start", six.directory, six.endpoints.index(victims[-1]) + 1)
+        reader = connect(six, container_id)
+        assert reader.listing() == sorted(files)
+        for object_id, data in files.items():
+            for _ in range(12 if data is LARGE else 1):
+                offset, length = generator.randrange(len(data) + 1), generator.randrange(1, 300_000)
+                assert reader.read(object_id, len(data), offset, length) == data[offset : offset + length]
+            assert reader.read(object_id, len(data)) == data
+        assert not reader.blamed()
+        localnet("stop", six.directory, six.endpoints.index(victims[-1]) + 1)
+
+
+@pytest.mark.parametrize("policy", ["REP 2", "EC 2/1"])
+def test_a_flipped_byte_on_disk_is_bypassed_and_named(six, connect, policy):
+    container_id, data, spot = create(six, policy), random.randbytes(len(LARGE)), MAX_OBJECT_SIZE + 200_000
+    writer = connect(six, container_id)
+    object_id = writer.put(data)
+    first, second, *parity = part_nodes(writer, object_id, child=1)
+    flip_on_disk(six, first, data[spot : spot + 32])
+    reader = connect(six, container_id)
+    assert reader.read(object_id, len(data), spot - 50, 100) == data[spot - 50 : spot + 50]
+    assert reader.read(object_id, len(data)) == data
+    assert reader.blamed() == {first} == {bad.node for bad in reader.container.audit(object_id)}
+
+    # In EC the second node has the other half of the child, whose same stretch the parity needs.
+    twin = spot + (MAX_OBJECT_SIZE // 2 + 1 if parity else 0)
+    flip_on_disk(six, second, data[twin : twin + 32])
+    with pytest.raises(errors.Corrupt):
+        connect(six, container_id).read(object_id, len(data), spot - 50, 100)
+
+
+def test_a_wide_ec_container_lists_every_file_from_cold(six, connect):
+    container_id = create(six, "EC 2/1")
+    writer = connect(six, container_id)
+    with ThreadPoolExecutor(8) as pool:
+        ids = sorted(pool.map(lambda number: writer.put(b"ab", named(f"d/{number}")), range(150)))
+    for direct in (True, True, True, False):
+        assert connect(six, container_id, endpoints=six.endpoints[:1], direct=direct).listing("d/") == ids
+
+
+class Breaking:
+    """A source that fails on reaching an offset for the nth time."""
+
+    def __init__(self, data, offset, nth):
+        self.size, self._data, self._offset, self._left = len(data), data, offset, nth
+
+    def pread(self, offset, length):
+        self._left -= offset == self._offset
+        if self._left == 0:
+            raise OSError("the disk broke")
+        return self._data[offset : offset + length]
+
+
+@pytest.mark.parametrize("then", ["resume", "abandon"])
+@pytest.mark.parametrize(
+    ("policy", "settings"),
+    [
+        ("REP 2", {"split": "client"}),
+        ("REP 2", {"split": "dynamic"}),
+        ("EC 2/1", {"split": "client"}),
+        ("EC 2/1", {"split": "dynamic"}),
+        ("EC 2/1", {"direct": False}),
+    ],
+    ids=["REP client", "REP dynamic", "EC client", "EC dynamic", "EC relayed"],
+)
+def test_a_broken_upload_leaves_nothing_behind(six, connect, tmp_path, policy, settings, then):
+    container_id = create(six, policy)
+    session, witness = connect(six, container_id, endpoints=six.endpoints[:1], **settings), connect(six, container_id)
+    upload = {"attributes": named("file"), "epoch": session.client.network_info().epoch, "notebook": tmp_path / "notes"}
+
+    def remains():
+        return witness.container.search_all([Filter("$Object:objectType", "ne", "TOMBSTONE")], []).rows
+
+    class Late(Breaking):
+        def pread(self, offset, length):
+            if offset == self._offset and self._left == 1:
+                eventually(lambda: len(remains()) >= (2 if "REP" in policy else 8))
+            return super().pread(offset, length)
+
+    with pytest.raises(OSError, match="the disk broke"):
+        session.container.put(source=Late(DATA, 6 * MAX_OBJECT_SIZE, nth=2), **upload)
+    if then == "resume":
+        object_id = session.put(DATA, **upload, resume=True)
+        assert session.put(DATA, **upload, resume=True) == object_id
+        assert witness.listing() == [object_id] and witness.read(object_id, len(DATA)) == DATA
+        session.container.delete(object_id)
+    else:
+        session.container.abandon(**upload)
+    assert remains() == []
