@@ -173,11 +173,13 @@ def test_as_a_systemd_service(idle, sandbox):
 
 
 def test_the_mount_helper_takes_what_mount_passes(idle, sandbox):
+    sandbox.seed(idle.container, [({"FilePath": "a,b/f"}, DATA)])
     run_command("install", "--prefix", idle.workdir, home=idle.workdir)
     options = f"rw,noexec,_netdev,suid,dev,config={sandbox.cli_config},state-dir={idle.state_dir}"
     command = [idle.workdir / "sbin/mount.neofs", "photos:/a,b", idle.path, "-n", "-o", options]
     subprocess.run(command, env={"HOME": str(idle.workdir)}, check=True, timeout=TIME_LIMIT)
     idle.pid = idle.status()["pid"]
+    assert (idle.path / "f").read_bytes() == DATA
     restrictions = os.ST_NOSUID | os.ST_NODEV | os.ST_NOEXEC
     assert os.statvfs(idle.path).f_flag & restrictions == restrictions
     assert f"photos:/a,b {idle.path} fuse.neofs-mount" in Path("/proc/self/mounts").read_text()
