@@ -14,6 +14,7 @@ import pytest
 
 from neofsfs.client import errors
 from neofsfs.client.client import Client
+from neofsfs.client.erasure import codec
 from neofsfs.client.ids import decode_id, encode_id
 from neofsfs.client.model import Filter
 from tests.conftest import REAL
@@ -79,17 +80,23 @@ def cli_get(network, container_id, object_id):
     return (network.files / "out").read_bytes()
 
 
+def files_with(network, address, stored_bytes):
+    blobs = network.directory / f"sn{network.endpoints.index(address) + 1}" / "blobs"
+    found = {}
+    for directory, _, names in os.walk(blobs):
+        for path in (Path(directory, name) for name in names):
+            with contextlib.suppress(FileNotFoundError):  # the node collects garbage meanwhile
+                if stored_bytes in path.read_bytes():
+                    found[path.stat().st_ino] = path
+    return list(found.values())
+
+
 def flip_on_disk(network, address, stored_bytes):
     """Damages the first of these bytes wherever that node keeps them."""
-    blobs = network.directory / f"sn{network.endpoints.index(address) + 1}" / "blobs"
-    found = {
-        path.stat().st_ino: path for path in blobs.rglob("*") if path.is_file() and stored_bytes in path.read_bytes()
-    }
-    assert found
-    for path in found.values():
-        with path.open("r+b") as file:
-            file.seek(file.read().index(stored_bytes))
-            file.write(bytes([stored_bytes[0] ^ 1]))
+    (path,) = files_with(network, address, stored_bytes)
+    with path.open("r+b") as file:
+        file.seek(file.read().index(stored_bytes))
+        file.write(bytes([stored_bytes[0] ^ 1]))
 
 
 def part_nodes(session, object_id, child=0):
@@ -105,7 +112,6 @@ def test_parity_covers_stopped_nodes_for_our_objects_and_neofs_clis(six, connect
     assert cli_get(six, container_id, ours) == LARGE
     assert cli_get(six, container_id, list(files)[12]) == DATA[:12]
     files |= {cli_put(six, container_id, data): data for data in (*(DATA[:size] for size in (0, 1, 2, 5, 9)), LARGE)}
-    # The nodes put each part of neofs-cli's object where we say, and our parts have the hashes of theirs.
     theirs = list(files)[-1]
     assert writer.container.audit(theirs) == writer.container.audit(ours) == []
     hashes = [
@@ -129,6 +135,14 @@ def test_parity_covers_stopped_nodes_for_our_objects_and_neofs_clis(six, connect
             assert reader.read(object_id, len(data)) == data
         assert not reader.blamed()
         localnet("stop", six.directory, six.endpoints.index(victims[-1]) + 1)
+
+
+@pytest.mark.parametrize("split", ["client", "dynamic"])
+def test_each_part_lies_on_the_node_that_placement_names(six, connect, split):
+    session, data = connect(six, create(six, "EC 3/2"), split=split), random.randbytes(3000)
+    nodes = part_nodes(session, session.put(data))
+    found = [[at for at in six.endpoints if files_with(six, at, part)] for part in codec(3, 2).encode(data)]
+    assert found == [[node] for node in nodes]
 
 
 @pytest.mark.parametrize("policy", ["REP 2", "EC 2/1"])
