@@ -50,6 +50,9 @@ class Starter:
             warn(text)
 
     def ready(self) -> None:
+        if self.in_background:
+            # No sooner: until an automount is done, autofs blocks all but its own process group at the mountpoint.
+            os.setsid()
         self._report(ready=True)
         self.is_waiting = False
         if self._systemd and not self.in_background:

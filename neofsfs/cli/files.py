@@ -51,7 +51,8 @@ def _object_rows(stored: Reply) -> list[tuple[str, str]]:
         *labelled("Attributes", [f"{key}={_shorten(value)}" for key, value in stored["attributes"].items()]),
     ]
     for number, child in enumerate(stored["children"], 1):
-        places = [", ".join(child["nodes"])] if child["nodes"] else []
+        part_holders = {part["node"] for part in child["parts"]}
+        places = [] if set(child["nodes"]) <= part_holders else [", ".join(child["nodes"])]
         places += [
             f"{part['kind']} part {part['rule']}/{part['index']}, {format_size(part['size'])}, "
             f"on {part['node'] or 'no node'}"

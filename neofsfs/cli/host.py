@@ -28,6 +28,8 @@ def check_fuse(*, allow_other: bool) -> None:
         return
     if not shutil.which("fusermount3"):
         raise UserError("fusermount3 is missing; install it with `sudo apt install fuse3`")
+    if not os.path.exists("/etc/mtab"):
+        raise UserError("fusermount3 cannot unmount without /etc/mtab; run `sudo ln -s /proc/self/mounts /etc/mtab`")
     if allow_other and not _users_may_allow_others():
         raise UserError(f"--allow-other needs the line `user_allow_other` in {FUSE_CONFIG}, or root")
 

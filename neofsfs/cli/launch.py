@@ -79,7 +79,6 @@ class BackgroundDaemon:
             stdout=subprocess.DEVNULL,
             stderr=None if stderr_is_journal() else subprocess.DEVNULL,
             env=_environment(),
-            start_new_session=True,
         )
         os.close(plan_reader)
         os.close(report_writer)

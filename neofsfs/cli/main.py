@@ -115,8 +115,9 @@ def run(arguments: list[str]) -> int:
         return 2
     except click.UsageError as error:
         command = error.ctx.command_path if error.ctx else PROGRAM
+        manual = "man mount.neofs" if command.endswith("mount-helper") else f"{command} --help"
         message = _mistyped_command(arguments) or error.format_message()
-        warn(message if "\n" in message else f"{message}\nSee `{command} --help`.")
+        warn(message if "\n" in message else f"{message}\nSee `{manual}`.")
         return 2
     except (click.Abort, KeyboardInterrupt):
         return 130

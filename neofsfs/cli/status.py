@@ -108,7 +108,7 @@ def status_rows(now: Reply, before: Reply | None = None, seconds: float = 0) -> 
 def _describe_node(node: Reply) -> str:
     if not node["healthy"]:
         return f"{node['address']}  down: {node['error'] or 'no answer'}"
-    return f"{node['address']}  up  {node['dialect']} {node['version']}".rstrip()
+    return f"{node['address']}  up" + (f"  {node['dialect']}, API {node['version']}" if node["version"] else "")
 
 
 def _samples(mountpoint: Path) -> Iterator[tuple[Reply, list[tuple[str, str]]]]:

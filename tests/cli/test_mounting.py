@@ -147,6 +147,7 @@ def test_the_password_is_asked_for_on_a_terminal(idle, sandbox):
             os.close(terminal)
             os.close(screen)
     idle.pid = idle.status()["pid"]  # it has outlived its terminal
+    assert {os.getsid(pid) for pid in process_tree(idle.pid)} <= set(process_tree(idle.pid))
 
 
 def test_as_a_systemd_service(idle, sandbox):
