@@ -206,7 +206,7 @@ class Store:
         for chain, aware in chains.items():
             for member in [chain, *(record.id for record in self.chain(container, chain, aware))]:
                 self._remove(container, member, aware)
-        statement = """UPDATE object SET graves = graves | holders & ?1, holders = holders & ~?1
+        statement = """UPDATE object SET graves = graves | (holders & ?1), holders = holders & ~?1
                        WHERE container = ?2 AND id = ?3 RETURNING holders = 0 AND payload IS NULL"""
         if self.query(statement, nodes, container, object_id) == [(1,)]:
             self._unwanted.add(self._payloads / object_id.hex())
