@@ -8,7 +8,7 @@ from typing import Any, BinaryIO
 from neofsfs.client import administration, headers, permissions
 from neofsfs.client.administration import Administration
 from neofsfs.client.catalog import Catalog
-from neofsfs.client.client_split import Upload
+from neofsfs.client.client_split import CHILD_SIZE, Upload
 from neofsfs.client.context import ClientContext, ContainerContext
 from neofsfs.client.errors import BadRequest
 from neofsfs.client.headers import Attributes
@@ -123,9 +123,18 @@ class Container:
         """Removes every trace of an upload, finished or not."""
         self._parts.writer.abandon(attributes, epoch, Notebook(notebook))
 
-    def delete(self, object_id: bytes) -> None:
-        """An object that is gone already counts as deleted."""
-        self._parts.retention.delete(object_id)
+    def delete(self, object_id: bytes, *, size: int | None = None) -> None:
+        """An object that is gone already counts as deleted. One whose `size` shows it to be unsplit goes quicker."""
+        unsplit_max = min(CHILD_SIZE, self._client.network.info().max_object_size)
+        self._parts.retention.delete(object_id, small=size is not None and size <= unsplit_max)
+
+    def missed_deletions(self, since: float) -> tuple[set[bytes], bool]:
+        """The objects deleted while a node was away, from a Unix time on, and whether the search was complete."""
+        return self._parts.retention.missed_since(since)
+
+    def redeliver_deletions(self, since: float) -> bool:
+        """Repeats those deletions. False if a node is still away."""
+        return self._parts.retention.redeliver(since)
 
     def lock(self, object_id: bytes, until_epoch: int) -> None:
         self._parts.retention.lock(object_id, until_epoch)

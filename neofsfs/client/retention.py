@@ -1,14 +1,19 @@
-"""Tombstones and locks: empty objects that name another and expire."""
+"""Tombstones and locks: empty objects that name another and expire.
+
+A node that misses a tombstone lists the object again when it returns. Such a tombstone therefore carries MISSED_AT,
+by which any client can find it, hide the object, and delete it again once every node is there.
+"""
 
 import math
 import os
+import time
 from contextlib import suppress
 
 from neofsfs.client import errors, headers
 from neofsfs.client.catalog import Catalog
 from neofsfs.client.context import ContainerContext
 from neofsfs.client.identity import Grant
-from neofsfs.client.ids import encode_id
+from neofsfs.client.ids import decode_id, encode_id
 from neofsfs.client.model import BytesSource, Filter
 from neofsfs.client.search import Searcher
 from neofsfs.client.storing import Storer
@@ -16,8 +21,12 @@ from neofsfs.client.topology import Member, View
 from neofsfs.protocol import object_pb2, session_pb2
 from neofsfs.protocol.object_pb2 import Header
 
+MISSED_AT = "Missed-At"  # Unix time
+
+_ROLL_CALL_EVERY = 1.0
 _TOMBSTONE_SECONDS = 7 * 24 * 3600
 _MAX_NONCES_TRIED = 400
+_REDELIVERIES_AT_ONCE = 8
 _NO_PAYLOAD = BytesSource(b"")
 
 
@@ -28,18 +37,79 @@ class Retention:
         self._storer = storer
         self._searcher = searcher
         self._catalog = catalog
+        self._roll_call_due = 0.0
+        self._may_owe = True  # an earlier process may have left tombstones that a node missed
 
-    def delete(self, object_id: bytes) -> None:
+    def delete(self, object_id: bytes, *, small: bool = False) -> None:
+        """Each node is asked in turn, except in a run of `small` objects, whose tombstones nodes redeliver."""
+        try:
+            if self._any_node_down() or not self._bury(object_id, relayed=small and not self._is_roll_call_due()):
+                self._may_owe = True
+                self._bury(object_id, missed=True)
+        except errors.NotFound as error:
+            self._searcher.check_absence(error)
+        self._catalog.forget(object_id)
+
+    def missed_since(self, since: float) -> tuple[set[bytes], bool]:
+        """The objects whose tombstones some node missed, and whether the search was complete."""
+        filters = [Filter(MISSED_AT, "ge", str(int(since))), Filter("$Object:objectType", "eq", "TOMBSTONE")]
+        page = self._searcher.everything(filters, [MISSED_AT, headers.ASSOCIATE])
+        victims = set()
+        for _, (_, victim) in page.rows:
+            with suppress(ValueError):
+                victims.add(decode_id(victim))
+        return victims, page.complete
+
+    def redeliver(self, since: float) -> bool:
+        """Deletes again what a node missed. False if a node is still away. Sends nothing if nothing can be owed."""
+        if not self._may_owe:
+            return True
+        if any(member.down for member in self._context.topology.view().members):  # asking has it probed
+            return False
+        self._may_owe = False
+        try:
+            victims, complete = self.missed_since(since)
+            owed = list(victims)
+            for batch in (owed[:1], owed[1:]):  # one is enough to find a node that still refuses
+                complete = complete and all(self._client.workers.each(self._bury_again, batch, _REDELIVERIES_AT_ONCE))
+        except BaseException:
+            self._may_owe = True
+            raise
+        self._may_owe |= not complete
+        return not self._may_owe
+
+    def _bury_again(self, object_id: bytes) -> bool:
+        try:
+            return self._bury(object_id)
+        except errors.NotFound:
+            return True
+
+    def _any_node_down(self) -> bool:
+        members = self._context.topology.view().members
+        down = [member for member in members if member.down]
+        # If most nodes have never answered, they are out of this machine's reach rather than down.
+        return any(member.lost for member in down) or 0 < 2 * len(down) <= len(members)
+
+    def _is_roll_call_due(self) -> bool:
+        is_due = time.monotonic() >= self._roll_call_due
+        if is_due:
+            self._roll_call_due = time.monotonic() + _ROLL_CALL_EVERY
+        return is_due
+
+    def _bury(self, object_id: bytes, *, relayed: bool = False, missed: bool = False) -> bool:
+        """Stores one tombstone, and tells whether every node seems to have it."""
         network = self._client.network.info()
         grant = self._context.objects.grant(session_pb2.OBJECT_DELETE)
         last_epoch = network.epoch + math.ceil(_TOMBSTONE_SECONDS / network.epoch_seconds)
         header = self._marker(object_pb2.TOMBSTONE, object_id, last_epoch, grant)
+        if missed:
+            header.attributes.add(key=MISSED_AT, value=str(int(time.time())))
         _place_with_target(header, self._context.topology.view(), object_id)
-        try:
-            self._storer.store(headers.sign(header, self._client.identity.key), _NO_PAYLOAD, grant)
-        except errors.NotFound as error:
-            self._searcher.check_absence(error)
-        self._catalog.forget(object_id)
+        signed = headers.sign(header, self._client.identity.key)
+        if not (relayed or missed):
+            return self._storer.store_on_each_node(signed, _NO_PAYLOAD, grant)
+        self._storer.store(signed, _NO_PAYLOAD, grant)
+        return not self._any_node_down()
 
     def lock(self, object_id: bytes, until_epoch: int) -> None:
         epoch = self._client.network.info(fresh=True).epoch

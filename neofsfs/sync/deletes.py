@@ -195,7 +195,7 @@ class Deletes:
         objects, row = self._state.objects, known.row
         await self._durable.sync()
         try:
-            deleted = await self._link.run(Delete(row.id, foreign=bool(row.flags & FOREIGN)))
+            deleted = await self._link.run(Delete(row.id, foreign=bool(row.flags & FOREIGN), size=row.size))
         except NeoFSError as error:
             with self._state.db:
                 if error.retryable:

@@ -29,6 +29,7 @@ from neofsfs.sync.locks import Locks
 from neofsfs.sync.orphans import Orphans
 from neofsfs.sync.planning import Planner
 from neofsfs.sync.reconcile import Reconciler, Watcher
+from neofsfs.sync.redelivery import redeliver_forever
 from neofsfs.sync.tasks import Tasks
 from neofsfs.sync.uploads import Uploads
 from neofsfs.transfer.jobs import Connection
@@ -94,6 +95,8 @@ async def open_engine(
             engine.listings.forget_ahead_forever,
         ):
             tasks.keep_running(loop)
+        if not engine.read_only:
+            tasks.keep_running(lambda: redeliver_forever(state, link, engine.uploads.finished))
         for ino in state.spool.layered_inodes("floor > 0"):
             engine.bases.localize(state.inodes[ino])
         yield engine

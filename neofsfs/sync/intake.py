@@ -57,6 +57,10 @@ class Intake:
             missing = [key for key, role in known.items() if key not in listed and role != Role.DISPLACED]
             changed |= await self._drop_if_gone(missing)
 
+        if listing.risen and not self._read_only:
+            with state.db:
+                self._delete_again([row for row in listing.risen if not state.objects.get(row.id)])
+
         counts = Counter(row.name for row in rows) if fresh else {}
         contested = {name for name, count in counts.items() if count > 1} | listing.witnesses.keys()
         for batch in _batches(fresh):

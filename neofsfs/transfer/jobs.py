@@ -87,10 +87,11 @@ class Listing:
     witnesses: dict[bytes, Row] = field(default_factory=dict)
     own: list[Row] = field(default_factory=list)  # the directory's own markers
     complete: bool = True  # False: too few nodes answered to conclude that anything is absent
+    risen: list[Row] = field(default_factory=list)  # at any depth: deleted, but listed by a node that missed it
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Plain tuples pickle several times as fast as named ones."""
-        return _restore_listing, (list(map(tuple, self.rows)), self.witnesses, self.own, self.complete)
+        return _restore_listing, (list(map(tuple, self.rows)), self.witnesses, self.own, self.complete, self.risen)
 
 
 def _restore_listing(rows: list[tuple[Any, ...]], *others: Any) -> Listing:
@@ -195,6 +196,14 @@ class Delete(Job[bool]):
 
     id: bytes
     foreign: bool
+    size: int | None = None
+
+
+@dataclass
+class Redeliver(Job[bool]):
+    """Repeats the deletions that a node has missed since a Unix time. Gives False if a node is still away."""
+
+    since: float
 
 
 @dataclass

@@ -4,7 +4,7 @@ import itertools
 import logging
 import threading
 from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Set
 from concurrent.futures import ThreadPoolExecutor
 from operator import itemgetter
 
@@ -19,6 +19,7 @@ from neofsfs.transfer import lookups
 from neofsfs.transfer.bare_names import BareNames
 from neofsfs.transfer.census import CensusTaker
 from neofsfs.transfer.jobs import ListDirectory, Listing
+from neofsfs.transfer.missed import MissedDeletions
 from neofsfs.transfer.pages import Hit, Pages
 from neofsfs.transfer.scan import Keyed, Scan
 
@@ -33,7 +34,10 @@ _LARGE_CHILDREN_KEPT = 20_000
 class _Tree:
     """Sorts rows into their directories, at and below `top`."""
 
-    def __init__(self, job: ListDirectory, at: float | None, unshowable: Callable[[Hit], None]) -> None:
+    def __init__(
+        self, job: ListDirectory, at: float | None, unshowable: Callable[[Hit], None], dead: Set[bytes]
+    ) -> None:
+        self.risen: list[Row] = []
         self.listings: dict[bytes, Listing] = defaultdict(Listing, {job.path: Listing()})
         # Markers that lie outside their directory's prefix: no slash at the end, or no FilePath.
         self.strays: dict[bytes, list[Row]] = defaultdict(list)
@@ -41,6 +45,7 @@ class _Tree:
         self._history = job.history
         self._at = float("inf") if at is None else at
         self._unshowable = unshowable
+        self._dead = dead
 
     def add_files(self, batch: Iterable[Keyed], *, name_only: bool = False) -> None:
         for key, keyed in itertools.groupby(batch, itemgetter(0)):
@@ -50,6 +55,8 @@ class _Tree:
                 row = rows.file_row(*hit, name_only=name_only)
                 if row is None:
                     self._unshowable(hit)
+                elif row.id in self._dead:
+                    self.risen.append(row)
                 elif row.timestamp > self._at:
                     continue
                 elif row.flags & DIRECTORY and not under_prefix:
@@ -62,7 +69,9 @@ class _Tree:
     def add_companions(self, batch: Iterable[Keyed]) -> None:
         for _, hit in batch:
             row = rows.companion_row(*hit)
-            if row and row.timestamp <= self._at and row.directory in self.listings:
+            if row and row.id in self._dead:
+                self.risen.append(row)
+            elif row and row.timestamp <= self._at and row.directory in self.listings:
                 listing = self.listings[row.directory]
                 (listing.rows if row.name else listing.own).append(row)
 
@@ -113,6 +122,7 @@ class Lister:
         self._at = at
         self._pool = ThreadPoolExecutor(_SEARCHES_AT_ONCE, "search")
         self._taker = CensusTaker(container, network)
+        self.missed = MissedDeletions(container)
         self._bare_names = BareNames(
             container, lambda: Pages(container, self._taker, threading.Event(), thorough=False)
         )
@@ -129,9 +139,10 @@ class Lister:
         files = Scan(pages, self._pool, rows.FILE_SLOTS, [prefix, "/" + prefix], job.subtree_rows, expected)
         companions = Scan(pages, self._pool, rows.COMPANION_SLOTS, [prefix], job.subtree_rows)
         bare = None if job.path else self._pool.submit(self._bare_names.find, pages, thorough=job.thorough)
+        dead = self._pool.submit(self.missed.current, thorough=job.thorough)
         pages.prepare()
 
-        tree = _Tree(job, self._at, self._log_unshowable)
+        tree = _Tree(job, self._at, self._log_unshowable, dead.result())
         for batch in files.batches(tree.may_skip):
             tree.add_files(batch)
         if 0 < len(files.large) <= _LARGE_CHILDREN_KEPT:
@@ -145,6 +156,7 @@ class Lister:
             tree.add_companions(batch)
         self._recall_strays(job.path, tree)
 
+        tree.listings[job.path].risen = tree.risen
         listings = {}
         for path, listing in tree.listings.items():
             key = names.encode_path(path)[len(prefix) :]

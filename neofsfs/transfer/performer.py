@@ -63,7 +63,10 @@ class _OpenContainer:
             case jobs.Delete():
                 return self._delete(job)
             case jobs.Confirm():
-                return lookups.confirm(container, job.ids, cancelled)
+                removed = dict.fromkeys(self._lister.missed.known.intersection(job.ids), jobs.Fate.REMOVED)
+                return removed | lookups.confirm(container, [key for key in job.ids if key not in removed], cancelled)
+            case jobs.Redeliver():
+                return container.redeliver_deletions(job.since)
             case jobs.FindGroup():
                 return lookups.find_group(container, job.group)
             case jobs.ListLocks():
@@ -108,7 +111,7 @@ class _OpenContainer:
             with contextlib.suppress(NotFound):
                 if attributes.is_history(self._container.head(job.id).attributes):
                     return False
-        self._container.delete(job.id)
+        self._container.delete(job.id, size=job.size)
         # Tags go last: if the delete is refused, the object keeps them.
         for tag in lookups.find_tags(self._container, job.id) if job.foreign else ():
             self._container.delete(tag)

@@ -28,7 +28,7 @@ from neofsfs.transfer.jobs import Job, Result, WorkerLost
 
 log = logging.getLogger(__name__)
 
-_WRITING_JOBS = frozenset({jobs.Store, jobs.Abandon, jobs.Delete, jobs.Flatten, jobs.Lock})
+_WRITING_JOBS = frozenset({jobs.Store, jobs.Abandon, jobs.Delete, jobs.Redeliver, jobs.Flatten, jobs.Lock})
 _REQUEST_KINDS = ("search", "head", "get", "put", "delete")
 _WRITER_NICENESS = 10
 _STOP_POLL_SECONDS = 0.02
