@@ -1,0 +1,151 @@
+"""The seeded work: each change can be made on a mount, and says what it does to the ledger's tree."""
+
+import os
+import posixpath
+import random
+from pathlib import Path
+from typing import NamedTuple
+
+from soaking.ledger import Ledger, Tree, is_within
+
+_FILES_PER_AREA = 50
+_DIRECTORIES_PER_AREA = 10
+_SHARE_SPLIT = 0.1
+_WRITE_SIZE = 256 << 10
+
+
+def write_all(descriptor: int, data: bytes) -> None:
+    while data:
+        data = data[os.write(descriptor, data[:_WRITE_SIZE]) :]
+
+
+class Change(NamedTuple):
+    kind: str
+    path: str
+    target: str = ""
+    data: bytes = b""
+
+    def __str__(self) -> str:
+        return f"{self.kind} {self.path} {self.target or len(self.data) or ''}".rstrip()
+
+    def perform(self, root: Path) -> None:
+        path = root / self.path
+        match self.kind:
+            case "mkdir":
+                path.mkdir()
+            case "rmdir":
+                path.rmdir()
+            case "delete":
+                path.unlink()
+            case "rename" | "rename-directory":
+                path.rename(root / self.target)
+            case _:
+                flags = {"create": os.O_CREAT | os.O_EXCL, "overwrite": os.O_TRUNC, "append": os.O_APPEND}[self.kind]
+                descriptor = os.open(path, os.O_WRONLY | flags, 0o644)
+                try:
+                    write_all(descriptor, self.data)
+                finally:
+                    os.close(descriptor)
+
+    def applied_to(self, tree: Tree) -> Tree:
+        if self.target:
+            staying = {path: content for path, content in tree.items() if not is_within(path, self.path)}
+            return staying | {self.target + path.removeprefix(self.path): tree[path] for path in tree.keys() - staying}
+        if self.kind in ("delete", "rmdir"):
+            return {path: content for path, content in tree.items() if path != self.path}
+        kept = tree[self.path] if self.kind == "append" else b""
+        return tree | {self.path: None if self.kind == "mkdir" else kept + self.data}
+
+    def as_far_as_it_got(self, before: Tree, seen: Tree) -> Tree:
+        """For a change that never returned. A write may have stopped anywhere; all else happened wholly or not."""
+        if self.kind in ("create", "overwrite", "append"):
+            content = seen.get(self.path)
+            if not isinstance(content, bytes) or content == before.get(self.path):
+                return before
+            written = len(content) - (len(before[self.path]) if self.kind == "append" else 0)
+            return self._replace(data=self.data[: max(0, written)]).applied_to(before)
+        return before if (self.path in seen) == (self.path in before) else self.applied_to(before)
+
+
+class Work:
+    def __init__(self, seed: int, ledger: Ledger, max_object_size: int) -> None:
+        self._random = random.Random(seed)
+        self._ledger = ledger
+        self._max_object_size = max_object_size
+
+    def content(self) -> bytes:
+        if self._random.random() < _SHARE_SPLIT:
+            return self._random.randbytes(int(self._max_object_size * self._random.uniform(1.1, 3.5)))
+        return self._random.randbytes(int(2 ** self._random.uniform(4, 18)))
+
+    def choose(self, area: str) -> Change:
+        ledger, pick = self._ledger, self._random.choice
+        paths = sorted(path for path in ledger.tree if is_within(path, area) and not ledger.is_contested(path))
+        files = [path for path in paths if ledger.tree[path] is not None]
+        directories = [path for path in paths if ledger.tree[path] is None]
+        movable = [path for path in directories[1:] if not any(is_within(name, path) for name in ledger.contests)]
+        empty = [path for path in movable if not any(other.startswith(path + "/") for other in paths)]
+        weights = {
+            "create": 6 if len(files) < _FILES_PER_AREA else 1,
+            "mkdir": len(directories) < _DIRECTORIES_PER_AREA,
+            "rmdir": 0.5 * bool(empty),
+            "rename-directory": 0.4 * bool(movable),
+            **dict.fromkeys(["overwrite", "append", "rename", "delete"], 3 * (len(files) > 1)),
+        }
+        match kind := self._random.choices(list(weights), list(weights.values()))[0]:
+            case "create":
+                return Change(kind, self._unused(pick(directories), "f"), data=self.content())
+            case "mkdir":
+                return Change(kind, self._unused(pick(directories), "d"))
+            case "rmdir":
+                return Change(kind, pick(empty))
+            case "rename-directory":
+                source = pick(movable)
+                parents = [path for path in directories if not is_within(path, source)]
+                return Change(kind, source, self._unused(pick(parents), "d"))
+            case "rename":
+                source, other = self._random.sample(files, 2)
+                replaces = self._random.random() < 0.3
+                return Change(kind, source, other if replaces else self._unused(pick(directories), "f"))
+            case "delete":
+                return Change(kind, pick(files))
+            case _:
+                return Change(kind, pick(files), data=self.content())
+
+    def _unused(self, directory: str, letter: str) -> str:
+        """Names come from a small stock, so that those of deleted files are soon used again."""
+        while True:
+            path = posixpath.join(directory, f"{letter}{self._random.randrange(12 + len(self._ledger.tree) // 2)}")
+            if path not in self._ledger.tree and not self._ledger.is_contested(path):
+                return path
+
+    def contest(self, roots: list[Path]) -> str | None:
+        """Both mounts change a file that both have just read. Call it only while they agree."""
+        ledger = self._ledger
+        files = [path for path, content in ledger.tree.items() if content is not None and "." not in path]
+        files = sorted(path for path in files if not ledger.is_contested(path))
+        if not files:
+            return None
+        path = self._random.choice(files)
+        kinds = [self._random.choice(["overwrite", "append"]), self._random.choice(["overwrite", "append", "delete"])]
+        sides = [
+            (root / path, Change(kind, path, data=self.content()))
+            for root, kind in zip(self._random.sample(roots, 2), kinds, strict=True)
+        ]
+        # A file that is open for writing does not follow the other mount, so the changes are sure to be concurrent.
+        descriptors = [os.open(file, os.O_WRONLY | os.O_APPEND) for file, _ in sides]
+        try:
+            for descriptor, (file, change) in zip(descriptors, sides, strict=True):
+                if change.kind == "delete":
+                    file.unlink()
+                    continue
+                if change.kind == "overwrite":
+                    os.ftruncate(descriptor, 0)
+                write_all(descriptor, change.data)
+        finally:
+            for descriptor in descriptors:
+                os.close(descriptor)
+        ledger.contests[path] = [change.applied_to(ledger.tree)[path] for _, change in sides if change.kind != "delete"]
+        for version in ledger.contests[path]:
+            ledger.remember(version, f"a concurrent edit of {path}")
+        return f"{path}: {' against '.join(kinds)}"
