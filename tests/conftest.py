@@ -6,6 +6,7 @@ import uuid
 
 import pytest
 
+from tests.support.machines import Lab
 from tests.support.mounts import Mount
 from tests.support.networks import RealNetwork, Sandbox, SharedLocalnet
 
@@ -81,3 +82,10 @@ def mount(sandbox, tmp_path):
     """A running mount of a new container in `sandbox`."""
     with Mount(sandbox.endpoints, sandbox.key_file, sandbox.create_container(), tmp_path) as running:
         yield running
+
+
+@pytest.fixture
+def lab(sandbox, tmp_path, monkeypatch, caplog):
+    """In-process mounts of a new container in `sandbox`. A traceback in their log fails the test."""
+    yield Lab(sandbox, tmp_path, monkeypatch)
+    assert not [record.exc_info for record in caplog.get_records("call") if record.exc_info and record.levelno > 10]
