@@ -130,8 +130,9 @@ class Objects:
         query = "UPDATE object SET due = ? WHERE directory = ? AND name = ? AND +due = ?"
         self._db.execute(query, (due, *names.split(path), PARKED))
 
-    def wake_all(self, due: float) -> None:
-        self._db.execute("UPDATE object SET due = ? WHERE due = ?", (due, PARKED))
+    def wake_within(self, path: bytes, due: float) -> None:
+        condition, parameters = within(path)
+        self._db.execute(f"UPDATE object SET due = ? WHERE +due = ? AND {condition}", (due, PARKED, *parameters))
 
     def due(self, now: float, count: int) -> list[Known]:
         return self.select("due <= ? ORDER BY due LIMIT ?", now, count)

@@ -11,7 +11,7 @@ from neofsfs.mapping.rows import DIRECTORY
 from neofsfs.state.database import Database, lock_directory
 from neofsfs.state.inodes import ROOT, Defaults, Inode, Inodes
 from neofsfs.state.journal import Journal
-from neofsfs.state.objects import Objects, Role
+from neofsfs.state.objects import Known, Objects, Role
 from neofsfs.state.spool import Spool
 from neofsfs.state.tree import Entry, Tree
 
@@ -94,12 +94,19 @@ class State:
         self.objects.wake(inode.base, time.monotonic())
         self.inodes.delete(inode)
 
+    def named_holder(self, known: Known) -> Inode | None:
+        """The inode that still has a name and builds on an object, if there is one."""
+        holder = self.inodes.find(known.ino) if known.ino else None
+        return holder if holder and holder.nlink and holder.base == known.row.id else None
+
     def withdraw(self, entry: Entry, inode: Inode) -> None:
         """Takes away a name whose content is lost, and brings back what it would have replaced.
 
         The caller saves the inode.
         """
         for known in self.objects.at(self.tree.path_of(entry)):
-            if known.role == Role.DISPLACED and not known.row.flags & DIRECTORY:
+            # What was renamed away lives on under its new name.
+            if known.role == Role.DISPLACED and not known.row.flags & DIRECTORY and not self.named_holder(known):
                 self.objects.assign(known.row.id, Role.NEW)
+        self.objects.wake(entry.object, time.monotonic())
         self.tree.detach(entry, inode)

@@ -116,7 +116,8 @@ class Bases:
         while self.needs_base(inode) and (inode.handles or (inode.nlink and spool.has_edits(inode))):
             layers, generation = spool.layers(inode), inode.base_gen
             is_cached = inode.base is not None and not self._cache.gaps(inode.base, 0, inode.base_size)
-            size = layers[0].floor if layers and not is_cached else inode.base_size
+            is_sent_whole = self._state.journal.top_layer(inode.ino) == 0
+            size = layers[0].floor if layers and not (is_cached or is_sent_whole) else inode.base_size
             try:
                 async with self._copy_slots:
                     layer_id = await self._flatten(self._content(inode, [], size))
@@ -209,7 +210,7 @@ class Bases:
         """Moves a hard-linked file onto another name's object with the same bytes, if there is one."""
         for entry in self._state.tree.names_of(inode.ino):
             known = self._state.objects.get(entry.object)
-            if known and known.visible and entry.data_gen == inode.base_gen and inode.base:
+            if known and entry.data_gen == inode.base_gen and inode.base and inode.base != known.row.id:
                 self._cache.rename_object(inode.base, known.row.id)
                 inode.base, inode.described_by = known.row.id, entry.companion or known.row.id
                 self._state.inodes.save(inode)

@@ -105,13 +105,19 @@ class Deletes:
 
     def _waits_for_holder(self, known: Known) -> bool:
         holder = self._state.inodes.find(known.ino) if known.ino else None
-        if holder is None or holder.base != known.row.id:
+        if holder is None:
             return False
-        if holder.nlink:
-            if self._bases.rebase(holder):
-                return False
+        entries = self._state.tree.names_of(holder.ino)
+        # Another name's object is no substitute while there is something to send: others may have deleted it.
+        if any(entry.object == known.row.id for entry in entries) or (
+            entries
+            and holder.base == known.row.id
+            and (any(entry.dirty for entry in entries) or not self._bases.rebase(holder))
+        ):
             self._hurry(known, holder)
             return True
+        if holder.base != known.row.id:
+            return False
         if holder.uploading:
             return True
         if not holder.handles or not self._bases.needs_base(holder):
@@ -145,6 +151,8 @@ class Deletes:
         tree = self._state.tree
         entries = tree.names_of(inode.ino)
         if refusal := next((entry.error for entry in entries if entry.error), None):
+            if not known.error:  # the newer objects here need not wait for this one any more
+                self._state.objects.wake_at(known.row.path, time.monotonic())
             self._state.objects.schedule(known.row.id, PARKED, f"what takes its place is not stored: {refusal}")
             return
         self._state.objects.schedule(known.row.id, PARKED)

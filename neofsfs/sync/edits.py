@@ -70,12 +70,23 @@ class Edits:
                     self.postpone(self._state.inodes[copy.ino])
         if here:
             self._state.objects.wake_at(path, due)
+        if entry.object and all(known.row.id != entry.object for known in here):
+            self._leave_behind(entry, due)
+
+    def _leave_behind(self, entry: Entry, due: float) -> None:
+        """For a name whose object is at another path, or has been deleted by another writer."""
+        inode = self._state.inodes[entry.ino]
+        if self._state.objects.get(entry.object):
+            self._state.objects.wake(entry.object, due)
+        elif inode.nlink == 1:
+            inode.data_gen += 1  # the new name is then stored, or withdrawn in favour of what it replaces
 
     def vacate_below(self, directory: Inode) -> None:
         """For a directory that is about to move: everything in it must be stored again."""
         now, due = self.window()
         self.deletes_due.ring_at(due)
         self._state.objects.displace_within(self._state.tree.path(directory.ino), now, due)
+        self._state.objects.wake_within(self._state.tree.path(directory.ino), due)
         self._state.tree.mark_dirty_below(directory.ino, now, due)
 
     def displace(self, entry: Entry, here: list[Known], since: float, due: float) -> None:
@@ -84,7 +95,8 @@ class Edits:
         seen = [known.row for known in of_kind(here, entry.is_dir) if self._gives_way(known)]
         own = objects.get(entry.object) if entry.object and all(row.id != entry.object for row in seen) else None
         if own and own.role == Role.COPY:
-            seen += [own.row, *self._hidden_by(own.row)]
+            # These lie at another path, where no Put will wake them.
+            objects.displace([own.row, *self._hidden_by(own.row)], since, min(due, time.monotonic()))
         objects.displace(seen, since, due)
 
     def _gives_way(self, known: Known) -> bool:

@@ -42,9 +42,10 @@ class Planner:
             stored = stored._replace(role=Role.SHOWN)
         in_place = stored is not None and stored.visible and has_data
         # A change of metadata alone must not bring back a version that another writer has removed.
-        removed = stored is None and has_data and entry.object == inode.base and not inode.is_dir
+        removed = stored is None and has_data and entry.object is not None and not inode.is_dir
         if removed or (in_place and entry.meta_gen == inode.meta_gen):
             self._state.tree.update(_clean(entry))
+            self._state.objects.wake_at(path, time.monotonic())
             return None
         if inode.nlink > 1 and not inode.is_dir:
             inode.link_group = inode.link_group or os.urandom(16)
@@ -77,7 +78,7 @@ class Planner:
     def _whole(self, entry: Entry, inode: Inode, path: bytes, network: NetworkInfo) -> Put:
         objects, spool = self._state.objects, self._state.spool
         self._edits.displace(entry, objects.at(path), entry.since or 0, PARKED)
-        replaces, timestamp, leading_slash = self._succession(path, inode.is_dir)
+        replaces, timestamp, leading_slash = self._succession(path, inode.is_dir, inode)
         if inode.nlink == 1:
             inode.link_group = None
         extra = json.loads(inode.extra or "{}")
@@ -109,13 +110,20 @@ class Planner:
         top_layer = spool.layers(inode)[-1].id if edited else 0
         return Put(meta.upload, inode.ino, path, header, network.epoch, 0 if inode.is_dir else inode.size, top_layer)
 
-    def _succession(self, path: bytes, is_dir: bool) -> tuple[tuple[bytes, ...], int, bool]:
+    def _succession(
+        self, path: bytes, is_dir: bool, successor: Inode | None = None
+    ) -> tuple[tuple[bytes, ...], int, bool]:
         """For a new object at a path: what it replaces, its Timestamp, and whether its path starts with a slash."""
         objects = self._state.objects
         here = of_kind(objects.at(path), is_dir)
-        displaced = [known.row for known in here if known.role == Role.DISPLACED]
+        # Other writers delete what a winner hides, so the only copy of a renamed file must not be hidden.
+        displaced = [
+            known.row
+            for known in here
+            if known.role == Role.DISPLACED and (is_dir or self._state.named_holder(known) in (None, successor))
+        ]
         staying = [
-            known.row for known in here if known.role != Role.DISPLACED or known.error or objects.is_kept(known.row)
+            known.row for known in here if known.row not in displaced or known.error or objects.is_kept(known.row)
         ]
         leading_slash = bool(displaced and max(displaced, key=winner.rank).flags & LEADING_SLASH)
         return winner.replaces(displaced), winner.next_timestamp(int(time.time()), displaced, staying), leading_slash
@@ -144,6 +152,7 @@ class Planner:
         now = time.monotonic()
         if row.target is None:
             entry = next((entry for entry in entries if tree.path_of(entry) == put.path), None)
+            objects.wake(entry.object if entry else None, now)
             entry = entry and entry._replace(object=object_id, companion=None, data_gen=put.data_gen)
             in_place = True
         else:

@@ -186,7 +186,9 @@ class Reconciler:
         return entry.dirty or self._is_in_use(self._state.inodes[entry.ino])
 
     def _is_in_use(self, inode: Inode) -> bool:
-        return bool(inode.writers) or (inode.nlink > 1 and not inode.is_dir and self._state.tree.is_dirty(inode.ino))
+        if inode.writers or inode.uploading:
+            return True
+        return inode.nlink > 1 and not inode.is_dir and self._state.tree.is_dirty(inode.ino)
 
     def _version(self, row: Row, here: list[Known], leaving: set[bytes]) -> Version:
         companions = [known.row for known in here if known.row.target == row.id]
@@ -202,7 +204,7 @@ class Reconciler:
         if member and stat.S_IFMT(member.mode) != version.kind:
             group = member = None
         inode = state.inodes[entry.ino] if entry else None
-        if member and member is not inode and (member.writers or state.tree.is_dirty(member.ino)):
+        if member and member is not inode and (self._is_in_use(member) or state.tree.is_dirty(member.ino)):
             roles[row.id] = Role.NEW
             if entry and entry.object in roles:
                 roles[entry.object] = role

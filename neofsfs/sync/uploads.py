@@ -282,8 +282,13 @@ class Uploads:
             for known in objects.at(upload.path):
                 objects.schedule(known.row.id, retry_at, cause)
             return
-        if isinstance(error, BaseGone) and self._bases.rebase(inode):
-            return
+        if isinstance(error, BaseGone) and inode.base:
+            if gone := objects.get(inode.base):
+                objects.wake_at(gone.row.path, time.monotonic())
+            objects.drop(inode.base)
+            objects.bury(inode.base)
+            if self._bases.rebase(inode):
+                return
         dirty = [entry for entry in tree.names_of(inode.ino) if entry.dirty]
         if isinstance(error, BaseGone) and not self._state.spool.has_edits(inode):
             for entry in dirty:
@@ -298,6 +303,7 @@ class Uploads:
                 log.error("Cannot store %r, which stays on this machine: %s", os.fsdecode(tree.path_of(entry)), cause)
             tree.update(entry._replace(due=retry_at, error=cause))
             objects.wake_at(tree.path_of(entry), time.monotonic())
+            objects.wake(entry.object, time.monotonic())
         objects.wake(inode.base, time.monotonic())
 
     def _release(self, upload: Upload) -> None:

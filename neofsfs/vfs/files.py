@@ -123,7 +123,8 @@ class Files:
             with self._state.db:
                 self._state.inodes.save_times(inode)
                 self._engine.edits.postpone(inode)
-            inode.unflushed = False
+            # A shell closes one copy of the descriptor before the command has written anything.
+            inode.unflushed = not inode.size and inode.writers > 0
             self._engine.durable.closed.add(inode.ino)
 
     async def fsync(self, number: int) -> None:

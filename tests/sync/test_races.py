@@ -1,0 +1,155 @@
+"""Orders of events that could lose a file, bring one back, or leave work waiting for ever."""
+
+import os
+
+import pytest
+import trio
+
+from neofsfs.state.schema import PARKED
+from neofsfs.transfer.jobs import Delete, Store
+from tests.support.machines import in_lab, until
+
+
+async def two_machines(lab, *links, **files):
+    """The first has stored the files. The second knows their names, but has none of their bytes."""
+    first = await lab.machine()
+    for name, data in files.items():
+        await first.write(name, data)
+    for old, new in links:
+        await first.link(old, new)
+    await first.sync()
+    return first, await lab.machine()
+
+
+@in_lab
+async def test_renamed_file_outlives_another_writers_edit_of_its_old_name(lab):
+    other, mine = await two_machines(lab, log=b"old lines")
+    with lab.sandbox.faults.refuse(2054, kind="put", when=lambda call: b"log.1" in call.request.SerializeToString()):
+        await mine.rename("log", "log.1")
+        await mine.write("log", b"new lines")
+        await mine.drain()
+        await other.refresh()
+        await other.write("log", b"newer lines")
+        await other.sync()
+    assert not await mine.sync()
+    assert await lab.cold_files() == {"log.1": b"old lines", "log": b"newer lines"}
+
+
+@pytest.mark.parametrize(("removed", "renamed"), [("a", "b"), ("b", "a")])
+@in_lab
+async def test_hard_link_is_renamed_while_another_writer_removes_its_twin(lab, removed, renamed):
+    other, mine = await two_machines(lab, ("a", "b"), a=b"shared")
+    await other.remove(removed)
+    await other.sync()
+    await mine.rename(renamed, "c")
+    await mine.drain()
+    assert await lab.cold_files() == {"c": b"shared"}
+
+
+@in_lab
+async def test_link_to_a_file_that_another_writer_deleted_is_not_retried_for_ever(lab):
+    other, mine = await two_machines(lab, a=b"gone")
+    await other.remove("a")
+    await other.sync()
+    await mine.link("a", "b")
+    await mine.drain()
+    assert await mine.files() == await lab.cold_files() == {}
+
+
+@pytest.mark.parametrize("removed", ["a", "b"])
+@in_lab
+async def test_chmod_does_not_bring_back_a_hard_link_that_another_writer_removed(lab, removed):
+    other, mine = await two_machines(lab, ("a", "b"), a=b"shared")
+    (kept,) = {"a", "b"} - {removed}
+    await other.remove(removed)
+    await other.sync()
+    mine.stalled = Store
+    await mine.change(kept, mode=0o600)
+    await mine.refresh()
+    mine.stalled = ()
+    await mine.drain()
+    assert await lab.cold_files() == {kept: b"shared"}
+
+
+@in_lab
+async def test_deletion_goes_on_when_its_successors_directory_moves(lab):
+    machine = await lab.machine()
+    await machine.mkdir("d")
+    await machine.write("d/a", b"old")
+    await machine.sync()
+    await machine.remove("d/a")
+    async with machine.opened("d/a", os.O_WRONLY | os.O_CREAT) as handle:
+        await machine.fs.files.write(handle, 0, b"new")
+        await until(lambda: machine.state.objects.select("due = ?", PARKED))
+        await machine.rename("d", "e")
+    await machine.drain()
+    assert lab.stored() == [("e/a", b"new")]
+
+
+@in_lab
+async def test_edit_of_a_conflict_copy_also_deletes_what_the_copy_hid(lab):
+    other, mine = await two_machines(lab, a=b"base")
+    other.stalled = mine.stalled = Delete
+    for machine, data in ((other, b"one"), (mine, b"two")):
+        await machine.write("a", data, fsync=True)
+    third = await lab.machine()
+    (copy,) = (await third.files()).keys() - {"a"}
+    await third.write(copy, b"edited")
+    await third.drain()
+    assert lab.stored() == sorted([("a", await third.read("a")), (copy, b"edited")])
+
+
+@in_lab
+async def test_sync_ends_when_a_rename_turns_out_to_have_nothing_to_store(lab):
+    other, mine = await two_machines(lab, a=b"deleted elsewhere", b=b"replaced here")
+    await other.remove("a")
+    await other.sync()
+    handle = mine.fs.files.add_handle(await mine.find("a"), os.O_WRONLY)
+    await mine.refresh()
+    mine.fs.files.release(handle)
+    await mine.rename("a", "b")
+    await mine.drain()
+    assert await mine.files() == await lab.cold_files() == {"b": b"replaced here"}
+
+
+@in_lab
+async def test_truncation_during_the_upload_of_a_rename_is_no_failure(lab):
+    _, mine = await two_machines(lab, a=b"0123456789")
+    mine.stalled = Store
+    await mine.rename("a", "b")
+    await until(lambda: mine.state.journal.all())
+    await mine.change("b", size=4)
+    await mine.engine.bases.localize(await mine.find("b")).outcome()
+    mine.stalled = ()
+    await mine.crash()
+    await mine.drain()
+    assert lab.stored() == [("b", b"0123")]
+
+
+@in_lab
+async def test_shell_redirection_does_not_store_the_empty_file_first(lab):
+    machine, _ = await two_machines(lab, out=b"yesterday's result")
+    handle = machine.fs.files.open(await machine.find("out"), os.O_WRONLY | os.O_TRUNC, 0)
+    await machine.fs.files.flush(handle)  # the shell closes one copy of the descriptor
+    await machine.engine.durable.sync_closed()
+    await trio.sleep(0.5)
+    await machine.cut_power()
+    assert await machine.files() == await lab.cold_files() == {"out": b"yesterday's result"}
+
+
+@in_lab
+async def test_restored_predecessor_is_not_the_object_that_a_rename_still_needs(lab):
+    _, mine = await two_machines(lab, a=b"precious")
+    mine.offline = True
+    await mine.rename("a", "backup")
+    await mine.write("a", b"never synced")
+    await mine.engine.durable.sync()
+    await mine.cut_power()
+    mine.offline, mine.stalled = False, Store
+    await mine.refresh()
+    if await mine.find("a"):
+        await mine.remove("a")
+    await trio.sleep(0.5)
+    mine.stalled = ()
+    await mine.drain()
+    assert lab.stored() == [("backup", b"precious")]
