@@ -102,6 +102,7 @@ class _Mount:
         self._drains_at_end = True
         self._ended = trio.Event()
         self._is_serving = False
+        self._is_detached = False
 
     async def run(self, on_ready: Callable[[], None]) -> int:
         with trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT, signal.SIGHUP) as signals:
@@ -143,17 +144,21 @@ class _Mount:
             self._is_serving = False
             with trio.CancelScope(shield=True):
                 await self._kernel.stop()
-            pyfuse3.close(unmount=True)
+            pyfuse3.close(unmount=not self._is_detached)
 
     async def _obey(self, signals: AsyncIterator[int]) -> None:
         """The first signal unmounts; another one leaves what is unsent for the next mount."""
         async for _ in signals:
-            await self._kernel.stop()
             if self._is_serving:
-                self._is_serving = False
-                pyfuse3.terminate()
+                await self._stop_serving()
             else:
                 self._draining.cancel()
+
+    async def _stop_serving(self) -> None:
+        await self._kernel.stop()
+        if self._is_serving:
+            self._is_serving = False
+            pyfuse3.terminate()
 
     async def _finish(self) -> int:
         self._fs.files.release_all()
@@ -184,6 +189,9 @@ class _Mount:
             if self._is_serving and (complaint := await _fusermount(self._mountpoint)):
                 self._drains_at_end = True
                 raise UserError(f"Cannot unmount {self._mountpoint}: {complaint}")
+            # The kernel ends the session only with the last copy of the mount, and another namespace may hold one.
+            self._is_detached = True
+            await self._stop_serving()
         if not wait:
             self._draining.cancel()
         await self._ended.wait()

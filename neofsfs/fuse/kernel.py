@@ -38,8 +38,9 @@ class Kernel:
         if self._is_mounted:
             self._is_mounted = False
             self._names.put(None)
+        if self._thread.is_alive():  # a second caller has to wait too
             await trio.to_thread.run_sync(self._thread.join, _PATIENCE_AT_STOP)
-            self._pending.clear()
+        self._pending.clear()
 
     def entry_changed(self, parent: int, name: bytes) -> None:
         if self._is_mounted:

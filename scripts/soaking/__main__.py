@@ -12,6 +12,7 @@ import os
 import random
 import shutil
 import signal
+import subprocess
 import sys
 import tempfile
 import threading
@@ -264,7 +265,7 @@ def main() -> int:
             soak.run()
         except Failed:
             pass
-        except (AssertionError, OSError) as error:
+        except (AssertionError, OSError, subprocess.TimeoutExpired) as error:
             soak.findings.append(Finding("error", "a command", str(error)))
         soak.report()
     if not soak.findings:
