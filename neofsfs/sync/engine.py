@@ -92,7 +92,6 @@ async def open_engine(
             engine.deletes.start_due_forever,
             engine.durable.sync_spool_forever,
             engine.durable.sync_cache_forever,
-            engine.listings.forget_ahead_forever,
         ):
             tasks.keep_running(loop)
         if not engine.read_only:

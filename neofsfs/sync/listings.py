@@ -1,4 +1,4 @@
-"""Decides when a directory is listed again, and how much of the tree below it is fetched along with it."""
+"""Decides when a directory is listed again, and what a system call does until then."""
 
 import logging
 import math
@@ -6,22 +6,18 @@ import os
 import time
 from collections.abc import AsyncIterator
 
-import trio
-
 from neofsfs.client.errors import Incomplete, NeoFSError
 from neofsfs.state.inodes import ROOT, Inode
 from neofsfs.state.state import State
 from neofsfs.sync.intake import Intake
 from neofsfs.sync.link import Link
 from neofsfs.sync.reconcile import Reconciler, Watcher
+from neofsfs.sync.searches import Searches
 from neofsfs.sync.tasks import Flight, Flights, Tasks
-from neofsfs.transfer.jobs import ListDirectory, Listing
+from neofsfs.transfer.jobs import Listing
 
 log = logging.getLogger(__name__)
 
-_SUBTREE_ROWS = 20_000
-_AHEAD_ROWS_MAX = 3 * _SUBTREE_ROWS
-_WALK_PAUSE = 0.25  # listings that follow each other faster than this belong to a walk
 _RETRY_AFTER = 1.0
 
 
@@ -44,10 +40,8 @@ class Listings:
         self.ttl = ttl
         self._expires: dict[int, float] = {}  # for each directory whose entries the kernel may have cached
         self._flights: Flights[bytes] = Flights(tasks)
-        self._ahead: dict[bytes, tuple[float, Listing]] = {}  # read along with another directory, not taken in yet
-        self._ahead_rows = 0
-        self._last_search = -math.inf
-        self._searches_in_a_row = 0
+        self._searches = Searches(link, tasks, ttl, state.tree.path(ROOT))
+        tasks.keep_running(self._searches.forget_forever)
 
     def fresh_for(self, directory: int) -> float | None:
         """How long a listing may still be trusted; None if this mount has not used it."""
@@ -108,7 +102,7 @@ class Listings:
     async def _list(self, directory: Inode, path: bytes, not_before: float | None, wide: bool) -> None:
         began = time.monotonic()
         try:
-            started, listing = await self._obtain(path, not_before, wide)
+            started, listing = await self._searches.listing(path, not_before, wide)
         except NeoFSError as error:
             log.log(
                 logging.WARNING if self._link.online else logging.DEBUG, "Cannot list %r: %s", os.fsdecode(path), error
@@ -121,49 +115,14 @@ class Listings:
             raise Incomplete(f"too few nodes answered to list {os.fsdecode(path)!r} in full")
         await self._prune(directory, listing)
         if directory.nlink:
-            with self._state.db:
-                directory.listed = True
-                self._state.inodes.save(directory)
+            if not directory.listed:
+                with self._state.db:
+                    directory.listed = True
+                    self._state.inodes.save(directory)
             now = time.monotonic()
             # A listing that takes longer than it may be trusted must not keep the mount listing for ever.
             self._expires[directory.ino] = max(started + self.ttl, now + min(self.ttl, 2 * (now - began)))
             self._watcher.attributes_changed(directory.ino)
-
-    async def _obtain(self, path: bytes, not_before: float | None, wide: bool) -> tuple[float, Listing]:
-        oldest = time.monotonic() - self.ttl if not_before is None else not_before
-        if found := self._take_ahead(path, oldest):
-            return found
-        started = time.monotonic()
-        self._searches_in_a_row = self._searches_in_a_row + 1 if started - self._last_search < _WALK_PAUSE else 0
-        is_walk = wide or self._searches_in_a_row >= 2
-        job = ListDirectory(path, _SUBTREE_ROWS if is_walk else 0, thorough=wide)
-        listings = await self._link.call(job)
-        self._last_search = time.monotonic()
-        listing = listings.pop(path)
-        self._keep_ahead(listings, started)
-        return started, listing
-
-    def _take_ahead(self, path: bytes, oldest: float) -> tuple[float, Listing] | None:
-        found = self._ahead.pop(path, None)
-        if found:
-            self._ahead_rows -= len(found[1].rows) + 1
-        return found if found and found[0] >= oldest else None
-
-    def _keep_ahead(self, listings: dict[bytes, Listing], started: float) -> None:
-        for path, listing in listings.items():
-            self._take_ahead(path, math.inf)
-            if listing.complete:
-                self._ahead[path] = started, listing
-                self._ahead_rows += len(listing.rows) + 1
-        while self._ahead_rows > _AHEAD_ROWS_MAX:
-            self._take_ahead(next(iter(self._ahead)), math.inf)
-
-    async def forget_ahead_forever(self) -> None:
-        while True:
-            await trio.sleep(10)
-            oldest = time.monotonic() - min(self.ttl, 60)
-            for path in [path for path, (started, _) in self._ahead.items() if started < oldest]:
-                self._take_ahead(path, math.inf)
 
     async def _prune(self, directory: Inode, listing: Listing) -> None:
         """Removes the subdirectories that have no marker and, as their own listings confirm, nothing in them."""

@@ -106,6 +106,8 @@ class ListDirectory(Job[dict[bytes, Listing]]):
     subtree_rows: int = 0  # how many rows to read from subtrees before skipping the rest
     thorough: bool = False  # use nothing remembered, however long that takes
     history: bool = False  # a directory exists even if all that it holds is deleted versions
+    # If given, read `subtree_rows` rows from this name on and stop. `path` itself is then not listed.
+    start: bytes | None = None
 
 
 class Fate(enum.Enum):

@@ -134,11 +134,12 @@ class Lister:
     def list(self, job: ListDirectory, cancelled: threading.Event) -> dict[bytes, Listing]:
         pages = Pages(self._container, self._taker, cancelled, thorough=job.thorough)
         prefix = names.encode_path(job.path) + "/" if job.path else ""
+        start = None if job.start is None else names.encode_path(job.start)
         with self._lock:
-            expected = self._large_children.pop(job.path, ())
-        files = Scan(pages, self._pool, rows.FILE_SLOTS, [prefix, "/" + prefix], job.subtree_rows, expected)
-        companions = Scan(pages, self._pool, rows.COMPANION_SLOTS, [prefix], job.subtree_rows)
-        bare = None if job.path else self._pool.submit(self._bare_names.find, pages, thorough=job.thorough)
+            expected = self._large_children.pop(job.path, ()) if start is None else ()
+        files = Scan(pages, self._pool, rows.FILE_SLOTS, [prefix, "/" + prefix], job.subtree_rows, expected, start)
+        companions = Scan(pages, self._pool, rows.COMPANION_SLOTS, [prefix], job.subtree_rows, start=start)
+        bare = None if job.path or start else self._pool.submit(self._bare_names.find, pages, thorough=job.thorough)
         dead = self._pool.submit(self.missed.current, thorough=job.thorough)
         pages.prepare()
 
@@ -160,7 +161,7 @@ class Lister:
         listings = {}
         for path, listing in tree.listings.items():
             key = names.encode_path(path)[len(prefix) :]
-            if path == job.path or (files.has_read(key) and companions.has_read(key)):
+            if start is None if path == job.path else files.has_read(key) and companions.has_read(key):
                 # Nothing at all, not even a marker, is just what nodes say when they give up.
                 listing.complete = pages.complete and not (found_nothing and pages.unchecked)
                 listings[path] = listing

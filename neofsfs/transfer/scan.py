@@ -89,6 +89,7 @@ class Scan:
     """Merges the spellings of a prefix. The first pages are requested at once.
 
     `large` collects the children that needed a jump each. Given to the next scan as `expected`, it speeds that up.
+    With `start`, it reads one stretch of `subtree_rows` rows from that key on, and jumps over nothing.
     """
 
     def __init__(
@@ -99,6 +100,7 @@ class Scan:
         prefixes: Sequence[str],
         subtree_rows: int,
         expected: Sequence[str] = (),
+        start: str | None = None,
     ) -> None:
         self.large: list[str] = []
         self._expected = expected
@@ -108,7 +110,11 @@ class Scan:
         self._left_at: dict[str, str] = {}  # for each child that was jumped over, the first key not read
         self._count = min(PAGE_MAX, _ROWS_WORTH_A_REQUEST) if expected and not subtree_rows else PAGE_MAX
         self._large_subtrees = 0
-        self._request_at("")
+        self._start = start
+        self._end: str | None = None  # where a stretch stopped
+        for stream in self._streams:
+            stream.jump_to(start or "")
+        self._request_at(start or "")
 
     def batches(self, may_skip: Callable[[str], bool]) -> Iterator[list[Keyed]]:
         """Rows in key order, those of one key always together. `may_skip` is asked about a child between batches."""
@@ -120,7 +126,11 @@ class Scan:
             if horizon is None:
                 yield batch
                 return
-            self._subtree_rows -= sum("/" in key for key, _ in batch)
+            self._subtree_rows -= sum("/" in key for key, _ in batch) if self._start is None else len(batch)
+            if self._start is not None and self._subtree_rows <= 0:
+                self._end = horizon
+                yield batch
+                return
             child, slash, _ = horizon.partition("/")
             wanted = not slash or self._subtree_rows > 0
             if wanted:  # the next page travels while this one is parsed
@@ -133,8 +143,8 @@ class Scan:
 
     def has_read(self, directory: str) -> bool:
         """Whether all rows at and below this key were read."""
-        left_at = self._left_at.get(directory.partition("/")[0])
-        return left_at is None or directory + "0" <= left_at
+        left_at = self._left_at.get(directory.partition("/")[0], self._end)
+        return directory >= (self._start or "") and (left_at is None or directory + "0" <= left_at)
 
     def _read_on(self, horizon: str) -> None:
         self._count = min(PAGE_MAX, self._count * _PAGE_GROWTH)
