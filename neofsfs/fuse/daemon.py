@@ -58,22 +58,23 @@ async def _serve(settings: MountSettings, state: State, cache: ReadCache, on_rea
         open_workers(settings.client, settings.container, state.lock_fd, settings.at) as workers,
         open_engine(settings, state, cache, workers, kernel, boot_id()) as engine,
     ):
-        if settings.subdir:
-            await _check_subdirectory(engine)
+        if settings.subdir or (engine.read_only and not state.inodes[ROOT].listed):
+            await _check_root(engine)
         if not engine.read_only:
             workers.expect_writes()
         return await _Mount(Filesystem(engine), kernel).run(on_ready)
 
 
-async def _check_subdirectory(engine: Engine) -> None:
+async def _check_root(engine: Engine) -> None:
+    """A mount that could show nothing is refused."""
     tree, root = engine.state.tree, engine.state.inodes[ROOT]
     was_used = root.listed and not tree.is_empty(ROOT)
     try:
         await engine.listings.ensure(root)
     except NeoFSError as error:
-        raise UserError(f"Cannot list the container: {error}") from error
+        raise UserError(f"Cannot list the container: {error}\nCheck the wallet, and any token.") from error
     (entry,) = tree.names_of(ROOT)
-    if not (was_used or entry.object or entry.dirty) and tree.is_empty(ROOT):
+    if entry.name and not (was_used or entry.object or entry.dirty) and tree.is_empty(ROOT):
         raise UserError(
             f"The container has no directory {os.fsdecode(entry.name)!r}.\nMount the whole container and make it first."
         )
@@ -130,7 +131,7 @@ class _Mount:
         engine = self._engine
         with contextlib.suppress(OSError):
             await trio.to_thread.run_sync(_widen_read_ahead, self._mountpoint, abandon_on_cancel=True)
-        if engine.read_only:
+        if engine.read_only and not engine.settings.read_only and engine.settings.at is None:
             log.warning("Mounted read-only: %s", engine.read_only)
         log.info("Mounted on %r", str(self._mountpoint))
         on_ready()

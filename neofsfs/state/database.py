@@ -79,7 +79,6 @@ class Database:
         self.execute = self._connection.execute
         self.executemany = self._connection.executemany
         self._log = os.open(f"{self._path}-wal", os.O_RDONLY)
-        self._lay_ballast()
 
     def _connect(self, mode: str) -> sqlite3.Connection:
         uri = f"{self._path.absolute().as_uri()}?mode={mode}"
@@ -118,7 +117,7 @@ class Database:
                 f"BEGIN; {script}; PRAGMA application_id = {APPLICATION_ID}; PRAGMA user_version = {reached}; COMMIT"
             )
 
-    def _lay_ballast(self) -> None:
+    def lay_ballast(self) -> None:
         """Holds space that is given up when the disk fills, so that uploads can still be recorded."""
         with contextlib.suppress(OSError), open(self._ballast, "ab") as file:
             room = os.statvfs(self._ballast)

@@ -40,6 +40,7 @@ def recover(state: State, boot: str) -> None:
         state.objects.forget_old_deaths()
         state.db.set(_RUNNING, boot)
     state.db.sync()
+    state.db.lay_ballast()
     state.spool.sweep()
     state.journal.sweep_notebooks()
 

@@ -115,7 +115,9 @@ async def _connect(link: Link, is_known: bool) -> None:
             ) from error
         except NeoFSError as error:
             if not (is_known and error.retryable):
-                raise UserError(f"Cannot open the container: {error}") from error
+                raise UserError(
+                    f"Cannot open the container: {error}\nCheck the endpoints with `neofs-mount doctor`."
+                ) from error
 
 
 def _why_read_only(settings: MountSettings, connection: Connection | None) -> str | None:

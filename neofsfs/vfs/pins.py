@@ -70,6 +70,8 @@ class Pins:
         for pin in pins:
             if pin != path and names.is_within(path, pin):
                 raise UserError(f"It is pinned as part of {os.fsdecode(pin) or '.'!r}. Unpin that instead.")
+        if not any(names.is_within(pin, path) for pin in pins):
+            raise UserError("Nothing there is pinned. `neofs-mount status` lists what is.")
         self._state.set_pins({pin for pin in pins if not names.is_within(pin, path)})
         self._protect()
         files = files_at(self._engine, top) if top else []

@@ -93,6 +93,18 @@ def test_every_listing_returned_is_right(bucket, monkeypatch, seeds):
                 assert names.is_within(path, top)
                 truth.check(path, listing)
             waiting += [names.join(top, name) for name in listings[top].witnesses]
+            for start in list(listings[top].witnesses)[1:2]:
+                stretch = bucket.listings(top, subtree_rows=rng.choice([10, 1000]), history=history, start=start)
+                assert top not in stretch
+                for path, listing in stretch.items():
+                    truth.check(path, listing)
+
+
+def test_a_stretch_gives_the_subtrees_from_its_start_and_stops(bucket, monkeypatch):
+    monkeypatch.setattr(scan, "PAGE_MAX", 5)
+    bucket.put(*(f"top/{directory}/{file}" for directory in "abcdef" for file in "12"))
+    assert bucket.listings(b"top", subtree_rows=4, start=b"b").keys() == {b"top/b", b"top/c"}
+    assert bucket.listings(b"top", subtree_rows=100, start=b"e").keys() == {b"top/e", b"top/f"}
 
 
 def test_a_small_tree_takes_one_search_of_each_kind(bucket):
