@@ -8,7 +8,7 @@ from decimal import Decimal
 
 from neofsfs.client import status
 from neofsfs.client.context import ClientContext
-from neofsfs.client.errors import AccessDenied, ContainerNotFound, NodeError
+from neofsfs.client.errors import AccessDenied, ContainerNotFound, NodeError, Unsupported
 from neofsfs.client.identity import Grant, signature
 from neofsfs.client.keys import address_of
 from neofsfs.client.model import ContainerInfo
@@ -20,7 +20,7 @@ from neofsfs.protocol.acl_pb2 import EACLTable
 from neofsfs.protocol.netmap_pb2 import PlacementPolicy
 from neofsfs.protocol.refs_pb2 import ContainerID, OwnerID, SignatureRFC6979
 
-NAME_ATTRIBUTES = ("__NEOFS__NAME", "Name")
+NAME_ATTRIBUTES = ("__NEOFS__NAME", "__SYSTEM__NAME", "Name")
 
 _SERVICE = "/neo.fs.v2.container.ContainerService/"
 _CHAIN_WAIT = 20.0  # a node waits up to 15 s for the chain before it answers
@@ -90,6 +90,8 @@ class Administration:
 
     def change_attribute(self, container_id: bytes, key: str, value: str | None) -> None:
         """None removes it."""
+        if self._context.pool.dialect.forked:
+            raise Unsupported("FrostFS cannot change the attributes of a container")
         request: pb.SetAttributeRequest | pb.RemoveAttributeRequest
         if value is None:
             method, verb, request = (

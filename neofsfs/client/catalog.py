@@ -2,6 +2,7 @@
 
 import hashlib
 import threading
+from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
 
@@ -12,9 +13,9 @@ from neofsfs.client.context import ContainerContext
 from neofsfs.client.errors import AccessDenied, Corrupt, NodeError, NotFound
 from neofsfs.client.headers import Child, Signed
 from neofsfs.client.holders import Holders
-from neofsfs.client.ids import encode_id
+from neofsfs.client.ids import ID_SIZE, encode_id
 from neofsfs.client.model import Filter
-from neofsfs.client.objects import IsSplit, Route
+from neofsfs.client.objects import IsSplit, Route, refusing_split
 from neofsfs.client.search import Searcher
 from neofsfs.client.workers import SharedCalls
 from neofsfs.protocol.object_pb2 import LINK
@@ -23,6 +24,7 @@ _CACHE_BYTES = 16 << 20
 _MAX_CHILDREN = 100_000
 _MAX_LINK_SIZE = _MAX_CHILDREN * 44
 _MAX_LINKS_TRIED = 4
+_HEADS_AT_ONCE = 16
 
 
 class Shape(NamedTuple):
@@ -66,9 +68,13 @@ class Catalog:
         return self._shared.run(object_id, partial(self._discover, object_id, split))
 
     def fresh(self, object_id: bytes) -> Shape:
+        """Raises NotFound unless the object still exists."""
+        return self._ask(object_id, exists=True)
+
+    def _ask(self, object_id: bytes, *, exists: bool) -> Shape:
         known = self.known(object_id)
         try:
-            return self._holders.ask(object_id, partial(self._head, object_id))
+            return self._holders.ask(object_id, partial(self._head, object_id), exists=exists)
         except IsSplit as split:
             return known if known and known.link else self._discover(object_id, split)
         except NotFound:
@@ -77,7 +83,7 @@ class Catalog:
 
     def _discover(self, object_id: bytes, split: IsSplit | None) -> Shape:
         if split is None:
-            return self.fresh(object_id)
+            return self._ask(object_id, exists=False)
         try:
             return self.remember(self._assemble(object_id, split.link, split.last_child))
         except (NotFound, Corrupt, NodeError) as error:
@@ -86,12 +92,16 @@ class Catalog:
         for link_id in self._find_links(object_id):
             if link_id != split.link:
                 return self.remember(self._assemble(object_id, link_id, b""))
+        # So may its word that there is one.
+        with suppress(NotFound, Corrupt, NodeError):
+            return self._holders.ask(object_id, refusing_split()(partial(self._head, object_id)))
         raise failure
 
     def _assemble(self, root_id: bytes, link_id: bytes, last_child: bytes) -> Shape:
         link_id = link_id or next(iter(self._find_links(root_id)), b"")
         if link_id:
-            return self._holders.ask(link_id, partial(self._read_link, root_id, link_id))
+            shape = self._holders.ask(link_id, partial(self._read_link, root_id, link_id))
+            return shape if shape.children else self._measure_children(shape)
         return self._walk_chain(root_id, last_child)
 
     def _find_links(self, root_id: bytes) -> list[bytes]:
@@ -107,9 +117,25 @@ class Catalog:
     def _read_link(self, root_id: bytes, link_id: bytes, route: Route) -> Shape:
         link, payload = self._context.objects.get_whole(route, link_id, _MAX_LINK_SIZE)
         root = self._root_named_by(link, root_id)
+        if link.header.split.children:
+            return Shape(root, None, link)
         if link.header.object_type != LINK or hashlib.sha256(payload).digest() != link.header.payload_hash.sum:
             raise Corrupt("the LINK does not match its hash")
         return Shape(root, headers.decode_link(bytes(payload), root.size), link)
+
+    def _measure_children(self, shape: Shape) -> Shape:
+        """The link of split V1 lists the children in its header, and without their sizes."""
+        assert shape.link is not None
+        ids = [child.value for child in shape.link.header.split.children]
+        if any(len(child_id) != ID_SIZE for child_id in ids):
+            raise Corrupt("the list of children is malformed")
+        sizes = self._context.client.workers.each(self._size_of_child, ids, _HEADS_AT_ONCE)
+        return shape._replace(children=headers.lay_out(list(zip(ids, sizes, strict=True)), shape.signed.size))
+
+    def _size_of_child(self, child_id: bytes) -> int:
+        """Such a child is never split again, so a link that lists its own root leads to no endless descent."""
+        shape = self.known(child_id) or self._holders.ask(child_id, refusing_split()(partial(self._head, child_id)))
+        return shape.signed.size
 
     def _walk_chain(self, root_id: bytes, last_child: bytes) -> Shape:
         """Each child's header holds the ID of the one before it."""
@@ -127,8 +153,8 @@ class Catalog:
         """Anyone can write a LINK or a last child that names this root, so only its owner's are believed."""
         root = witness.parent()._replace(id=root_id)
         proven = headers.authenticate(witness, self._context.id, witness.id)
-        headers.authenticate(root, self._context.id, root_id)
-        if witness.header.owner_id != root.header.owner_id or (not proven and headers.expects_proof(root.header)):
+        needs_proof = headers.authenticate(root, self._context.id, root_id) or headers.expects_proof(root.header)
+        if witness.header.owner_id != root.header.owner_id or (needs_proof and not proven):
             raise Corrupt("the list of children was not written by the object's owner")
         return root
 

@@ -11,6 +11,7 @@ from typing import Self
 from neofsfs.client import acl, administration, eacl
 from neofsfs.client.container import Container
 from neofsfs.client.context import ClientContext
+from neofsfs.client.dialect import NO_HOMOMORPHIC_HASH
 from neofsfs.client.errors import ContainerNotFound
 from neofsfs.client.headers import check_attributes
 from neofsfs.client.identity import Identity
@@ -87,6 +88,11 @@ class Client:
         parsed = parse_policy(policy)
         wanted = {"Timestamp": str(int(time.time())), **attributes, **({"Name": name} if name else {})}
         check_attributes(list(wanted.items()))
+        dialect = self._context.pool.dialect
+        if dialect.forked and parsed.ec_rules:
+            raise UserError("EC policies are NeoFS's, and FrostFS would misread one; use a REP policy")
+        if dialect.homomorphic_hash and self._context.network.without_homomorphic_hash():
+            wanted[NO_HOMOMORPHIC_HASH] = "true"  # or the Inner Ring drops the request in silence
         try:
             # The network would accept a policy that it cannot satisfy, and then refuse every object.
             Placement(parsed, nodes_of(self._context.network.netmap()), bytes(32))

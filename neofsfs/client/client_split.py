@@ -80,7 +80,7 @@ class ClientSplit:
             self._send(Sealed(signed, source, parts), self._context.objects.grant(OBJECT_PUT))
 
     def send_link(self, link: Signed, children: list[Child], grant: Grant) -> None:
-        payload = BytesSource(headers.encode_link(children))
+        payload = BytesSource(headers.encode_link(children) if link.header.object_type == LINK else b"")  # V1 has none
         self._storer.store(link, payload, grant, extra=len(children) * LINK_SECONDS_PER_CHILD)
 
     def draft(self, grant: Grant, epoch: int, attributes: Attributes = ()) -> Header:
@@ -90,7 +90,7 @@ class ClientSplit:
         headers.set_payload(header, payload.size, digests.payload)
         headers.add_attributes(header, digests.attributes)
         parts = [payloads.encode(payload, rule) for rule in self._ec_rules]
-        if parts:
+        if parts and not self._client.pool.dialect.signed_parts:
             hashes = ",".join(part.digest.hex() for rule_parts in parts for part in rule_parts)
             headers.add_attributes(header, [(headers.EC_HASHES, hashes)])
         headers.check_size(header)

@@ -14,12 +14,14 @@ from neofsfs.client.errors import BadRequest
 from neofsfs.client.headers import Attributes
 from neofsfs.client.holders import Holders
 from neofsfs.client.inspection import Inspector
+from neofsfs.client.legacy_search import LegacySearcher
 from neofsfs.client.model import BadCopy, ContainerInfo, Filter, ObjectHeader, SearchPage, Source
 from neofsfs.client.notebook import Notebook
 from neofsfs.client.objects import ObjectService
 from neofsfs.client.reading import Reader
 from neofsfs.client.retention import Retention
 from neofsfs.client.search import Searcher
+from neofsfs.client.sessions import Sessions
 from neofsfs.client.storing import Storer
 from neofsfs.client.topology import Topology
 from neofsfs.client.workers import SharedCalls, cancelled_by
@@ -35,13 +37,17 @@ class _Parts:
         topology = Topology(container_id, policy, client.network, client.pool, client.settings.direct)
         objects = ObjectService(container_id, client.identity, client.meter)
         self.definition = definition
-        self.context = context = ContainerContext(container_id, client, objects, topology)
-        self.searcher = Searcher(context)
-        holders, storer = Holders(context, self.searcher), Storer(context)
+        self.context = context = ContainerContext(
+            container_id, client, objects, topology, administration.attributes_of(definition)
+        )
+        self.searcher, patient = Searcher(context), Searcher(context, patient=True)
+        if client.pool.dialect.forked:
+            self.searcher = patient = LegacySearcher(context)
+        holders, storer, sessions = Holders(context, self.searcher), Storer(context), Sessions(context)
         self.catalog = Catalog(context, holders, self.searcher)
         self.reader = Reader(context, holders, self.catalog)
-        self.retention = Retention(context, storer, self.searcher, self.catalog)
-        self.writer = Writer(context, definition.basic_acl, self.catalog, storer, self.retention)
+        self.retention = Retention(context, storer, self.searcher, self.catalog, sessions)
+        self.writer = Writer(context, definition.basic_acl, self.catalog, storer, self.retention, sessions, patient)
         self.inspector = Inspector(context, self.catalog, self.reader)
 
 
@@ -81,7 +87,8 @@ class Container:
     def head(self, object_id: bytes, *, fresh: bool = False) -> ObjectHeader:
         """A verified header. Only with `fresh` does it show that the object still exists."""
         catalog = self._parts.catalog
-        return headers.summary((catalog.fresh(object_id) if fresh else catalog.shape(object_id)).signed)
+        header = headers.summary((catalog.fresh(object_id) if fresh else catalog.shape(object_id)).signed)
+        return header._replace(attributes=self._client.pool.dialect.respell(header.attributes))
 
     def read(self, object_id: bytes, size: int, offset: int, length: int, out: BinaryIO) -> int:
         """Writes a run of bytes that covers the range, and returns the object offset of its first byte.

@@ -1,5 +1,6 @@
 """The bundles of collaborators that the parts of a client, and of one container, are built from."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from neofsfs.client.identity import Identity
@@ -35,3 +36,9 @@ class ContainerContext:
     client: ClientContext
     objects: ObjectService
     topology: Topology
+    attributes: Mapping[str, str]
+
+    @property
+    def node_seals(self) -> bool:
+        """Whether every object, be it a tombstone or a lock, must be left to a node to finish and sign."""
+        return self.client.pool.dialect.node_seals(self.attributes)

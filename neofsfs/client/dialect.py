@@ -1,32 +1,62 @@
 """What each generation of nodes can do. No other module looks at a version number."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
 from neofsfs.errors import UserError
 
 Version = tuple[int, int]
 
-GREETING_VERSION: Version = (2, 22)  # announced until a node has told its own; replies to it are unsigned
+GREETING_VERSION: Version = (2, 22)  # announced until a node has told its own
+NO_HOMOMORPHIC_HASH = "__NEOFS__DISABLE_HOMOMORPHIC_HASHING"
+
 _OLDEST_STATUSES: Version = (2, 11)  # a client that announces less gets errors without status codes
+_SYSTEM = "__NEOFS__"
+_FORKED_SYSTEM = "__SYSTEM__"
 
 
 @dataclass(frozen=True)
 class Dialect:
     name: str
     version: Version  # announced in requests and written into objects
-    ranged_get: bool  # otherwise ranges need GetRange, which sends no header
-    client_erasure: bool  # takes unsigned EC parts whose hashes are listed in the parent
-    session_v2: bool
+    ranged_get: bool = True  # otherwise ranges need GetRange, which sends no header
+    signed_parts: bool = False  # otherwise EC parts are unsigned, and their parent lists their hashes
+    session_v2: bool = True
+    homomorphic_hash: bool = False  # wanted in every object, unless the container turns it off
+    # FrostFS: the old Search, split V1, signed replies, a placement and an EC layout of its own, epochs in blocks.
+    forked: bool = False
+
+    def node_seals(self, container_attributes: Mapping[str, str]) -> bool:
+        """Whether only a node can make this container's objects, as we make neither that hash nor split V1."""
+        return self.forked or (self.homomorphic_hash and container_attributes.get(NO_HOMOMORPHIC_HASH) != "true")
+
+    def spellings(self, key: str) -> list[str]:
+        """The names that an attribute may be stored under."""
+        return [key, _FORKED_SYSTEM + key.removeprefix(_SYSTEM)] if self.forked and key.startswith(_SYSTEM) else [key]
+
+    def respell(self, attributes: dict[str, str]) -> dict[str, str]:
+        """Gives system attributes their NeoFS names. On NeoFS itself the other names mean nothing, and stay."""
+        if not self.forked:
+            return attributes
+        return {
+            _SYSTEM + key.removeprefix(_FORKED_SYSTEM) if key.startswith(_FORKED_SYSTEM) else key: value
+            for key, value in sorted(attributes.items(), key=lambda item: item[0].startswith(_FORKED_SYSTEM))
+        }
 
 
-# Newest first.
-_DIALECTS = (
-    Dialect("neofs-0.55", (2, 25), ranged_get=True, client_erasure=True, session_v2=True),
-    Dialect("neofs-0.53", (2, 23), ranged_get=True, client_erasure=False, session_v2=True),
-    Dialect("neofs-0.52", (2, 22), ranged_get=False, client_erasure=False, session_v2=False),
+_OLDEST_NEOFS = Dialect(
+    "neofs-0.52", (2, 22), ranged_get=False, signed_parts=True, session_v2=False, homomorphic_hash=True
 )
-_DETECTED = ("auto", "neofs")
-NAMES = (*_DETECTED, *(dialect.name for dialect in _DIALECTS))
+# Newest first.
+_NEOFS = (
+    Dialect("neofs-0.55", (2, 25)),
+    Dialect("neofs-0.54", (2, 24), signed_parts=True),
+    Dialect("neofs-0.53", (2, 23), signed_parts=True),
+    _OLDEST_NEOFS,
+)
+_FROSTFS = replace(_OLDEST_NEOFS, name="frostfs", version=(2, 13), forked=True)
+_BY_NAME = {dialect.name: dialect for dialect in (*_NEOFS, _FROSTFS)}
+NAMES = ("auto", "neofs", *_BY_NAME)
 
 
 def check_choice(choice: str) -> None:
@@ -34,9 +64,15 @@ def check_choice(choice: str) -> None:
         raise UserError(f"unknown dialect {choice[:40]!r}; use one of {', '.join(NAMES)}")
 
 
-def dialect_for(reported: Version, choice: str) -> Dialect:
-    """The dialect to speak with a node that reports this API version, unless the user chose one."""
-    if choice not in _DETECTED:
-        return next(dialect for dialect in _DIALECTS if dialect.name == choice)
-    dialect = next((dialect for dialect in _DIALECTS if dialect.version <= reported), _DIALECTS[-1])
-    return replace(dialect, version=max(_OLDEST_STATUSES, min(reported, _DIALECTS[0].version)))
+def dialect_for(reported: Version, choice: str, serves_search_v2: Callable[[], bool]) -> Dialect:
+    """The dialect to speak with a node that reports this API version, unless the user chose one.
+
+    The fork numbers its versions by itself, so it is known by what it lacks.
+    """
+    if choice in _BY_NAME:
+        return _BY_NAME[choice]
+    newest = _NEOFS[0].version
+    if choice == "auto" and reported < newest and not serves_search_v2():
+        return _FROSTFS
+    dialect = next((dialect for dialect in _NEOFS if dialect.version <= reported), _OLDEST_NEOFS)
+    return replace(dialect, version=max(_OLDEST_STATUSES, min(reported, newest)))

@@ -38,11 +38,11 @@ class _Reporting:
 
 
 class DynamicSplit:
-    def __init__(self, context: ContainerContext, catalog: Catalog) -> None:
+    def __init__(self, context: ContainerContext, catalog: Catalog, sessions: Sessions) -> None:
         self._context = context
         self._client = context.client
         self._catalog = catalog
-        self.sessions = Sessions(context)
+        self.sessions = sessions
 
     def upload(self, upload: Upload, *, again: bool) -> Shape:
         source = upload.source
@@ -50,7 +50,11 @@ class DynamicSplit:
         peer = self._choose_node()
         with self._client.upload_memory.hold(payloads.memory_needed(source.size, ())):
             digests = payloads.digest(source)
-            grant = self.sessions.grant(peer, fresh=again)
+            # The children of split V1 say nothing of their root, so an unfinished chain is known by its session.
+            marked = peer.dialect.forked and source.size > child_size
+            grant = self.sessions.grant(peer, fresh=again, private=marked)
+            if marked and grant.session_v1 is not None:
+                upload.notebook.note_session(grant.session_v1.body.id)
             attributes = [*upload.attributes, *digests.attributes]
             header = headers.draft(self._context.id, peer.dialect.version, Grant(grant.owner), 0, attributes)
             header.payload_length = source.size

@@ -44,7 +44,7 @@ Attributes = Sequence[tuple[str, str]]
 class Signed(NamedTuple):
     id: bytes
     header: Header
-    signature: Signature | None  # EC parts have none
+    signature: Signature | None  # EC parts have none since NeoFS 0.55
 
     @property
     def size(self) -> int:

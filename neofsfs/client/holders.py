@@ -8,7 +8,7 @@ from neofsfs.client import errors
 from neofsfs.client.context import ContainerContext
 from neofsfs.client.ids import encode_id
 from neofsfs.client.objects import Route
-from neofsfs.client.race import FINAL, race
+from neofsfs.client.race import FINAL, REFUSALS, race
 from neofsfs.client.search import Searcher
 from neofsfs.client.topology import Member
 
@@ -25,8 +25,11 @@ class Holders:
         self._client = context.client
         self._searcher = searcher
 
-    def ask(self, object_id: bytes, request: Callable[[Route], R], size: int = 0) -> R:
-        """For whatever is stored whole: any header, a LINK, or a payload in a REP container."""
+    def ask(self, object_id: bytes, request: Callable[[Route], R], size: int = 0, *, exists: bool = False) -> R:
+        """For whatever is stored whole: any header, a LINK, or a payload in a REP container.
+
+        With `exists` the question is whether the object is still there, and the first "removed" is the answer.
+        """
         seats = self._context.topology.view().seats(object_id)
         primaries = dict.fromkeys(member for rule_seats in seats for member in rule_seats.primaries)
         spares = dict.fromkeys(member for _, members in seats for member in members if member not in primaries)
@@ -36,7 +39,8 @@ class Holders:
         if not routes:
             return self.relay(object_id, request)
         try:
-            return race(self._client.workers, self._client.pace, routes, partial(self.watch, object_id, request), size)
+            watched = partial(self.watch, object_id, request)
+            return race(self._client.workers, self._client.pace, routes, watched, size, FINAL if exists else REFUSALS)
         except (*FINAL, errors.TimedOut):
             raise
         except errors.NeoFSError as error:

@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -30,7 +31,7 @@ class Inspector:
         self._reader = reader
 
     def describe(self, object_id: bytes) -> dict[str, Any]:
-        """Nodes are the ones that placement names. Only `audit` looks at what they have."""
+        """Nodes are the ones that placement names. Where it is unknown, they are the ones that say they have a copy."""
         shape = self._catalog.shape(object_id)
         header = headers.summary(shape.signed)
         children = shape.children or [Child(object_id, 0, header.size)]
@@ -46,12 +47,13 @@ class Inspector:
     def audit(self, object_id: bytes) -> list[BadCopy]:
         view = self._context.topology.recheck()
         found = self._audit_object(self._catalog.fresh(object_id), 0)
-        if not all(member.peers for member in view.members) or not any(member.peer() for member in view.members):
+        if not all(member.peers for member in view.nodes) or not any(member.peer() for member in view.nodes):
             found += self._audit_through_relay(object_id)
         return found
 
     def _describe_child(self, child: Child) -> dict[str, Any]:
-        every_seats = self._context.topology.view().seats(child.id)
+        view = self._context.topology.view()
+        every_seats = view.seats(child.id)
         parts = [
             {
                 "rule": seats.rule.ec_index,
@@ -65,7 +67,14 @@ class Inspector:
             for number, member in enumerate(seats.primaries)
         ]
         nodes = list(dict.fromkeys(member.name for seats in every_seats for member in seats.primaries))
+        nodes += [member.name for member in view.candidates if self._has_copy(member, child.id)]
         return {"id": encode_id(child.id), "offset": child.offset, "size": child.size, "nodes": nodes, "parts": parts}
+
+    def _has_copy(self, member: Member, object_id: bytes) -> bool:
+        if peer := member.peer():
+            with suppress(errors.NeoFSError, IsSplit):
+                return bool(self._context.objects.head(Route(peer, local=True), object_id, raw=True))
+        return False
 
     def _audit_object(self, shape: Shape, depth: int) -> list[BadCopy]:
         if shape.children is None:
@@ -87,14 +96,27 @@ class Inspector:
         return self._audit_object(shape, depth + 1)
 
     def _audit_piece(self, signed: Signed) -> list[BadCopy]:
-        found: list[BadCopy] = []
-        for seats in self._context.topology.view().seats(signed.id):
+        view = self._context.topology.view()
+        found = list(self._audit_unplaced(signed, view.candidates))
+        for seats in view.seats(signed.id):
             if seats.rule.ec_index is None or signed.header.object_type != REGULAR:
                 found += self._audit_copies(signed, seats)
                 continue
             for number in range(seats.rule.total):
                 found += self._audit_part(signed, seats, Part(seats.rule.ec_index, number))
         return found
+
+    def _audit_unplaced(self, signed: Signed, candidates: list[Member]) -> Iterator[BadCopy]:
+        """Without a placement, copies can be checked and counted, but no node is to blame for a missing one."""
+        reachable = [member for member in candidates if member.peer()]
+        problems = [self._examine(member, signed, signed.size, signed.header.payload_hash.sum) for member in reachable]
+        for member, problem in zip(reachable, problems, strict=True):
+            if problem and problem != _MISSING:
+                yield BadCopy(signed.id, member.name, problem)
+        copies = sum(problem != _MISSING for problem in problems)
+        wanted = max((rule.total for rule in self._context.topology.rules), default=1)
+        if reachable and all(member.peers for member in candidates) and copies < wanted:
+            yield BadCopy(signed.id, "", f"{copies} of {wanted} copies were found")
 
     def _audit_copies(self, signed: Signed, seats: Seats) -> Iterator[BadCopy]:
         """A copy on a spare node makes up for a missing one, which the nodes will move by themselves."""

@@ -31,10 +31,11 @@ class Leftovers:
         storer: Storer,
         splitter: ClientSplit,
         retention: Retention,
+        searcher: Searcher,
     ) -> None:
         self._context = context
         self._client = context.client
-        self._searcher = Searcher(context, patient=True)
+        self._searcher = searcher
         self._catalog = catalog
         self._storer = storer
         self._splitter = splitter
@@ -51,18 +52,23 @@ class Leftovers:
         if not notebook.durable:
             limit = self._client.network.info().max_object_size
             sizes = {limit, min(limit, CHILD_SIZE)}
-        first_children, complete = self._first_children(nonce, epoch, sizes)
+        first_children, complete = self._first_children(nonce, epoch, sizes, notebook.sessions)
         first_children.update(notebook.chains)
         for root_id in unwanted:
             self._retention.delete(root_id)
         if keep is None:
             notebook.distrust_stored()
-        for first in first_children - {keep.children[0].id if keep and keep.children else b""}:
+        for first in first_children - {child.id for child in (keep and keep.children) or ()}:
             complete &= self._remove_chain(first)
         return complete and roots.complete
 
-    def _first_children(self, nonce: str, epoch: int, sizes: Collection[int]) -> tuple[set[bytes], bool]:
-        """No index reaches the draft of the root that a first child carries, so the likely ones are looked at."""
+    def _first_children(
+        self, nonce: str, epoch: int, sizes: Collection[int], sessions: Collection[bytes]
+    ) -> tuple[set[bytes], bool]:
+        """No index reaches the draft of the root that a first child carries, so the likely ones are looked at.
+
+        In split V1 no child names the first, so each counts as a chain of its own.
+        """
         candidates, complete = [], True
         for size in sizes:
             filters = [Filter(_LENGTH, "eq", str(size)), Filter("$Object:creationEpoch", "ge", str(max(0, epoch - 1)))]
@@ -72,7 +78,10 @@ class Leftovers:
 
         def is_ours(object_id: bytes) -> bool:
             with suppress(errors.NotFound, errors.Corrupt):
-                return self._catalog.shape(object_id).signed.parent().attribute(headers.NONCE) == nonce
+                child = self._catalog.shape(object_id).signed
+                if child.header.split.split_id:
+                    return child.header.session_token.body.id in sessions
+                return child.parent().attribute(headers.NONCE) == nonce
             return False
 
         verdicts = self._client.workers.each(is_ours, candidates, _REQUESTS_AT_ONCE)
@@ -80,7 +89,7 @@ class Leftovers:
 
     def _remove_chain(self, first: bytes) -> bool:
         page = self._searcher.everything([Filter(_FIRST, "eq", encode_id(first))], [])
-        if not self._context.topology.ec_rules:
+        if not self._context.topology.ec_rules or self._context.node_seals:
             self._client.workers.each(self._retention.delete, [child for child, _ in page.rows], _REQUESTS_AT_ONCE)
             self._retention.delete(first)  # last, so that a crash leaves the rest findable
             return page.complete

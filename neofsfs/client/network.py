@@ -28,6 +28,7 @@ class Network:
         self._shared = SharedCalls()
         self._info: NetworkInfo | None = None
         self._stale_at = 0.0
+        self._without_homomorphic_hash = False
 
     def ask(
         self,
@@ -62,6 +63,10 @@ class Network:
                 return known
         return known
 
+    def without_homomorphic_hash(self) -> bool:
+        self.info(fresh=True)
+        return self._without_homomorphic_hash
+
     def netmap(self) -> netmap_pb2.Netmap:
         return self.ask(_SERVICE + "NetmapSnapshot", None, netmap_pb2.NetmapSnapshotResponse).body.netmap
 
@@ -71,6 +76,9 @@ class Network:
         if not numbers.get(b"MaxObjectSize"):
             raise NeoFSError("the network does not tell its MaxObjectSize")
         epoch_seconds = float(numbers.get(b"EpochDuration") or _DEFAULT_EPOCH_SECONDS)
+        if self._pool.dialect.forked:
+            epoch_seconds *= (reply.ms_per_block or 1000) / 1000
+        self._without_homomorphic_hash = bool(numbers.get(b"HomomorphicHashingDisabled"))
         self._info = NetworkInfo(reply.current_epoch, reply.magic_number, numbers[b"MaxObjectSize"], epoch_seconds)
         self._stale_at = time.monotonic() + min(epoch_seconds / 2, _LONGEST_CACHING)
         return self._info

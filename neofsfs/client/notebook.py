@@ -19,6 +19,7 @@ class Notebook:
         self.durable = path is not None
         self.chains: dict[bytes, int] = {}  # the first child's ID and the child size of each chain that we cut
         self.streams: set[int] = set()  # the child sizes of chains that a node cut, whose IDs we never learn
+        self.sessions: set[bytes] = set()  # the IDs of sessions in which a node cut this upload and no other
         self.stored: set[bytes] = set()
         self._path = path
         self._lock = threading.Lock()
@@ -33,6 +34,9 @@ class Notebook:
     def note_stream(self, child_size: int) -> None:
         self._append(f"stream {child_size} .", sync=True)
 
+    def note_session(self, session_id: bytes) -> None:
+        self._append(f"session {session_id.hex()} .", sync=True)
+
     def note_stored(self, child: bytes) -> None:
         self._append(f"stored {child.hex()}", sync=False)
 
@@ -46,6 +50,8 @@ class Notebook:
                 self.chains[bytes.fromhex(first)] = int(size)
             case ["stream", size, "."]:
                 self.streams.add(int(size))
+            case ["session", session_id, "."]:
+                self.sessions.add(bytes.fromhex(session_id))
             case ["stored", child]:
                 self.stored.add(bytes.fromhex(child))
             case ["distrust"]:

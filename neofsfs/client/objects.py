@@ -5,11 +5,13 @@ are *true* is left to the callers.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import closing
+from contextlib import closing, contextmanager
 from typing import NamedTuple
 
+from google.protobuf.message import Message
+
 from neofsfs.client import headers
-from neofsfs.client.errors import NodeError
+from neofsfs.client.errors import NodeError, Unsupported
 from neofsfs.client.headers import Signed
 from neofsfs.client.identity import LOCAL, RELAYED, Envelope, Grant, Identity
 from neofsfs.client.ids import ID_SIZE
@@ -27,6 +29,8 @@ _SERVICE = "/neo.fs.v2.object.ObjectService/"
 CHUNK_SIZE = 1 << 20
 _SLOWEST_CHUNK_RATE = 64 << 10  # bytes a second that one of several uploads may get of a thin uplink
 _MAX_EMPTY_REPLIES = 16
+_MAX_SEARCH_IDS = 2_000_000
+_DELETE_PAUSE = 30.0  # a node first looks up every child
 
 
 class Part(NamedTuple):
@@ -51,6 +55,22 @@ class IsSplit(Exception):
         self.last_child = last_child
 
 
+@contextmanager
+def refusing_split() -> Iterator[None]:
+    """Makes a node's claim that an object is split a failure of that node, so that the next one is asked."""
+    try:
+        yield
+    except IsSplit:
+        raise NodeError("a node calls the object split, and names no children that bear it out") from None
+
+
+class _Unassembled(Unsupported):
+    def __init__(self, peer: Peer) -> None:
+        super().__init__(
+            f"the object is erasure-coded in FrostFS's own layout, and node {peer.address} will not assemble it"
+        )
+
+
 class ObjectService:
     def __init__(self, container: bytes, identity: Identity, meter: Meter) -> None:
         self._container = container
@@ -69,6 +89,10 @@ class ObjectService:
         route.peer.check(reply)
         if reply.body.HasField("split_info"):
             raise _split(reply.body.split_info, route.peer)
+        if _is_unknown_kind(reply.body, route.peer):
+            if raw:
+                return self.head(route, object_id, raw=False)
+            raise _Unassembled(route.peer)
         if not reply.body.header.HasField("header"):
             raise NodeError(f"a Head returned no header (node {route.peer.address})")
         return _received(object_id, reply.body.header, route.peer)
@@ -103,7 +127,13 @@ class ObjectService:
                 on_header = None
             method, verb = "GetRange", session_pb2.OBJECT_RANGE
             body = pb.GetRangeRequest.Body(address=address, raw=raw, range=wanted)
-        payload = self._download(route, object_id, method, verb, body, len(span) + padding, on_header)
+        try:
+            payload = self._download(route, object_id, method, verb, body, len(span) + padding, on_header)
+        except _Unassembled:
+            if not raw:
+                raise
+            body.raw = False
+            payload = self._download(route, object_id, method, verb, body, len(span) + padding, on_header)
         if len(payload) < len(span):
             raise NodeError(f"only {len(payload)} of {len(span)} bytes were sent (node {peer.address})")
         del payload[len(span) :]
@@ -113,10 +143,8 @@ class ObjectService:
         """An object that is stored in one piece and whose size is known only to be at most `limit`."""
         received: list[Signed] = []
         body = pb.GetRequest.Body(address=self._address(object_id), raw=True)
-        try:
+        with refusing_split():
             payload = self._download(route, object_id, "Get", session_pb2.OBJECT_GET, body, limit, received.append)
-        except IsSplit:
-            raise NodeError(f"a LINK was said to be split (node {route.peer.address})") from None
         return received[0], payload
 
     def put(
@@ -161,6 +189,27 @@ class ObjectService:
         request = self._envelope(route, self.grant(session_pb2.OBJECT_SEARCH)).seal(body.SerializeToString())
         reply = route.peer.ask(_SERVICE + "SearchV2", request, pb.SearchV2Response)
         return reply.body, route.peer.check(reply, INCOMPLETE) != INCOMPLETE
+
+    def search_ids(self, peer: Peer, body: pb.SearchRequest.Body) -> set[bytes]:
+        """The older search."""
+        self._meter.request("search")
+        request = self._envelope(Route(peer), self.grant(session_pb2.OBJECT_SEARCH)).seal(body.SerializeToString())
+        ids: set[bytes] = set()
+        with closing(peer.stream(_SERVICE + "Search", request, size=_MAX_SEARCH_IDS)) as replies:
+            for encoded in replies:
+                reply = decode(pb.SearchResponse, encoded, peer.address)
+                peer.check(reply)
+                ids.update(found.value for found in reply.body.id_list)
+                if len(ids) > _MAX_SEARCH_IDS or any(len(found.value) != ID_SIZE for found in reply.body.id_list):
+                    raise NodeError(f"malformed or endless search results (node {peer.address})")
+        return ids
+
+    def delete(self, object_id: bytes, peer: Peer, grant: Grant) -> None:
+        """Has the node write a tombstone."""
+        self._meter.request("delete")
+        body = pb.DeleteRequest.Body(address=self._address(object_id))
+        request = self._envelope(Route(peer), grant).seal(body.SerializeToString())
+        peer.check(peer.ask(_SERVICE + "Delete", request, pb.DeleteResponse, extra=_DELETE_PAUSE))
 
     def _download(
         self,
@@ -227,14 +276,23 @@ def _content(peer: Peer, encoded: bytes, method: str, object_id: bytes) -> Signe
     peer.check(reply)
     if reply.body.HasField("split_info"):
         raise _split(reply.body.split_info, peer)
+    if _is_unknown_kind(reply.body, peer):
+        raise _Unassembled(peer)
     if isinstance(reply, pb.GetResponse) and reply.body.HasField("init"):
         return _received(object_id, reply.body.init, peer)
     return reply.body.chunk
 
 
+def _is_unknown_kind(body: Message, peer: Peer) -> bool:
+    """Later FrostFS may answer with a list of EC chunks, in a field that we have no definition of."""
+    return peer.dialect.forked and not body.ListFields() and body.ByteSize() > 0
+
+
 def _received(object_id: bytes, message: pb.HeaderWithSignature | pb.GetResponse.Body.Init, peer: Peer) -> Signed:
     if message.ByteSize() > 2 * headers.MAX_HEADER_SIZE:
         raise NodeError(f"oversized header (node {peer.address})")
+    if peer.dialect.forked and message.header.HasField("session_token_v2"):  # there, this number marks an EC chunk
+        raise _Unassembled(peer)
     # Copied, because a submessage keeps its whole reply alive.
     own = pb.HeaderWithSignature(header=message.header, signature=message.signature)
     return Signed(object_id, own.header, own.signature if message.HasField("signature") else None)

@@ -23,9 +23,11 @@ from neofsfs.client.dialect import GREETING_VERSION, Dialect, dialect_for
 from neofsfs.client.endpoints import Endpoint
 from neofsfs.client.identity import Identity
 from neofsfs.client.model import NodeHealth
+from neofsfs.client.replies import signer_of
 from neofsfs.client.wire import decode
 from neofsfs.client.workers import check_cancelled, stop_events
 from neofsfs.protocol.netmap_pb2 import LocalNodeInfoResponse
+from neofsfs.protocol.object_pb2 import SearchV2Request
 
 log = logging.getLogger(__name__)
 
@@ -35,8 +37,10 @@ TICK = 0.1
 _PROBE_INTERVAL = 0.5
 _LONGEST_PROBE_INTERVAL = 60.0
 _SLOW_FOR = 10.0
+_REFUSED = "connection refused"
 _SLOWEST_RATE = 16 << 10  # bytes a second; below it a transfer is a way to hang the client
 _GREETING = "/neo.fs.v2.netmap.NetmapService/LocalNodeInfo"
+_SEARCH_V2 = "/neo.fs.v2.object.ObjectService/SearchV2"
 
 
 @dataclass(frozen=True)
@@ -120,6 +124,11 @@ class Peer:
         return time.monotonic() < self._slow_until
 
     @property
+    def refused(self) -> bool:
+        """Whether its machine is within reach, and says that the node is not running."""
+        return self.error == _REFUSED
+
+    @property
     def load(self) -> tuple[bool, int]:
         """Sorts the node that will probably answer soonest first."""
         return self.slow, len(self._calls)
@@ -180,7 +189,7 @@ class Peer:
             call.handle = begin(request, timeout=deadline)
             for reply in call.handle:
                 call.idle = self._quiet = 0.0
-                yield reply
+                yield self._authentic(reply)
                 check_cancelled()
 
     def send(
@@ -206,13 +215,13 @@ class Peer:
                 call.handle = begin.future(feed(), timeout=deadline)
             finally:
                 started.set()
-            return decode(kind, call.handle.result(), self.address)
+            return decode(kind, self._authentic(call.handle.result()), self.address)
 
     def check(self, reply: Any, *tolerated: int) -> int:
         """Raises the error in a reply's meta header, unless its code is tolerated."""
         code: int = reply.meta_header.status.code
         if code != status.OK and code not in tolerated:
-            raise status.error_for(reply.meta_header.status, self.address)
+            raise status.error_for(reply.meta_header.status, self.address, forked=self._is_forked)
         return code
 
     def tick(self) -> bool:
@@ -233,6 +242,16 @@ class Peer:
             if self.error is None and self._probe_age > self._patience and self._is_silent():
                 self._go_down(f"no answer within {self._patience:.1f} s", silent=True)
         return bool(calls) or self.probing
+
+    @property
+    def _is_forked(self) -> bool:
+        return self._dialect is not None and self._dialect.forked
+
+    def _authentic(self, reply: bytes) -> bytes:
+        if self._is_forked and signer_of(reply, self.address) != self.key:
+            self.probe()  # it may have been given a new key
+            raise errors.NodeError(f"a reply is signed by another node's key (node {self.address})")
+        return reply
 
     def _is_silent(self) -> bool:
         return not self.up or self._quiet >= self._probe_age - TICK
@@ -296,17 +315,15 @@ class Peer:
             threading.Thread(target=channel.close, name="neofs-close", daemon=True).start()
 
     def _run_probe(self, channel: grpc.Channel) -> None:
-        identity = self._shared.identity
-        request = identity.envelope(GREETING_VERSION, identity.own).seal(b"")
         try:
-            greet: grpc.UnaryUnaryMultiCallable[bytes, bytes] = channel.unary_unary(_GREETING)
-            encoded = greet(request, timeout=self._shared.probe_limit)
-            reply = decode(LocalNodeInfoResponse, encoded, self.address)
+            reply = decode(LocalNodeInfoResponse, self._probe_with(channel, _GREETING, b""), self.address)
             self.check(reply)
             self._come_up(reply.body, channel)
         except (grpc.RpcError, ValueError, errors.NeoFSError) as error:
             code, text = _describe(error)
             silent = code == grpc.StatusCode.DEADLINE_EXCEEDED
+            if code == grpc.StatusCode.UNIMPLEMENTED:
+                text = "it is no NeoFS storage node, or a FrostFS one that has dropped the neo.fs.v2 services"
             if not self.up or self._quiet >= self._probe_age - TICK:
                 self._go_down(f"no answer within {self._shared.probe_limit:.1f} s" if silent else text, silent=silent)
         finally:
@@ -321,16 +338,35 @@ class Peer:
             if not adopted:
                 channel.close()
 
+    def _probe_with(self, channel: grpc.Channel, method: str, body: bytes) -> bytes:
+        identity = self._shared.identity
+        call: grpc.UnaryUnaryMultiCallable[bytes, bytes] = channel.unary_unary(method)
+        return call(identity.envelope(GREETING_VERSION, identity.own).seal(body), timeout=self._shared.probe_limit)
+
+    def _serves_search_v2(self, channel: grpc.Channel) -> bool:
+        """Any reply will do, so this searches a container that does not exist."""
+        body = SearchV2Request.Body(version=1, count=1)
+        body.container_id.value = b"\1" * 32
+        try:
+            self._probe_with(channel, _SEARCH_V2, body.SerializeToString())
+        except grpc.RpcError as error:
+            if error.code() != grpc.StatusCode.UNIMPLEMENTED:
+                raise
+            return False
+        return True
+
     def _come_up(self, greeting: LocalNodeInfoResponse.Body, channel: grpc.Channel) -> None:
         version = greeting.version.major, greeting.version.minor
+        version_text, dialect = "{}.{}".format(*version), self._dialect
+        if dialect is None or (version_text, greeting.node_info.public_key) != (self._version, self.key):
+            dialect = dialect_for(version, self._shared.dialect_choice, lambda: self._serves_search_v2(channel))
         with self._shared.changed:
             if self._closed:
                 return
             if self.error and self.key:
                 log.info("node %s is back", self.address)
+            self._version, self._dialect = version_text, dialect
             self.key = greeting.node_info.public_key
-            self._version = "{}.{}".format(*version)
-            self._dialect = dialect_for(version, self._shared.dialect_choice)
             self._channel = self._channel or channel
             self.error, self.silent, self._quiet = None, False, 0.0
             # On a congested link every answer is late, and that must not cost the transfers that congest it.
@@ -343,8 +379,8 @@ def _describe(error: Exception) -> tuple[grpc.StatusCode, str]:
         return grpc.StatusCode.UNKNOWN, str(error) or "the call was cancelled"
     text = error.details() or error.code().name
     lowered = text.lower()
-    if "connection refused" in lowered:
-        text = "connection refused"
+    if _REFUSED in lowered:
+        text = _REFUSED
     elif "handshake" in lowered and ("ssl" in lowered or "tls" in lowered):
         text = f"TLS handshake failed; check the CA and that the port speaks TLS: {text.rpartition('error: ')[2]}"
     return error.code(), errors.printable(text, 200)

@@ -2,11 +2,13 @@
 
 import hashlib
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 
 from neofsfs.client import blocks
 from neofsfs.client.errors import Corrupt
 from neofsfs.client.headers import Signed
 from neofsfs.client.ids import encode_id
+from neofsfs.client.objects import refusing_split
 
 # A read is widened by at most this much to reach a hash, unless verification is strict.
 WIDEST_CHECK = 4 << 20
@@ -31,6 +33,7 @@ class Piece:
         self.size = size
         self.whole = range(size)
         self.signed: Signed | None = None
+        self.unsplit = False  # other nodes have contradicted one that called it split
         self._accept = accept
         if signed is not None:
             self.adopt(signed)
@@ -43,6 +46,9 @@ class Piece:
     def take_header(self, received: Signed) -> None:
         if self.signed is None:
             self.adopt(self._accept(received._replace(id=self.id)))
+
+    def judging_split(self) -> AbstractContextManager[None]:
+        return refusing_split() if self.unsplit else nullcontext()
 
     def plan(self, wanted: range, strict: bool) -> range:
         """The span to fetch. While the header is unknown this is a guess that it has block hashes."""

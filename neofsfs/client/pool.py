@@ -64,6 +64,11 @@ class Pool:
         known = [peer.dialect for peer in self.peers() if peer.key] or [peer.dialect for peer in self._reachable()]
         return min(known, key=lambda dialect: dialect.version)
 
+    @property
+    def agrees_on_parts(self) -> bool:
+        """False in the middle of an upgrade, when the EC parts that one node demands are refused by another."""
+        return len({peer.dialect.signed_parts for peer in self.peers() if peer.key}) <= 1
+
     def greet(self, peers: Sequence[Peer]) -> None:
         """Probes those that are not up, and waits for all but the ones that prove silent."""
         self._probe(peer for peer in peers if not peer.up)

@@ -14,7 +14,10 @@ from neofsfs.client.workers import Workers
 R = TypeVar("R")
 
 # No other node would answer differently.
-FINAL = (errors.AlreadyRemoved, errors.AccessDenied, errors.SessionExpired, errors.Cancelled)
+REFUSALS = (errors.AccessDenied, errors.SessionExpired, errors.Cancelled)
+# One node's "removed" settles whether an object exists, since another may have missed the tombstone.
+# It does not settle a read: verified bytes are the right ones whatever any node says.
+FINAL = (errors.AlreadyRemoved, *REFUSALS)
 
 _LEAST_DELAY = 0.2
 _TOLERANCE = 4  # times the usual duration
@@ -39,7 +42,14 @@ class Pace:
         return result
 
 
-def race(workers: Workers, pace: Pace, routes: Sequence[Route], request: Callable[[Route], R], size: int) -> R:
+def race(
+    workers: Workers,
+    pace: Pace,
+    routes: Sequence[Route],
+    request: Callable[[Route], R],
+    size: int,
+    final: tuple[type[errors.NeoFSError], ...],
+) -> R:
     """The first good answer from these routes, tried in order. There must be at least one."""
     waiting = list(routes)
     running: dict[Future[R], Route] = {}
@@ -53,7 +63,7 @@ def race(workers: Workers, pace: Pace, routes: Sequence[Route], request: Callabl
             done, _ = wait(running, pace.allowance(size) if waiting else None, FIRST_COMPLETED)
             for future in done:
                 error = future.exception()
-                if isinstance(error, errors.NeoFSError) and not isinstance(error, FINAL):
+                if isinstance(error, errors.NeoFSError) and not isinstance(error, final):
                     failures.append(error)
                     del running[future]
                     continue

@@ -14,7 +14,7 @@ from neofsfs.client.holders import Holders
 from neofsfs.client.ids import encode_id
 from neofsfs.client.objects import IsSplit, Route
 from neofsfs.client.pieces import WIDEST_CHECK, Piece, WrongSize, block_hashes, overlap, widen
-from neofsfs.client.race import FINAL
+from neofsfs.client.race import REFUSALS
 from neofsfs.client.reassembly import Reassembly, SharedFetches
 
 Run = tuple[int, memoryview]  # bytes, and their offset in the object
@@ -56,6 +56,10 @@ class Reader:
                 return
             except IsSplit as split:
                 shape = self._catalog.shape(object_id, split)
+            if shape.children is None:
+                piece.unsplit = True
+                yield self._piece(piece, wanted, strict)
+                return
         if shape.signed.size != size:
             raise WrongSize(shape.signed, size)
         yield from self._split_object(shape, wanted, strict, depth)
@@ -118,9 +122,10 @@ class Reader:
         self, piece: Piece, span: range, route: Route, *, raw: bool, ranged: bool = False, pad: int = 0
     ) -> bytearray:
         on_header = piece.take_header if piece.signed is None else None
-        data = self._context.objects.get(
-            route, piece.id, piece.size, span, raw=raw, on_header=on_header, ranged=ranged, padding=pad
-        )
+        with piece.judging_split():
+            data = self._context.objects.get(
+                route, piece.id, piece.size, span, raw=raw, on_header=on_header, ranged=ranged, padding=pad
+            )
         piece.check(span, data)
         return data
 
@@ -136,7 +141,7 @@ class Reader:
                         return Reassembly(self._context, self._holders, self._shared, piece, seats, everywhere).read(
                             span
                         )
-                    except FINAL:
+                    except REFUSALS:
                         raise
                     except errors.NeoFSError as error:
                         failures.append(error)

@@ -22,7 +22,7 @@ from neofsfs.client.holders import Holders
 from neofsfs.client.objects import IsSplit, Part, Route
 from neofsfs.client.peer import Peer
 from neofsfs.client.pieces import Piece, overlap
-from neofsfs.client.race import FINAL
+from neofsfs.client.race import REFUSALS
 from neofsfs.client.topology import Rule, Seats
 from neofsfs.protocol.object_pb2 import LINK
 
@@ -134,7 +134,7 @@ class Reassembly:
             try:
                 data = _join([self._stretch(*item, suspects) for item in stretches.items()], len(span))
                 self._check(span, data, stretches)
-            except FINAL:
+            except REFUSALS:
                 raise
             except errors.NeoFSError as error:
                 if failure is None and not isinstance(error, errors.Corrupt):
@@ -194,7 +194,7 @@ class Reassembly:
         for number, fetch in self._fetches_of(stretch, suspects).items():
             if fetch.future.done():
                 error = fetch.future.exception()
-                if not isinstance(error, errors.NeoFSError) or isinstance(error, FINAL):
+                if not isinstance(error, errors.NeoFSError) or isinstance(error, REFUSALS):
                     arrived[number], _, signed = fetch.future.result()
                     self._piece.adopt(signed)  # a shared fetch gave the header to another read
         return arrived
@@ -248,7 +248,8 @@ class Reassembly:
         def get(route: Route) -> bytearray:
             on_header = self._take_header if self._piece.signed is None else None
             objects = self._context.objects
-            return objects.get(route, self._piece.id, self._part_size, stretch, raw=False, on_header=on_header)
+            with self._piece.judging_split():
+                return objects.get(route, self._piece.id, self._part_size, stretch, raw=False, on_header=on_header)
 
         failures = []
         for peer in peers:
@@ -258,7 +259,7 @@ class Reassembly:
                 data = self._client.pace.timed(len(stretch), request)
                 assert self._piece.signed is not None
                 return _Arrival(data, peer, self._piece.signed)
-            except FINAL:
+            except REFUSALS:
                 raise
             except errors.NeoFSError as error:
                 failures.append(error)

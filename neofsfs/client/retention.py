@@ -1,13 +1,15 @@
-"""Tombstones and locks: empty objects that name another and expire.
+"""Tombstones and locks: objects that name another and expire.
 
 A node that misses a tombstone lists the object again when it returns. Such a tombstone therefore carries MISSED_AT,
 by which any client can find it, hide the object, and delete it again once every node is there.
+Where only nodes can make objects, an ordinary deletion is a Delete request, and the rest are drafts that a node seals.
 """
 
 import math
 import os
 import time
 from contextlib import suppress
+from functools import partial
 
 from neofsfs.client import errors, headers
 from neofsfs.client.catalog import Catalog
@@ -15,11 +17,14 @@ from neofsfs.client.context import ContainerContext
 from neofsfs.client.identity import Grant
 from neofsfs.client.ids import decode_id, encode_id
 from neofsfs.client.model import BytesSource, Filter
+from neofsfs.client.objects import Route
 from neofsfs.client.search import Searcher
+from neofsfs.client.sessions import Sessions
 from neofsfs.client.storing import Storer
 from neofsfs.client.topology import Member, View
 from neofsfs.protocol import object_pb2, session_pb2
 from neofsfs.protocol.object_pb2 import Header
+from neofsfs.protocol.refs_pb2 import ObjectID
 
 MISSED_AT = "Missed-At"  # Unix time
 
@@ -31,12 +36,15 @@ _NO_PAYLOAD = BytesSource(b"")
 
 
 class Retention:
-    def __init__(self, context: ContainerContext, storer: Storer, searcher: Searcher, catalog: Catalog) -> None:
+    def __init__(
+        self, context: ContainerContext, storer: Storer, searcher: Searcher, catalog: Catalog, sessions: Sessions
+    ) -> None:
         self._context = context
         self._client = context.client
         self._storer = storer
         self._searcher = searcher
         self._catalog = catalog
+        self._sessions = sessions
         self._roll_call_due = 0.0
         self._may_owe = True  # an earlier process may have left tombstones that a node missed
 
@@ -64,7 +72,7 @@ class Retention:
         """Deletes again what a node missed. False if a node is still away. Sends nothing if nothing can be owed."""
         if not self._may_owe:
             return True
-        if any(member.down for member in self._context.topology.view().members):  # asking has it probed
+        if any(member.down for member in self._context.topology.view().nodes):  # asking has it probed
             return False
         self._may_owe = False
         try:
@@ -80,12 +88,12 @@ class Retention:
 
     def _bury_again(self, object_id: bytes) -> bool:
         try:
-            return self._bury(object_id)
+            return self._bury(object_id, again=True)
         except errors.NotFound:
             return True
 
     def _any_node_down(self) -> bool:
-        members = self._context.topology.view().members
+        members = self._context.topology.view().nodes
         down = [member for member in members if member.down]
         # If most nodes have never answered, they are out of this machine's reach rather than down.
         return any(member.lost for member in down) or 0 < 2 * len(down) <= len(members)
@@ -96,14 +104,22 @@ class Retention:
             self._roll_call_due = time.monotonic() + _ROLL_CALL_EVERY
         return is_due
 
-    def _bury(self, object_id: bytes, *, relayed: bool = False, missed: bool = False) -> bool:
+    def _bury(self, object_id: bytes, *, relayed: bool = False, missed: bool = False, again: bool = False) -> bool:
         """Stores one tombstone, and tells whether every node seems to have it."""
+        if self._context.node_seals and not (missed or again):
+            delete = partial(self._context.objects.delete, object_id)
+            self._sessions.run(session_pb2.OBJECT_DELETE, delete)
+            self._context.topology.call_roll()  # the node keeps to itself whom it failed to reach
+            return not self._any_node_down()
         network = self._client.network.info()
         grant = self._context.objects.grant(session_pb2.OBJECT_DELETE)
         last_epoch = network.epoch + math.ceil(_TOMBSTONE_SECONDS / network.epoch_seconds)
         header = self._marker(object_pb2.TOMBSTONE, object_id, last_epoch, grant)
         if missed:
             header.attributes.add(key=MISSED_AT, value=str(int(time.time())))
+        if self._context.node_seals:
+            self._seal_through_node(header, object_id, last_epoch)
+            return not self._any_node_down()
         _place_with_target(header, self._context.topology.view(), object_id)
         signed = headers.sign(header, self._client.identity.key)
         if not (relayed or missed):
@@ -117,7 +133,36 @@ class Retention:
             raise errors.BadRequest(f"epoch {until_epoch} has passed; it is now {epoch}")
         grant = self._context.objects.grant(session_pb2.OBJECT_PUT)
         header = self._marker(object_pb2.LOCK, object_id, until_epoch, grant)
-        self._storer.store(headers.sign(header, self._client.identity.key), _NO_PAYLOAD, grant)
+        if self._context.node_seals:
+            self._seal_through_node(header, object_id, until_epoch)
+        else:
+            self._storer.store(headers.sign(header, self._client.identity.key), _NO_PAYLOAD, grant)
+
+    def _seal_through_node(self, header: Header, target: bytes, last_epoch: int) -> None:
+        is_lock, payload = header.object_type == object_pb2.LOCK, _NO_PAYLOAD
+        if self._client.pool.dialect.forked:  # which acts only on the objects that the payload lists
+            members = [ObjectID(value=each) for each in self._family(target, must_exist=is_lock)]
+            listing = (
+                object_pb2.Lock(members=members)
+                if is_lock
+                else object_pb2.Tombstone(expiration_epoch=last_epoch, members=members)
+            )
+            payload = BytesSource(listing.SerializeToString())
+        header.ClearField("payload_hash")
+        header.payload_length = payload.size
+        draft = headers.Signed(b"", header, None)
+        verb = session_pb2.OBJECT_PUT if is_lock else session_pb2.OBJECT_DELETE
+        self._sessions.run(verb, lambda peer, grant: self._context.objects.put(Route(peer), draft, payload, grant))
+
+    def _family(self, object_id: bytes, *, must_exist: bool) -> list[bytes]:
+        """The object, its children and its link."""
+        try:
+            _, children, link = self._catalog.fresh(object_id) if must_exist else self._catalog.shape(object_id)
+        except errors.NotFound:
+            if must_exist:
+                raise
+            return [object_id]
+        return [object_id, *(child.id for child in children or ()), *([link.id] if link else [])]
 
     def locked_until(self, object_id: bytes) -> int | None:
         filters = [Filter(headers.ASSOCIATE, "eq", encode_id(object_id)), Filter("$Object:objectType", "eq", "LOCK")]

@@ -69,12 +69,14 @@ class Searcher:
         """Nodes also say "not found" of an object whose holders are all down. Raises if that may be the case."""
         if isinstance(error, errors.AlreadyRemoved):
             return
-        try:
-            complete = self.page([], [], None, 1).complete
-        except errors.AccessDenied:
-            complete = not any(member.lost for member in self._context.topology.view().members)
-        if not complete:
+        if not self._sees_everything():
             raise errors.Incomplete(f"too many of the container's nodes are down to trust this answer: {error}")
+
+    def _sees_everything(self) -> bool:
+        try:
+            return self.page([], [], None, 1).complete
+        except errors.AccessDenied:
+            return not any(member.lost for member in self._context.topology.view().members)
 
     def _ask(self, query: Query, after: Position | None, count: int) -> _Answer:
         view = self._context.topology.view()

@@ -60,10 +60,10 @@ class Query:
         if after is None:
             return None
         try:
-            position = self._position(*after)
+            position = self.position(*after)
             first = self._first
             if first and first.match in ("eq", "prefix", "gt", "ge") and (self._plain or first.match != "prefix"):
-                return position if position[0] >= self._position(first.value, b"")[0] else None
+                return position if position[0] >= self.position(first.value, b"")[0] else None
         except ValueError:
             raise BadRequest(f"{after[0][:60]!r} is not a position in this search") from None
         return position
@@ -77,6 +77,10 @@ class Query:
             body.cursor = base64.b64encode(self._index_key(after[0]) + after[1]).decode()
         return body
 
+    def legacy_request(self) -> pb.SearchRequest.Body:
+        newer = self.request(None, 0)
+        return pb.SearchRequest.Body(container_id=newer.container_id, version=1, filters=newer.filters)
+
     def read(self, reply: pb.SearchV2Response.Body, after: Position | None, count: int, node: str) -> Slice:
         rows = {}
         width = len(self._attributes)
@@ -87,7 +91,7 @@ class Query:
                 object_id, values = row.id.value, row.attributes
                 if len(object_id) != ID_SIZE or len(values) != width:
                     raise ValueError
-                rows[(values[0], object_id) if self._plain else self._position(width and values[0], object_id)] = values
+                rows[(values[0], object_id) if self._plain else self.position(width and values[0], object_id)] = values
             # Either would let a node keep us paging for ever.
             if (rows and after is not None and min(rows) <= after) or (reply.cursor and not rows):
                 raise ValueError
@@ -111,7 +115,7 @@ class Query:
         merged: list[Row] = [(at[1], union[at][:] if self._wants_attributes else []) for at in positions]
         return merged, positions[-1] if more else None
 
-    def _position(self, value: Any, object_id: bytes) -> Position:
+    def position(self, value: Any, object_id: bytes) -> Position:
         if self._first is None:
             return "", object_id
         if self._plain:

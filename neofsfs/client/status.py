@@ -10,6 +10,8 @@ INCOMPLETE = 1
 INTERNAL = 1024
 EACL_NOT_FOUND = 3073
 AWAIT_TIMEOUT = 3075
+_ACCESS_DENIED = 2048
+_CONTAINER_LOCKED = 3074
 
 _ERRORS: dict[int, tuple[type[errors.NeoFSError], str]] = {
     INCOMPLETE: (errors.Incomplete, "too few nodes are up for the placement policy"),
@@ -18,7 +20,7 @@ _ERRORS: dict[int, tuple[type[errors.NeoFSError], str]] = {
     1027: (errors.NodeError, "under maintenance"),
     1028: (errors.BadRequest, "bad request"),
     1029: (errors.NodeError, "busy"),
-    2048: (errors.AccessDenied, "access denied"),
+    _ACCESS_DENIED: (errors.AccessDenied, "access denied"),
     2049: (errors.NotFound, "object not found"),
     2050: (errors.Locked, "object is locked"),
     2051: (errors.BadRequest, "only regular objects can be locked"),
@@ -27,7 +29,7 @@ _ERRORS: dict[int, tuple[type[errors.NeoFSError], str]] = {
     2054: (errors.QuotaExceeded, "quota exceeded"),
     3072: (errors.ContainerNotFound, "container not found"),
     EACL_NOT_FOUND: (errors.NotFound, "no eACL"),
-    3074: (errors.Locked, "container is locked"),
+    _CONTAINER_LOCKED: (errors.Locked, "container is locked"),
     AWAIT_TIMEOUT: (errors.NodeError, "the chain did not confirm the change in time"),
     4096: (errors.SessionExpired, "session not found"),
     4097: (errors.SessionExpired, "session token expired"),
@@ -39,7 +41,7 @@ _INNER_CAUSES = (2048, 2049, 2050, 2051, 2052, 2054, 3072, 4096, 4097)
 _SHORTAGE = re.compile("incomplete object PUT|not enough nodes|number of replicas cannot be met")
 
 
-def error_for(status: Status, node: str) -> errors.NeoFSError:
+def error_for(status: Status, node: str, *, forked: bool = False) -> errors.NeoFSError:
     code = status.code
     if code == INTERNAL:
         inner = [found for found in map(int, _INNER_CODE.findall(status.message)) if found in _INNER_CAUSES]
@@ -47,9 +49,11 @@ def error_for(status: Status, node: str) -> errors.NeoFSError:
             code = inner[-1]
         elif _SHORTAGE.search(status.message):
             code = INCOMPLETE
+    if forked and code == _CONTAINER_LOCKED:  # FrostFS gives this number to a refusal
+        code = _ACCESS_DENIED
     kind, summary = _ERRORS.get(code, (errors.NodeError, f"status {code}"))
     reason = status.message
-    if status.code == 2048 and status.details:
+    if status.code == _ACCESS_DENIED and status.details:
         reason = status.details[0].value.decode(errors="replace")
     detail = f": {errors.printable(reason)}" if reason and reason != summary else ""
     return kind(f"{summary}{detail} (node {node})")

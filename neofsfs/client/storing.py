@@ -100,6 +100,8 @@ class Storer:
         headers.set_parent(header, parent)
         headers.check_size(header)
         signed = Signed(headers.id_of(header), header, None)
+        if self._client.pool.dialect.signed_parts:
+            signed = headers.sign(header, self._client.identity.key)
         return partial(self._context.objects.put, signed=signed, payload=part.payload, grant=grant)
 
     def reaches_holders(self) -> bool:

@@ -1,6 +1,7 @@
 """Which nodes hold a container's objects in the current epoch, and which of them this client can reach.
 
 Placement is only ever a shortcut. When it is unknown or out of date, requests still work through the configured nodes.
+On FrostFS, which ranks nodes by another formula, it is always unknown.
 """
 
 import logging
@@ -23,6 +24,7 @@ log = logging.getLogger(__name__)
 
 _MAX_ADDRESSES = 4
 _RETRY_PLACEMENT = 10.0
+_ROLL_CALL_SECONDS = 2.0
 
 
 class Rule(NamedTuple):
@@ -89,13 +91,18 @@ class Seats(NamedTuple):
 
 
 class View:
-    """The container's nodes in one epoch. Without a placement it has no seats and no members."""
+    """The container's nodes in one epoch. Without a placement it has no seats and no members.
+
+    `candidates` are then all the network's nodes, if they are known, since any of them may hold a copy.
+    """
 
     def __init__(self, rules: list[Rule], placement: Placement | None, members: dict[bytes, Member]) -> None:
         self._rules = rules
         self._placement = placement
         self._members = members
-        self.members = list(members.values())
+        self.members = list(members.values()) if placement else []
+        self.candidates = [] if placement else list(members.values())
+        self.nodes = self.members or self.candidates
         self.container_seats = self._seats(placement.container_nodes) if placement else []
 
     def seats(self, object_id: bytes) -> list[Seats]:
@@ -117,11 +124,12 @@ class Topology:
             Rule(rule.data_part_num + rule.parity_part_num, rule.data_part_num, index)
             for index, rule in enumerate(policy.ec_rules)
         ]
-        self.rules = [*(Rule(rule.count) for rule in policy.replicas), *self.ec_rules]
+        self.rules = [*(Rule(max(1, rule.count)) for rule in policy.replicas), *self.ec_rules]
         self._shared = SharedCalls()
         self._view = View(self.rules, None, {})
         self._epoch: int | None = None
         self._retry_at = 0.0
+        self._next_roll_call = 0.0
 
     def view(self) -> View:
         epoch = self._network.info().epoch
@@ -135,15 +143,29 @@ class Topology:
         self._pool.greet([peer for member in view.members for peer in member.peers if not peer.silent])
         return view
 
+    def call_roll(self, *, fresh: bool = False) -> None:
+        """Finds the nodes that have gone down, unless that was done just now."""
+        if fresh or time.monotonic() >= self._next_roll_call:
+            peers = [peer for member in self.view().nodes for peer in member.peers if not peer.silent]
+            self._shared.run("roll call", lambda: self._pool.examine(peers))
+            self._next_roll_call = time.monotonic() + _ROLL_CALL_SECONDS
+
+    def enough_answer(self, *, fresh: bool = False) -> bool:
+        """Without a placement: whether too few of the network's nodes are known to be down to hide any object."""
+        self.call_roll(fresh=fresh)
+        candidates = self.view().candidates
+        down = sum(member.lost or (member.down and any(peer.refused for peer in member.peers)) for member in candidates)
+        return down <= max((rule.redundancy for rule in self.rules), default=0)
+
     def _rebuild(self, epoch: int) -> None:
         try:
             nodes = nodes_of(self._network.netmap())
-            placement = Placement(self._policy, nodes, self._container)
+            placement = None if self._pool.dialect.forked else Placement(self._policy, nodes, self._container)
         except (PlacementError, NodeError, Unsupported) as error:
             log.info("requests go through the configured nodes, as placement is unknown: %s", error)
             self._retry_at = time.monotonic() + _RETRY_PLACEMENT
             return
-        chosen = {node.key: node for nodes in placement.container_nodes for node in nodes}
+        chosen = {node.key: node for listed in (placement.container_nodes if placement else [nodes]) for node in listed}
         members = {key: Member(node, self._announced(node), self._pool.configured) for key, node in chosen.items()}
         self._pool.retain(endpoint for node in nodes for endpoint in _endpoints(node))
         peers = [*self._pool.configured, *(peer for member in members.values() for peer in member.peers)]

@@ -1,5 +1,6 @@
 """An upload from start to finish: who cuts it, and how a repeat ends in exactly one live object."""
 
+import logging
 from contextlib import suppress
 
 from neofsfs.client import acl, errors, headers, payloads
@@ -11,8 +12,12 @@ from neofsfs.client.headers import Attributes
 from neofsfs.client.leftovers import Leftovers
 from neofsfs.client.notebook import Notebook
 from neofsfs.client.retention import Retention
+from neofsfs.client.search import Searcher
+from neofsfs.client.sessions import Sessions
 from neofsfs.client.storing import Storer
 from neofsfs.protocol.session_pb2 import OBJECT_PUT
+
+log = logging.getLogger(__name__)
 
 _DYNAMIC_ATTEMPTS = 3
 
@@ -25,15 +30,19 @@ class Writer:
         catalog: Catalog,
         storer: Storer,
         retention: Retention,
+        sessions: Sessions,
+        searcher: Searcher,
     ) -> None:
         self._context = context
         self._client = context.client
         self._may_have_eacl = not acl.is_final(basic_acl)
+        if context.node_seals and self._client.settings.split == "client":
+            log.warning("--split client does not apply: in this container only nodes can make objects")
         self._catalog = catalog
         self._storer = storer
         self._by_client = ClientSplit(context, storer)
-        self._by_node = DynamicSplit(context, catalog)
-        self._leftovers = Leftovers(context, catalog, storer, self._by_client, retention)
+        self._by_node = DynamicSplit(context, catalog, sessions)
+        self._leftovers = Leftovers(context, catalog, storer, self._by_client, retention, searcher)
 
     def put(self, upload: Upload, resume: bool) -> bytes:
         headers.check_attributes(upload.attributes)
@@ -65,21 +74,21 @@ class Writer:
     def _should_leave_to_node(self) -> bool:
         choice = self._client.settings.split
         self._storer.check_capacity()
-        if choice == "dynamic":
+        if choice == "dynamic" or self._context.node_seals:
             return True
         if not self._context.topology.ec_rules or self._can_encode():
             return False
         if choice == "auto" and self._by_node.sessions.possible():
             return True
         view = self._context.topology.view()
-        if self._client.pool.dialect.client_erasure and all(member.peers for member in view.members):
+        if self._client.pool.agrees_on_parts and all(member.peers for member in view.members):
             return False  # fails as Incomplete, since the nodes may yet come up
         raise errors.Unsupported(
-            "the client can erasure-code only for NeoFS 0.55 nodes that it reaches directly; use --split dynamic"
+            "the client can erasure-code only for nodes of one release that it reaches directly; use --split dynamic"
         )
 
     def _can_encode(self) -> bool:
-        return self._storer.reaches_holders() and self._client.pool.dialect.client_erasure
+        return not self._context.node_seals and self._storer.reaches_holders() and self._client.pool.agrees_on_parts
 
     def _upload(self, upload: Upload, by_node: bool, again: bool) -> Shape:
         if by_node:

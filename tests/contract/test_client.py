@@ -16,7 +16,7 @@ from neofsfs.errors import UserError
 from tests.conftest import REAL
 from tests.support.networks import EACL_PUBLIC_READ_WRITE, PRIVATE, PUBLIC_READ
 
-DIALECTS = ["neofs-0.55"]
+DIALECTS = ["neofs-0.55", "neofs-0.54", "neofs-0.52", "frostfs"]
 POLICIES = ["REP 2", "EC 2/1 CBF 1"]
 DATA = random.Random(5).randbytes(2_300_000)
 
