@@ -14,6 +14,7 @@ import trio
 
 from neofsfs.client.errors import NeoFSError
 from neofsfs.errors import UserError
+from neofsfs.fuse import pacing
 from neofsfs.fuse.control import Control
 from neofsfs.fuse.kernel import Kernel
 from neofsfs.fuse.operations import Operations
@@ -139,6 +140,7 @@ class _Mount:
             await engine.listings.ensure(engine.state.inodes[ROOT])
 
     async def _serve_requests(self) -> None:
+        pacing.install()
         try:
             await pyfuse3.main(max_tasks=_TASKS_MAX)
         finally:

@@ -1,0 +1,67 @@
+"""Lets pyfuse3 take the kernel's next request without going round the event loop.
+
+A program's system calls come one right after another, and two turns of trio's scheduler for each would cost more than
+most handlers do. pyfuse3 reaches its event loop through one replaceable module attribute, as its asyncio support
+does, so that is given trio with a quicker way to wait. Everything else still gets a turn every few milliseconds.
+"""
+
+import select
+import time
+from types import SimpleNamespace
+
+import pyfuse3
+import trio
+
+_NEXT_REQUEST_WAIT = 0.0001
+_BURST = 0.002
+_SELECT_LIMIT = 1024
+
+
+class _Turn:
+    """Stands in for the lock under which pyfuse3's tasks wait, one at a time, for a request."""
+
+    def __init__(self) -> None:
+        self._lock = trio.Lock()
+        self._descriptors: list[int] = []
+        self._waiting = 0
+        self._burst_ends = 0.0
+        self._is_ready = False
+
+    def _has_request(self, patience: float) -> bool:
+        return bool(select.select(self._descriptors, (), (), patience)[0])
+
+    async def __aenter__(self) -> None:
+        # With no task left waiting, pyfuse3 would start a new one for each request.
+        if self._waiting and time.monotonic() < self._burst_ends and self._has_request(_NEXT_REQUEST_WAIT):
+            self._is_ready = True
+            return
+        self._waiting += 1
+        try:
+            await self._lock.acquire()
+        except BaseException:
+            self._waiting -= 1
+            raise
+
+    async def __aexit__(self, *_: object) -> None:
+        if self._is_ready:
+            self._is_ready = False
+        else:
+            self._waiting -= 1
+            self._lock.release()
+
+    async def wait_readable(self, descriptor: int) -> None:
+        if self._is_ready:
+            return
+        await trio.lowlevel.wait_readable(descriptor)
+        if descriptor < _SELECT_LIMIT:
+            self._descriptors = [descriptor]
+            while not self._has_request(0):  # another task took it, and pyfuse3's read would block
+                await trio.lowlevel.wait_readable(descriptor)
+            self._burst_ends = time.monotonic() + _BURST
+
+
+def install() -> None:
+    """Call it before `pyfuse3.main`."""
+    turn = _Turn()
+    lowlevel = SimpleNamespace(**{**vars(trio.lowlevel), "wait_readable": turn.wait_readable})
+    vars(pyfuse3)["trio"] = SimpleNamespace(**{**vars(trio), "lowlevel": lowlevel, "Lock": lambda: turn})
