@@ -191,7 +191,7 @@ class Abandon(Job[None]):
 
 @dataclass
 class Delete(Job[bool]):
-    """Tombstones an object, and a `foreign` one's S3 tag objects.
+    """Tombstones an object, and its S3 tag objects.
 
     Gives False and deletes nothing if a `foreign` object's full header shows that it is S3 history.
     """

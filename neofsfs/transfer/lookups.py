@@ -1,7 +1,9 @@
 """Questions about particular objects: their fate, their hard-link group, their locks and their S3 tags."""
 
 import contextlib
+import math
 import threading
+import time
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 
@@ -18,6 +20,7 @@ TOMBSTONES = Filter(OBJECT_TYPE, "eq", "TOMBSTONE")
 FOR_EVER = 2**63 - 1  # the last epoch of a lock that names none
 
 _HEADS_AT_ONCE = 8
+_NO_TAGS_TRUSTED_FOR = 0.5
 _HEADS_WORTH_A_PAGE = 16  # about what a page of search results costs
 
 
@@ -88,7 +91,27 @@ def list_locks(container: Container) -> dict[bytes, int]:
     return locks
 
 
-def find_tags(container: Container, object_id: bytes) -> list[bytes]:
-    filters = [Filter(attributes.ASSOCIATE, "eq", encode_id(object_id)), ROOT]
-    page = container.search(filters, [attributes.ASSOCIATE, *attributes.SERVICE_TYPES])
-    return [tag for tag, (_, *types) in page.rows if "tags" in types]
+class Tags:
+    """Finds the S3 gateway's tag objects. It fails on a key that has nothing else, so they must go with their file."""
+
+    def __init__(self, container: Container) -> None:
+        self._container = container
+        self._lock = threading.Lock()
+        self._none_at = -math.inf
+        self._has_some = False
+
+    def of(self, object_id: bytes, *, likely: bool) -> list[bytes]:
+        if not (likely or self._has_any()):
+            return []
+        filters = [Filter(attributes.ASSOCIATE, "eq", encode_id(object_id)), ROOT]
+        page = self._container.search(filters, [attributes.ASSOCIATE, *attributes.SERVICE_TYPES])
+        return [tag for tag, (_, *types) in page.rows if "tags" in types]
+
+    def _has_any(self) -> bool:
+        """Spares most containers a search for each deletion."""
+        with self._lock:
+            if not self._has_some and time.monotonic() - self._none_at > _NO_TAGS_TRUSTED_FOR:
+                tags = Filter(attributes.SERVICE_TYPES[0], "eq", "tags")
+                self._has_some = bool(self._container.search([tags], [], count=1).rows)
+                self._none_at = time.monotonic()
+            return self._has_some

@@ -45,6 +45,7 @@ class _OpenContainer:
         self._id = container_id
         self._container: Container = client.container(container_id)
         self._blocks = BaseBlocks(self._container)
+        self._tags = lookups.Tags(self._container)
         self._fetching = Budget(_FETCH_BYTES_AT_ONCE)
         self._lister = Lister(self._container, client.network_info, at)
 
@@ -113,6 +114,6 @@ class _OpenContainer:
                     return False
         self._container.delete(job.id, size=job.size)
         # Tags go last: if the delete is refused, the object keeps them.
-        for tag in lookups.find_tags(self._container, job.id) if job.foreign else ():
+        for tag in self._tags.of(job.id, likely=job.foreign):
             self._container.delete(tag)
         return True
