@@ -3,12 +3,13 @@
 import os
 import tempfile
 import uuid
+from pathlib import Path
 
 import pytest
 
 from tests.support.machines import Lab
 from tests.support.mounts import Mount
-from tests.support.networks import RealNetwork, Sandbox, SharedLocalnet
+from tests.support.networks import MAX_OBJECT_SIZE, RealNetwork, Sandbox, SharedLocalnet, localnet, require_programs
 
 # The first test of real nodes also waits for them to start.
 REAL = [pytest.mark.real, pytest.mark.timeout(480)]
@@ -69,6 +70,24 @@ def sandbox(make_sandbox):
 def real_network(request, tmp_path_factory):
     """The run's real nodes, or those in the directory that NEOFS_TEST_NETWORK names."""
     return RealNetwork(request.config.stash[_LOCALNET].directory(), tmp_path_factory.mktemp("account"))
+
+
+@pytest.fixture(scope="session")
+def disposable_network(tmp_path_factory):
+    """Six real nodes that may be stopped, or those that NEOFS_TEST_DISPOSABLE_NETWORK names.
+
+    Its tests belong to the xdist group "degraded".
+    """
+    require_programs("neofs-node", "neofs-ir", "neofs-adm", "neofs-cli")
+    files = tmp_path_factory.mktemp("six")
+    if running := os.environ.get("NEOFS_TEST_DISPOSABLE_NETWORK"):
+        yield RealNetwork(Path(running), files)
+        return
+    try:
+        localnet("up", files / "net", "--nodes", 6, "--max-object-size", MAX_OBJECT_SIZE)
+        yield RealNetwork(files / "net", files)
+    finally:
+        localnet("down", files / "net")
 
 
 @pytest.fixture(params=["sandbox", pytest.param("real_network", id="real", marks=REAL)])

@@ -1,7 +1,4 @@
-"""Six real nodes of this module's own, which it stops and whose disks it damages.
-
-NEOFS_TEST_DISPOSABLE_NETWORK may name such a network that is already running.
-"""
+"""Six real nodes, which these tests stop and whose disks they damage."""
 
 import contextlib
 import os
@@ -19,7 +16,7 @@ from neofsfs.client.ids import decode_id, encode_id
 from neofsfs.client.model import Filter
 from tests.conftest import REAL
 from tests.support.clients import DATA, eventually, named
-from tests.support.networks import MAX_OBJECT_SIZE, PRIVATE, RealNetwork, localnet, require_programs
+from tests.support.networks import MAX_OBJECT_SIZE, PRIVATE, localnet
 
 pytestmark = [*REAL, pytest.mark.xdist_group("degraded")]
 
@@ -27,17 +24,8 @@ LARGE = DATA[:2_600_001]
 
 
 @pytest.fixture(scope="module")
-def six(tmp_path_factory):
-    require_programs("neofs-node", "neofs-ir", "neofs-adm", "neofs-cli")
-    files = tmp_path_factory.mktemp("six")
-    if running := os.environ.get("NEOFS_TEST_DISPOSABLE_NETWORK"):
-        yield RealNetwork(Path(running), files)
-        return
-    try:
-        localnet("up", files / "net", "--nodes", 6, "--max-object-size", MAX_OBJECT_SIZE)
-        yield RealNetwork(files / "net", files)
-    finally:
-        localnet("down", files / "net")
+def six(disposable_network):
+    return disposable_network
 
 
 def create(network, policy):
