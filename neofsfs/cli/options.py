@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from neofsfs.cli import values
+from neofsfs.client import dialect
 
 VARIABLE_PREFIX = "NEOFS_MOUNT_"
 
@@ -69,7 +70,7 @@ CONNECTION = (
     Option("bearer", FILE, "Bearer token, as neofs-cli writes it. A renewed file is picked up."),
     Option("session", FILE, "Session token (V1 or V2) that the owner delegated. A renewed file is picked up."),
     Option("ca-file", FILE, "PEM certificates to trust for grpcs:// nodes instead of the system's."),
-    Option("dialect", choice("auto", "neofs", "frostfs"), "Which protocol the nodes speak.", "auto"),
+    Option("dialect", choice(*dialect.NAMES), "Which protocol the nodes speak.", "auto"),
     Option("no-direct", SWITCH, "Talk only to the given endpoints, never to other nodes of the network map."),
     Option("timeout", POSITIVE_TIME, "How long a call waits on an unreachable network. Uploads retry for ever.", "30s"),
 )

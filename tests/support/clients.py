@@ -22,6 +22,24 @@ def eventually(condition, seconds=20):
         time.sleep(0.05)
 
 
+def payload_holders(sandbox, container_id):
+    return {stored.id for stored in sandbox.physical_objects(container_id) if stored.type != "TOMBSTONE"}
+
+
+class Breaking:
+    """Zeros that can be hashed, but fail in the middle of being sent, once `has_landed` says that some are stored."""
+
+    def __init__(self, child_size, has_landed):
+        self.size, self._has_landed, self._sending = 4 * child_size, has_landed, False
+
+    def pread(self, offset, length):
+        if self._sending and offset >= self.size * 3 // 4:
+            eventually(self._has_landed, 300)
+            raise OSError("the disk broke")
+        self._sending |= offset + length == self.size
+        return bytes(length)
+
+
 class Session:
     """A client with nothing cached, and one container."""
 
