@@ -40,6 +40,20 @@ async def until(condition, explain=lambda: "it never came true"):
     raise AssertionError(explain())
 
 
+def stored_files(sandbox, container):
+    """The path and bytes of every file object that is alive, shown or not."""
+    found = ((one.attributes.get("FilePath", "/"), one.id) for one in sandbox.live_objects(container))
+    return sorted((path, sandbox.payload(container, key)) for path, key in found if path[-1] != "/")
+
+
+def orphaned_children(sandbox, container):
+    """How many more children are stored than the live files need."""
+    limit = sandbox.max_object_size
+    needed = sum(-(-one.size // limit) for one in sandbox.live_objects(container) if one.size > limit)
+    stored = sandbox.physical_objects(container)
+    return sum(one.type == "REGULAR" and one.header.HasField("split") for one in stored) - needed
+
+
 class Disk:
     """Stands in for fsync, and remembers what each file held when it was last synced."""
 
@@ -93,17 +107,15 @@ class ThreadWorkers:
             result = await trio.to_thread.run_sync(self._performer.perform, job, cancelled, lambda sent: None)
         finally:
             self._running.discard(cancelled)
-        await trio.lowlevel.checkpoint()
+            await trio.lowlevel.checkpoint()  # after a crash, no outcome gets through
         if isinstance(job, machine.unanswered):
             machine.unanswered = ()
             raise jobs.WorkerLost("the worker died before it answered")
         return result
 
-    def cancel(self):
+    def close(self):
         for cancelled in self._running:
             cancelled.set()
-
-    def close(self):
         self._performer._client.close()
 
 
@@ -132,7 +144,7 @@ class Machine:
         self._boot = uuid.uuid4().hex
 
     async def start(self):
-        self._ended = trio.Event()
+        self.ended = trio.Event()
         await self._lab.nursery.start(self._run)
         return self
 
@@ -154,16 +166,16 @@ class Machine:
             as_left = [file.read_bytes() for file in database]
         for file, content in zip(database, as_left, strict=True):  # a crash does not get to close the database
             file.write_bytes(content)
-        self._ended.set()
+        self.ended.set()
 
     def strike(self):
         """From now on no outcome of any request is recorded."""
         self._life.cancel()
-        self._workers.cancel()
+        self._workers.close()
 
     async def kill(self):
         self.strike()
-        await self._ended.wait()
+        await self.ended.wait()
 
     async def crash(self):
         await self.kill()
@@ -288,9 +300,7 @@ class Lab:
         return files
 
     def stored(self):
-        """The path and bytes of every file object that is alive, shown or not."""
-        found = ((one.attributes.get("FilePath", "/"), one.id) for one in self.sandbox.live_objects(self.container))
-        return sorted((path, self.sandbox.payload(self.container, key)) for path, key in found if path[-1] != "/")
+        return stored_files(self.sandbox, self.container)
 
     def run(self, scenario):
         async def main():

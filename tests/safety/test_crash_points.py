@@ -1,0 +1,128 @@
+"""A crash before and after every request that stores or deletes something."""
+
+import itertools
+import random
+
+import pytest
+import trio
+
+from neofsfs.state.journal import Journal
+from neofsfs.sync.deletes import Deletes
+from tests.support.machines import in_lab, orphaned_children, until
+
+LIMIT = 4096
+OLD, LARGE = b"old", random.Random(1).randbytes(2 * LIMIT + 100)
+WRITES = ("put", "delete")
+
+pytestmark = pytest.mark.sandbox(max_object_size=LIMIT)
+
+
+async def overwrite(machine, a, b):
+    await machine.write(a, b"new")
+    return {a: b"new"}
+
+
+async def overwrite_with_children(machine, a, b):
+    await machine.write(a, LARGE)
+    return {a: LARGE}
+
+
+async def append(machine, a, b):
+    await machine.write(a, b" and more", offset=len(OLD))
+    return {a: b"old and more"}
+
+
+async def rename(machine, a, b):
+    await machine.rename(a, b)
+    return {b: OLD}
+
+
+async def unlink(machine, a, b):
+    await machine.remove(a)
+    return {}
+
+
+async def link(machine, a, b):
+    await machine.link(a, b)
+    return {a: OLD, b: OLD}
+
+
+async def crash_at(lab, machine, request, applied):
+    """Lets the work run up to that request, and kills the machine there. False if it needed fewer."""
+    faults, token = lab.sandbox.faults, trio.lowlevel.current_trio_token()
+    if applied:
+        trap = faults.hook(
+            lambda _: trio.from_thread.run_sync(machine.strike, trio_token=token),
+            **{"applied": True, "kind": WRITES, "skip": request, "times": 1},
+        )
+    else:
+        trap = faults.hang(kind=WRITES, skip=request)
+    machine.offline = False
+    await until(lambda: trap.hits or machine.is_idle())
+    if trap.hits and applied:
+        await machine.ended.wait()
+    await machine.kill()
+    faults.clear()
+    return bool(trap.hits)
+
+
+async def sweep(lab, change, split="auto", *, then_remove=False, cut_power=False):
+    machine, expected = await lab.machine(client={"split": split}, cache_size=0), {}
+    for applied in (False, True):
+        for request in itertools.count():
+            a, b = (f"{name}-{request}-{applied}" for name in "ab")
+            await machine.write(a, OLD, fsync=True)
+            await machine.drain()
+            machine.offline = True
+            made = await change(machine, a, b)
+            was_hit = await crash_at(lab, machine, request, applied)
+            machine.offline = then_remove
+            await (machine.cut_power() if cut_power else machine.start())
+            for name in made if then_remove else ():
+                await machine.remove(name)
+            expected |= {} if then_remove else made
+            machine.offline = False
+            assert not await machine.sync()
+            assert lab.stored() == sorted(expected.items()), f"after a crash at request {request}, {applied=}"
+            assert not orphaned_children(lab.sandbox, lab.container)
+            if not was_hit:
+                assert request, "nothing was interrupted"
+                break
+    assert await machine.files() == await lab.cold_files() == expected
+
+
+@pytest.mark.parametrize("change", [overwrite, overwrite_with_children, append, rename, unlink, link])
+@in_lab
+async def test_work_resumes_and_leaves_no_duplicate(lab, change):
+    await sweep(lab, change)
+
+
+@pytest.mark.parametrize("change", [overwrite_with_children, rename])
+@in_lab
+async def test_what_began_to_be_sent_outlives_a_power_cut(lab, change):
+    await sweep(lab, change, cut_power=True)
+
+
+@in_lab
+async def test_upload_that_the_node_cuts_resumes_too(lab):
+    await sweep(lab, overwrite_with_children, "dynamic")
+
+
+@pytest.mark.parametrize("split", ["client", "dynamic"])
+@in_lab
+async def test_file_removed_after_the_crash_does_not_return(lab, split):
+    await sweep(lab, overwrite_with_children, split, then_remove=True)
+
+
+@in_lab
+async def test_sweep_notices_a_forgotten_journal(lab, monkeypatch):
+    monkeypatch.setattr(Journal, "all", lambda self: [])
+    with pytest.raises(AssertionError, match="after a crash at request"):
+        await sweep(lab, overwrite)
+
+
+@in_lab
+async def test_sweep_notices_a_delete_that_does_not_wait_for_the_put(lab, monkeypatch):
+    monkeypatch.setattr(Deletes, "_waits_for_holder", lambda self, known: False)
+    with pytest.raises(AssertionError, match="after a crash at request"):
+        await sweep(lab, rename)

@@ -1,0 +1,60 @@
+"""A state directory that cannot be trusted is refused, and stays as it was."""
+
+import pytest
+
+from neofsfs.errors import UserError
+from neofsfs.state.inodes import ROOT, Defaults
+from neofsfs.state.state import State
+
+DAMAGE = {
+    "missing": lambda data: None,
+    "empty": lambda data: b"",
+    "not a database": lambda data: b"some text\n" * 1000,
+    "cut short": lambda data: data[: len(data) // 2],
+    "a page of zeros": lambda data: data[:4096] + bytes(4096) + data[8192:],
+}
+
+
+@pytest.fixture
+def used(tmp_path):
+    with State(tmp_path, Defaults()) as state:
+        state.claim(bytes(32), b"", 1)
+    (tmp_path / "spool" / "1").write_bytes(b"unsent")
+    return tmp_path
+
+
+@pytest.mark.parametrize("damage", DAMAGE)
+def test_damaged_database_is_refused_and_not_changed(used, damage):
+    file = used / "state.db"
+    damaged = DAMAGE[damage](file.read_bytes())
+    file.unlink() if damaged is None else file.write_bytes(damaged)
+    with pytest.raises(UserError, match="damaged"):
+        State(used, Defaults())
+    assert (file.read_bytes() if file.exists() else None) == damaged
+    assert (used / "spool" / "1").read_bytes() == b"unsent"
+
+
+def test_newer_schema_is_refused(used):
+    with State(used, Defaults()) as state:
+        state.db.execute("PRAGMA user_version = 99")
+    with pytest.raises(UserError, match="newer"):
+        State(used, Defaults())
+
+
+def test_another_container_or_network_is_refused(used):
+    with State(used, Defaults()) as state:
+        with pytest.raises(UserError, match="another container"):
+            state.check_owner(b"\1" * 32, b"")
+        with pytest.raises(UserError, match="another network"):
+            state.claim(bytes(32), b"", 2)
+
+
+def test_rollback_also_restores_the_inodes_in_memory(used):
+    with State(used, Defaults()) as state:
+        root = state.inodes[ROOT]
+        before = root.mtime
+        with pytest.raises(KeyError), state.db:
+            root.mtime += 1
+            state.inodes.save(root)
+            raise KeyError
+        assert root.mtime == before
