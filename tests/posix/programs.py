@@ -91,6 +91,8 @@ class Tar(Workload):
     def check(self):
         self.run("tar", "--compare", "-f", self.scratch / "tree.tar")
         assert_same(snapshot(self.directory), snapshot(self.source))
+        for name in (".", "d0", "d0/e0", "sticky"):
+            assert (self.directory / name).stat().st_mtime_ns == (self.source / name).stat().st_mtime_ns
 
 
 class Rsync(Workload):

@@ -13,13 +13,15 @@ from hypothesis import HealthCheck, Phase, seed, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, invariant, precondition, rule, run_state_machine_as_test
 
+from neofsfs.mapping.names import encode_path
 from tests.posix import calls
 from tests.posix.calls import IS_ROOT, opened, outcome, read_uncached
 from tests.posix.trees import assert_same, describe, snapshot
 
-EXAMPLES = int(os.environ.get("POSIX_EXAMPLES", "3"))
+EXAMPLES = int(os.environ.get("POSIX_EXAMPLES", "6"))
 SEED = int(os.environ.get("POSIX_SEED", "1"))
-STEPS, REMOUNT_EVERY = 300, 100
+STEPS, REMOUNT_EVERY = 100, 60
+CROWDED = 14  # in a larger tree, calls would seldom meet in one file
 SET_TIMES = (-1_000_000_007, 0, 1_234_567_890_123_456_789)
 
 # A path is an existing entry, picked by number, or a name in an existing directory: blind paths would mostly miss.
@@ -27,7 +29,7 @@ numbers = st.integers(0, 99)
 names = st.sampled_from(["a", "b", "c", "a b\n\\", os.fsdecode(b"\xff\xfe"), "\uef80", "n" * 255])
 existing = st.tuples(numbers, st.none())
 fresh = st.tuples(numbers, names)
-paths = fresh | existing
+paths = existing | fresh
 offsets = st.sampled_from([0, 1, 4095, 4096, 70_000, 131_072, 1_100_000])
 contents = st.builds(
     lambda n, size: random.Random(n).randbytes(size), numbers, st.sampled_from([1, 100, 5000, 140_000])
@@ -48,14 +50,21 @@ def tree(top):
 
 
 class SideBySide(RuleBasedStateMachine):
-    def __init__(self, mount, mounted, local):
+    def __init__(self, mount, faults, mounted, local):
         super().__init__()
         name = str(next(_directories))
         self.mount, self.ours, self.theirs = mount, mounted / name, local / name
-        self.ours.mkdir()
-        self.theirs.mkdir()
+        for top in (self.ours, self.theirs):
+            (top / "b" / "b").mkdir(parents=True)
+            (top / "a").write_bytes(random.Random(0).randbytes(200_000))
+            (top / "b" / "c").write_bytes(b"small")
+            os.link(top / "a", top / "b" / "a")
+        self.faults = faults
         self.descriptors = []  # pairs
         self.steps = 0
+
+    def has_room(self):
+        return len(list(self.theirs.rglob("*"))) < CROWDED
 
     def resolve(self, path, kind=lambda mode: True):
         number, name = path
@@ -95,18 +104,22 @@ class SideBySide(RuleBasedStateMachine):
         # Local filesystems disagree on whether a truncate that changes nothing sets the time.
         self.both(lambda at: at.stat().st_size == size or os.truncate(at, size), path, kind=stat.S_ISREG)
 
+    @precondition(has_room)
     @rule(path=fresh, mode=modes)
     def mkdir(self, path, mode):
         self.both(lambda at: os.mkdir(at, mode), path)
 
+    @precondition(has_room)
     @rule(path=fresh, text=st.sampled_from(["a", "b/c", "x/" * 300, os.fsdecode(b"\xff")]))
     def symlink(self, path, text):
         self.both(lambda at: os.symlink(text, at), path)
 
+    @precondition(has_room)
     @rule(path=fresh, kind=st.sampled_from([stat.S_IFIFO, stat.S_IFSOCK, stat.S_IFREG]))
     def mknod(self, path, kind):
         self.both(lambda at: os.mknod(at, kind | 0o640), path)
 
+    @precondition(has_room)
     @rule(old=existing, new=fresh)
     def link(self, old, new):
         self.both(lambda source, at: os.link(source, at, follow_symlinks=False), old, new)
@@ -182,6 +195,11 @@ class SideBySide(RuleBasedStateMachine):
         if list_again:
             calls.command(self.mount, "refresh", self.ours)
 
+    @rule(kind=st.sampled_from(["put", "delete", "search", "get"]))
+    def slow_down(self, kind):
+        """The next calls then meet requests that are still under way."""
+        self.faults.delay(0.1, kind=kind, times=3)
+
     @invariant()
     def remount_now_and_then(self):
         """The new mount is not looked at, so that the next calls meet files that are not listed or fetched."""
@@ -204,7 +222,7 @@ class SideBySide(RuleBasedStateMachine):
 
 
 @pytest.mark.timeout(60 * EXAMPLES)
-def test_the_mount_answers_as_the_local_disk_does(fs, here, tmp_path):
+def test_the_mount_answers_as_the_local_disk_does(fs, store, here, stored, tmp_path):
     options = settings(
         max_examples=EXAMPLES,
         stateful_step_count=STEPS,
@@ -213,6 +231,8 @@ def test_the_mount_answers_as_the_local_disk_does(fs, here, tmp_path):
         phases=[Phase.generate],  # shrinking would take thousands of remounts
         suppress_health_check=list(HealthCheck),
     )
-    run_state_machine_as_test(seed(SEED)(lambda: SideBySide(fs, here, tmp_path)), settings=options)
+    run_state_machine_as_test(seed(SEED)(lambda: SideBySide(fs, store.faults, here, tmp_path)), settings=options)
     fs.remount()
     assert_same(tree(here), tree(tmp_path))
+    files = [path for path, facts in tree(tmp_path).items() if "entries" not in facts]
+    assert [path for path, _ in stored()] == sorted(encode_path(os.fsencode(path)) for path in files)

@@ -3,6 +3,7 @@
 import fcntl
 import mmap
 import os
+import random
 import shutil
 import stat
 import struct
@@ -45,11 +46,13 @@ def test_every_type_name_and_attribute_comes_back_cold(fs, here):
         os.setxattr(here / "a", "trusted.note", b"1")
         os.setxattr(here / "a", "security.note", b"2")
     (here / "a").chmod(0o6755)
+    fs.path.chmod(0o775)
     before, changed = snapshot(here), (here / "a").stat().st_ctime_ns
     fs.remount()
     assert_same(snapshot(here), before)
     assert ((here / "a").stat().st_atime_ns, (here / "a").stat().st_ctime_ns) == (-(10**18) + 1, changed)
     assert (here / "empty").stat().st_mtime_ns == 6
+    assert stat.filemode(fs.path.stat().st_mode) == "drwxrwxr-x"
 
 
 def test_hard_links_are_one_file_cold_even_in_unlisted_directories(fs, here, stored):
@@ -106,6 +109,28 @@ def test_a_reader_sees_a_whole_file_at_every_moment_of_its_replacement(here):
             assert text == text[0] * 5000
         replacing.result()
         assert read_uncached(first) == b"x" * 5000
+
+
+def test_a_tree_that_threads_change_at_once_is_the_same_cold(fs, here):
+    def churn(seed):
+        chance, succeeded = random.Random(seed), 0
+        for step in range(300):
+            one, other = (here.joinpath(*chance.choices("abc", k=chance.randint(1, 2))) for _ in range(2))
+            choices = [
+                *((os.mkdir, one), (os.rmdir, one), (os.unlink, one), (os.chmod, one, 0o700 + step % 64)),
+                *((os.link, one, other), (os.rename, one, other), (calls.rename, one, other, calls.RENAME_EXCHANGE)),
+                *((one.write_text, f"{seed} {step}"), (os.truncate, one, step), (one.read_bytes,), (os.listdir, one)),
+            ]
+            result = outcome(*chance.choice(choices))
+            assert result not in ("EIO", "ESTALE")
+            succeeded += not isinstance(result, str)
+        return succeeded
+
+    with ThreadPoolExecutor() as threads:
+        assert sum(threads.map(churn, range(4))) > 100
+    before = snapshot(here)
+    fs.remount()
+    assert_same(snapshot(here), before)
 
 
 def test_appends_from_many_descriptors_never_overlap(here, stored):
