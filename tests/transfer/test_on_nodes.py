@@ -42,7 +42,7 @@ def test_searches(network, policy, monkeypatch):
         put(FileName="bare", Timestamp=str(2**40))
         assert shown(b"") == [b"bare", b"d"]
 
-        assert lookups.find_tags(container, tagged) == [tag]
+        assert lookups.Tags(container).of(tagged, likely=False) == [tag]
         assert lookups.list_locks(container) == {tagged: epoch + 2}
         assert lookups.find_group(container, b"\0") == [path.strip("/").encode() for path in paths[:-1]]
         monkeypatch.setattr(container, "head", None)
