@@ -172,8 +172,9 @@ class ObjectService:
                 yield envelope.seal(field(2, chunk))
 
         if payload.size:
+            busy_for = 0 if signed.id else extra  # a draft's stream cannot move to another node
             extra += min(payload.size, CHUNK_SIZE) / _SLOWEST_CHUNK_RATE
-            reply = peer.send(_SERVICE + "Put", messages(), pb.PutResponse, payload.size, extra, helpers)
+            reply = peer.send(_SERVICE + "Put", messages(), pb.PutResponse, payload.size, extra, helpers, busy_for)
         else:  # on the wire a stream of one message is a plain call, which needs no feeding thread
             reply = peer.ask(_SERVICE + "Put", first, pb.PutResponse, extra=extra, helpers=helpers)
         peer.check(reply)

@@ -70,8 +70,9 @@ class Surroundings:
 
 
 class _Call:
-    def __init__(self, limit: float, helpers: Sequence["Peer"]) -> None:
+    def __init__(self, limit: float, helpers: Sequence["Peer"], busy_for: float) -> None:
         self.limit = limit
+        self.busy_for = busy_for
         self.helpers = helpers
         self.stop_events = stop_events()
         self.idle = 0.0
@@ -193,10 +194,20 @@ class Peer:
                 check_cancelled()
 
     def send(
-        self, method: str, requests: Iterable[bytes], kind: type[M], size: int, extra: float, helpers: Sequence["Peer"]
+        self,
+        method: str,
+        requests: Iterable[bytes],
+        kind: type[M],
+        size: int,
+        extra: float,
+        helpers: Sequence["Peer"],
+        busy_for: float = 0,
     ) -> M:
-        """A stream of requests with one reply. What `requests` raises is raised here."""
-        with self._call(size, extra, helpers) as (channel, call, deadline):
+        """A stream of requests with one reply. What `requests` raises is raised here.
+
+        For `busy_for` seconds at a time the node may be too busy with it to answer a probe, and is not given up.
+        """
+        with self._call(size, extra, helpers, busy_for) as (channel, call, deadline):
             started = threading.Event()
 
             def feed() -> Iterator[bytes]:
@@ -254,7 +265,10 @@ class Peer:
         return reply
 
     def _is_silent(self) -> bool:
-        return not self.up or self._quiet >= self._probe_age - TICK
+        return not self.up or (self._quiet >= self._probe_age - TICK and not self._is_excused())
+
+    def _is_excused(self) -> bool:
+        return any(call.idle < call.busy_for for call in list(self._calls))
 
     def _look_into(self, call: _Call) -> None:
         for peer in (self, *call.helpers):
@@ -264,9 +278,11 @@ class Peer:
                 call.abort(peer.unreachable())
 
     @contextmanager
-    def _call(self, size: int, extra: float, helpers: Sequence["Peer"]) -> Iterator[tuple[grpc.Channel, _Call, float]]:
+    def _call(
+        self, size: int, extra: float, helpers: Sequence["Peer"], busy_for: float = 0
+    ) -> Iterator[tuple[grpc.Channel, _Call, float]]:
         check_cancelled()
-        call = _Call(self._shared.timeout + extra, helpers)
+        call = _Call(self._shared.timeout + extra, helpers, busy_for)
         with self._shared.changed:
             channel = self._channel
             if channel is None:
@@ -324,7 +340,7 @@ class Peer:
             silent = code == grpc.StatusCode.DEADLINE_EXCEEDED
             if code == grpc.StatusCode.UNIMPLEMENTED:
                 text = "it is no NeoFS storage node, or a FrostFS one that has dropped the neo.fs.v2 services"
-            if not self.up or self._quiet >= self._probe_age - TICK:
+            if self._is_silent():
                 self._go_down(f"no answer within {self._shared.probe_limit:.1f} s" if silent else text, silent=silent)
         finally:
             with self._shared.changed:

@@ -7,7 +7,7 @@ import pytest
 
 from neofsfs.client import context, errors
 from neofsfs.client.notebook import Notebook
-from tests.support.clients import DATA, eventually, named
+from tests.support.clients import DATA, eventually, named, payload_holders
 
 CHILD = 20_000
 SPLIT = DATA[: 2 * CHILD + 7]
@@ -15,10 +15,6 @@ POLICIES = ["REP 2", "EC 2/1"]
 QUOTA_EXCEEDED = 2054
 
 pytestmark = pytest.mark.sandbox(max_object_size=CHILD)
-
-
-def payload_holders(sandbox, container_id):
-    return {stored.id for stored in sandbox.physical_objects(container_id) if stored.type != "TOMBSTONE"}
 
 
 def interruptions(sandbox, session, data, tmp_path, applied):

@@ -13,6 +13,8 @@ from neofsfs.client.ids import decode_id
 from neofsfs.client.keys import Key
 from neofsfs.client.model import BytesSource
 from neofsfs.client.payloads import digest
+from neofsfs.client.peer import Peer
+from neofsfs.protocol import object_pb2
 from neofsfs.protocol.session_pb2 import OBJECT_PUT
 from tests.support.clients import DATA, named
 
@@ -244,3 +246,28 @@ def test_a_degraded_sequential_read_fetches_each_byte_once(sandbox, connect, mon
     reader = connect(sandbox, container_id)
     assert b"".join(reader.read(object_id, len(data), at, step) for at in range(0, len(data), step)) == data
     assert reader.client.statistics().downloaded_bytes == len(data)
+
+
+@pytest.mark.parametrize("lie", ["removed", "split"])
+@pytest.mark.parametrize("policy", POLICIES)
+def test_verified_bytes_outvote_a_lying_node(sandbox, connect, monkeypatch, policy, lie):
+    container_id = sandbox.create_container(policy)
+    stored = {connect(sandbox, container_id).put(data): data for data in (DATA[:5000], LARGE)}
+    claim, stream, lies = object_pb2.GetResponse(), Peer.stream, []  # a HeadResponse is encoded alike
+    if lie == "removed":
+        claim.meta_header.status.code = 2052
+    else:
+        claim.body.split_info.link.value = b"\7" * 32
+
+    def lying(peer, method, request, **options):
+        if peer.address == liar and method.endswith(("/Get", "/Head")) and "Object" in method:
+            lies.append(method)
+            yield claim.SerializeToString()
+        else:
+            yield from stream(peer, method, request, **options)
+
+    monkeypatch.setattr(Peer, "stream", lying)
+    for liar in sandbox.endpoints:  # noqa: B007 - `lying` reads it
+        for object_id, data in stored.items():
+            assert connect(sandbox, container_id).read(object_id, len(data)) == data
+    assert lies
