@@ -205,10 +205,12 @@ class Deletes:
         try:
             deleted = await self._link.run(Delete(row.id, foreign=bool(row.flags & FOREIGN), size=row.size))
         except NeoFSError as error:
+            if error.retryable:
+                self.trouble = error
+                await trio.sleep(_RETRY_AFTER)  # a due time would not do: whoever waits brings it forward
             with self._state.db:
                 if error.retryable:
-                    self.trouble = error
-                    objects.schedule(row.id, time.monotonic() + _RETRY_AFTER)
+                    objects.schedule(row.id, time.monotonic())
                 else:
                     self._refuse(known, error)
             return

@@ -35,7 +35,7 @@ PATIENCE = 30
 async def until(condition, explain=lambda: "it never came true"):
     with trio.move_on_after(PATIENCE):
         while not condition():
-            await trio.sleep(0.01)
+            await trio.sleep(0.02)
         return
     raise AssertionError(explain())
 
@@ -96,8 +96,8 @@ class ThreadWorkers:
     async def run(self, job, *, progress=None, stop=None):
         machine = self._machine
         while isinstance(job, machine.stalled):
-            await trio.sleep(0.01)
-        if machine.offline and not isinstance(job, jobs.Flatten):
+            await trio.sleep(0.05)
+        if machine.offline and not (isinstance(job, jobs.Flatten) and job.content.base is None):
             await trio.sleep(0.01)
             raise Unreachable("the cable is out")
         machine.jobs.append(job)

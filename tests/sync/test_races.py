@@ -153,3 +153,13 @@ async def test_restored_predecessor_is_not_the_object_that_a_rename_still_needs(
     mine.stalled = ()
     await mine.drain()
     assert lab.stored() == [("backup", b"precious")]
+
+
+@in_lab
+async def test_sync_does_not_hammer_nodes_that_fail_a_deletion(lab):
+    machine, _ = await two_machines(lab, a=b"content")
+    await machine.remove("a")
+    with lab.sandbox.faults.refuse(1024, kind="delete"):
+        await machine.fs.commands.sync(b"", 1.5, lambda *_: None)
+    assert sum(isinstance(job, Delete) for job in machine.jobs) <= 3
+    assert not await machine.sync() and not lab.stored()
