@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
+from neofsfs.client.errors import Incomplete, NeoFSError
 from neofsfs.client.identity import Identity
 from neofsfs.client.meter import Meter
 from neofsfs.client.network import Network
@@ -37,6 +38,13 @@ class ContainerContext:
     objects: ObjectService
     topology: Topology
     attributes: Mapping[str, str]
+
+    def may_be_overload(self, error: NeoFSError) -> bool:
+        """Whether a write that fell short of the policy, although every node is up, is worth repeating at once."""
+        if not isinstance(error, Incomplete) or self.client.pool.dialect.writes_at_once is None:
+            return False
+        self.topology.call_roll()
+        return not any(member.lost for member in self.topology.view().nodes)
 
     @property
     def node_seals(self) -> bool:

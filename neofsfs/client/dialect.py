@@ -25,6 +25,8 @@ class Dialect:
     homomorphic_hash: bool = False  # wanted in every object, unless the container turns it off
     # FrostFS: the old Search, split V1, signed replies, a placement and an EC layout of its own, epochs in blocks.
     forked: bool = False
+    # A node that has ten copies on their way fails the next write as incomplete, instead of making it wait.
+    writes_at_once: int | None = None
 
     def node_seals(self, container_attributes: Mapping[str, str]) -> bool:
         """Whether only a node can make this container's objects, as we make neither that hash nor split V1."""
@@ -54,7 +56,7 @@ _NEOFS = (
     Dialect("neofs-0.53", (2, 23), signed_parts=True),
     _OLDEST_NEOFS,
 )
-_FROSTFS = replace(_OLDEST_NEOFS, name="frostfs", version=(2, 13), forked=True)
+_FROSTFS = replace(_OLDEST_NEOFS, name="frostfs", version=(2, 13), forked=True, writes_at_once=3)
 _BY_NAME = {dialect.name: dialect for dialect in (*_NEOFS, _FROSTFS)}
 NAMES = ("auto", "neofs", *_BY_NAME)
 

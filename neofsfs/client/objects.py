@@ -5,7 +5,7 @@ are *true* is left to the callers.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, nullcontext
 from typing import NamedTuple
 
 from google.protobuf.message import Message
@@ -29,6 +29,7 @@ _SERVICE = "/neo.fs.v2.object.ObjectService/"
 CHUNK_SIZE = 1 << 20
 _SLOWEST_CHUNK_RATE = 64 << 10  # bytes a second that one of several uploads may get of a thin uplink
 _MAX_EMPTY_REPLIES = 16
+_LONG_STREAM = 16 << 20
 _MAX_SEARCH_IDS = 2_000_000
 _DELETE_PAUSE = 30.0  # a node first looks up every child
 
@@ -171,12 +172,14 @@ class ObjectService:
             for chunk in chunks(payload):
                 yield envelope.seal(field(2, chunk))
 
-        if payload.size:
-            busy_for = 0 if signed.id else extra  # a draft's stream cannot move to another node
-            extra += min(payload.size, CHUNK_SIZE) / _SLOWEST_CHUNK_RATE
-            reply = peer.send(_SERVICE + "Put", messages(), pb.PutResponse, payload.size, extra, helpers, busy_for)
-        else:  # on the wire a stream of one message is a plain call, which needs no feeding thread
-            reply = peer.ask(_SERVICE + "Put", first, pb.PutResponse, extra=extra, helpers=helpers)
+        # A long stream spends little of its time storing, and must not hold up the short ones.
+        with peer.turn_to_write() if payload.size <= _LONG_STREAM else nullcontext():
+            if payload.size:
+                busy_for = 0 if signed.id else extra  # a draft's stream cannot move to another node
+                extra += min(payload.size, CHUNK_SIZE) / _SLOWEST_CHUNK_RATE
+                reply = peer.send(_SERVICE + "Put", messages(), pb.PutResponse, payload.size, extra, helpers, busy_for)
+            else:  # on the wire a stream of one message is a plain call, which needs no feeding thread
+                reply = peer.ask(_SERVICE + "Put", first, pb.PutResponse, extra=extra, helpers=helpers)
         peer.check(reply)
         stored = reply.body.object_id.value
         if len(stored) != ID_SIZE or signed.id not in (b"", stored):
@@ -210,7 +213,8 @@ class ObjectService:
         self._meter.request("delete")
         body = pb.DeleteRequest.Body(address=self._address(object_id))
         request = self._envelope(Route(peer), grant).seal(body.SerializeToString())
-        peer.check(peer.ask(_SERVICE + "Delete", request, pb.DeleteResponse, extra=_DELETE_PAUSE))
+        with peer.turn_to_write():
+            peer.check(peer.ask(_SERVICE + "Delete", request, pb.DeleteResponse, extra=_DELETE_PAUSE))
 
     def _download(
         self,

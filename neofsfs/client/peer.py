@@ -10,7 +10,7 @@ import logging
 import threading
 import time
 from collections.abc import Generator, Iterable, Iterator, Sequence
-from contextlib import closing, contextmanager
+from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -25,7 +25,7 @@ from neofsfs.client.identity import Identity
 from neofsfs.client.model import NodeHealth
 from neofsfs.client.replies import signer_of
 from neofsfs.client.wire import decode
-from neofsfs.client.workers import check_cancelled, stop_events
+from neofsfs.client.workers import Budget, check_cancelled, stop_events
 from neofsfs.protocol.netmap_pb2 import LocalNodeInfoResponse
 from neofsfs.protocol.object_pb2 import SearchV2Request
 
@@ -105,6 +105,7 @@ class Peer:
         self._quiet = 0.0
         self._slow_until = 0.0
         self._closed = False
+        self._writes: Budget | None = None
 
     @property
     def up(self) -> bool:
@@ -146,6 +147,9 @@ class Peer:
         if not self.up and time.monotonic() >= self._next_probe:
             self.probe()
         return self.up
+
+    def turn_to_write(self) -> AbstractContextManager[None]:
+        return self._writes.hold(1) if self._writes else nullcontext()
 
     def mark_slow(self) -> None:
         self._slow_until = time.monotonic() + _SLOW_FOR
@@ -381,6 +385,8 @@ class Peer:
                 return
             if self.error and self.key:
                 log.info("node %s is back", self.address)
+            if dialect is not self._dialect:
+                self._writes = Budget(dialect.writes_at_once) if dialect.writes_at_once else None
             self._version, self._dialect = version_text, dialect
             self.key = greeting.node_info.public_key
             self._channel = self._channel or channel

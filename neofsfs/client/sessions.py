@@ -8,7 +8,7 @@ from collections.abc import Callable
 from cachetools import TTLCache
 
 from neofsfs.client.context import ContainerContext
-from neofsfs.client.errors import SessionExpired, Unsupported
+from neofsfs.client.errors import Incomplete, SessionExpired, Unsupported
 from neofsfs.client.identity import Grant, signature
 from neofsfs.client.keys import owner_id_of
 from neofsfs.client.peer import Peer
@@ -44,7 +44,12 @@ class Sessions:
             except SessionExpired:
                 request(peer, self.grant(peer, verb, fresh=True))
 
-        self._context.client.pool.run(attempt)
+        try:
+            self._context.client.pool.run(attempt)
+        except Incomplete as error:
+            if not self._context.may_be_overload(error):
+                raise
+            self._context.client.pool.run(attempt)
 
     def grant(self, peer: Peer, verb: int = pb.OBJECT_PUT, *, fresh: bool = False, private: bool = False) -> Grant:
         """A `fresh` session gives new IDs to the same upload, which it needs once the earlier ones are tombstoned.

@@ -60,6 +60,10 @@ class Writer:
                 if not (by_node and nonce and attempts_left and any_up) or isinstance(error, errors.TimedOut):
                     raise
                 resume = True
+            except errors.Incomplete as error:
+                if not (nonce and attempts_left and self._context.may_be_overload(error)):
+                    raise
+                resume = True
         self._catalog.remember(shape)
         upload.progress(upload.source.size)
         return shape.signed.id

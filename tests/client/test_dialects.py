@@ -1,5 +1,7 @@
 """What the client does differently for older NeoFS and for FrostFS."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import pytest
 
 from neofsfs.client import errors, peer, replies
@@ -75,6 +77,22 @@ def test_deleting_survives_a_forgotten_session_and_an_absent_node(make_sandbox, 
     assert session.container.missed_deletions(0) == ({third}, True)
     eventually(lambda: session.container.redeliver_deletions(0))
     assert session.listing() == []
+
+
+@FROSTFS
+def test_a_node_gets_few_writes_at_once_and_may_shed_one(sandbox, connect):
+    session = connect(sandbox, sandbox.create_container(), endpoints=sandbox.endpoints[:1])
+    with ThreadPoolExecutor(8) as pool:
+        with sandbox.faults.hang(kind="put") as hang:
+            puts = [pool.submit(session.put, b"data") for _ in range(8)]
+            eventually(lambda: hang.hits >= 3 and session.client.statistics().requests["put"] == 8)
+            assert hang.hits == 3
+        stored = [put.result() for put in puts]
+    with sandbox.faults.refuse(1024, "incomplete object PUT by placement", kind="put", times=1):
+        stored.append(session.put(b"data"))
+    with sandbox.faults.refuse(1024, "incomplete object PUT by placement", kind="delete", times=1):
+        session.container.delete(stored.pop(0))
+    assert session.listing() == sorted(stored)
 
 
 def test_the_old_search_answers_as_the_new_one_does(make_sandbox, connect):
