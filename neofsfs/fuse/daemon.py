@@ -27,7 +27,7 @@ from neofsfs.sync.engine import Engine, open_engine
 from neofsfs.transfer.workers import open_workers
 from neofsfs.vfs.commands import Json
 from neofsfs.vfs.filesystem import Filesystem
-from neofsfs.vfs.pins import Progress
+from neofsfs.vfs.pins import Progress, protect_pinned
 
 log = logging.getLogger(__name__)
 
@@ -44,6 +44,7 @@ def serve(settings: MountSettings, on_ready: Callable[[], None]) -> int:
     with State(settings.state_dir, Defaults(uid, gid, settings.umask)) as state:
         state.check_owner(settings.container, settings.subdir)
         with contextlib.closing(ReadCache(settings.cache_dir, settings.cache_size, boot_id())) as cache:
+            protect_pinned(state, cache)
             try:
                 return trio.run(_serve, settings, state, cache, on_ready)
             except ExceptionGroup as group:
@@ -59,7 +60,8 @@ async def _serve(settings: MountSettings, state: State, cache: ReadCache, on_rea
         open_workers(settings.client, settings.container, state.lock_fd, settings.at) as workers,
         open_engine(settings, state, cache, workers, kernel, boot_id()) as engine,
     ):
-        if settings.subdir or (engine.read_only and not state.inodes[ROOT].listed):
+        may_be_refused = engine.read_only or settings.client.bearer_file or settings.client.session_file
+        if settings.subdir or (may_be_refused and not state.inodes[ROOT].listed):
             await _check_root(engine)
         if not engine.read_only:
             workers.expect_writes()

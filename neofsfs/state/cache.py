@@ -154,7 +154,7 @@ class ReadCache:
         for run in [run for run in self.runs(old) if run.data is None]:
             self.add(Run(new, run.start, run.end), self.file(run), os.link)
         if old in self._pinned:
-            self.pin({*self._pinned, new})
+            self.keep(new)
 
     def discard(self, object_id: bytes) -> None:
         for run in list(self.runs(object_id)):
@@ -168,6 +168,23 @@ class ReadCache:
         for object_id in self._pinned - objects:
             self._evictable.update(dict.fromkeys(self.runs(object_id)))
         self._pinned = objects
+
+    def keep(self, object_id: bytes) -> None:
+        """Pins one more object."""
+        self._pinned.add(object_id)
+        for run in self.runs(object_id):
+            self._evictable.pop(run, None)
+
+    def drop_vanished(self) -> None:
+        """Notices the files that somebody removed, which otherwise only a read would."""
+        try:
+            present = {self._prefix + name for name in os.listdir(self.directory)}
+        except FileNotFoundError:
+            present = set()
+            self._repair()
+        for run in [run for runs in self._runs.values() for run in runs]:
+            if run.data is None and self.file(run) not in present:
+                self._remove(run)
 
     def trim(self) -> None:
         self._evict(self.limit, 0)

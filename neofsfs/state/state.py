@@ -7,6 +7,7 @@ from typing import Self
 
 from neofsfs.client.ids import encode_id
 from neofsfs.errors import UserError
+from neofsfs.mapping import names
 from neofsfs.mapping.rows import DIRECTORY
 from neofsfs.state.database import Database, lock_directory
 from neofsfs.state.inodes import ROOT, Defaults, Inode, Inodes
@@ -82,6 +83,13 @@ class State:
     def pins(self) -> list[bytes]:
         """The pinned paths, under the mountpoint."""
         return [path for (path,) in self.db.execute("SELECT path FROM pin")]
+
+    def is_pinned(self, inode: Inode) -> bool:
+        pins = self.pins()
+        paths = (
+            (self.tree.relative(self.tree.path_of(entry)) for entry in self.tree.names_of(inode.ino)) if pins else ()
+        )
+        return any(names.is_within(path, pin) for path in paths for pin in pins)
 
     def set_pins(self, paths: set[bytes]) -> None:
         with self.db:

@@ -148,7 +148,8 @@ class Bases:
     async def merge(self, inode: Inode, put: Put) -> int | None:
         """Joins the layers of a stored Put in one file, if that is needed to keep its content on this machine."""
         layers = self._frozen_layers(inode, put)
-        if put.top_layer and layers[-1].floor and inode.nlink and (inode.writers or put.size <= self._cache.limit // 2):
+        is_wanted = inode.writers or put.size <= self._cache.limit // 2 or self._state.is_pinned(inode)
+        if put.top_layer and layers[-1].floor and inode.nlink and is_wanted:
             content = self._content(inode, layers, put.size)
             if content.base is None:
                 with contextlib.suppress(OSError, NeoFSError):
@@ -181,7 +182,10 @@ class Bases:
         layers = spool.layers(inode)
         if len(layers) != 1 or not layers[0].clean or inode.writers or inode.uploading or not inode.nlink:
             return
-        if inode.base and 0 < layers[0].size <= self._cache.limit // 2:
+        is_pinned = self._state.is_pinned(inode)
+        if inode.base and layers[0].size and (is_pinned or layers[0].size <= self._cache.limit // 2):
+            if is_pinned:
+                self._cache.keep(inode.base)
             run, file = Run(inode.base, 0, layers[0].size), spool.file(layers[0].id)
             if not self._cache.add(run, file, os.link) and self._cache_copies < _CACHE_COPIES_MAX:
                 with contextlib.suppress(OSError):

@@ -125,6 +125,8 @@ def _why_read_only(settings: MountSettings, connection: Connection | None) -> st
         return "it shows the past (--at)"
     if settings.read_only:
         return "--read-only was given"
+    if settings.client.key is None:  # known without the network too
+        return "no wallet or key was given"
     return connection.write_refusal if connection else None
 
 

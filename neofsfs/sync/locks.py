@@ -1,16 +1,20 @@
 """Which objects NeoFS locks protect, so that a system call can be refused before it promises anything."""
 
 import contextlib
+import itertools
 import math
 import time
+from collections.abc import Callable, Iterable
 
 from neofsfs.client.errors import NeoFSError
 from neofsfs.mapping import names
 from neofsfs.state.inodes import Inode
 from neofsfs.state.state import State
 from neofsfs.sync.link import Link
-from neofsfs.sync.tasks import Flights, Tasks
+from neofsfs.sync.tasks import Flights, Tasks, for_each
 from neofsfs.transfer.jobs import ListLocks, Lock
+
+_LOCKS_AT_ONCE = 8
 
 
 class Locks:
@@ -19,6 +23,7 @@ class Locks:
         self._link = link
         self._ttl = ttl
         self._locked = state.objects.locks()
+        self._placing: list[set[bytes]] = []
         self._expires = -math.inf
         self._flights: Flights[None] = Flights(tasks)
 
@@ -47,17 +52,33 @@ class Locks:
                 self._state.objects.set_locks(locked)
             self._locked = locked
 
-    async def add(self, object_id: bytes, until_epoch: int) -> None:
-        await self._link.call(Lock(object_id, until_epoch))
-        if searching := self._flights.get(None):  # it would overwrite the news
-            await searching.landed.wait()
-        self._remember({**self._locked, object_id: max(until_epoch, self._locked.get(object_id, 0))})
+    async def add(self, ids: Iterable[bytes], until_epoch: int, progress: Callable[[bytes], None]) -> None:
+        """Each object counts as locked from the moment its lock is sent, so that no change slips in between."""
+
+        async def lock(object_id: bytes) -> None:
+            await self._link.call(Lock(object_id, until_epoch))
+            placed[object_id] = until_epoch
+            progress(object_id)
+
+        wanted = set(ids)
+        placed: dict[bytes, int] = {}
+        self._placing.append(wanted)
+        try:
+            await for_each(wanted, lock, _LOCKS_AT_ONCE)
+            if searching := self._flights.get(None):  # it would overwrite the news
+                await searching.landed.wait()
+        finally:
+            self._placing.remove(wanted)
+            self._remember(self._locked | {key: max(until, self._locked.get(key, 0)) for key, until in placed.items()})
+
+    def holds(self, object_id: bytes | None) -> bool:
+        return any(object_id in ids for ids in (self._locked, *self._placing))
 
     def protects(self, inode: Inode) -> bool:
-        return bool(self._locked) and any(
-            entry.object in self._locked for entry in self._state.tree.names_of(inode.ino)
+        return bool(self._locked or self._placing) and any(
+            self.holds(entry.object) for entry in self._state.tree.names_of(inode.ino)
         )
 
     def protects_below(self, path: bytes) -> bool:
-        locked = filter(None, map(self._state.objects.get, self._locked))
+        locked = filter(None, map(self._state.objects.get, itertools.chain(self._locked, *self._placing)))
         return any(known.visible and names.is_within(known.row.directory, path) for known in locked)

@@ -27,7 +27,6 @@ Json = dict[str, Any]
 
 _PROGRESS_EVERY = 0.2
 _AUDITS_AT_ONCE = 4
-_LOCKS_AT_ONCE = 8
 
 
 class Commands:
@@ -121,6 +120,7 @@ class Commands:
     async def refresh(self, path: bytes) -> Json:
         engine, tree = self._engine, self._state.tree
         engine.locks.forget()
+        self._history.forget()
         engine.groups.forget()
         inode: Inode | None = self._state.inodes[ROOT]
         for name in filter(None, path.split(b"/")):
@@ -146,7 +146,7 @@ class Commands:
         """Each name below a path with the object that was last stored for it."""
         top, tree = await self._find(path), self._state.tree
         await list_all(self._engine, top)
-        entries = (entry for file in files_at(self._engine, top) for entry in tree.names_of(file.ino))
+        entries = (entry for file in files_at(self._state, top) for entry in tree.names_of(file.ino))
         stored = ((self._shown(tree.path_of(entry)), self._state.objects.get(entry.object)) for entry in entries)
         return [(shown, known) for shown, known in stored if known]
 
@@ -189,16 +189,32 @@ class Commands:
         if unsent["pending_files"]:
             cause = unsent["failed"][0]["error"] if unsent["failed"] else unsent["waiting"]
             raise UserError(f"Only stored files can be locked, and some are not: {cause}")
-        files = await self._stored_files(path)
         await self._engine.link.connect().outcome()
         network = (await self._engine.link.current()).network
         until = network.epoch + math.ceil(seconds / network.epoch_seconds)
-        await for_each(files, lambda file: self._engine.locks.add(file[1].row.id, until), _LOCKS_AT_ONCE)
-        return {"files": len(files), "until_epoch": until}
+        await self.refresh(path)  # a lock on a version that was just replaced would protect nothing that shows
+        left = {}
+        for shown, known in await self._stored_files(path):
+            inode = self._state.inodes.find(known.ino) if known.ino else None
+            if inode and (inode.writers or self._state.tree.is_dirty(inode.ino)):
+                raise UserError(f"Nothing was locked, as {shown!r} is being written.\nClose it and try again.")
+            left[known.row.id] = known.row.size
+        files, total, done = len(left), sum(left.values()), 0
+
+        def placed(object_id: bytes) -> None:
+            nonlocal done
+            done += left.pop(object_id)
+            progress(done, total, len(left))
+
+        await self._engine.locks.add(left, until, placed)
+        return {"files": files, "until_epoch": until}
 
     async def prune(self, path: bytes, older_than: float, dry_run: bool) -> Json:
         if not dry_run:
             self._check_writable()
+        await self.refresh(path)  # what this mount shows is never pruned, so it must not be stale
+        if not await self._history.has(self._stored_path(path)):
+            await self._find(path)  # a wrong path deserves an error
         rows = await self._history.prune(self._stored_path(path), older_than, dry_run)
         return {
             "versions": [

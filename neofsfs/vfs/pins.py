@@ -1,7 +1,5 @@
 """Keeps chosen trees on this machine for offline use, and follows their new versions."""
 
-import contextlib
-import errno
 import logging
 import os
 import shutil
@@ -15,7 +13,9 @@ import trio
 from neofsfs.client.errors import AlreadyRemoved, NeoFSError
 from neofsfs.errors import UserError
 from neofsfs.mapping import names
+from neofsfs.state.cache import ReadCache
 from neofsfs.state.inodes import ROOT, Inode
+from neofsfs.state.state import State
 from neofsfs.sync.downloads import PIECE, Stored
 from neofsfs.sync.engine import Engine
 from neofsfs.sync.tasks import for_each
@@ -29,24 +29,35 @@ _FETCHES_AT_ONCE = 8
 Progress = Callable[[int, int, int], None]  # bytes done, bytes in all, files left
 
 
+class _NoRoom(UserError):
+    pass
+
+
 class Size(NamedTuple):
     files: int
     bytes: int
 
 
-def files_at(engine: Engine, top: Inode) -> list[Inode]:
+def files_at(state: State, top: Inode) -> list[Inode]:
     """The files in a tree as far as it is known, each once."""
     if not top.is_dir:
         return [top]
-    tree = engine.state.tree
+    tree = state.tree
     entries = (entry for directory in tree.directories_below(top.ino) for entry in tree.children(directory))
-    return [engine.state.inodes[ino] for ino in dict.fromkeys(entry.ino for entry in entries if not entry.is_dir)]
+    return [state.inodes[ino] for ino in dict.fromkeys(entry.ino for entry in entries if not entry.is_dir)]
 
 
 async def list_all(engine: Engine, top: Inode) -> None:
     if top.is_dir:
         async for _ in engine.listings.walk(top):
             pass
+
+
+def protect_pinned(state: State, cache: ReadCache) -> None:
+    """Must run before anything trims the cache, be it only a mount that fails to start."""
+    entries = (state.tree.resolve(names.join(state.tree.path(ROOT), path)) for path in state.pins())
+    files = (file for entry in entries if entry for file in files_at(state, state.inodes[entry.ino]))
+    cache.pin({file.base for file in files if file.base})
 
 
 class Pins:
@@ -56,14 +67,18 @@ class Pins:
         self._protect()
 
     def _protect(self) -> None:
-        tree = self._state.tree
-        entries = (tree.resolve(names.join(tree.path(ROOT), path)) for path in self._state.pins())
-        files = (file for entry in entries if entry for file in files_at(self._engine, self._state.inodes[entry.ino]))
-        self._engine.cache.pin({file.base for file in files if file.base})
+        protect_pinned(self._state, self._engine.cache)
 
     async def pin(self, path: bytes, top: Inode, progress: Progress) -> Size:
+        was_pinned = path in self._state.pins()
         self._state.set_pins({path, *self._state.pins()})
-        return await self._download(top, progress)
+        try:
+            return await self._download(top, progress)
+        except _NoRoom:
+            if not was_pinned:
+                self._state.set_pins({*self._state.pins()} - {path})
+                self._protect()
+            raise
 
     def unpin(self, path: bytes, top: Inode | None) -> Size:
         pins = self._state.pins()
@@ -74,14 +89,15 @@ class Pins:
             raise UserError("Nothing there is pinned. `neofs-mount status` lists what is.")
         self._state.set_pins({pin for pin in pins if not names.is_within(pin, path)})
         self._protect()
-        files = files_at(self._engine, top) if top else []
+        files = files_at(self._state, top) if top else []
         return Size(len(files), sum(file.size for file in files))
 
     async def _download(self, top: Inode, progress: Progress) -> Size:
         engine = self._engine
         await list_all(engine, top)
         self._protect()
-        files = files_at(engine, top)
+        engine.cache.drop_vanished()
+        files = files_at(self._state, top)
         missing = [
             (Stored.base_of(file), start, min(end, start + PIECE))
             for file in files
@@ -92,13 +108,20 @@ class Pins:
         total, done = sum(end - start for _, start, end in missing), 0
         left = Counter(stored.id for stored, _, _ in missing)
         if total and total > shutil.disk_usage(engine.cache.directory.parent).free * 0.95:
-            raise OSError(errno.ENOSPC, f"{total >> 20} MiB do not fit on the disk that holds the cache")
+            raise _NoRoom(f"{total >> 20} MiB do not fit on the disk that holds the cache.")
+        failures: list[NeoFSError] = []
 
         async def fetch(piece: tuple[Stored, int, int]) -> None:
             nonlocal done
             stored, start, end = piece
-            with contextlib.suppress(AlreadyRemoved, Encrypted):  # the next round finds what replaced it
+            try:
                 await engine.downloads.fetch(stored, start, end)
+            except (AlreadyRemoved, Encrypted):
+                pass  # the next round finds what replaced it
+            except NeoFSError as error:
+                if not engine.link.online:
+                    raise
+                failures.append(error)  # one damaged file must not keep the others from being fetched
             done += end - start
             left[stored.id] -= 1
             if not left[stored.id]:
@@ -108,6 +131,8 @@ class Pins:
         await for_each(missing, fetch, _FETCHES_AT_ONCE)
         await for_each((file for file in files if file.xattrs is None), engine.bases.load_xattrs, _FETCHES_AT_ONCE)
         await engine.durable.sync_cache()
+        if failures:
+            raise failures[0]
         return Size(len(files), sum(file.size for file in files))
 
     async def follow_forever(self) -> None:
@@ -119,6 +144,6 @@ class Pins:
                 try:
                     if top := await self._engine.listings.find(path):
                         await self._download(top, lambda *_: None)
-                except (NeoFSError, OSError) as error:
+                except (NeoFSError, OSError, UserError) as error:
                     log.warning("Cannot bring the pinned %r up to date: %s", os.fsdecode(path), error)
             await trio.sleep(max(pause, min(10 * (time.monotonic() - began), _FOLLOW_EVERY_MAX)))

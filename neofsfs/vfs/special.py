@@ -49,7 +49,18 @@ class Special:
         path = self._paths[directory]
         if path == _OBJECTS:
             return await self._object(name)
-        return (await self.entries(directory)).get(name)
+        if path == NAME:
+            return (await self.entries(directory)).get(name)
+        if await self._history.has(names.join(self._stored_path(path), name)):
+            return self._directory(names.join(path, name))
+        version = (await self._versions(path)).get(name)
+        return self._file(names.join(path, name), version) if version else None
+
+    def _stored_path(self, path: bytes) -> bytes:
+        return (self._engine.state.tree.path(ROOT) + path.removeprefix(_VERSIONS)).strip(b"/")
+
+    async def _versions(self, path: bytes) -> dict[bytes, Version]:
+        return {version_name(version.row): version for version in await self._history.versions(self._stored_path(path))}
 
     async def entries(self, directory: Inode) -> dict[bytes, Inode]:
         path = self._paths[directory]
@@ -57,10 +68,9 @@ class Special:
             return {names.split(child)[1]: self._directory(child) for child in (_OBJECTS, _VERSIONS)}
         if path == _OBJECTS:
             return {}
-        stored = (self._engine.state.tree.path(ROOT) + path.removeprefix(_VERSIONS)).strip(b"/")
-        entries = {name: self._directory(names.join(path, name)) for name in await self._history.names_in(stored)}
-        for version in await self._history.versions(stored):
-            name = version_name(version.row)
+        children = await self._history.names_in(self._stored_path(path))
+        entries = {name: self._directory(names.join(path, name)) for name in children}
+        for name, version in (await self._versions(path)).items():
             entries[name] = self._file(names.join(path, name), version)
         return dict(sorted(entries.items()))
 
