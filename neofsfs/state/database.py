@@ -65,9 +65,10 @@ class Database:
         self.commits = 0
         self.after_rollback: Callable[[], None] = lambda: None
         self._check_untouched(directory)
+        if self._free_bytes() < _BALLAST_SIZE:
+            self._ballast.unlink(missing_ok=True)
         try:
             self._connection = self._connect("rwc")
-            self._connection.execute("PRAGMA locking_mode = EXCLUSIVE")  # so the log needs no shared memory
             self._connection.execute("PRAGMA journal_mode = WAL")
             self._connection.execute("PRAGMA synchronous = NORMAL")
             self._connection.execute("PRAGMA wal_autocheckpoint = 4000")
@@ -82,7 +83,15 @@ class Database:
 
     def _connect(self, mode: str) -> sqlite3.Connection:
         uri = f"{self._path.absolute().as_uri()}?mode={mode}"
-        return sqlite3.connect(uri, uri=True, isolation_level=None, cached_statements=256)
+        if mode == "ro":
+            uri += "&vfs=unix-none"  # a read-only file cannot be locked for writing; the directory's lock will do
+        connection = sqlite3.connect(uri, uri=True, isolation_level=None, cached_statements=256)
+        connection.execute("PRAGMA locking_mode = EXCLUSIVE")  # so the log needs no index file, even on a full disk
+        return connection
+
+    def _free_bytes(self) -> int:
+        room = os.statvfs(self._path.parent)
+        return room.f_bavail * room.f_frsize
 
     def _check_untouched(self, directory: Path) -> None:
         """Looks through a read-only connection, because closing a writable one would checkpoint into the damage."""
@@ -120,8 +129,7 @@ class Database:
     def lay_ballast(self) -> None:
         """Holds space that is given up when the disk fills, so that uploads can still be recorded."""
         with contextlib.suppress(OSError), open(self._ballast, "ab") as file:
-            room = os.statvfs(self._ballast)
-            if room.f_bavail * room.f_frsize > 4 * _BALLAST_SIZE:
+            if self._free_bytes() > 4 * _BALLAST_SIZE:
                 os.posix_fallocate(file.fileno(), 0, _BALLAST_SIZE)
 
     def __enter__(self) -> None:

@@ -1,6 +1,5 @@
 """Real mounts whose state or cache directory runs out of room."""
 
-import contextlib
 import errno
 import itertools
 import os
@@ -49,13 +48,20 @@ def test_backlog_drains_when_another_program_has_taken_the_last_byte(sandbox, ma
     disk = small_disk(20)
     mount = make_mount(*HELD_BACK, state_dir=disk / "state")
     files = write_all(mount, {"small": b"small", "large": DATA[: 3 << 19]})
-    fill(disk / "hog")
-    with contextlib.suppress(OSError):
-        files |= write_all(mount, {"small": b"small"})
     mount.kill()
     fill(disk / "hog")
     mount.start().sync()
-    assert files_in(mount.path) == in_neofs(sandbox, mount) and in_neofs(sandbox, mount)["large"] == files["large"]
+    assert files_in(mount.path) == in_neofs(sandbox, mount) == files
+
+
+def test_export_works_on_a_disk_with_no_byte_left(make_mount, small_disk, tmp_path):
+    disk = small_disk(10)  # too small for the database to hold room back
+    mount = make_mount(*HELD_BACK, state_dir=disk / "state")
+    files = write_all(mount, {"file": DATA[:100_000]})
+    mount.kill()
+    fill(disk / "hog")
+    mount.run("export", "--state-dir", mount.state_dir, tmp_path / "rescued")
+    assert files_in(tmp_path / "rescued") == files
 
 
 def test_full_cache_disk_harms_neither_reads_nor_writes(sandbox, container, make_mount, small_disk):

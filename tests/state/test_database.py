@@ -34,6 +34,19 @@ def test_damaged_database_is_refused_and_not_changed(used, damage):
     assert (used / "spool" / "1").read_bytes() == b"unsent"
 
 
+def test_log_of_a_killed_mount_is_not_written_into_a_damaged_database(used, tmp_path_factory):
+    left = tmp_path_factory.mktemp("killed")
+    with State(used, Defaults()) as state:
+        state.db.set("key", "value")
+        files = {name: (used / name).read_bytes() for name in ("state.db", "state.db-wal")}
+    files["state.db"] = files["state.db"][:-4096] + bytes(4096)
+    for name, data in files.items():
+        (left / name).write_bytes(data)
+    with pytest.raises(UserError, match="damaged"):
+        State(left, Defaults())
+    assert {name: (left / name).read_bytes() for name in files} == files
+
+
 def test_newer_schema_is_refused(used):
     with State(used, Defaults()) as state:
         state.db.execute("PRAGMA user_version = 99")
