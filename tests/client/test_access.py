@@ -1,16 +1,9 @@
 """Tokens on every call, refusals known beforehand, and TLS."""
 
-import datetime
-import ipaddress
 import time
 import uuid
-from concurrent.futures import ThreadPoolExecutor
 
-import grpc
 import pytest
-from cryptography import x509
-from cryptography.hazmat.primitives import hashes, serialization
-from cryptography.hazmat.primitives.asymmetric import ec
 
 from neofsfs.client import errors
 from neofsfs.client.client import Client
@@ -20,6 +13,7 @@ from neofsfs.errors import UserError
 from neofsfs.protocol import acl_pb2, session_pb2
 from tests.support.clients import DATA
 from tests.support.networks import EACL_PUBLIC_READ_WRITE, PUBLIC_READ
+from tests.support.tls import tls_relay
 
 LARGE = DATA[:2_200_000]
 OBJECT_VERBS = range(session_pb2.OBJECT_PUT, session_pb2.OBJECT_RANGE + 1)
@@ -118,32 +112,8 @@ def test_a_bearer_token_lets_a_stranger_in_until_it_expires(network, connect, tm
 
 @pytest.fixture
 def tls_front(sandbox, tmp_path):
-    """A TLS endpoint that passes plain calls to the sandbox's first node, and its self-signed certificate."""
-    key, now = ec.generate_private_key(ec.SECP256R1()), datetime.datetime.now(datetime.UTC)
-    name, day = x509.Name.from_rfc4514_string("CN=test"), datetime.timedelta(days=1)
-    builder = x509.CertificateBuilder(name, name, key.public_key(), 1, now - day, now + day)
-    builder = builder.add_extension(
-        x509.SubjectAlternativeName([x509.IPAddress(ipaddress.ip_address("127.0.0.1"))]), False
-    )
-    builder = builder.add_extension(x509.BasicConstraints(ca=True, path_length=None), True)
-    pem = builder.sign(key, hashes.SHA256()).public_bytes(serialization.Encoding.PEM)
-    secret = key.private_bytes(
-        serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
-    )
-    (tmp_path / "ca.pem").write_bytes(b"\xef\xbb\xbf" + pem.replace(b"\n", b"\r\n"))
-    (tmp_path / "system.pem").write_bytes(pem)
-
-    with grpc.insecure_channel(sandbox.endpoints[0], [("grpc.enable_http_proxy", 0)]) as channel:
-
-        class Forward(grpc.GenericRpcHandler):
-            def service(self, call):
-                return grpc.stream_stream_rpc_method_handler(lambda sent, _: channel.stream_stream(call.method)(sent))
-
-        server = grpc.server(ThreadPoolExecutor(4), [Forward()])
-        port = server.add_secure_port("127.0.0.1:0", grpc.ssl_server_credentials([(secret, pem)]))
-        server.start()
-        yield (f"grpcs://127.0.0.1:{port}",)
-        server.stop(0).wait()
+    with tls_relay(sandbox.endpoints[0], tmp_path) as endpoints:
+        yield endpoints
 
 
 def test_tls_trusts_the_given_or_the_systems_ca_and_no_other(sandbox, tls_front, tmp_path, monkeypatch):
