@@ -104,9 +104,9 @@ class Listings:
         try:
             started, listing = await self._searches.listing(path, not_before, wide)
         except NeoFSError as error:
-            log.log(
-                logging.WARNING if self._link.online else logging.DEBUG, "Cannot list %r: %s", os.fsdecode(path), error
-            )
+            # Without an earlier listing to fall back on, the caller gets the error and reports it.
+            level = logging.WARNING if self._link.online and directory.listed else logging.DEBUG
+            log.log(level, "Cannot list %r: %s", os.fsdecode(path), error)
             raise
         await self._intake.take(directory, path, listing, started)
         if not directory.nlink or self._state.tree.path(directory.ino) != path:
