@@ -61,6 +61,7 @@ class Inode:
     writers: int = field(default=0, init=False)
     uploading: bool = field(default=False, init=False)
     unflushed: bool = field(default=False, init=False)  # written to since the last close or fsync
+    all_names_known: bool = field(default=False, init=False)  # a search of its link group found no others
     superseded: bool = field(default=False, init=False)  # another writer's change took its last name
     virtual: bool = field(default=False, init=False)  # under .neofs, with no row
 
@@ -114,6 +115,11 @@ class Inodes:
     def in_group(self, group: bytes) -> Inode | None:
         ino = self._db.value("SELECT ino FROM inode WHERE link_group = ? AND nlink > 0", group)
         return self[ino] if ino else None
+
+    def grouped_in(self, directory: int) -> list[Inode]:
+        """The hard-linked files that have a name in a directory."""
+        query = "SELECT DISTINCT ino FROM dirent CROSS JOIN inode USING (ino) WHERE parent = ? AND link_group NOT NULL"
+        return [self[ino] for (ino,) in self._db.execute(query, (directory,)).fetchall()]
 
     def remember(self, inode: Inode) -> None:
         self._alive[inode.ino] = self._recent[inode.ino] = inode

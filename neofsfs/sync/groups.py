@@ -11,8 +11,10 @@ from neofsfs.state.inodes import ROOT, Inode
 from neofsfs.state.state import State
 from neofsfs.sync.link import Link
 from neofsfs.sync.listings import Listings
-from neofsfs.sync.tasks import Flights, Tasks
+from neofsfs.sync.tasks import Flights, Tasks, for_each
 from neofsfs.transfer.jobs import FindGroup
+
+_SEARCHES_AT_ONCE = 8
 
 
 class Groups:
@@ -34,13 +36,21 @@ class Groups:
         """Without the network, the names that are known have to do."""
         group = inode.link_group
         if group and inode.nlink and not self.fresh_for(group) and self._link.online:
-            await self._link.briefly(self._flights.join(group, lambda: self._search(inode, group)))
+            flight = self._flights.join(group, lambda: self._search(inode, group))
+            await (self._link.briefly(flight) if group in self._searched else flight.landed.wait())
+
+    async def ensure_in(self, directory: Inode) -> None:
+        """For files that are about to become dirty, as no further name can join them then."""
+        if linked := self._state.inodes.grouped_in(directory.ino):
+            await for_each(linked, self.ensure, _SEARCHES_AT_ONCE)
 
     async def _search(self, inode: Inode, group: bytes) -> None:
         tree, started = self._state.tree, time.monotonic()
         with contextlib.suppress(NeoFSError):
-            stored = {path for path in await self._link.run(FindGroup(group)) if names.is_within(path, tree.path(ROOT))}
+            stored = set(await self._link.run(FindGroup(group)))
             known = set(map(tree.path_of, tree.names_of(inode.ino)))
             for path in stored | known:
-                await self._listings.find(tree.relative(path))
+                if names.is_within(path, tree.path(ROOT)):
+                    await self._listings.find(tree.relative(path))
+            inode.all_names_known = stored <= set(map(tree.path_of, tree.names_of(inode.ino)))
         self._searched[group] = started

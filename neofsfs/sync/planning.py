@@ -79,7 +79,7 @@ class Planner:
         objects, spool = self._state.objects, self._state.spool
         self._edits.displace(entry, objects.at(path), entry.since or 0, PARKED)
         replaces, timestamp, leading_slash = self._succession(path, inode.is_dir, inode)
-        if inode.nlink == 1:
+        if inode.nlink == 1 and inode.all_names_known:
             inode.link_group = None
         extra = json.loads(inode.extra or "{}")
         edited = spool.has_edits(inode)

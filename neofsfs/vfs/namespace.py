@@ -205,6 +205,7 @@ class Namespace:
         if inode.is_dir:
             old_path = self._tree.path(inode.ino)
             async for directory in self._engine.listings.walk(inode):
+                await self._engine.groups.ensure_in(directory)
                 if directory.nlink and len(new_path) > len(old_path):
                     moved = new_path + self._tree.path(directory.ino).removeprefix(old_path)
                     self._check_fits(names.join(moved, self._tree.longest_name(directory.ino)))

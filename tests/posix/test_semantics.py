@@ -70,6 +70,25 @@ def test_hard_links_are_one_file_cold_even_in_unlisted_directories(fs, here, sto
     assert (here / "a/file").samefile(here / "b/file")
 
 
+def test_hard_links_outlast_a_cold_rename_of_one_name_s_directory(fs, store, here):
+    for name in ("found", "unsearchable"):
+        for side in ("old", "other"):
+            (here / name / side).mkdir(parents=True)
+        write(here / name / "old", file=name)
+        os.link(here / name / "old/file", here / name / "other/file")
+    fs.remount()
+    with store.faults.hang(kind="put"):
+        (here / "found/old").rename(here / "found/new")
+        assert (here / "found/new/file").samefile(here / "found/other/file")
+    with store.faults.refuse(1024, kind="search", when=lambda call: "Posix-Link" in str(call.request)) as refusal:
+        (here / "unsearchable/old").rename(here / "unsearchable/new")
+        drain(fs, here)
+    assert refusal.hits
+    fs.remount()
+    for name in ("found", "unsearchable"):
+        assert (here / name / "new/file").samefile(here / name / "other/file")
+
+
 def test_a_change_of_metadata_uploads_no_bytes(here, stored, uploads):
     write(here, file="content")
     stored()
