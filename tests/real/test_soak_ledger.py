@@ -1,0 +1,43 @@
+"""The soak test can fail: its ledger tells each kind of damage from a change that was merely cut short."""
+
+from pathlib import Path
+
+import pytest
+
+
+@pytest.fixture
+def ledger(monkeypatch):
+    monkeypatch.syspath_prepend(Path(__file__).parents[2] / "scripts")
+    from soaking.ledger import Ledger
+
+    ledger = Ledger(["top"])
+    ledger.tree["top/a"] = b"new"
+    for version in (b"old", b"new"):
+        ledger.remember(version, "a write")
+    return ledger
+
+
+def kinds(ledger, files):
+    return [finding.kind for finding in ledger.compare({"top": None, **files}, "top", "a mount")]
+
+
+def test_each_kind_of_damage_is_named(ledger):
+    assert kinds(ledger, {"top/a": b"new"}) == []
+    assert kinds(ledger, {}) == kinds(ledger, {"top/a": b"old"}) == kinds(ledger, {"top/a": OSError()}) == ["lost"]
+    assert kinds(ledger, {"top/a": b"nEw"}) == ["corrupted"]
+    assert kinds(ledger, {"top/a": b"new", "top/b": b"old"}) == ["resurrected"]
+
+
+@pytest.mark.parametrize(("copy", "found"), [({"top/a.conflict-01": b"left"}, []), ({}, ["lost"])])
+def test_both_concurrent_edits_are_owed(ledger, copy, found):
+    ledger.contests["top/a"], seen = [b"left", b"right"], {"top/a": b"right", **copy}
+    ledger.settle_contests(seen)
+    assert kinds(ledger, seen) == found
+
+
+@pytest.mark.parametrize(("left", "found"), [(b"new", []), (b"new ta", []), (b"ne", ["corrupted"])])
+def test_an_interrupted_append_may_stop_anywhere_but_keeps_what_was_there(ledger, left, found):
+    from soaking.work import Change
+
+    ledger.tree = Change("append", "top/a", data=b" tail").as_far_as_it_got(ledger.tree, {"top/a": left})
+    assert kinds(ledger, {"top/a": left}) == found
