@@ -269,15 +269,19 @@ class Model:
             "cable": lambda: setattr(machine, "offline", not machine.offline),
             "epoch": self._lab.sandbox.tick_epoch,
         }
-        trouble = chance.choice([*troubles, "stall", "crash", "crash", "crash", "power cut", "power cut"])
+        trouble = chance.choice([*troubles, "stall", "crash", "power cut", "power cut", *["crash in a request"] * 3])
         self._note(machine, trouble)
         if trouble in troubles:
             troubles[trouble]()
-        elif trouble == "crash":
+        elif trouble == "power cut":
+            await self._cut_power(machine)
+        else:
+            if trouble == "crash in a request":
+                await self._work(machine)
+                with machine.struck_after_write(chance.choice([0, 0, 1, 2])), trio.move_on_after(0.5):
+                    await machine.ended.wait()
             await machine.crash()
             self._check_private(machine)
-        else:
-            await self._cut_power(machine)
 
     def _hide_rows(self):
         live = self._lab.sandbox.live_objects(self._lab.container)
@@ -359,4 +363,17 @@ class Model:
             assert path in contested or (path.partition(".conflict-")[0], len(data)) in shown or ".tmp" in path, (
                 f"{path} has a leftover object of size {len(data)}"
             )
-        assert not (orphans := orphaned_children(sandbox, container)), f"{orphans} children belong to no file"
+        orphans = orphaned_children(sandbox, container)
+        if orphans:
+            for one in sandbox.physical_objects(container):
+                if one.header.HasField("split"):
+                    print(
+                        one.type,
+                        one.size,
+                        one.nodes,
+                        one.id.hex()[:6],
+                        one.header.split.first.value.hex()[:6],
+                        one.header.split.parent_header.payload_length,
+                        one.header.HasField("session_token"),
+                    )
+        assert not orphans, f"{orphans} children belong to no file"

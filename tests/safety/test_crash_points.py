@@ -4,15 +4,13 @@ import itertools
 import random
 
 import pytest
-import trio
 
 from neofsfs.state.journal import Journal
 from neofsfs.sync.deletes import Deletes
-from tests.support.machines import in_lab, orphaned_children, until
+from tests.support.machines import WRITES, in_lab, orphaned_children, until
 
 LIMIT = 4096
 OLD, LARGE = b"old", random.Random(1).randbytes(2 * LIMIT + 100)
-WRITES = ("put", "delete")
 
 pytestmark = pytest.mark.sandbox(max_object_size=LIMIT)
 
@@ -49,14 +47,8 @@ async def link(machine, a, b):
 
 async def crash_at(lab, machine, request, applied):
     """Lets the work run up to that request, and kills the machine there. False if it needed fewer."""
-    faults, token = lab.sandbox.faults, trio.lowlevel.current_trio_token()
-    if applied:
-        trap = faults.hook(
-            lambda _: trio.from_thread.run_sync(machine.strike, trio_token=token),
-            **{"applied": True, "kind": WRITES, "skip": request, "times": 1},
-        )
-    else:
-        trap = faults.hang(kind=WRITES, skip=request)
+    faults = lab.sandbox.faults
+    trap = machine.struck_after_write(request) if applied else faults.hang(kind=WRITES, skip=request)
     machine.offline = False
     await until(lambda: trap.hits or machine.is_idle())
     if trap.hits and applied:

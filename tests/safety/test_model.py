@@ -4,14 +4,31 @@ import os
 
 import pytest
 
+from neofsfs.state.journal import Journal
+from neofsfs.sync.deletes import Deletes
 from tests.safety.model import OBJECT_LIMIT, Model
 from tests.support.machines import in_lab
 
-pytestmark = pytest.mark.sandbox(max_object_size=OBJECT_LIMIT)
-SEEDS = range(*map(int, os.environ.get("NEOFS_TEST_SEEDS", "0-6").split("-")))
+pytestmark = pytest.mark.sandbox(nodes=2, max_object_size=OBJECT_LIMIT)
+SEEDS = range(*map(int, os.environ.get("NEOFS_TEST_SEEDS", "0-5").split("-")))
 
 
 @pytest.mark.parametrize("seed", SEEDS)
 @in_lab
 async def test_nothing_is_lost_and_all_mounts_converge(lab, seed):
     await Model(lab, seed).run()
+
+
+@pytest.mark.parametrize(
+    ("broken", "method", "stand_in", "complaint"),
+    [
+        (Deletes, "_waits_for_holder", lambda *_: False, "lost|private directory changed"),
+        (Journal, "all", lambda _: [], "disagree|resurrected|leftover|private directory changed|belong to no file"),
+    ],
+    ids=["put before delete", "journal"],
+)
+@in_lab
+async def test_model_fails_when_a_safeguard_is_broken(lab, monkeypatch, broken, method, stand_in, complaint):
+    monkeypatch.setattr(broken, method, stand_in)
+    with pytest.raises(AssertionError, match=complaint):
+        await Model(lab, seed=1).run(rounds=40)

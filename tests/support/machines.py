@@ -30,6 +30,7 @@ from neofsfs.vfs.metadata import Change
 from neofsfs.vfs.namespace import Owner, Place
 
 PATIENCE = 30
+WRITES = ("put", "delete")
 
 
 async def until(condition, explain=lambda: "it never came true"):
@@ -172,6 +173,15 @@ class Machine:
         """From now on no outcome of any request is recorded."""
         self._life.cancel()
         self._workers.close()
+
+    def struck_after_write(self, skip):
+        """A fault that kills the machine once a node has carried out a Put or a deletion, but not answered yet."""
+        token, life = trio.lowlevel.current_trio_token(), self._life
+
+        def strike(call):
+            trio.from_thread.run_sync(lambda: life is self._life and self.strike(), trio_token=token)
+
+        return self._lab.sandbox.faults.hook(strike, applied=True, kind=WRITES, skip=skip, times=1)
 
     async def kill(self):
         self.strike()
