@@ -136,4 +136,5 @@ def run(arguments: list[str]) -> int:
 def main() -> NoReturn:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # names may hold what the locale cannot show
+    os.environ.setdefault("GRPC_VERBOSITY", "ERROR")  # or it prints each failed TLS handshake, which we report anyway
     sys.exit(run(sys.argv[1:]))

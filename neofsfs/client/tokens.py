@@ -101,6 +101,8 @@ def _decode_session(data: bytes, name: str) -> SessionToken | SessionTokenV2:
         decode_message(data, SessionTokenV2 if b"issuer" in data else SessionToken, name)  # may name the fault
         raise UserError(f"{name} holds no session token; make one with `neofs-cli session create-v2`")
     _check_signature(token, name, "session-token")
+    if isinstance(token, SessionToken) and not token.body.owner_id.value:
+        raise UserError(f"{name} names no issuer; sign it with `neofs-cli util sign session-token --force-issuer`")
     return token
 
 
