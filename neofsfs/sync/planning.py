@@ -11,7 +11,7 @@ import time
 
 from neofsfs.client.model import NetworkInfo
 from neofsfs.mapping import attributes, winner
-from neofsfs.mapping.meta import REPLACES_PREFIX, Meta, parse_xattrs
+from neofsfs.mapping.meta import REPLACES_MAX, REPLACES_PREFIX, Meta, parse_xattrs
 from neofsfs.mapping.rows import DIRECTORY, LEADING_SLASH, Row, row_of
 from neofsfs.settings import MountSettings
 from neofsfs.state.inodes import Inode
@@ -81,6 +81,14 @@ class Planner:
         replaces, timestamp, leading_slash = self._succession(path, inode.is_dir, inode)
         if inode.nlink == 1 and inode.all_names_known:
             inode.link_group = None
+        elif inode.link_group:
+            # So that readers can tell a name that lags behind from one that another writer has edited.
+            stored = (
+                objects.get(other.object)
+                for other in self._state.tree.select("ino = ? LIMIT ?", inode.ino, REPLACES_MAX)
+            )
+            twins = [known.row.id[:REPLACES_PREFIX] for known in stored if known and known.row.path != path]
+            replaces = tuple(dict.fromkeys([*replaces, *twins]))[:REPLACES_MAX]
         extra = json.loads(inode.extra or "{}")
         edited = spool.has_edits(inode)
         if edited:

@@ -13,7 +13,7 @@ from dataclasses import replace
 from typing import NamedTuple, Protocol
 
 from neofsfs.mapping import names, winner
-from neofsfs.mapping.meta import Meta, clamp_time
+from neofsfs.mapping.meta import REPLACES_PREFIX, Meta, clamp_time
 from neofsfs.mapping.rows import DIRECTORY, Row
 from neofsfs.state.inodes import Defaults, Inode
 from neofsfs.state.objects import Known, Role
@@ -285,6 +285,10 @@ class Reconciler:
             return
         best = max(members.values(), key=lambda version: (version.counter, winner.rank(version.row)))
         current = [version for version in members.values() if _same_state(version, best)]
+        replaced = {prefix for version in current if (meta := version.row.meta) for prefix in meta.replaces}
+        for entry, version in list(members.items()):
+            if not (_same_content(version, best) or version.row.id[:REPLACES_PREFIX] in replaced):
+                self._split_off(entry, inode, members.pop(entry))
         if all(version.row.id != inode.base for version in current):
             is_same_content = inode.link_group and _state_of(best) == (inode.meta_gen, inode.mtime, inode.size)
             if not (is_same_content or inode.is_dir):
@@ -300,6 +304,15 @@ class Reconciler:
         for entry, version in members.items():
             data_gen = inode.data_gen if version in current else NO_GENERATION
             state.tree.update(entry._replace(data_gen=data_gen, meta_gen=inode.meta_gen))
+
+    def _split_off(self, entry: Entry, inode: Inode, version: Version) -> None:
+        """Makes a hard link a file of its own, because the newest version's writer did not see its content."""
+        state, own = self._state, self._new_inode(version, None)
+        state.tree.detach(entry, inode)
+        state.tree.attach(entry._replace(ino=own.ino, data_gen=own.data_gen, meta_gen=own.meta_gen), own)
+        state.inodes.save(own)
+        state.objects.assign(version.row.id, Role.SHOWN, own.ino)
+        self._watcher.entry_changed(entry.parent, entry.name)
 
     def _make_way(self, inode: Inode) -> Inode:
         """Gives the inode that new content may go to. An open one keeps the old bytes, or a reader would get a mix."""
@@ -323,6 +336,12 @@ class Reconciler:
 
 def _state_of(version: Version) -> tuple[int, int, int]:
     return version.counter, version.meta.mtime if version.meta else 0, version.row.size
+
+
+def _same_content(one: Version, other: Version) -> bool:
+    """Judged by size and time, as stored with the bytes or since."""
+    times = [{meta.mtime for meta in (version.meta, version.row.meta) if meta} for version in (one, other)]
+    return one is other or (one.row.size == other.row.size and bool(times[0] & times[1]))
 
 
 def _same_state(one: Version, other: Version) -> bool:

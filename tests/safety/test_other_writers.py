@@ -50,7 +50,7 @@ def test_concurrent_edits_both_survive_under_the_same_names(make_mount):
     first.sync()
     mounts = first, make_mount(*HELD_BACK)
     for mount, line in zip(mounts, (b"one\n", b"two\n"), strict=True):
-        with open(mount.path / "notes.txt", "a+b") as file:
+        with open(mount.path / "notes.txt", "a+b", buffering=0) as file:
             file.write(line)
             assert os.pread(file.fileno(), 100, 0) == b"base\n" + line
     for mount in mounts:

@@ -163,3 +163,24 @@ async def test_sync_does_not_hammer_nodes_that_fail_a_deletion(lab):
         await machine.fs.commands.sync(b"", 1.5, lambda *_: None)
     assert sum(isinstance(job, Delete) for job in machine.jobs) <= 3
     assert not await machine.sync() and not lab.stored()
+
+
+@in_lab
+async def test_concurrent_edits_of_a_hard_linked_file_under_different_names_both_survive(lab):
+    other, mine = await two_machines(lab, ("a", "b"), a=b"base")
+    for machine, kept, removed in ((other, "a", "b"), (mine, "b", "a")):
+        await machine.link(kept, f"{kept}2")
+        await machine.remove(removed)
+        await machine.write(kept, f"edit of {kept}".encode())
+        await machine.sync()
+    expected = {"a": b"edit of a", "a2": b"edit of a", "b": b"edit of b", "b2": b"edit of b"}
+    assert await mine.files() == await other.files() == await lab.cold_files() == expected
+
+
+@in_lab
+async def test_hard_link_whose_upload_lags_shows_the_new_content(lab):
+    writer, reader = await two_machines(lab, ("a", "b"), a=b"base")
+    with lab.sandbox.faults.hang(kind="put", skip=1) as held:
+        await writer.write("a", b"edited")
+        await until(lambda: held.hits)
+        assert await reader.files() == await lab.cold_files() == {"a": b"edited", "b": b"edited"}
