@@ -1,37 +1,20 @@
 """Tokens on every call, refusals known beforehand, and TLS."""
 
-import time
 import uuid
 
 import pytest
 
 from neofsfs.client import errors
 from neofsfs.client.client import Client
-from neofsfs.client.identity import signature
 from neofsfs.client.keys import Key
 from neofsfs.errors import UserError
 from neofsfs.protocol import acl_pb2, session_pb2
 from tests.support.clients import DATA
 from tests.support.networks import EACL_PUBLIC_READ_WRITE, PUBLIC_READ
 from tests.support.tls import tls_relay
+from tests.support.tokens import save, session_v2
 
 LARGE = DATA[:2_200_000]
-OBJECT_VERBS = range(session_pb2.OBJECT_PUT, session_pb2.OBJECT_RANGE + 1)
-
-
-def save(token, issuer, path):
-    token.signature.CopyFrom(signature(Key(issuer), token.body.SerializeToString()))
-    path.with_suffix(".new").write_bytes(token.SerializeToString())
-    return path.with_suffix(".new").rename(path)
-
-
-def session_v2(network, container_id, holder, path, expires_in=3600):
-    token, now = session_pb2.SessionTokenV2(), int(time.time())
-    token.body.issuer.value = Key(network.key).owner_id
-    token.body.subjects.add().owner_id.value = holder.owner_id
-    token.body.contexts.add(verbs=OBJECT_VERBS).container.value = container_id
-    token.body.lifetime.CopyFrom(session_pb2.TokenLifetime(iat=now - 7200, nbf=now - 7200, exp=now + expires_in))
-    return save(token, network.key, path)
 
 
 def table(action):
