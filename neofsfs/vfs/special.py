@@ -18,7 +18,7 @@ from neofsfs.mapping.rows import FOREIGN, Row
 from neofsfs.state.inodes import ROOT, Inode
 from neofsfs.sync.engine import Engine
 from neofsfs.sync.reconcile import Version, inode_for
-from neofsfs.transfer.jobs import Head
+from neofsfs.transfer.jobs import Confirm, Fate, Head
 from neofsfs.vfs.history import History
 
 NAME = b".neofs"
@@ -79,6 +79,8 @@ class Special:
             header = await self._engine.link.call(Head(decode_id(name.decode())))
         except (ValueError, NotFound):
             return None
+        if (await self._engine.link.call(Confirm([header.id])))[header.id] is not Fate.PRESENT:
+            return None  # the header was a remembered one
         stamp = header.attributes.get(attributes.TIMESTAMP, "")
         timestamp = int(stamp) if stamp.isascii() and stamp.isdigit() and len(stamp) < 19 else 0
         row = Row(header.id, _OBJECTS, name, FOREIGN, timestamp, header.size, "")
