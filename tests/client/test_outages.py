@@ -39,10 +39,11 @@ def test_a_small_object_costs_one_request_to_a_holder(sandbox, connect):
         (stored,) = sandbox.live_objects(container_id)
         assert reader.read(object_id, len(SMALL)) == SMALL
         assert reader.container.head(object_id).size == len(SMALL)
-        writer.container.delete(object_id)
         used = {key: count for key, count in sandbox.requests_by_node.items() if key[1] not in ("netmap", "container")}
-        assert sorted((kind, count) for (_, kind), count in used.items()) == [("delete", 1), ("get", 1), ("put", 1)]
+        assert sorted((kind, count) for (_, kind), count in used.items()) == [("get", 1), ("put", 1)]
         assert {node for node, _ in used} <= set(stored.nodes)
+        writer.container.delete(object_id)
+        assert [sandbox.requests_by_node[node, "delete"] for node in range(4)] == [1] * 4
         sandbox.requests_by_node.clear()
 
 
