@@ -363,17 +363,4 @@ class Model:
             assert path in contested or (path.partition(".conflict-")[0], len(data)) in shown or ".tmp" in path, (
                 f"{path} has a leftover object of size {len(data)}"
             )
-        orphans = orphaned_children(sandbox, container)
-        if orphans:
-            for one in sandbox.physical_objects(container):
-                if one.header.HasField("split"):
-                    print(
-                        one.type,
-                        one.size,
-                        one.nodes,
-                        one.id.hex()[:6],
-                        one.header.split.first.value.hex()[:6],
-                        one.header.split.parent_header.payload_length,
-                        one.header.HasField("session_token"),
-                    )
-        assert not orphans, f"{orphans} children belong to no file"
+        assert not (orphans := orphaned_children(sandbox, container)), f"{orphans} children belong to no file"

@@ -7,6 +7,7 @@ import pytest
 
 from neofsfs.state.journal import Journal
 from neofsfs.sync.deletes import Deletes
+from tests.support.clients import Session
 from tests.support.machines import WRITES, in_lab, orphaned_children, until
 
 LIMIT = 4096
@@ -118,3 +119,19 @@ async def test_sweep_notices_a_delete_that_does_not_wait_for_the_put(lab, monkey
     monkeypatch.setattr(Deletes, "_waits_for_holder", lambda self, known: False)
     with pytest.raises(AssertionError, match="after a crash at request"):
         await sweep(lab, rename)
+
+
+@pytest.mark.parametrize("crash", [False, True])
+@in_lab
+async def test_file_that_another_writer_deletes_before_its_link_object_leaves_no_children(lab, crash):
+    machine, other = await lab.machine(), Session(lab.sandbox, lab.container)
+    with other.client, lab.sandbox.faults.hang(kind="put", skip=3, times=1) as held:
+        await machine.write("file", LARGE)
+        await until(lambda: held.hits)
+        (root,) = lab.sandbox.live_objects(lab.container)
+        other.container.delete(root.id)
+        if crash:
+            await machine.crash()
+    assert not await machine.sync()
+    assert not orphaned_children(lab.sandbox, lab.container)
+    assert await machine.files() == dict(lab.stored())

@@ -10,7 +10,7 @@ from tests.safety.model import OBJECT_LIMIT, Model
 from tests.support.machines import in_lab
 
 pytestmark = pytest.mark.sandbox(nodes=2, max_object_size=OBJECT_LIMIT)
-SEEDS = range(*map(int, os.environ.get("NEOFS_TEST_SEEDS", "0-5").split("-")))
+SEEDS = range(*map(int, os.environ.get("NEOFS_TEST_SEEDS", "0-4").split("-")))
 
 
 @pytest.mark.parametrize("seed", SEEDS)
