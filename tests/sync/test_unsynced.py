@@ -8,7 +8,7 @@ import trio
 
 from neofsfs.state.export import export_unsent
 from neofsfs.sync import edits
-from tests.support.machines import in_lab, until
+from tests.support.machines import in_lab
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -45,9 +45,11 @@ async def test_file_that_is_never_closed_is_stored_at_its_maximum_age(lab, monke
     machine = await lab.machine()
     async with machine.opened("log", os.O_WRONLY | os.O_CREAT) as handle:
         await machine.fs.files.write(handle, 0, b"first\n")
-        await until(lambda: lab.stored() == [("log", b"first\n")])
+        await machine.drain()
+        assert lab.stored() == [("log", b"first\n")]
         await machine.fs.files.write(handle, 6, b"second\n")
-        await until(lambda: lab.stored() == [("log", b"first\nsecond\n")])
+        await machine.drain()
+        assert lab.stored() == [("log", b"first\nsecond\n")]
 
 
 @in_lab
