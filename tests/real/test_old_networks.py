@@ -1,11 +1,8 @@
 """Mounts on real NeoFS 0.52 and FrostFS 0.35, with each network's own CLI as the witness. See docs/compatibility.md."""
 
-import filecmp
 import os
-import random
 import re
 import shutil
-import subprocess
 import sys
 from pathlib import Path
 
@@ -13,9 +10,10 @@ import pytest
 
 from neofsfs.client import errors
 from neofsfs.client.client import Client
-from neofsfs.client.ids import decode_id, encode_id
+from neofsfs.client.ids import decode_id
 from neofsfs.client.model import BytesSource, Filter
 from neofsfs.client.wallet import load_key
+from tests.real.round_trip import check_files_go_both_ways, run, settle, write_random
 from tests.support.clients import Breaking, Session, eventually, named
 from tests.support.mounts import Mount
 from tests.support.networks import PASSWORD, PRIVATE, Account
@@ -25,20 +23,11 @@ pytestmark = [pytest.mark.real, pytest.mark.timeout(1200)]
 ROOT = Path(__file__).parents[2]
 FULL = bool(os.environ.get("OLD_NETWORKS_FULL"))
 LIMIT = 64 << 20 if FULL else 1 << 20
-SIZES = (0, 1, LIMIT, LIMIT * 25 // 8)
 # The variable that names the programs' directory, the script that starts them and their CLI.
 KINDS = {
     "neofs-0.52": ("NEOFS_052_BIN", "localnet", "neofs-cli"),
     "frostfs": ("FROSTFS_BIN", "localnet-frostfs", "frostfs-cli"),
 }
-
-
-def run(*argv, **options):
-    done = subprocess.run(
-        list(map(str, argv)), capture_output=True, text=True, stdin=subprocess.DEVNULL, timeout=600, **options
-    )
-    assert done.returncode == 0, f"{argv}\n{done.stdout}{done.stderr}"
-    return done.stdout + done.stderr
 
 
 class OldNetwork(Account):
@@ -62,12 +51,6 @@ class OldNetwork(Account):
 
     def cli(self, *arguments):
         return run(self._cli, *arguments, "--config", self.directory / "cli.yaml", env=self._env)
-
-    def object_cli(self, verb, container_id, *arguments):
-        return self.cli("object", verb, "--cid", encode_id(container_id), "--timeout", "5m", *arguments)
-
-    def find(self, container_id, *arguments):
-        return re.findall(r"(?m)^\w{42,44}$", self.object_cli("search", container_id, *arguments))
 
 
 @pytest.fixture(scope="module", params=KINDS)
@@ -103,54 +86,9 @@ def session(old_network, container_id):
         yield opened
 
 
-def write_random(path, size):
-    generator = random.Random(f"{path.name}{size}")
-    with path.open("wb") as file:
-        for offset in range(0, size, 1 << 20):
-            file.write(generator.randbytes(min(1 << 20, size - offset)))
-    return path
-
-
-def settle(mount):
-    mount.sync(timeout=600)
-    mount.remount()
-
-
 def test_files_go_both_ways(old_network, container_id, mount, tmp_path):
     assert {node["dialect"] for node in mount.status()["nodes"] if node["dialect"]} == {old_network.dialect}
-    local = tmp_path / "tree"
-    (local / "sub").mkdir(parents=True)
-    for size in SIZES:
-        write_random(local / "sub" / str(size), size)
-    for name in ("moved", "overwritten"):
-        (local / name).write_text("first")
-    run("cp", "-r", local, mount.path)
-    mount.sync(timeout=600)
-    for tree in (local, mount.path / "tree"):
-        run("mv", tree / "moved", tree / "sub" / "here")
-        (tree / "overwritten").write_text("second, and longer")
-    foreign = write_random(tmp_path / "foreign", LIMIT + 5000)
-    old_network.object_cli(
-        "put", container_id, "--file", foreign, "--attributes", "FilePath=in/foreign", "--no-progress"
-    )
-    settle(mount)
-
-    with (mount.path / "in/foreign").open("rb") as theirs, foreign.open("rb") as original:
-        assert os.pread(theirs.fileno(), 2000, LIMIT - 1000) == os.pread(original.fileno(), 2000, LIMIT - 1000)
-    run("cmp", foreign, mount.path / "in/foreign")
-    assert str(SIZES[-1]) in run("ls", "-lR", mount.path)
-    run("diff", "-r", local, mount.path / "tree")
-    assert old_network.find(container_id, "--root", "--filters", "FilePath EQ tree/moved") == []
-    for path in filter(Path.is_file, local.rglob("*")):
-        (only,) = old_network.find(container_id, "--root", "--filters", f"FilePath EQ {path.relative_to(tmp_path)}")
-        old_network.object_cli("get", container_id, "--oid", only, "--file", tmp_path / "got", "--no-progress")
-        assert filecmp.cmp(tmp_path / "got", path, shallow=False), path
-        (tmp_path / "got").unlink()
-
-    run("rm", "-r", mount.path / "tree", mount.path / "in")
-    settle(mount)
-    assert os.listdir(mount.path) == []
-    assert old_network.find(container_id, "--root", "--filters", "FilePath COMMON_PREFIX tree") == []
+    check_files_go_both_ways(old_network, container_id, mount, LIMIT, tmp_path)
 
 
 def test_git_tar_and_rsync(mount, tmp_path):
@@ -175,7 +113,7 @@ def test_git_tar_and_rsync(mount, tmp_path):
 
 
 def test_a_mount_killed_in_an_upload_recovers(old_network, container_id, mount, session, tmp_path):
-    large = write_random(tmp_path / "large", max(SIZES[-1], 16 << 20))
+    large = write_random(tmp_path / "large", max(LIMIT * 25 // 8, 16 << 20))
     for number in range(10):
         (mount.path / f"small{number}").write_text(f"content {number}")
     run("cp", large, mount.path)

@@ -16,7 +16,7 @@ import base58
 import pytest
 from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 
-from neofsfs.client.ids import decode_id
+from neofsfs.client.ids import decode_id, encode_id
 from neofsfs.client.keys import Key
 from neofsfs.sandbox.network import PRIVATE, Network
 from neofsfs.settings import ClientSettings
@@ -77,6 +77,12 @@ class Account:
         done = subprocess.run(argv, capture_output=True, text=True, stdin=subprocess.DEVNULL, timeout=120)
         assert done.returncode == 0, f"{' '.join(argv)}\n{done.stdout}{done.stderr}"
         return done.stdout
+
+    def object_cli(self, verb, container_id, *arguments):
+        return self.cli("object", verb, "--cid", encode_id(container_id), "--timeout", "5m", *arguments)
+
+    def find(self, container_id, *arguments):
+        return re.findall(r"(?m)^\w{42,44}$", self.object_cli("search", container_id, *arguments))
 
 
 class Sandbox(Account, Network):

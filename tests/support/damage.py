@@ -1,0 +1,71 @@
+"""For tests that stop real nodes or damage their disks, with neofs-cli as a second writer and reader."""
+
+import contextlib
+import os
+import re
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+from neofsfs.client.client import Client
+from neofsfs.client.ids import decode_id, encode_id
+from tests.support.clients import eventually
+from tests.support.networks import PRIVATE, localnet
+
+
+def create(network, policy):
+    with Client(network.settings()) as client:
+        return client.create_container(policy, basic_acl=PRIVATE)
+
+
+@contextlib.contextmanager
+def stopped(network, *addresses):
+    numbers = [network.endpoints.index(address) + 1 for address in addresses]
+    for number in numbers:
+        localnet("stop", network.directory, number)
+    try:
+        yield
+    finally:
+        with ThreadPoolExecutor() as pool:
+            list(pool.map(lambda number: localnet("start", network.directory, number), numbers))
+        await_mutual_reach(network)
+
+
+def await_mutual_reach(network):
+    """Nodes take a while to call one that has come back, and would fail the next test's uploads."""
+    container_id = create(network, "REP 6")
+    for endpoint in network.endpoints:
+        with Client(network.settings(endpoints=(endpoint,), direct=False)) as client:
+            eventually(lambda client=client: client.container(container_id).search([], []).complete, 120)
+
+
+def cli_put(network, container_id, data):
+    (network.files / "in").write_bytes(data)
+    options = ["--cid", encode_id(container_id), "--attributes", f"FilePath=cli{len(data)}", "--no-progress"]
+    return decode_id(
+        re.search(r"OID: (\w+)", network.cli("object", "put", "--file", network.files / "in", *options))[1]
+    )
+
+
+def cli_get(network, container_id, object_id):
+    address = ["--cid", encode_id(container_id), "--oid", encode_id(object_id)]
+    network.cli("object", "get", *address, "--file", network.files / "out", "--no-progress")
+    return (network.files / "out").read_bytes()
+
+
+def files_with(network, address, stored_bytes):
+    blobs = network.directory / f"sn{network.endpoints.index(address) + 1}" / "blobs"
+    found = {}
+    for directory, _, names in os.walk(blobs):
+        for path in (Path(directory, name) for name in names):
+            with contextlib.suppress(FileNotFoundError):  # the node collects garbage meanwhile
+                if stored_bytes in path.read_bytes():
+                    found[path.stat().st_ino] = path
+    return list(found.values())
+
+
+def flip_on_disk(network, address, stored_bytes):
+    """Damages the first of these bytes wherever that node keeps them."""
+    (path,) = files_with(network, address, stored_bytes)
+    with path.open("r+b") as file:
+        file.seek(file.read().index(stored_bytes))
+        file.write(bytes([stored_bytes[0] ^ 1]))
