@@ -13,7 +13,7 @@ from tests.support.networks import RealNetwork, localnet, require_programs
 pytestmark = [pytest.mark.real, pytest.mark.timeout(3600)]
 
 DELETED = 11_500  # nodes collect a hundred a minute meanwhile
-KEPT = {"a-first": b"1", "f05000-middle": b"2", "z-last": b"3"}
+KEPT = {"a-first": b"1", "f00100-among": b"2", "z-last": b"3"}
 
 
 @pytest.fixture
