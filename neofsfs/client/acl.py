@@ -14,7 +14,6 @@ OPERATIONS = ("get", "head", "put", "delete", "search", "range", "rangehash")  #
 _ROLE_BITS = {"owner": 8, "container": 4, "others": 2}
 _BEARER_BIT = 1
 _FINAL = 1 << 28
-_STICKY = 1 << 29
 _REPLICATION = ("get", "head", "put", "search", "rangehash")  # always open to the container's nodes
 
 _FINAL_PRESETS = {
@@ -53,11 +52,6 @@ def allows(basic_acl: int, operation: str, role: str) -> bool:
 def is_final(basic_acl: int) -> bool:
     """Whether the eACL and bearer tokens are ignored."""
     return bool(basic_acl & _FINAL)
-
-
-def is_sticky(basic_acl: int) -> bool:
-    """Whether a new object's owner must be its sender."""
-    return bool(basic_acl & _STICKY)
 
 
 def bearer_allowed(basic_acl: int, operation: str) -> bool:

@@ -48,8 +48,6 @@ def part_order(index: int, total: int, node_count: int) -> list[int]:
 class Placement:
     """Node lists come one to a rule: the REP rules, then the EC rules."""
 
-    part_order = staticmethod(part_order)
-
     def __init__(self, policy: netmap_pb2.PlacementPolicy, nodes: Sequence[Node], container_id: bytes) -> None:
         selection = _Selection(policy, nodes, container_id)
         rules = [(rule.selector, rule.count) for rule in policy.replicas]
