@@ -10,7 +10,7 @@ from neofsfs.client import status
 from neofsfs.client.context import ClientContext
 from neofsfs.client.errors import AccessDenied, ContainerNotFound, NodeError, Unsupported
 from neofsfs.client.identity import Grant, signature
-from neofsfs.client.keys import address_of
+from neofsfs.client.keys import OWNER_ID_SIZE, address_of
 from neofsfs.client.model import ContainerInfo
 from neofsfs.client.peer import Peer
 from neofsfs.client.policy import format_policy
@@ -26,7 +26,6 @@ _SERVICE = "/neo.fs.v2.container.ContainerService/"
 _CHAIN_WAIT = 20.0  # a node waits up to 15 s for the chain before it answers
 _POLL_INTERVAL = 0.2
 _CHANGE_VALID_FOR = 600
-_OWNER_SIZE = 25
 _MAX_PRECISION = 30
 
 
@@ -60,7 +59,7 @@ class Administration:
         body = pb.GetRequest.Body(container_id=ContainerID(value=container_id))
         container = self._ask(_SERVICE + "Get", body, pb.GetResponse).body.container
         # Its attributes may have changed since, so it cannot be checked against its ID.
-        if len(container.owner_id.value) != _OWNER_SIZE:
+        if len(container.owner_id.value) != OWNER_ID_SIZE:
             raise NodeError("a node described a container without an owner")
         return container
 

@@ -5,7 +5,7 @@ Operations have the names that `acl.OPERATIONS` gives.
 
 from pathlib import Path
 
-from neofsfs.client.keys import address_of
+from neofsfs.client.keys import OWNER_ID_SIZE, address_of
 from neofsfs.client.message_files import decode_message
 from neofsfs.errors import UserError
 from neofsfs.protocol import acl_pb2
@@ -33,7 +33,6 @@ _MATCHES: dict[int, str] = {
     acl_pb2.NUM_LT: "<",
     acl_pb2.NUM_LE: "<=",
 }
-_OWNER_ID_SIZE = 25
 _PUBLIC_KEY_SIZE = 33
 
 
@@ -87,7 +86,7 @@ def _problem(record: acl_pb2.EACLRecord) -> str | None:
         return "does not say whom it is for"
     if any(target.role == acl_pb2.SYSTEM for target in record.targets):
         return "is for the system role, which only the basic ACL controls"
-    if any(len(key) not in (_OWNER_ID_SIZE, _PUBLIC_KEY_SIZE) for target in record.targets for key in target.keys):
+    if any(len(key) not in (OWNER_ID_SIZE, _PUBLIC_KEY_SIZE) for target in record.targets for key in target.keys):
         return "has a key that is not the Base64 of a 33-byte public key or a 25-byte account"
     if any(f.header_type not in _HEADERS or f.match_type not in _MATCHES or not f.key for f in record.filters):
         return "has a filter that lacks a header type, a match type or a key"
@@ -103,7 +102,7 @@ def _format_record(record: acl_pb2.EACLRecord) -> str:
 
 
 def _format_target(target: acl_pb2.EACLRecord.Target) -> str:
-    keys = [address_of(key) if len(key) == _OWNER_ID_SIZE else key.hex() for key in target.keys]
+    keys = [address_of(key) if len(key) == OWNER_ID_SIZE else key.hex() for key in target.keys]
     return ", ".join(keys) or _ROLES.get(target.role, "nobody")
 
 

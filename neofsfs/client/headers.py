@@ -16,7 +16,7 @@ from neofsfs.client.dialect import Version
 from neofsfs.client.errors import BadRequest, Corrupt
 from neofsfs.client.identity import Grant, delegation_chain, signature
 from neofsfs.client.ids import ID_SIZE
-from neofsfs.client.keys import Key, address_of, owner_id_of, verify
+from neofsfs.client.keys import OWNER_ID_SIZE, Key, address_of, owner_id_of, verify
 from neofsfs.client.model import ObjectHeader
 from neofsfs.client.wire import field
 from neofsfs.protocol import object_pb2, refs_pb2
@@ -34,7 +34,6 @@ EC_HASHES = "__NEOFS__EC_PART_HASHES"
 MAX_HEADER_SIZE = 16 << 10
 EMPTY_HASH = hashlib.sha256().digest()
 
-_OWNER_SIZE = 25
 _OWNERS_CHECKED_SINCE: Version = (2, 18)  # nodes took older objects from any signer
 _TYPE_NAMES = {number: name for name, number in object_pb2.ObjectType.items()}
 
@@ -125,7 +124,7 @@ def authenticate(signed: Signed, container: bytes, object_id: bytes) -> bool:
     header = signed.header
     if id_of(header) != object_id:
         raise Corrupt("the header does not match its ID")
-    if header.container_id.value != container or len(header.owner_id.value) != _OWNER_SIZE:
+    if header.container_id.value != container or len(header.owner_id.value) != OWNER_ID_SIZE:
         raise Corrupt("the header names another container or no owner")
     if signed.signature is None:
         raise Corrupt("the header is not signed")

@@ -20,6 +20,7 @@ from neofsfs.client.ripemd160 import ripemd160
 SCHEME_SHA512 = 0
 SCHEME_RFC6979 = 1
 SCHEME_WALLET_CONNECT = 2
+OWNER_ID_SIZE = 25
 
 _CURVE = ec.SECP256R1()
 _CURVE_ORDER = 0xFFFFFFFF00000000FFFFFFFFFFFFFFFFBCE6FAADA7179E84F3B9CAC2FC632551
@@ -98,7 +99,7 @@ def parse_address(text: str) -> bytes:
     except ValueError:
         owner_id = b""
     # The text is not quoted, since it may be a private key pasted in the wrong place.
-    if len(owner_id) != 25 or not owner_id.startswith(_ADDRESS_VERSION):
+    if len(owner_id) != OWNER_ID_SIZE or not owner_id.startswith(_ADDRESS_VERSION):
         raise ValueError(f"a Neo N3 address has {_ADDRESS_LENGTH} letters and digits and begins with N")
     if owner_id[21:] != checksum(owner_id[:21]):
         raise ValueError(f"the address {text} has a wrong checksum; look for a typing mistake")
