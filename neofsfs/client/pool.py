@@ -28,7 +28,7 @@ class Pool:
     def __init__(self, settings: ClientSettings, identity: Identity) -> None:
         endpoints = dict.fromkeys(map(parse_endpoint, settings.endpoints))
         if not endpoints:
-            raise UserError("no storage node is configured; give one with --endpoint HOST:PORT")
+            raise UserError("no storage node is configured; give one with --rpc-endpoint HOST:PORT")
         check_choice(settings.dialect)
         self._changed = threading.Condition()
         self._busy = threading.Event()
