@@ -4,7 +4,7 @@ import logging
 import threading
 
 from neofsfs.client.ids import encode_id
-from neofsfs.client.model import BadCopy, NodeHealth, Statistics
+from neofsfs.client.model import REQUEST_KINDS, BadCopy, NodeHealth, Statistics
 
 log = logging.getLogger(__name__)
 
@@ -14,7 +14,7 @@ _MAX_BAD_COPIES = 1000
 class Meter:
     def __init__(self) -> None:
         self._lock = threading.Lock()
-        self._requests = dict.fromkeys(("search", "head", "get", "put", "delete"), 0)
+        self._requests = dict.fromkeys(REQUEST_KINDS, 0)
         self._uploaded = self._downloaded = 0
         self._bad_copies: dict[tuple[bytes, str], BadCopy] = {}
 

@@ -83,8 +83,11 @@ class BadCopy(NamedTuple):
     problem: str
 
 
+REQUEST_KINDS = ("search", "head", "get", "put", "delete")
+
+
 class Statistics(NamedTuple):
-    requests: dict[str, int]  # search, head, get, put, delete
+    requests: dict[str, int]  # for each of REQUEST_KINDS
     uploaded_bytes: int
     downloaded_bytes: int
     nodes: list[NodeHealth]

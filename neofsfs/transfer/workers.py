@@ -21,7 +21,7 @@ from typing import Any
 import trio
 
 from neofsfs.client.errors import Cancelled
-from neofsfs.client.model import NodeHealth, Statistics
+from neofsfs.client.model import REQUEST_KINDS, NodeHealth, Statistics
 from neofsfs.settings import ClientSettings
 from neofsfs.transfer import jobs, messages
 from neofsfs.transfer.jobs import Job, Result, WorkerLost
@@ -29,7 +29,6 @@ from neofsfs.transfer.jobs import Job, Result, WorkerLost
 log = logging.getLogger(__name__)
 
 _WRITING_JOBS = frozenset({jobs.Store, jobs.Abandon, jobs.Delete, jobs.Redeliver, jobs.Flatten, jobs.Lock})
-_REQUEST_KINDS = ("search", "head", "get", "put", "delete")
 _WRITER_NICENESS = 10
 _STOP_POLL_SECONDS = 0.02
 _RESTART_INTERVAL_SECONDS = 1.0
@@ -324,7 +323,7 @@ async def _host_shielded_tasks(task_status: trio.TaskStatus[trio.Nursery]) -> No
 
 def _total(parts: Iterable[Statistics]) -> Statistics:
     """Where workers disagree about a node, the failure is reported."""
-    requests = Counter(dict.fromkeys(_REQUEST_KINDS, 0))
+    requests = Counter(dict.fromkeys(REQUEST_KINDS, 0))
     uploaded = downloaded = 0
     nodes: dict[str, NodeHealth] = {}
     bad_copies = []
