@@ -131,16 +131,13 @@ class Reader:
 
     def _fetch_parts(self, piece: Piece, span: range) -> bytes | bytearray:
         failures: list[errors.NeoFSError] = []
-        every_seats = [
-            seats for seats in self._context.topology.view().seats(piece.id) if seats.rule.ec_index is not None
-        ]
+        every_seats = self._context.topology.view().ec_seats(piece.id)
         for everywhere in (False, True):
             for seats in every_seats:
                 if any(member.peer() for member in seats.members):
                     try:
-                        return Reassembly(self._context, self._holders, self._shared, piece, seats, everywhere).read(
-                            span
-                        )
+                        reassembly = Reassembly(self._context, self._holders, self._shared, piece, seats, everywhere)
+                        return reassembly.read(span)
                     except REFUSALS:
                         raise
                     except errors.NeoFSError as error:

@@ -76,9 +76,7 @@ class Storer:
 
     def store_parts(self, parent: Signed, parts_by_rule: Sequence[Sequence[EncodedPart]], grant: Grant) -> None:
         self.check_capacity()
-        every_seats = [
-            seats for seats in self._context.topology.view().seats(parent.id) if seats.rule.ec_index is not None
-        ]
+        every_seats = self._context.topology.view().ec_seats(parent.id)
         if not self.reaches_holders():
             raise errors.Incomplete("too few of the container's nodes can be reached to store every EC part")
         for rule_index, (seats, parts) in enumerate(zip(every_seats, parts_by_rule, strict=True)):

@@ -108,6 +108,9 @@ class View:
     def seats(self, object_id: bytes) -> list[Seats]:
         return self._seats(self._placement.for_object(object_id)) if self._placement else []
 
+    def ec_seats(self, object_id: bytes) -> list[Seats]:
+        return [seats for seats in self.seats(object_id) if seats.rule.ec_index is not None]
+
     def _seats(self, lists: list[list[Node]]) -> list[Seats]:
         pairs = zip(self._rules, lists, strict=True)
         return [Seats(rule, [self._members[node.key] for node in nodes]) for rule, nodes in pairs]
