@@ -96,12 +96,16 @@ class Uploads:
     async def start_due_forever(self) -> None:
         while True:
             await self._link.wait_online()
-            room = min(_AT_ONCE + self._pausing, _STARTED_MAX) - len(self.active)
+            room = self._room()
             if room > 0:
                 with self._state.db:
                     self._start_due(room)
-            is_full = len(self.active) >= min(_AT_ONCE + self._pausing, _STARTED_MAX)
+            is_full = self._room() <= 0
             await self._edits.uploads_due.sleep_until(PARKED if is_full else self._state.tree.next_due())
+
+    def _room(self) -> int:
+        """How many more uploads may start. One that pauses between attempts gives up its place."""
+        return min(_AT_ONCE + self._pausing, _STARTED_MAX) - len(self.active)
 
     def _start_due(self, room: int) -> None:
         tree, now = self._state.tree, time.monotonic()
