@@ -52,6 +52,11 @@ class Row(NamedTuple):
     def meta(self) -> Meta | None:
         return parse_meta(self.meta_text) if self.meta_text else None
 
+    @property
+    def replaces(self) -> tuple[bytes, ...]:
+        """The ID prefixes of the objects that it hides."""
+        return meta.replaces if (meta := self.meta) else ()
+
 
 def file_row(object_id: bytes, values: Sequence[str], *, name_only: bool = False) -> Row | None:
     """The row for values in the order of FILE_SLOTS, or None if the stored name cannot be shown.

@@ -25,7 +25,7 @@ def choose(rows: Sequence[Row], leaving: Collection[bytes] = ()) -> Outcome:
     """
     if len(rows) == 1 and not leaving:
         return Outcome(None if rows[0].flags & DELETE_MARKER else rows[0])
-    replaced = {prefix for row in rows if (meta := row.meta) for prefix in meta.replaces}
+    replaced = {prefix for row in rows for prefix in row.replaces}
     remaining = []
     closed = set()  # a foreign row hides what it outranks, but a FilePath says nothing about a bare FileName
     for row in sorted(rows, key=rank, reverse=True):
@@ -45,9 +45,7 @@ def replaces(displaced: Iterable[Row]) -> tuple[bytes, ...]:
     """The `r` of a new object: what it displaces, newest first, then their latest ancestors."""
     rows = sorted(displaced, key=rank, reverse=True)
     named = [row.id[:REPLACES_PREFIX] for row in rows]
-    ancestors = dict.fromkeys(
-        prefix for row in rows if (meta := row.meta) for prefix in meta.replaces if prefix not in named
-    )
+    ancestors = dict.fromkeys(prefix for row in rows for prefix in row.replaces if prefix not in named)
     return tuple([*named, *list(ancestors)[:_ANCESTORS_KEPT]][:REPLACES_MAX])
 
 

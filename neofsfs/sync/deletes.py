@@ -173,8 +173,8 @@ class Deletes:
         """Whether deleting this object first would let an older one show for a moment."""
         if successor and successor.flags & FOREIGN:
             return False
-        still_hidden = meta.replaces if successor and (meta := successor.meta) else ()
-        replaced = meta.replaces if (meta := row.meta) else ()
+        still_hidden = successor.replaces if successor else ()
+        replaced = row.replaces
         for other in here:
             prefix = other.row.id[:REPLACES_PREFIX]
             is_hidden = winner.rank(other.row) < winner.rank(row) if row.flags & FOREIGN else prefix in replaced

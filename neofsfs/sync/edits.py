@@ -103,7 +103,7 @@ class Edits:
         return known.role == Role.SHOWN or (known.role == Role.HIDDEN and not self._state.objects.is_kept(known.row))
 
     def _hidden_by(self, copy: Row) -> list[Row]:
-        replaced = meta.replaces if (meta := copy.meta) else ()
+        replaced = copy.replaces
         return [
             known.row
             for known in self._state.objects.at(copy.path)

@@ -182,7 +182,7 @@ class Planner:
         return row
 
     def _displace_replaced_companions(self, row: Row, since: float) -> None:
-        replaced = meta.replaces if (meta := row.meta) else ()
+        replaced = row.replaces
         older = [known.row for known in self._state.objects.at(row.path) if known.row.id[:REPLACES_PREFIX] in replaced]
         self._state.objects.displace(older, since, time.monotonic())
 

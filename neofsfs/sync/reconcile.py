@@ -285,7 +285,7 @@ class Reconciler:
             return
         best = max(members.values(), key=lambda version: (version.counter, winner.rank(version.row)))
         current = [version for version in members.values() if _same_state(version, best)]
-        replaced = {prefix for version in current if (meta := version.row.meta) for prefix in meta.replaces}
+        replaced = {prefix for version in current for prefix in version.row.replaces}
         for entry, version in list(members.items()):
             if not (_same_content(version, best) or version.row.id[:REPLACES_PREFIX] in replaced):
                 self._split_off(entry, inode, members.pop(entry))

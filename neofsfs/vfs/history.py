@@ -49,7 +49,7 @@ def superseded(rows: list[Row]) -> list[tuple[Row, int]]:
 
 def prunable(rows: list[Row], cutoff: float, is_held: Callable[[Row], bool]) -> list[Row]:
     """What may be deleted at one path, in the order in which it must be."""
-    replaced = {prefix for row in rows if (meta := row.meta) for prefix in meta.replaces}
+    replaced = {prefix for row in rows for prefix in row.replaces}
     doomed: dict[Row, None] = {}
     for row, ended in superseded(rows):
         if row.flags & NAME_ONLY and row.id[:REPLACES_PREFIX] not in replaced:
