@@ -89,7 +89,7 @@ class Administration:
 
     def change_attribute(self, container_id: bytes, key: str, value: str | None) -> None:
         """None removes it."""
-        if self._context.pool.dialect.forked:
+        if self._context.pool.dialect.is_frostfs:
             raise Unsupported("FrostFS cannot change the attributes of a container")
         request: pb.SetAttributeRequest | pb.RemoveAttributeRequest
         if value is None:

@@ -89,7 +89,7 @@ class Client:
         wanted = {"Timestamp": str(int(time.time())), **attributes, **({"Name": name} if name else {})}
         check_attributes(list(wanted.items()))
         dialect = self._context.pool.dialect
-        if dialect.forked and parsed.ec_rules:
+        if dialect.is_frostfs and parsed.ec_rules:
             raise UserError("EC policies are NeoFS's, and FrostFS would misread one; use a REP policy")
         if dialect.homomorphic_hash and self._context.network.without_homomorphic_hash():
             wanted[NO_HOMOMORPHIC_HASH] = "true"  # or the Inner Ring drops the request in silence

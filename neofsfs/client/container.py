@@ -41,7 +41,7 @@ class _Parts:
             container_id, client, objects, topology, administration.attributes_of(definition)
         )
         self.searcher, patient = Searcher(context), Searcher(context, patient=True)
-        if client.pool.dialect.forked:
+        if client.pool.dialect.is_frostfs:
             self.searcher = patient = LegacySearcher(context)
         holders, storer, sessions = Holders(context, self.searcher), Storer(context), Sessions(context)
         self.catalog = Catalog(context, holders, self.searcher)

@@ -1,4 +1,4 @@
-"""What each generation of nodes can do. No other module looks at a version number."""
+"""What each generation of nodes can do. Other modules ask for these traits, and nothing above `client` does."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -12,7 +12,7 @@ NO_HOMOMORPHIC_HASH = "__NEOFS__DISABLE_HOMOMORPHIC_HASHING"
 
 _OLDEST_STATUSES: Version = (2, 11)  # a client that announces less gets errors without status codes
 _SYSTEM = "__NEOFS__"
-_FORKED_SYSTEM = "__SYSTEM__"
+_FROSTFS_SYSTEM = "__SYSTEM__"
 
 
 @dataclass(frozen=True)
@@ -24,25 +24,27 @@ class Dialect:
     session_v2: bool = True
     homomorphic_hash: bool = False  # wanted in every object, unless the container turns it off
     # FrostFS: the old Search, split V1, signed replies, a placement and an EC layout of its own, epochs in blocks.
-    forked: bool = False
+    is_frostfs: bool = False
     # A node that has ten copies on their way fails the next write as incomplete, instead of making it wait.
     writes_at_once: int | None = None
 
     def node_seals(self, container_attributes: Mapping[str, str]) -> bool:
         """Whether only a node can make this container's objects, as we make neither that hash nor split V1."""
-        return self.forked or (self.homomorphic_hash and container_attributes.get(NO_HOMOMORPHIC_HASH) != "true")
+        return self.is_frostfs or (self.homomorphic_hash and container_attributes.get(NO_HOMOMORPHIC_HASH) != "true")
 
     def spellings(self, key: str) -> list[str]:
         """The names that an attribute may be stored under."""
-        return [key, _FORKED_SYSTEM + key.removeprefix(_SYSTEM)] if self.forked and key.startswith(_SYSTEM) else [key]
+        return (
+            [key, _FROSTFS_SYSTEM + key.removeprefix(_SYSTEM)] if self.is_frostfs and key.startswith(_SYSTEM) else [key]
+        )
 
     def respell(self, attributes: dict[str, str]) -> dict[str, str]:
         """Gives system attributes their NeoFS names. On NeoFS itself the other names mean nothing, and stay."""
-        if not self.forked:
+        if not self.is_frostfs:
             return attributes
         return {
-            _SYSTEM + key.removeprefix(_FORKED_SYSTEM) if key.startswith(_FORKED_SYSTEM) else key: value
-            for key, value in sorted(attributes.items(), key=lambda item: item[0].startswith(_FORKED_SYSTEM))
+            _SYSTEM + key.removeprefix(_FROSTFS_SYSTEM) if key.startswith(_FROSTFS_SYSTEM) else key: value
+            for key, value in sorted(attributes.items(), key=lambda item: item[0].startswith(_FROSTFS_SYSTEM))
         }
 
 
@@ -56,7 +58,7 @@ _NEOFS = (
     Dialect("neofs-0.53", (2, 23), signed_parts=True),
     _OLDEST_NEOFS,
 )
-_FROSTFS = replace(_OLDEST_NEOFS, name="frostfs", version=(2, 13), forked=True, writes_at_once=3)
+_FROSTFS = replace(_OLDEST_NEOFS, name="frostfs", version=(2, 13), is_frostfs=True, writes_at_once=3)
 _BY_NAME = {dialect.name: dialect for dialect in (*_NEOFS, _FROSTFS)}
 NAMES = ("auto", "neofs", *_BY_NAME)
 

@@ -51,7 +51,7 @@ class DynamicSplit:
         with self._client.upload_memory.hold(payloads.memory_needed(source.size, ())):
             digests = payloads.digest(source)
             # The children of split V1 say nothing of their root, so an unfinished chain is known by its session.
-            marked = peer.dialect.forked and source.size > child_size
+            marked = peer.dialect.is_frostfs and source.size > child_size
             grant = self.sessions.grant(peer, fresh=again, private=marked)
             if marked and grant.session_v1 is not None:
                 upload.notebook.note_session(grant.session_v1.body.id)

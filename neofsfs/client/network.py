@@ -76,7 +76,7 @@ class Network:
         if not numbers.get(b"MaxObjectSize"):
             raise NeoFSError("the network does not tell its MaxObjectSize")
         epoch_seconds = float(numbers.get(b"EpochDuration") or _DEFAULT_EPOCH_SECONDS)
-        if self._pool.dialect.forked:
+        if self._pool.dialect.is_frostfs:
             epoch_seconds *= (reply.ms_per_block or 1000) / 1000
         self._without_homomorphic_hash = bool(numbers.get(b"HomomorphicHashingDisabled"))
         self._info = NetworkInfo(reply.current_epoch, reply.magic_number, numbers[b"MaxObjectSize"], epoch_seconds)

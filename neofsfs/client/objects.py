@@ -290,13 +290,13 @@ def _content(peer: Peer, encoded: bytes, method: str, object_id: bytes) -> Signe
 
 def _is_unknown_kind(body: Message, peer: Peer) -> bool:
     """Later FrostFS may answer with a list of EC chunks, in a field that we have no definition of."""
-    return peer.dialect.forked and not body.ListFields() and body.ByteSize() > 0
+    return peer.dialect.is_frostfs and not body.ListFields() and body.ByteSize() > 0
 
 
 def _received(object_id: bytes, message: pb.HeaderWithSignature | pb.GetResponse.Body.Init, peer: Peer) -> Signed:
     if message.ByteSize() > 2 * headers.MAX_HEADER_SIZE:
         raise NodeError(f"oversized header (node {peer.address})")
-    if peer.dialect.forked and message.header.HasField("session_token_v2"):  # there, this number marks an EC chunk
+    if peer.dialect.is_frostfs and message.header.HasField("session_token_v2"):  # there, this number marks an EC chunk
         raise _Unassembled(peer)
     # Copied, because a submessage keeps its whole reply alive.
     own = pb.HeaderWithSignature(header=message.header, signature=message.signature)

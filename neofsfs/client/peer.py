@@ -236,7 +236,7 @@ class Peer:
         """Raises the error in a reply's meta header, unless its code is tolerated."""
         code: int = reply.meta_header.status.code
         if code != status.OK and code not in tolerated:
-            raise status.error_for(reply.meta_header.status, self.address, forked=self._is_forked)
+            raise status.error_for(reply.meta_header.status, self.address, is_frostfs=self._is_frostfs)
         return code
 
     def tick(self) -> bool:
@@ -259,11 +259,11 @@ class Peer:
         return bool(calls) or self.probing
 
     @property
-    def _is_forked(self) -> bool:
-        return self._dialect is not None and self._dialect.forked
+    def _is_frostfs(self) -> bool:
+        return self._dialect is not None and self._dialect.is_frostfs
 
     def _authentic(self, reply: bytes) -> bytes:
-        if self._is_forked and signer_of(reply, self.address) != self.key:
+        if self._is_frostfs and signer_of(reply, self.address) != self.key:
             self.probe()  # it may have been given a new key
             raise errors.NodeError(f"a reply is signed by another node's key (node {self.address})")
         return reply

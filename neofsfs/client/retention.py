@@ -140,7 +140,7 @@ class Retention:
 
     def _seal_through_node(self, header: Header, target: bytes, last_epoch: int) -> None:
         is_lock, payload = header.object_type == object_pb2.LOCK, _NO_PAYLOAD
-        if self._client.pool.dialect.forked:  # which acts only on the objects that the payload lists
+        if self._client.pool.dialect.is_frostfs:  # which acts only on the objects that the payload lists
             members = [ObjectID(value=each) for each in self._family(target, must_exist=is_lock)]
             listing = (
                 object_pb2.Lock(members=members)

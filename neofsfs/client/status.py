@@ -41,7 +41,7 @@ _INNER_CAUSES = (2048, 2049, 2050, 2051, 2052, 2054, 3072, 4096, 4097)
 _SHORTAGE = re.compile("incomplete object PUT|not enough nodes|number of replicas cannot be met")
 
 
-def error_for(status: Status, node: str, *, forked: bool = False) -> errors.NeoFSError:
+def error_for(status: Status, node: str, *, is_frostfs: bool = False) -> errors.NeoFSError:
     code = status.code
     if code == INTERNAL:
         inner = [found for found in map(int, _INNER_CODE.findall(status.message)) if found in _INNER_CAUSES]
@@ -49,7 +49,7 @@ def error_for(status: Status, node: str, *, forked: bool = False) -> errors.NeoF
             code = inner[-1]
         elif _SHORTAGE.search(status.message):
             code = INCOMPLETE
-    if forked and code == _CONTAINER_LOCKED:  # FrostFS gives this number to a refusal
+    if is_frostfs and code == _CONTAINER_LOCKED:  # FrostFS gives this number to a refusal
         code = _ACCESS_DENIED
     kind, summary = _ERRORS.get(code, (errors.NodeError, f"status {code}"))
     reason = status.message

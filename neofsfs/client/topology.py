@@ -163,7 +163,7 @@ class Topology:
     def _rebuild(self, epoch: int) -> None:
         try:
             nodes = nodes_of(self._network.netmap())
-            placement = None if self._pool.dialect.forked else Placement(self._policy, nodes, self._container)
+            placement = None if self._pool.dialect.is_frostfs else Placement(self._policy, nodes, self._container)
         except (PlacementError, NodeError, Unsupported) as error:
             log.info("requests go through the configured nodes, as placement is unknown: %s", error)
             self._retry_at = time.monotonic() + _RETRY_PLACEMENT
