@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 
 PAYLOAD_LENGTH = "$Object:payloadLength"
 LARGEST_POLICY_FILE = 64 << 10
+UNKNOWN_SIZE = {"objects": None, "size": None, "size_complete": False}
 container_argument = click.argument("name", metavar="CONTAINER")
 
 
@@ -90,7 +91,7 @@ def _measure(objects: "Container") -> dict[str, Any]:
         try:
             page = objects.search([Filter(PAYLOAD_LENGTH, "ge", "0"), ROOT], [PAYLOAD_LENGTH], after=after)
         except AccessDenied:
-            return {"objects": None, "size": None, "size_complete": False}
+            return UNKNOWN_SIZE
         number += len(page.rows)
         size += sum(int(values[0]) for _, values in page.rows)
         complete = complete and page.complete
@@ -112,7 +113,7 @@ def _facts(client: "Client", info: ContainerInfo) -> dict[str, Any]:
     try:
         return facts | _measure(client.container(info.id))
     except NeoFSError:  # one container whose nodes are down should not hide the rest
-        return facts | {"objects": None, "size": None, "size_complete": False}
+        return facts | UNKNOWN_SIZE
 
 
 def _describe_size(facts: Mapping[str, Any]) -> str:
