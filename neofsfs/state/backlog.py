@@ -58,10 +58,10 @@ class Backlog:
         # With one inode in question, its own index is the short way.
         return f"{'+' * (self._priority == URGENT)}due IS NOT NULL AND {condition}", parameters
 
-    def _update(self, table: str, change: str, condition: str, *parameters: object) -> int:
+    def _update(self, table: str, change: str, condition: str, *parameters: object) -> None:
         where, scope = self._where(table)
         query = f"UPDATE {table} SET {change} WHERE {condition} AND {where}"
-        return self._state.db.execute(query, (*parameters, *scope)).rowcount
+        self._state.db.execute(query, (*parameters, *scope))
 
     def retry(self) -> None:
         """Gives refused work another chance, and has waiting deletions looked at again."""
@@ -69,16 +69,12 @@ class Backlog:
             self._update(table, "error = NULL", "error IS NOT NULL")
         self._update("object", "due = ?", "1", self._priority)
 
-    def hurry(self, before: float) -> bool:
-        """Whether anything was moved forward."""
+    def hurry(self, before: float) -> None:
+        """Moves forward the work that waits only for its due time."""
         due = "+due" if self._priority == URGENT else "due"
         condition = f"{due} > ? AND {due} < ? AND since <= ? AND error IS NULL"
-        return bool(
-            sum(
-                self._update(table, "due = ?", condition, self._priority, self._priority, PARKED, before)
-                for table in self._conditions
-            )
-        )
+        for table in self._conditions:
+            self._update(table, "due = ?", condition, self._priority, self._priority, PARKED, before)
 
     def has_work(self, before: float) -> bool:
         """Refused work does not count."""
