@@ -46,12 +46,30 @@ class _Download:
     flight: Flight = field(default_factory=Flight)
 
 
+class _Reader:
+    """Takes its bytes as each run lands, because a small cache may evict one before the next arrives."""
+
+    def __init__(self, start: int, end: int) -> None:
+        self.missing: list[Range] = [(start, end)]
+        self.pieces: dict[int, bytes] = {}
+
+    def collect(self, cache: ReadCache, object_id: bytes) -> None:
+        wanted, self.missing = self.missing, []
+        for part in wanted:
+            for first, last, is_gap in Ranges(cache.gaps(object_id, *part)).split(*part):
+                if is_gap or (data := cache.read(object_id, first, last)) is None:
+                    self.missing.append((first, last))
+                else:
+                    self.pieces[first] = data
+
+
 class Downloads:
     def __init__(self, cache: ReadCache, link: Link, tasks: Tasks) -> None:
         self._cache = cache
         self._link = link
         self._tasks = tasks
         self._running: dict[bytes, list[_Download]] = {}
+        self._readers: dict[bytes, list[_Reader]] = {}
         self._bytes = self._jobs = 0
         self.ahead_max = max(BLOCK, min(_AHEAD_BYTES_MAX, cache.limit // 4))
         # Verification can need more than was asked for; asking in such units avoids fetching it many times.
@@ -61,11 +79,20 @@ class Downloads:
         )
 
     async def read(self, stored: Stored, start: int, end: int) -> bytes:
-        for _ in range(_ATTEMPTS):
-            data = self._cache.read(stored.id, start, end)
-            if data is not None:
-                return data
-            await self.fetch(stored, start, end)
+        if (data := self._cache.read(stored.id, start, end)) is not None:
+            return data
+        reader = _Reader(start, end)
+        self._readers.setdefault(stored.id, []).append(reader)
+        try:
+            for _ in range(_ATTEMPTS):
+                reader.collect(self._cache, stored.id)
+                if not reader.missing:
+                    return b"".join(reader.pieces[offset] for offset in sorted(reader.pieces))
+                await self.fetch(stored, reader.missing[0][0], reader.missing[-1][1])
+        finally:
+            self._readers[stored.id].remove(reader)
+            if not self._readers[stored.id]:
+                del self._readers[stored.id]
         raise OSError(errno.EIO, f"fetched data keeps vanishing from the cache in {self._cache.directory}")
 
     async def fetch(self, stored: Stored, start: int, end: int) -> None:
@@ -136,6 +163,8 @@ class Downloads:
             if not self._cache.add(Run(stored.id, fetched.start, fetched.start + fetched.length, fetched.data), file):
                 with contextlib.suppress(OSError):
                     os.unlink(file)
+            for reader in self._readers.get(stored.id, ()):
+                reader.collect(self._cache, stored.id)
         except Exception as error:
             download.flight.error = error
         finally:
