@@ -153,16 +153,12 @@ class Downloads:
         self._tasks.start(self._download, stored, download)
 
     async def _download(self, stored: Stored, download: _Download) -> None:
-        length, file = download.end - download.start, self._cache.incoming_file()
+        length = download.end - download.start
         try:
-            fetched = await self._link.call(Fetch(stored.id, stored.size, download.start, length, file, stored.foreign))
-            if fetched.length > length and length <= BLOCK:
-                self._units[stored.id] = fetched.length
-            if fetched.data is not None:
-                self._cache.give_up(4 * fetched.length)
-            if not self._cache.add(Run(stored.id, fetched.start, fetched.start + fetched.length, fetched.data), file):
-                with contextlib.suppress(OSError):
-                    os.unlink(file)
+            # Given no file to write, the worker sends the bytes themselves, which nobody can delete on the way.
+            for file in (self._cache.incoming_file(), ""):
+                if await self._bring(stored, download.start, length, file):
+                    break
             for reader in self._readers.get(stored.id, ()):
                 reader.collect(self._cache, stored.id)
         except Exception as error:
@@ -174,3 +170,15 @@ class Downloads:
             self._bytes -= length
             self._jobs -= 1
             download.flight.landed.set()
+
+    async def _bring(self, stored: Stored, start: int, length: int, file: str) -> bool:
+        fetched = await self._link.call(Fetch(stored.id, stored.size, start, length, file, stored.foreign))
+        if fetched.length > length and length <= BLOCK:
+            self._units[stored.id] = fetched.length
+        if fetched.data is not None and file:
+            self._cache.give_up(4 * fetched.length)
+        if self._cache.add(Run(stored.id, fetched.start, fetched.start + fetched.length, fetched.data), file):
+            return True
+        with contextlib.suppress(OSError):
+            os.unlink(file)
+        return False
