@@ -19,6 +19,7 @@ from neofsfs.client.model import BadCopy, ContainerInfo, Filter, ObjectHeader, S
 from neofsfs.client.notebook import Notebook
 from neofsfs.client.objects import ObjectService
 from neofsfs.client.reading import Reader
+from neofsfs.client.removal import Removal
 from neofsfs.client.retention import Retention
 from neofsfs.client.search import Searcher
 from neofsfs.client.sessions import Sessions
@@ -47,6 +48,7 @@ class _Parts:
         self.catalog = Catalog(context, holders, self.searcher)
         self.reader = Reader(context, holders, self.catalog)
         self.retention = Retention(context, storer, self.searcher, self.catalog, sessions)
+        self.removal = Removal(context, self.catalog, self.retention, self.searcher)
         self.writer = Writer(context, definition.basic_acl, self.catalog, storer, self.retention, sessions, patient)
         self.inspector = Inspector(context, self.catalog, self.reader)
 
@@ -133,7 +135,10 @@ class Container:
     def delete(self, object_id: bytes, *, size: int | None = None) -> None:
         """An object that is gone already counts as deleted. One whose `size` shows it to be unsplit goes quicker."""
         unsplit_max = min(CHILD_SIZE, self._client.network.info().max_object_size)
-        self._parts.retention.delete(object_id, small=size is not None and size <= unsplit_max)
+        if size is not None and size <= unsplit_max:
+            self._parts.retention.delete(object_id, small=True)
+        else:
+            self._parts.removal.delete(object_id)
 
     def missed_deletions(self, since: float) -> tuple[set[bytes], bool]:
         """The objects deleted while a node was away, from a Unix time on, and whether the search was complete."""
