@@ -4,6 +4,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal
 
+SOCKET_NAME = "control.sock"  # in the state directory
+
 Split = Literal["auto", "dynamic", "client"]
 Durability = Literal["local", "fsync", "close"]
 

@@ -10,9 +10,9 @@ from typing import Any
 from neofsfs.cli.mount_table import DEAD_MOUNT_ERRORS
 from neofsfs.cli.text import printable
 from neofsfs.errors import UserError
+from neofsfs.settings import SOCKET_NAME
 
 CONTROL_ATTRIBUTE = "user.neofs.control"
-SOCKET_NAME = "control.sock"
 
 Reply = dict[str, Any]
 

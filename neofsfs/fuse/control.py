@@ -16,12 +16,12 @@ import trio
 
 from neofsfs.client.errors import NeoFSError
 from neofsfs.errors import UserError
+from neofsfs.settings import SOCKET_NAME
 from neofsfs.vfs.commands import Commands, Json
 from neofsfs.vfs.pins import Progress
 
 log = logging.getLogger(__name__)
 
-SOCKET_NAME = "control.sock"
 _REQUEST_MAX = 1 << 16
 _PROGRESS_EVERY = 0.1
 

@@ -111,7 +111,7 @@ async def _connect(link: Link, is_known: bool) -> None:
             await link.connect().outcome()
         except ContainerNotFound as error:
             raise UserError(
-                f"{error}\nCheck the container's ID, and that the endpoints belong to its network."
+                f"{error}\nCheck that the container's ID, the endpoints and the state directory belong to one network."
             ) from error
         except NeoFSError as error:
             if not (is_known and error.retryable):

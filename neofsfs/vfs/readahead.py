@@ -48,17 +48,18 @@ class Sweep:
     def ahead(self, directory: int, position: int) -> int:
         """Notes an open, and gives how many files after `requested` to fetch."""
         if directory != self._directory:
+            # A sweep that is well under way goes on in the next directory at full width.
             self._left, self.requested = 0, position
             self._streak = self._streak + 1 if self._streak > _FILES_AFTER else 1
         elif 0 < position - self._position <= _FILES_MAX:
             self._streak += 1
             self._left = max(0, self._left - 1) if position < self.requested else 0
             self.requested = max(self.requested, position)
-        elif position != self._position:
+        elif position != self._position:  # backwards, or far ahead: not a sweep
             self._streak, self._left, self.requested = 1, 0, position
         self._directory, self._position = directory, position
         wanted = min(_FILES_MAX, 4 * self._streak) if self._streak >= _FILES_AFTER else 0
-        if self._left > wanted // 2:
+        if self._left > wanted // 2:  # top up in batches
             return 0
         count, self._left = wanted - self._left, wanted
         return count

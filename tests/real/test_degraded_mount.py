@@ -47,6 +47,13 @@ def test_parity_covers_stopped_nodes(disposable_network, tmp_path, policy, losse
         holders = children(mount, ours.name)[0]["nodes"]
         files = {f"{writer}{len(data)}": data for writer in ("ours", "cli") for data in contents}
 
+        # This comes first, since nodes rebuild a lost part elsewhere whenever they can.
+        mount.remount()
+        assert ours.stat().st_size == len(large)
+        with stopped(network, *holders[: losses + 1]), pytest.raises(OSError) as raised:
+            read_at(ours, 0, 100)
+        assert raised.value.errno == errno.EIO
+
         for first in range(0, len(holders) if SLOW else 1, losses):
             with stopped(network, *holders[first : first + losses]):
                 mount.remount()
@@ -56,12 +63,6 @@ def test_parity_covers_stopped_nodes(disposable_network, tmp_path, policy, losse
                         offset, length = generator.randrange(len(data) + 1), generator.randrange(1, 100_000)
                         assert read_at(mount.path / name, offset, length) == data[offset : offset + length], name
                     assert (mount.path / name).read_bytes() == data, name
-
-        mount.remount()
-        assert ours.stat().st_size == len(large)
-        with stopped(network, *holders[: losses + 1]), pytest.raises(OSError) as raised:
-            read_at(ours, 0, 100)
-        assert raised.value.errno == errno.EIO
 
 
 @pytest.mark.parametrize("policy", ["REP 2", "EC 2/1"][: 2 if SLOW else 1])
