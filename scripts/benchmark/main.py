@@ -5,6 +5,7 @@ import contextlib
 import functools
 import os
 import shutil
+import signal
 import sys
 import tempfile
 from collections import defaultdict
@@ -116,6 +117,7 @@ def _lines(part: str, work: Path, data: Data, arguments: argparse.Namespace) -> 
 
 def main() -> None:
     arguments = _arguments()
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that mounts and nodes are cleared away
     parts = [part for part in _PARTS if part in arguments.parts or not arguments.parts]
     with tempfile.TemporaryDirectory(prefix="bench-") as directory:
         work = Path(directory)
