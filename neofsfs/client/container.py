@@ -1,7 +1,7 @@
 """One container's objects: the public face of searching, reading, writing and deleting."""
 
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -79,7 +79,8 @@ class Container:
     ) -> SearchPage:
         """At most `count` rows, by first attribute and then ID, strictly after a position that may be made up.
 
-        A page may be shorter although more follows. Missing attributes are empty.
+        A page may be shorter although more follows. One of the largest size, 1,000, may be longer, since several
+        nodes answer and their surplus rows would have to be asked for again. Missing attributes are empty.
         """
         return self._parts.searcher.page(filters, attributes, after, count)
 
@@ -106,6 +107,10 @@ class Container:
             while data:
                 data = data[out.write(data) :]
         return first
+
+    def try_reading(self, sizes: Mapping[bytes, int]) -> dict[bytes, bytearray]:
+        """Several small objects, whole and verified, at little cost. Whatever is left out needs `read`."""
+        return self._parts.reader.try_many(sizes)
 
     def put(
         self,

@@ -33,8 +33,7 @@ class Holders:
         seats = self._context.topology.view().seats(object_id)
         primaries = dict.fromkeys(member for rule_seats in seats for member in rule_seats.primaries)
         spares = dict.fromkeys(member for _, members in seats for member in members if member not in primaries)
-        routes = _routes(list(primaries))
-        routes.sort(key=lambda route: (self._client.meter.is_bad(object_id, route.peer.address), route.peer.load))
+        routes = sorted(_routes(list(primaries)), key=partial(self._rank, object_id))
         routes += _routes(list(spares))[:_MAX_SPARES]
         if not routes:
             return self.relay(object_id, request)
@@ -47,6 +46,14 @@ class Holders:
             if isinstance(error, errors.Corrupt) and len(routes) == len(primaries) + len(spares):
                 raise no_good_copy(object_id, error) from None
             return self.relay(object_id, request, error)
+
+    def best(self, object_id: bytes) -> Route | None:
+        """The holder that `ask` would begin with."""
+        primaries = [member for seats in self._context.topology.view().seats(object_id) for member in seats.primaries]
+        return min(_routes(primaries), key=partial(self._rank, object_id), default=None)
+
+    def _rank(self, object_id: bytes, route: Route) -> tuple[bool, tuple[bool, int]]:
+        return self._client.meter.is_bad(object_id, route.peer.address), route.peer.load
 
     def relay(self, object_id: bytes, request: Callable[[Route], R], earlier: errors.NeoFSError | None = None) -> R:
         # A node that passes on a bad copy is blamed only if we could not see the holders' own.

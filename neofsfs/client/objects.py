@@ -6,6 +6,7 @@ are *true* is left to the callers.
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager, nullcontext
+from functools import partial
 from typing import NamedTuple
 
 from google.protobuf.message import Message
@@ -29,7 +30,7 @@ _SERVICE = "/neo.fs.v2.object.ObjectService/"
 CHUNK_SIZE = 1 << 20
 _SLOWEST_CHUNK_RATE = 64 << 10  # bytes a second that one of several uploads may get of a thin uplink
 _MAX_EMPTY_REPLIES = 16
-_LONG_STREAM = 16 << 20
+_SHORT_STREAM, _LONG_STREAM = 256 << 10, 16 << 20
 _MAX_SEARCH_IDS = 2_000_000
 _DELETE_PAUSE = 30.0  # a node first looks up every child
 
@@ -148,6 +149,17 @@ class ObjectService:
             payload = self._download(route, object_id, "Get", session_pb2.OBJECT_GET, body, limit, received.append)
         return received[0], payload
 
+    @contextmanager
+    def start_get(
+        self, route: Route, object_id: bytes, size: int, on_header: Callable[[Signed], None], within: float
+    ) -> Iterator[Callable[[], bytearray]]:
+        """Asks for a whole object, and gives a function that waits for it. One thread can so have many under way."""
+        self._meter.request("get")
+        body = pb.GetRequest.Body(address=self._address(object_id), raw=True)
+        request = self._envelope(route, self.grant(session_pb2.OBJECT_GET)).seal(body.SerializeToString())
+        with closing(route.peer.stream(_SERVICE + "Get", request, size=size, within=within)) as replies:
+            yield partial(self._receive, route.peer, replies, object_id, "Get", size, on_header)
+
     def put(
         self,
         route: Route,
@@ -177,7 +189,8 @@ class ObjectService:
             if payload.size:
                 busy_for = 0 if signed.id else extra  # a draft's stream cannot move to another node
                 extra += min(payload.size, CHUNK_SIZE) / _SLOWEST_CHUNK_RATE
-                reply = peer.send(_SERVICE + "Put", messages(), pb.PutResponse, payload.size, extra, helpers, busy_for)
+                requests = messages() if payload.size > _SHORT_STREAM else list(messages())
+                reply = peer.send(_SERVICE + "Put", requests, pb.PutResponse, payload.size, extra, helpers, busy_for)
             else:  # on the wire a stream of one message is a plain call, which needs no feeding thread
                 reply = peer.ask(_SERVICE + "Put", first, pb.PutResponse, extra=extra, helpers=helpers)
         peer.check(reply)
@@ -226,21 +239,31 @@ class ObjectService:
         limit: int,
         on_header: Callable[[Signed], None] | None,
     ) -> bytearray:
-        peer = route.peer
         self._meter.request("get")
         request = self._envelope(route, self.grant(verb)).seal(body.SerializeToString())
+        with closing(route.peer.stream(_SERVICE + method, request, size=limit)) as replies:
+            return self._receive(route.peer, replies, object_id, method, limit, on_header)
+
+    def _receive(
+        self,
+        peer: Peer,
+        replies: Iterator[bytes],
+        object_id: bytes,
+        method: str,
+        limit: int,
+        on_header: Callable[[Signed], None] | None,
+    ) -> bytearray:
         payload, empty_replies = bytearray(), 0
-        with closing(peer.stream(_SERVICE + method, request, size=limit)) as replies:
-            for encoded in replies:
-                content = _content(peer, encoded, method, object_id)
-                if isinstance(content, Signed):
-                    if on_header:
-                        on_header(content)
-                    on_header, content = None, b""
-                empty_replies += not content
-                if len(payload) + len(content) > limit or empty_replies > _MAX_EMPTY_REPLIES:
-                    raise NodeError(f"more was sent than the {limit} bytes asked for (node {peer.address})")
-                payload += content
+        for encoded in replies:
+            content = _content(peer, encoded, method, object_id)
+            if isinstance(content, Signed):
+                if on_header:
+                    on_header(content)
+                on_header, content = None, b""
+            empty_replies += not content
+            if len(payload) + len(content) > limit or empty_replies > _MAX_EMPTY_REPLIES:
+                raise NodeError(f"more was sent than the {limit} bytes asked for (node {peer.address})")
+            payload += content
         self._meter.transferred(down=len(payload))
         if on_header:
             raise NodeError(f"a Get returned no header (node {peer.address})")

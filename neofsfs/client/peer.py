@@ -7,6 +7,7 @@ Waiting is counted in ticks of the pool's watchdog, so a starved or suspended pr
 """
 
 import logging
+import math
 import threading
 import time
 from collections.abc import Generator, Iterable, Iterator, Sequence
@@ -17,7 +18,7 @@ from typing import Any, TypeVar
 import grpc
 from google.protobuf.message import Message
 
-from neofsfs.client import errors, status
+from neofsfs.client import errors, short_streams, status
 from neofsfs.client.channels import Channels
 from neofsfs.client.dialect import GREETING_VERSION, Dialect, dialect_for
 from neofsfs.client.endpoints import Endpoint
@@ -186,16 +187,33 @@ class Peer:
         return decode(kind, reply, self.address)
 
     def stream(
-        self, method: str, request: bytes, *, size: int = 0, extra: float = 0, helpers: Sequence["Peer"] = ()
+        self,
+        method: str,
+        request: bytes,
+        *,
+        size: int = 0,
+        extra: float = 0,
+        helpers: Sequence["Peer"] = (),
+        within: float = math.inf,
     ) -> Generator[bytes, None, None]:
-        """The encoded replies to one request, which should add up to about `size` bytes. Close it when done."""
-        with self._call(size, extra, helpers) as (channel, call, deadline):
-            begin: grpc.UnaryStreamMultiCallable[bytes, bytes] = channel.unary_stream(method)
-            call.handle = begin(request, timeout=deadline)
-            for reply in call.handle:
-                call.idle = self._quiet = 0.0
-                yield self._authentic(reply)
-                check_cancelled()
+        """Sends a request now, and gives its encoded replies, of about `size` bytes in all. Close it when done.
+
+        A call that takes longer than `within` seconds fails, and its node counts as slow.
+        """
+
+        def exchange() -> Generator[bytes, None, None]:
+            with self._call(size, extra, helpers) as (channel, call, deadline):
+                begin: grpc.UnaryStreamMultiCallable[bytes, bytes] = channel.unary_stream(method)
+                call.handle = begin(request, timeout=min(deadline, within))
+                yield b""  # the request is on its way
+                for reply in call.handle:
+                    call.idle = self._quiet = 0.0
+                    yield self._authentic(reply)
+                    check_cancelled()
+
+        replies = exchange()
+        next(replies)
+        return replies
 
     def send(
         self,
@@ -207,11 +225,14 @@ class Peer:
         helpers: Sequence["Peer"],
         busy_for: float = 0,
     ) -> M:
-        """A stream of requests with one reply. What `requests` raises is raised here.
+        """A stream of requests with one reply. What `requests` raises is raised here. A list goes more cheaply.
 
         For `busy_for` seconds at a time the node may be too busy with it to answer a probe, and is not given up.
         """
         with self._call(size, extra, helpers, busy_for) as (channel, call, deadline):
+            if isinstance(requests, list) and (short := short_streams.start(channel, method, requests, deadline)):
+                call.handle = short
+                return decode(kind, self._authentic(short.result()), self.address)
             started = threading.Event()
 
             def feed() -> Iterator[bytes]:

@@ -4,12 +4,14 @@ A split object is read child by child. Children may be split again, as the S3 ga
 """
 
 from bisect import bisect_right
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, suppress
 from functools import partial
 
 from neofsfs.client import errors
 from neofsfs.client.catalog import Catalog, Shape
 from neofsfs.client.context import ContainerContext
+from neofsfs.client.headers import Signed
 from neofsfs.client.holders import Holders
 from neofsfs.client.ids import encode_id
 from neofsfs.client.objects import IsSplit, Route
@@ -22,6 +24,7 @@ Run = tuple[int, memoryview]  # bytes, and their offset in the object
 MAX_NESTING = 4
 _LIKELY_SPLIT = 16 << 20
 _WINDOW = 16 << 20
+_REQUEST_BYTES = 256 << 10  # what one more request among many costs, as bytes of payload
 _LARGEST_PIECE = 256 << 20  # held in memory at once, unless the network allows larger objects
 
 
@@ -43,6 +46,32 @@ class Reader:
         except WrongSize as error:
             raise errors.Corrupt(str(error)) from None
 
+    def try_many(self, sizes: Mapping[bytes, int]) -> dict[bytes, bytearray]:
+        """The small objects that one quick request each brings whole and verified. `runs` can get the others.
+
+        All are under way at once on this thread, since for so few bytes a thread switch costs more than the request.
+        """
+        if self._context.topology.ec_rules:
+            return {}
+        within = self._client.pace.allowance(sum(sizes.values()) + len(sizes) * _REQUEST_BYTES)
+        started, found = [], {}
+        with ExitStack() as calls:
+            for object_id, size in sizes.items():
+                if route := self._holders.best(object_id):
+                    piece = Piece(object_id, size, None, self._accept)
+                    with suppress(errors.NeoFSError):
+                        call = self._context.objects.start_get(route, object_id, size, piece.take_header, within)
+                        started.append((piece, calls.enter_context(call)))
+            for piece, receive in started:
+                with suppress(errors.NeoFSError, IsSplit, WrongSize):
+                    data = receive()
+                    piece.check(piece.whole, data)
+                    found[piece.id] = data
+        return found
+
+    def _accept(self, signed: Signed) -> Signed:
+        return self._catalog.accept(signed).signed
+
     def _object(self, object_id: bytes, size: int, wanted: range, strict: bool, depth: int) -> Iterator[Run]:
         if depth > MAX_NESTING:
             raise errors.Corrupt(f"object {encode_id(object_id)} is split more than {MAX_NESTING} times over")
@@ -50,7 +79,7 @@ class Reader:
         if shape is None and size > _LIKELY_SPLIT and depth == 0:
             shape = self._catalog.shape(object_id)
         if shape is None or shape.children is None:
-            piece = Piece(object_id, size, shape and shape.signed, lambda signed: self._catalog.accept(signed).signed)
+            piece = Piece(object_id, size, shape and shape.signed, self._accept)
             try:
                 yield self._piece(piece, wanted, strict)
                 return

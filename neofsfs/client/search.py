@@ -49,7 +49,7 @@ class Searcher:
         query = Query(self._context.id, filters, attributes)
         count = max(1, min(count, MAX_COUNT))
         answer = self._ask(query, query.start(after), count)
-        rows, position = query.merge(answer.slices, count)
+        rows, position = query.merge(answer.slices, None if count == MAX_COUNT else count)
         return SearchPage(rows, position is not None, answer.complete)
 
     def everything(self, filters: Sequence[Filter], attributes: Sequence[str]) -> SearchPage:

@@ -82,6 +82,8 @@ class Budget:
 
     def take(self, amount: int) -> None:
         amount = min(amount, self._total)
+        if not amount:
+            return
         with self._changed:
             while self._free < amount:
                 check_cancelled()
@@ -89,6 +91,8 @@ class Budget:
             self._free -= amount
 
     def give(self, amount: int) -> None:
+        if not amount:
+            return
         with self._changed:
             self._free += min(amount, self._total)
             self._changed.notify_all()

@@ -63,8 +63,6 @@ async def _serve(settings: MountSettings, state: State, cache: ReadCache, on_rea
         may_be_refused = engine.read_only or settings.client.bearer_file or settings.client.session_file
         if settings.subdir or (may_be_refused and not state.inodes[ROOT].listed):
             await _check_root(engine)
-        if not engine.read_only:
-            workers.expect_writes()
         return await _Mount(Filesystem(engine), kernel).run(on_ready)
 
 

@@ -20,6 +20,7 @@ _RUN_NAME = re.compile(r"([0-9a-f]{64})-([0-9]+)-([0-9]+)")
 _DISK_BLOCK = 4096
 _RUNS_MAX = 100_000  # bounds the index's memory
 _IN_MEMORY_MAX = 32 << 20
+_WORTH_UNLOADING = 1 << 20
 _SPARED = 4  # the newest runs have readers waiting, so even a tiny cache keeps them until `trim`
 
 
@@ -48,6 +49,8 @@ class ReadCache:
         self._pinned: set[bytes] = set()
         self._in_memory: list[Run] = []
         self._unsynced: list[str] = []
+        self._read_through: set[str] = set()
+        self.on_read_through: Callable[[], None] = lambda: None
         self._descriptors = Descriptors()
         self._serial = 0
         try:
@@ -113,6 +116,9 @@ class ReadCache:
                 runs.append(run)
             if run in self._evictable:
                 self._evictable.move_to_end(run)
+            if stop == run.end and run.data is None and run.cost >= _WORTH_UNLOADING:
+                self._read_through.add(self.file(run))
+                self.on_read_through()
             pieces.append(piece)
             start = stop
         return b"".join(pieces)
@@ -229,6 +235,21 @@ class ReadCache:
             self._write_mark(started)
 
         return sync
+
+    def prepare_unload(self) -> Callable[[], None] | None:
+        """A blocking call, for any thread, that frees the pages of the files that were read to their end.
+
+        The kernel has those bytes as pages of the mounted file too, so a long read would take twice the memory.
+        """
+        files, self._read_through = self._read_through, set()
+
+        def unload() -> None:
+            for file in files:
+                with contextlib.suppress(OSError), open(file, "rb") as opened:
+                    os.fdatasync(opened.fileno())  # dirty pages would stay
+                    os.posix_fadvise(opened.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+
+        return unload if files else None
 
     def close(self) -> None:
         self.trim()

@@ -87,6 +87,7 @@ class Barrier:
             obstacle, moved_at = stall()
             if obstacle and looked - max(before, moved_at) >= self._link.timeout:
                 raise obstacle
-            rest = 10 * (time.monotonic() - looked)  # a long backlog is costly to look at
+            # A long backlog is costly to look at, and a long wait can afford to end a little late.
+            rest = max(10 * (time.monotonic() - looked), min((looked - before) / 100, _LOOK_EVERY))
             await self._uploads.finished.wait(_LOOK_EVERY)
             await trio.sleep(max(0.0, looked + rest - time.monotonic()))

@@ -25,14 +25,13 @@ from neofsfs.sync.bases import Bases
 from neofsfs.sync.durable import Durable
 from neofsfs.sync.edits import Edits, of_kind
 from neofsfs.sync.link import Link
-from neofsfs.sync.tasks import Flight, Tasks, backoff
+from neofsfs.sync.tasks import REFILL_EVERY, Flight, Tasks, backoff
 from neofsfs.sync.uploads import RETRY_REFUSED_AFTER, Uploads
 from neofsfs.transfer.jobs import Delete
 
 log = logging.getLogger(__name__)
 
-_AT_ONCE = 24
-_EXAMINED_AT_ONCE = 128
+_AT_ONCE = 64
 _RETRY_AFTER = 1.0
 
 
@@ -72,12 +71,15 @@ class Deletes:
                 except (NeoFSError, UserError):
                     continue
                 with self._state.db:
-                    for known in objects.due(time.monotonic(), _EXAMINED_AT_ONCE):
-                        if len(self._running) >= _AT_ONCE:
-                            break
+                    for known in objects.due(time.monotonic(), self._room()):
                         self._examine(known)
                 self._uploads.finished.fire()
-            await self._edits.deletes_due.sleep_until(PARKED if len(self._running) >= _AT_ONCE else objects.next_due())
+            if not self._room():
+                await trio.sleep(REFILL_EVERY)
+            await self._edits.deletes_due.sleep_until(objects.next_due() if self._room() else PARKED)
+
+    def _room(self) -> int:
+        return _AT_ONCE - len(self._running)
 
     def _examine(self, known: Known) -> None:
         objects, row = self._state.objects, known.row

@@ -4,10 +4,12 @@ import contextlib
 import errno
 import os
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import cachetools
+import trio
 
 from neofsfs.client.errors import NeoFSError
 from neofsfs.mapping.rows import FOREIGN
@@ -15,8 +17,8 @@ from neofsfs.state.cache import ReadCache, Run
 from neofsfs.state.inodes import Inode
 from neofsfs.state.ranges import Range, Ranges, align
 from neofsfs.sync.link import Link
-from neofsfs.sync.tasks import Flight, Tasks
-from neofsfs.transfer.jobs import Fetch
+from neofsfs.sync.tasks import Flight, Pulse, Tasks
+from neofsfs.transfer.jobs import Fetch, FetchMany
 
 BLOCK = 256 << 10  # what one block hash covers in a 16 MiB child
 PIECE = 4 << 20
@@ -24,6 +26,7 @@ PIECE = 4 << 20
 _WHOLE_OURS, _WHOLE_FOREIGN = 512 << 10, 4 << 20
 _AHEAD_BYTES_MAX = 48 << 20
 _AHEAD_JOBS_MAX = 24
+_FILES_IN_BATCH = 16
 _FAILURE_KEPT = 1.0  # the kernel repeats a failed read at once, which would double the timeout
 _ATTEMPTS = 8
 
@@ -78,6 +81,14 @@ class Downloads:
             256, _FAILURE_KEPT, time.monotonic
         )
 
+    async def unload_forever(self) -> None:
+        has_more = Pulse()
+        self._cache.on_read_through = has_more.fire
+        while True:
+            while unload := self._cache.prepare_unload():
+                await trio.to_thread.run_sync(unload, abandon_on_cancel=True)
+            await has_more.wait()
+
     async def read(self, stored: Stored, start: int, end: int) -> bytes:
         if (data := self._cache.read(stored.id, start, end)) is not None:
             return data
@@ -119,10 +130,27 @@ class Downloads:
     def prefetch(self, stored: Stored, start: int, end: int) -> int:
         """Starts fetching as much as the mount's one budget allows, and gives the offset reached."""
         for first, last in self._missing(stored, start, end):
-            if self._bytes >= self.ahead_max or self._jobs >= _AHEAD_JOBS_MAX or not self._link.online:
+            if not self._may_prefetch():
                 return first
             self._start(stored, first, last)
         return end
+
+    def prefetch_files(self, files: Sequence[Stored]) -> None:
+        """The same for whole small files."""
+        for done in range(0, len(files), _FILES_IN_BATCH):
+            if not self._may_prefetch():
+                return
+            batch = {
+                stored: self._register(stored, 0, stored.size)
+                for stored in files[done : done + _FILES_IN_BATCH]
+                if stored.size and stored.id not in self._running and not self._cache.runs(stored.id)
+            }
+            if batch:
+                self._jobs += 1
+                self._tasks.start(self._download_many, batch)
+
+    def _may_prefetch(self) -> bool:
+        return self._bytes < self.ahead_max and self._jobs < _AHEAD_JOBS_MAX and self._link.online
 
     def _unit(self, stored: Stored) -> int:
         if stored.size <= (_WHOLE_FOREIGN if stored.foreign else _WHOLE_OURS):
@@ -146,11 +174,40 @@ class Downloads:
         return missing
 
     def _start(self, stored: Stored, start: int, end: int) -> None:
+        self._launch(stored, self._register(stored, start, end))
+
+    def _register(self, stored: Stored, start: int, end: int) -> _Download:
         download = _Download(start, end)
         self._running.setdefault(stored.id, []).append(download)
         self._bytes += end - start
+        return download
+
+    def _launch(self, stored: Stored, download: _Download) -> None:
         self._jobs += 1
         self._tasks.start(self._download, stored, download)
+
+    def _land(self, stored: Stored, download: _Download) -> None:
+        self._running[stored.id].remove(download)
+        if not self._running[stored.id]:
+            del self._running[stored.id]
+        self._bytes -= download.end - download.start
+        download.flight.landed.set()
+        for reader in self._readers.get(stored.id, ()):
+            reader.collect(self._cache, stored.id)
+
+    async def _download_many(self, batch: dict[Stored, _Download]) -> None:
+        """What the cheap try does not bring goes the usual way, which retries and knows what a failure means."""
+        fetches = [Fetch(each.id, each.size, 0, each.size, self._cache.incoming_file(), each.foreign) for each in batch]
+        try:
+            fetched = await self._link.run(FetchMany(fetches))
+        except Exception:
+            fetched = [False] * len(batch)
+        self._jobs -= 1
+        for (stored, download), fetch, is_fetched in zip(batch.items(), fetches, fetched, strict=True):
+            if is_fetched and self._take_in(Run(stored.id, 0, stored.size), fetch.file):
+                self._land(stored, download)
+            else:
+                self._launch(stored, download)
 
     async def _download(self, stored: Stored, download: _Download) -> None:
         length = download.end - download.start
@@ -159,17 +216,11 @@ class Downloads:
             for file in (self._cache.incoming_file(), ""):
                 if await self._bring(stored, download.start, length, file):
                     break
-            for reader in self._readers.get(stored.id, ()):
-                reader.collect(self._cache, stored.id)
         except Exception as error:
             download.flight.error = error
         finally:
-            self._running[stored.id].remove(download)
-            if not self._running[stored.id]:
-                del self._running[stored.id]
-            self._bytes -= length
             self._jobs -= 1
-            download.flight.landed.set()
+            self._land(stored, download)
 
     async def _bring(self, stored: Stored, start: int, length: int, file: str) -> bool:
         fetched = await self._link.call(Fetch(stored.id, stored.size, start, length, file, stored.foreign))
@@ -177,7 +228,10 @@ class Downloads:
             self._units[stored.id] = fetched.length
         if fetched.data is not None and file:
             self._cache.give_up(4 * fetched.length)
-        if self._cache.add(Run(stored.id, fetched.start, fetched.start + fetched.length, fetched.data), file):
+        return self._take_in(Run(stored.id, fetched.start, fetched.start + fetched.length, fetched.data), file)
+
+    def _take_in(self, run: Run, file: str) -> bool:
+        if self._cache.add(run, file):
             return True
         with contextlib.suppress(OSError):
             os.unlink(file)

@@ -52,7 +52,7 @@ class Engine:
         self.tasks = tasks
         self.read_only = _why_read_only(settings, link.connection)
         self.durable = Durable(state, cache)
-        self.edits = Edits(state, settings.write_delay)
+        self.edits = Edits(state, settings.write_delay, link.workers.expect_writes)
         self.orphans = Orphans(state, self.edits)
         self.bases = Bases(state, cache, link, tasks)
         self.downloads = Downloads(cache, link, tasks)
@@ -92,6 +92,7 @@ async def open_engine(
             engine.deletes.start_due_forever,
             engine.durable.sync_spool_forever,
             engine.durable.sync_cache_forever,
+            engine.downloads.unload_forever,
         ):
             tasks.keep_running(loop)
         if not engine.read_only:

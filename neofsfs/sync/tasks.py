@@ -14,6 +14,9 @@ Arguments = TypeVarTuple("Arguments")
 Key = TypeVar("Key", bound=Hashable)
 Item = TypeVar("Item")
 
+# While work is queued, freed places are filled this often and not one by one: a batch shares its syncs of the disk.
+REFILL_EVERY = 0.05
+
 
 class Tasks:
     """Starts tasks whose failure is logged and does not end the mount."""

@@ -27,7 +27,7 @@ from neofsfs.sync.link import Link
 from neofsfs.sync.orphans import Orphans
 from neofsfs.sync.planning import Planner, is_expired
 from neofsfs.sync.reconcile import Reconciler
-from neofsfs.sync.tasks import Pulse, Tasks, backoff
+from neofsfs.sync.tasks import REFILL_EVERY, Pulse, Tasks, backoff
 from neofsfs.transfer.jobs import Abandon, BaseGone, Store
 
 log = logging.getLogger(__name__)
@@ -35,7 +35,7 @@ log = logging.getLogger(__name__)
 Result = TypeVar("Result")
 
 RETRY_REFUSED_AFTER = 120.0
-_AT_ONCE = 32  # nodes take small Puts no faster with more
+_AT_ONCE = 64  # nodes take small Puts no faster with more
 _STARTED_MAX = 256  # including those that pause between attempts
 _WORTH_STOPPING = 16 << 20  # a smaller Put of a deleted file is quicker to finish and delete
 
@@ -100,8 +100,9 @@ class Uploads:
             if room > 0:
                 with self._state.db:
                     self._start_due(room)
-            is_full = self._room() <= 0
-            await self._edits.uploads_due.sleep_until(PARKED if is_full else self._state.tree.next_due())
+            if self._room() <= 0:
+                await trio.sleep(REFILL_EVERY)
+            await self._edits.uploads_due.sleep_until(PARKED if self._room() <= 0 else self._state.tree.next_due())
 
     def _room(self) -> int:
         """How many more uploads may start. One that pauses between attempts gives up its place."""

@@ -162,6 +162,13 @@ class Fetch(Job[Fetched]):
 
 
 @dataclass
+class FetchMany(Job[list[bool]]):
+    """A cheap first try at Fetches of small, whole objects. Tells which were done; the others left no file."""
+
+    fetches: list[Fetch]
+
+
+@dataclass
 class Flatten(Job[None]):
     """Writes content to the new file `file`, leaving holes for zeros, and syncs it. It is gone after a failure."""
 

@@ -1,4 +1,4 @@
-"""The jobs that make a local file: Fetch and Flatten. Either the file is whole, or it is gone."""
+"""The jobs that make a local file: Fetch, FetchMany and Flatten. Either the file is whole, or it is gone."""
 
 import contextlib
 import io
@@ -9,7 +9,7 @@ from neofsfs.client.container import Container
 from neofsfs.client.ids import encode_id
 from neofsfs.mapping.attributes import is_encrypted
 from neofsfs.transfer.content import BLOCK_SIZE, ContentSource, Segment, read_range
-from neofsfs.transfer.jobs import Encrypted, Fetch, Fetched
+from neofsfs.transfer.jobs import Encrypted, Fetch, Fetched, FetchMany
 
 
 def fetch(container: Container, job: Fetch) -> Fetched:
@@ -30,6 +30,21 @@ def _read(container: Container, job: Fetch) -> Fetched:
         _remove(job.file)
     data = read_range(container, job.id, job.size, job.offset, job.length)
     return Fetched(job.offset, len(data), data)
+
+
+def fetch_many(container: Container, job: FetchMany) -> list[bool]:
+    payloads = container.try_reading({each.id: each.size for each in job.fetches})
+
+    def keep(each: Fetch) -> bool:
+        if each.id not in payloads or (each.foreign and is_encrypted(container.head(each.id).attributes)):
+            return False
+        with contextlib.suppress(OSError), _removed_on_failure(each.file):
+            with open(each.file, "wb", opener=_open_private) as file:
+                file.write(payloads[each.id])
+            return True
+        return False
+
+    return list(map(keep, job.fetches))
 
 
 def flatten(source: ContentSource, file: str) -> None:

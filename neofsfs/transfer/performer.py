@@ -16,7 +16,7 @@ from neofsfs.settings import ClientSettings
 from neofsfs.transfer import jobs, lookups
 from neofsfs.transfer.content import BaseBlocks, ContentSource
 from neofsfs.transfer.listing import Lister
-from neofsfs.transfer.local_files import fetch, flatten
+from neofsfs.transfer.local_files import fetch, fetch_many, flatten
 
 _FETCH_BYTES_AT_ONCE = 64 << 20  # gRPC and malloc hold about three times as much
 _SMALL_FETCH = 1 << 20  # the number of threads bounds these, and someone is usually waiting for them
@@ -55,6 +55,9 @@ class _OpenContainer:
             case jobs.Fetch():
                 with cancelled_by(cancelled), self._fetching.hold(job.length if job.length > _SMALL_FETCH else 0):
                     return fetch(container, job)
+            case jobs.FetchMany():
+                with cancelled_by(cancelled):
+                    return fetch_many(container, job)
             case jobs.Store():
                 return self._store(job, cancelled, progress)
             case jobs.ListDirectory():

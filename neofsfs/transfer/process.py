@@ -29,9 +29,10 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 # Each kind of job has its own threads, so that a quick one never queues behind slow ones of another kind.
-_THREADS = {jobs.Fetch: 32, jobs.Store: 32, jobs.Delete: 32, jobs.Head: 16, jobs.ListDirectory: 16}
+_THREADS = {jobs.Fetch: 32, jobs.Store: 64, jobs.Delete: 64, jobs.Head: 16, jobs.ListDirectory: 16}
 _OTHER_THREADS = 4
 _PROGRESS_INTERVAL_SECONDS = 0.1
+_CROWD = 8  # with more jobs than this under way, not every answer carries the statistics
 _IDLE_SECONDS = 2.0
 
 
@@ -101,6 +102,7 @@ class _Server:
         self._performer: Performer | None = None
         self._performer_lock = threading.Lock()
         self._sending = threading.Lock()
+        self._statistics_due = 0.0
         self._worked = threading.Event()
         threading.Thread(target=self._release_memory_when_idle, name="memory").start()
         with contextlib.suppress(UserError):  # each job will report it
@@ -142,7 +144,7 @@ class _Server:
             return self._performer
 
     def _perform(self, number: int, job: jobs.Job[Any], cancelled: threading.Event) -> object:
-        next_report = 0.0
+        next_report = time.monotonic() + _PROGRESS_INTERVAL_SECONDS  # a quick job just answers
 
         def progress(sent: int) -> None:
             nonlocal next_report
@@ -175,6 +177,10 @@ class _Server:
             error.__traceback__ = error.__context__ = None  # its frames hold buffers, in a cycle with the future
 
     def _send(self, kind: int, number: int, value: object) -> None:
+        if len(self._unanswered) > _CROWD and time.monotonic() < self._statistics_due:
+            self._channel.send(kind, number, value)
+            return
+        self._statistics_due = time.monotonic() + _PROGRESS_INTERVAL_SECONDS
         with self._sending:  # so that counters never arrive out of order
             statistics = pickle.dumps(self._performer.statistics()) if self._performer else b""
             self._channel.send(kind, number, value, statistics)

@@ -40,6 +40,9 @@ _BOOTSTRAP = (
 )
 _WORKER_ENVIRONMENT = {
     "MALLOC_ARENA_MAX": "1",  # each further arena keeps freed megabytes of its own, and cannot be trimmed in full
+    # Buffers are reused during a transfer, since fresh pages cost more than the copying. An idle worker trims.
+    "MALLOC_MMAP_THRESHOLD_": str(32 << 20),
+    "MALLOC_TRIM_THRESHOLD_": str(256 << 20),
     "OPENBLAS_NUM_THREADS": "1",
     "GRPC_ENABLE_FORK_SUPPORT": "0",
 }
@@ -57,9 +60,10 @@ class _Call:
         self.error: Exception | None = None
 
     def remove_output(self) -> None:
-        if isinstance(self.job, jobs.Fetch | jobs.Flatten):
-            with contextlib.suppress(OSError):
-                os.unlink(self.job.file)
+        for job in self.job.fetches if isinstance(self.job, jobs.FetchMany) else [self.job]:
+            if isinstance(job, jobs.Fetch | jobs.Flatten):
+                with contextlib.suppress(OSError):
+                    os.unlink(job.file)
 
 
 class _Worker:

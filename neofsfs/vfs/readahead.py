@@ -8,7 +8,7 @@ _GROWTH = 16
 _STEP = 4 << 20
 
 _FILES_AFTER = 2
-_FILES_MAX = 48
+_FILES_MAX = 96
 
 
 class Stream:

@@ -107,8 +107,12 @@ class Reading:
         tree = self._engine.state.tree
         for entry in tree.names_of(inode.ino)[:1]:
             count = self._sweep.ahead(entry.parent, entry.id or 0)
-            for position, _, sibling in tree.stream(entry.parent, self._sweep.requested, count) if count else ():
-                self._sweep.requested = position
-                is_stored = sibling.base and sibling.data_gen == sibling.base_gen
-                if is_stored and stat.S_ISREG(sibling.mode) and sibling.size <= _SMALL:
-                    self._downloads.prefetch(Stored.base_of(sibling), 0, sibling.size)
+            if siblings := list(tree.stream(entry.parent, self._sweep.requested, count)) if count else None:
+                self._sweep.requested = siblings[-1][0]
+                self._downloads.prefetch_files([Stored.base_of(each) for _, _, each in siblings if _is_small(each)])
+
+
+def _is_small(inode: Inode) -> bool:
+    """Whether it is a small file that is just as it is stored."""
+    is_stored = inode.base is not None and inode.data_gen == inode.base_gen
+    return is_stored and stat.S_ISREG(inode.mode) and inode.size <= _SMALL
