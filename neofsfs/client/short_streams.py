@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import grpc
-from grpc._cython import cygrpc
+from grpc._cython import cygrpc  # type: ignore[attr-defined]
 
 _CODES = {code.value[0]: code for code in grpc.StatusCode}
 

@@ -1,0 +1,62 @@
+"""What the mount fetches for a reader, counted in requests and bytes."""
+
+import errno
+import os
+import random
+
+import pytest
+
+from neofsfs.client.ids import decode_id
+from tests.support.clients import DATA
+from tests.support.mounts import Mount, process_tree, wait_until
+
+FILES = {f"f{number:03}": random.Random(number).randbytes(1000 + number) for number in range(150)}
+
+
+@pytest.fixture
+def filled(sandbox, tmp_path):
+    container = sandbox.create_container("REP 2")
+    sandbox.seed(container, (({"FilePath": name}, content) for name, content in FILES.items()))
+    with Mount(sandbox.endpoints, sandbox.key_file, container, tmp_path) as mount:
+        yield mount
+
+
+def cached_runs(mount):
+    return [name for name in os.listdir(mount.cache_dir / "runs") if not name.startswith("incoming")]
+
+
+def test_one_file_is_fetched_alone_and_by_one_process_beside_the_mount(filled):
+    assert (filled.path / "f007").read_bytes() == FILES["f007"]
+    assert len(cached_runs(filled)) == 1
+    assert len(process_tree(filled.pid)) == 2
+
+
+def test_a_sweep_fetches_ahead_and_skips_no_file(filled, sandbox):
+    names = list(FILES)
+    for name in names[:40]:
+        assert (filled.path / name).read_bytes() == FILES[name]
+    wait_until(lambda: len(cached_runs(filled)) >= 88)
+    with sandbox.faults.refuse(2048, kind="get"):
+        for name in names[40:88]:
+            assert (filled.path / name).read_bytes() == FILES[name]
+
+
+def test_a_sweep_passes_on_no_damaged_file_and_spares_its_neighbours(filled, sandbox):
+    damaged = decode_id(os.getxattr(filled.path / "f020", "user.neofs.oid").decode())
+    found = {}
+    with sandbox.faults.flip_byte(damaged):
+        for name in FILES:
+            try:
+                found[name] = (filled.path / name).read_bytes()
+            except OSError as error:
+                found[name] = error.errno
+    assert found == FILES | {"f020": errno.EIO}
+
+
+def test_a_file_that_was_read_through_is_still_cached(mount, sandbox):
+    (mount.path / "large").write_bytes(DATA)
+    mount.remount()
+    assert (mount.path / "large").read_bytes() == DATA
+    mount.remount(cold=False)
+    with sandbox.faults.refuse(2048, kind="get"):
+        assert (mount.path / "large").read_bytes() == DATA
