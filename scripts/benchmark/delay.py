@@ -63,7 +63,8 @@ async def _carry(source: asyncio.StreamReader, sink: asyncio.StreamWriter, delay
 
     sink.get_extra_info("socket").setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     delivering = asyncio.create_task(deliver())
-    with contextlib.closing(sink), contextlib.suppress(OSError):
+    with contextlib.closing(sink), contextlib.suppress(OSError), contextlib.ExitStack() as at_end:
+        at_end.callback(delivering.cancel)
         while chunk := await source.read(1 << 20):
             await held.put((loop.time() + delay, chunk))
         await held.put((loop.time() + delay, b""))

@@ -94,6 +94,9 @@ class ThreadWorkers:
         self._running = set()
         self.statistics = self._performer.statistics
 
+    def expect_writes(self):
+        pass
+
     async def run(self, job, *, progress=None, stop=None):
         machine = self._machine
         while isinstance(job, machine.stalled):
