@@ -73,6 +73,12 @@ class BlockHashes:
             return None
         return cls(size, payload_size, digests)
 
+    @classmethod
+    def of(cls, payload: bytes | bytearray) -> "BlockHashes | None":
+        hasher = BlockHasher(len(payload))
+        hasher.update(payload)
+        return cls.parse(hasher.attribute(), len(payload))
+
     def matches(self, offset: int, data: bytes | bytearray | memoryview) -> bool:
         """Whether `data` is right. It must be whole blocks, of which only the payload's last may be short."""
         end = offset + len(data)

@@ -98,15 +98,21 @@ class Container:
 
         `size` is what the caller believes the object's size to be. The bytes count only once this returns.
         """
-        if offset < 0 or length < 0:
-            raise BadRequest(f"cannot read {length} bytes at offset {offset}")
-        wanted = range(offset, min(size, offset + length))
-        first = offset
+        wanted, first = _clamp(size, offset, length), offset
         for start, data in self._parts.reader.runs(object_id, size, wanted) if wanted else ():
             first = min(first, start)
             while data:
                 data = data[out.write(data) :]
         return first
+
+    def read_checked(self, object_id: bytes, size: int, offset: int, length: int) -> bytes:
+        """Exactly that range, and never unchecked. For bytes that will be signed anew, which would hide damage."""
+        wanted = _clamp(size, offset, length)
+        return self._parts.reader.checked(object_id, size, wanted) if wanted else b""
+
+    def checks_ranges(self, object_id: bytes, size: int) -> bool:
+        """Whether all that `read` has ever given of this object was checked, whatever the settings."""
+        return self._parts.reader.checks_ranges(object_id, size)
 
     def try_reading(self, sizes: Mapping[bytes, int]) -> dict[bytes, bytearray]:
         """Several small objects, whole and verified, at little cost. Whatever is left out needs `read`."""
@@ -174,3 +180,9 @@ class Container:
     def _load(self) -> _Parts:
         self._loaded = self._loaded or _Parts(self.id, self._administration.get(self.id), self._client)
         return self._loaded
+
+
+def _clamp(size: int, offset: int, length: int) -> range:
+    if offset < 0 or length < 0:
+        raise BadRequest(f"cannot read {length} bytes at offset {offset}")
+    return range(offset, min(size, offset + length))

@@ -39,6 +39,10 @@ class Meter:
     def is_bad(self, object_id: bytes, node: str) -> bool:
         return (object_id, node) in self._bad_copies
 
+    def has_bad_copy(self, object_id: bytes) -> bool:
+        with self._lock:
+            return any(damaged == object_id for damaged, _ in self._bad_copies)
+
     def statistics(self, nodes: list[NodeHealth]) -> Statistics:
         with self._lock:
             bad_copies = list(self._bad_copies.values())

@@ -34,6 +34,7 @@ class Piece:
         self.whole = range(size)
         self.signed: Signed | None = None
         self.unsplit = False  # other nodes have contradicted one that called it split
+        self.learned: blocks.BlockHashes | None = None  # computed from the verified payload in an earlier read
         self._accept = accept
         if signed is not None:
             self.adopt(signed)
@@ -55,12 +56,12 @@ class Piece:
         if self.signed is None:
             block = blocks.block_size(self.size)
             return widen(wanted, block, self.size) if block and self.size > _WHOLE_WHEN_UNKNOWN else self.whole
-        if hashes := block_hashes(self.signed):
+        if hashes := self._hashes():
             return widen(wanted, hashes.block_size, self.size)
         return self.whole if strict or self.size <= WIDEST_CHECK else wanted
 
     def can_check(self, span: range) -> bool:
-        return self.signed is not None and (span == self.whole or block_hashes(self.signed) is not None)
+        return self.signed is not None and (span == self.whole or self._hashes() is not None)
 
     def check(self, span: range, data: bytes | bytearray) -> None:
         """Raises Corrupt unless the bytes match every hash that covers them."""
@@ -68,8 +69,12 @@ class Piece:
         if span == self.whole:
             if hashlib.sha256(data).digest() != self.signed.header.payload_hash.sum:
                 raise Corrupt("the payload does not match its hash")
-        elif (hashes := block_hashes(self.signed)) and not hashes.matches(span.start, data):
+        elif (hashes := self._hashes()) and not hashes.matches(span.start, data):
             raise Corrupt(f"bytes {span.start} to {span.stop} do not match their block hashes")
+
+    def _hashes(self) -> blocks.BlockHashes | None:
+        assert self.signed is not None
+        return self.learned or block_hashes(self.signed)
 
 
 def block_hashes(signed: Signed) -> blocks.BlockHashes | None:

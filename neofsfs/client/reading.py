@@ -3,12 +3,16 @@
 A split object is read child by child. Children may be split again, as the S3 gateway's multipart uploads are.
 """
 
+import threading
 from bisect import bisect_right
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, suppress
 from functools import partial
 
+from cachetools import LRUCache
+
 from neofsfs.client import errors
+from neofsfs.client.blocks import BlockHashes
 from neofsfs.client.catalog import Catalog, Shape
 from neofsfs.client.context import ContainerContext
 from neofsfs.client.headers import Signed
@@ -18,6 +22,7 @@ from neofsfs.client.objects import IsSplit, Route
 from neofsfs.client.pieces import WIDEST_CHECK, Piece, WrongSize, block_hashes, overlap, widen
 from neofsfs.client.race import REFUSALS
 from neofsfs.client.reassembly import Reassembly, SharedFetches
+from neofsfs.client.workers import SharedCalls
 
 Run = tuple[int, memoryview]  # bytes, and their offset in the object
 
@@ -26,6 +31,7 @@ _LIKELY_SPLIT = 16 << 20
 _WINDOW = 16 << 20
 _REQUEST_BYTES = 256 << 10  # what one more request among many costs, as bytes of payload
 _LARGEST_PIECE = 256 << 20  # held in memory at once, unless the network allows larger objects
+_PIECES_LEARNED = 1024
 
 
 class Reader:
@@ -35,6 +41,9 @@ class Reader:
         self._holders = holders
         self._catalog = catalog
         self._shared = SharedFetches()
+        self._learning = SharedCalls()
+        self._lock = threading.Lock()
+        self._learned: LRUCache[bytes, BlockHashes | None] = LRUCache(_PIECES_LEARNED)
 
     def runs(self, object_id: bytes, size: int, wanted: range, *, strict: bool = False) -> Iterator[Run]:
         """Adjacent runs that together cover at least `wanted`, which is not empty.
@@ -45,6 +54,22 @@ class Reader:
             yield from self._object(object_id, size, wanted, strict or self._client.settings.verify_strict, 0)
         except WrongSize as error:
             raise errors.Corrupt(str(error)) from None
+
+    def checked(self, object_id: bytes, size: int, wanted: range) -> bytes:
+        return b"".join(_cut(self.runs(object_id, size, wanted, strict=True), wanted))
+
+    def checks_ranges(self, object_id: bytes, size: int, depth: int = 0) -> bool:
+        """Whether `runs` checks every range even if it is not `strict`."""
+        if size <= WIDEST_CHECK:
+            return True
+        shape = self._catalog.shape(object_id)
+        if shape.children is None:
+            return block_hashes(shape.signed) is not None
+        if _narrow_hashes(shape.signed):
+            return True
+        # One writer made all the children, so the largest speaks for them.
+        largest = max(shape.children, key=lambda child: child.size)
+        return depth < MAX_NESTING and self.checks_ranges(largest.id, largest.size, depth + 1)
 
     def try_many(self, sizes: Mapping[bytes, int]) -> dict[bytes, bytearray]:
         """The small objects that one quick request each brings whole and verified. `runs` can get the others.
@@ -95,14 +120,13 @@ class Reader:
 
     def _split_object(self, shape: Shape, wanted: range, strict: bool, depth: int) -> Iterator[Run]:
         """A root that the node cut has block hashes of its own, and its children have none."""
-        hashes = block_hashes(shape.signed)
-        widest = max(child.size for child in shape.children or ()) if hashes and strict else WIDEST_CHECK
-        if hashes is None or hashes.block_size > max(widest, WIDEST_CHECK):
+        hashes = _narrow_hashes(shape.signed)
+        if hashes is None:
             yield from self._children(shape, wanted, strict, depth)
             return
-        span, step = widen(wanted, hashes.block_size, shape.signed.size), max(_WINDOW, hashes.block_size)
-        for start in range(span.start, span.stop, step):
-            window = range(start, min(span.stop, start + step))
+        span = widen(wanted, hashes.block_size, shape.signed.size)
+        for start in range(span.start, span.stop, _WINDOW):
+            window = range(start, min(span.stop, start + _WINDOW))
             data = self._exactly(shape, window, strict=False, depth=depth)
             if not hashes.matches(start, data):
                 # Whole children can be checked by themselves, which also finds the bad copy.
@@ -110,10 +134,7 @@ class Reader:
             yield start, data
 
     def _exactly(self, shape: Shape, span: range, strict: bool, depth: int) -> memoryview:
-        cuts = []
-        for offset, data in self._children(shape, span, strict, depth):
-            inside = overlap(span, offset, len(data))
-            cuts.append(data[inside.start : inside.stop])
+        cuts = _cut(self._children(shape, span, strict, depth), span)
         return cuts[0] if len(cuts) == 1 else memoryview(b"".join(cuts))
 
     def _children(self, shape: Shape, wanted: range, strict: bool, depth: int) -> Iterator[Run]:
@@ -127,17 +148,36 @@ class Reader:
                     yield child.offset + offset, data
 
     def _piece(self, piece: Piece, wanted: range, strict: bool) -> Run:
+        with self._lock:
+            piece.learned = self._learned.get(piece.id)
+        # Once a copy is known to be damaged, an unchecked range might well come from it.
+        strict = strict or (piece.size > WIDEST_CHECK and self._client.meter.has_bad_copy(piece.id))
         span = piece.plan(wanted, strict)
+        if span == piece.whole:
+            return self._whole(piece, wanted)
         try:
             data = self._fetch(piece, span)
         except errors.Corrupt:
             # Another client may have carried block hashes over to other content. The payload hash has the last word.
-            if piece.signed is None or span == piece.whole:
+            if piece.signed is None:
                 raise
-            return 0, memoryview(self._fetch(piece, piece.whole))
-        if span != piece.whole and piece.plan(wanted, strict) == piece.whole:  # the header proved the guess wrong
-            return 0, memoryview(self._fetch(piece, piece.whole))
+            return self._whole(piece, wanted)
+        if piece.plan(wanted, strict) == piece.whole:  # the header proved the guess wrong
+            return self._whole(piece, wanted)
         return span.start, memoryview(data)
+
+    def _whole(self, piece: Piece, wanted: range) -> Run:
+        """A large piece that is fetched only to check a range of it, is fetched once for all of its ranges."""
+        if wanted == piece.whole or piece.size <= WIDEST_CHECK:
+            return 0, memoryview(self._fetch(piece, piece.whole))
+        return 0, memoryview(self._learning.run((piece.id, piece.size), partial(self._learn, piece)))
+
+    def _learn(self, piece: Piece) -> bytes | bytearray:
+        data = self._fetch(piece, piece.whole)
+        hashes = BlockHashes.of(data)
+        with self._lock:
+            self._learned[piece.id] = hashes
+        return data
 
     def _fetch(self, piece: Piece, span: range) -> bytes | bytearray:
         if len(span) > _LARGEST_PIECE and len(span) > self._client.network.info().max_object_size:
@@ -200,3 +240,16 @@ class Reader:
                 pass
         data = self._get(piece, piece.whole, route, raw=False, pad=widest)
         return data if span == piece.whole else data[span.start : span.stop]
+
+
+def _narrow_hashes(root: Signed) -> BlockHashes | None:
+    hashes = block_hashes(root)
+    return hashes if hashes and hashes.block_size <= WIDEST_CHECK else None
+
+
+def _cut(runs: Iterable[Run], span: range) -> list[memoryview]:
+    cuts = []
+    for offset, data in runs:
+        inside = overlap(span, offset, len(data))
+        cuts.append(data[inside.start : inside.stop])
+    return cuts

@@ -6,7 +6,7 @@ import random
 
 import pytest
 
-from neofsfs.client import errors, headers, pieces, reassembly
+from neofsfs.client import errors, headers, pieces, reading, reassembly
 from neofsfs.client.client_split import ClientSplit
 from neofsfs.client.headers import Child
 from neofsfs.client.ids import decode_id
@@ -33,6 +33,7 @@ def narrow_checks(monkeypatch):
     """Makes the sandbox's children of 1 MiB count as too large to fetch whole for a small read."""
     monkeypatch.setattr(pieces, "WIDEST_CHECK", 1000)
     monkeypatch.setattr(pieces, "_WHOLE_WHEN_UNKNOWN", 1000)
+    monkeypatch.setattr(reading, "WIDEST_CHECK", 128 << 10)  # the blocks of a root that a node cut stay narrow
 
 
 @pytest.mark.usefixtures("narrow_checks")
@@ -67,6 +68,44 @@ def test_strict_verification_covers_objects_without_block_hashes(sandbox, connec
     assert usual.client.statistics().downloaded_bytes < 200_000
     with sandbox.faults.flip_byte(second_child(usual, object_id)[0], offset=200_000), pytest.raises(errors.Corrupt):
         strict.read(object_id, len(LARGE), SPOT, 10)
+
+
+@pytest.mark.usefixtures("narrow_checks")
+@pytest.mark.parametrize("policy", POLICIES)
+def test_checked_ranges_without_block_hashes_cost_one_whole_fetch(sandbox, connect, policy):
+    container_id = sandbox.create_container(policy)
+    (object_id,) = sandbox.seed(container_id, [({"FileName": "foreign"}, LARGE)])
+    reader = connect(sandbox, container_id)
+    child, nodes = second_child(reader, object_id)
+    assert reader.container.read_checked(object_id, len(LARGE), SPOT + 300_000, 7) == LARGE[SPOT + 300_000 :][:7]
+    with sandbox.faults.flip_byte(child, node=sandbox.endpoints.index(nodes[0]), offset=200_000):
+        before = reader.client.statistics().downloaded_bytes
+        assert reader.container.read_checked(object_id, len(LARGE), SPOT - 5, 10) == LARGE[SPOT - 5 : SPOT + 5]
+        assert reader.client.statistics().downloaded_bytes - before <= 3 * (128 << 10)
+        assert reader.blamed() == {nodes[0]}
+        assert connect(sandbox, container_id).container.read_checked(object_id, len(LARGE), 1, 1 << 30) == LARGE[1:]
+
+
+@pytest.mark.usefixtures("narrow_checks")
+def test_no_range_goes_unchecked_once_a_copy_is_known_to_be_damaged(sandbox, connect):
+    container_id = sandbox.create_container("EC 2/1")
+    (object_id,) = sandbox.seed(container_id, [({"FileName": "foreign"}, LARGE)])
+    reader = connect(sandbox, container_id)
+    child, nodes = second_child(reader, object_id)
+    with sandbox.faults.flip_byte(child, node=sandbox.endpoints.index(nodes[0]), offset=200_000):
+        assert reader.container.audit(object_id)
+        assert reader.read(object_id, len(LARGE), SPOT - 5, 10) == LARGE[SPOT - 5 : SPOT + 5]
+
+
+@pytest.mark.usefixtures("narrow_checks")
+def test_it_is_known_whose_ranges_are_checked(sandbox, connect):
+    container_id = sandbox.create_container()
+    session = connect(sandbox, container_id)
+    for size in (1000, 500_000, len(LARGE)):
+        (foreign,) = sandbox.seed(container_id, [({"FileName": "foreign"}, LARGE[:size])])
+        assert session.container.checks_ranges(foreign, size) == (size == 1000)
+        for split in ("client", "dynamic"):
+            assert session.container.checks_ranges(connect(sandbox, container_id, split=split).put(LARGE[:size]), size)
 
 
 @pytest.mark.usefixtures("narrow_checks")
