@@ -63,6 +63,7 @@ class Database:
         self._ballast = directory / "ballast"
         self._depth = 0
         self.commits = 0
+        self.rollbacks = 0
         self.after_rollback: Callable[[], None] = lambda: None
         self._check_untouched(directory)
         if self._free_bytes() < _BALLAST_SIZE:
@@ -151,6 +152,7 @@ class Database:
                 return
         if self._connection.in_transaction:
             self.execute("ROLLBACK")
+        self.rollbacks += 1
         self.after_rollback()
         if not isinstance(error, sqlite3.Error):
             return

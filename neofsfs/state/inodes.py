@@ -61,6 +61,7 @@ class Inode:
     writers: int = field(default=0, init=False)
     uploading: bool = field(default=False, init=False)
     unflushed: bool = field(default=False, init=False)  # written to since the last close or fsync
+    was_closed: bool = field(default=False, init=False)  # since it was made or last cut short
     all_names_known: bool = field(default=False, init=False)  # a search of its link group found no others
     superseded: bool = field(default=False, init=False)  # another writer's change took its last name
     virtual: bool = field(default=False, init=False)  # under .neofs, with no row
@@ -166,8 +167,11 @@ class Inodes:
             if row is None:
                 self._forget(inode.ino)
                 continue
+            written_at = inode.mtime, inode.ctime
             for name, value in zip(_STORED, _values(self._from_row(row)), strict=True):
                 setattr(inode, name, value)
+            if inode.unflushed:  # a write does not save its times
+                inode.mtime, inode.ctime = written_at
             inode.layers = None
             reloaded.append(inode)
         return reloaded

@@ -1,30 +1,38 @@
 """Brings a state directory back to a consistent state after its mount was killed or lost power."""
 
 import contextlib
+import errno
 import logging
 import os
 import shutil
 import time
+from collections.abc import Iterator
 from pathlib import Path
 
 from neofsfs.state.inodes import Inode
+from neofsfs.state.ranges import Range
 from neofsfs.state.schema import AWAITED
 from neofsfs.state.spool import Layer
 from neofsfs.state.state import State
+from neofsfs.state.tree import Entry
 
 log = logging.getLogger(__name__)
 
 _RUNNING = "running_since_boot"
 
 
-def recover(state: State, boot: str) -> None:
-    """Runs before each mount. Until `mark_stopped`, the directory counts as left uncleanly."""
-    last_boot = state.db.setting(_RUNNING)
+def recover(state: State, boot: str) -> list[Entry]:
+    """Runs before each mount. Until `mark_stopped`, the directory counts as left uncleanly.
+
+    Gives the names that a power cut took.
+    """
+    last_boot, withdrawn = state.db.setting(_RUNNING), []
     with state.db:
         if last_boot not in (None, boot):
             aside = state.directory / "set-aside" / time.strftime("%Y-%m-%dT%H%M%S")
             for ino in state.spool.layered_inodes():
-                _undo_unsynced(state, state.inodes[ino], aside)
+                withdrawn += _undo_unsynced(state, state.inodes[ino], aside)
+            _abandon_outgrown_puts(state)
         if last_boot is not None:
             _adopt_open_layers(state)
         uploading = {put.ino for put in state.journal.all()}
@@ -43,6 +51,7 @@ def recover(state: State, boot: str) -> None:
     state.db.lay_ballast()
     state.spool.sweep()
     state.journal.sweep_notebooks()
+    return withdrawn
 
 
 def mark_stopped(state: State) -> None:
@@ -65,14 +74,17 @@ def _adopt_open_layers(state: State) -> None:
                 state.spool.save(top)
 
 
-def _undo_unsynced(state: State, inode: Inode, aside: Path) -> None:
+def _undo_unsynced(state: State, inode: Inode, aside: Path) -> list[Entry]:
     """What was not synced may have become zeros, so the file goes back to its last synced or stored content."""
     layers = state.spool.layers(inode)
     trusted = 0
     while trusted < len(layers) and _is_whole(layers[trusted]):
         trusted += 1
     if trusted == len(layers):
-        return
+        if layers[-1].sealed and not layers[-1].clean:  # the database may have heard of growth that the disk lost
+            inode.size = layers[-1].size
+            state.inodes.save(inode)
+        return []
     entries = state.tree.names_of(inode.ino)
     if entries:
         _set_aside(state, layers[trusted:], aside, state.tree.relative(state.tree.path_of(entries[0])))
@@ -85,15 +97,27 @@ def _undo_unsynced(state: State, inode: Inode, aside: Path) -> None:
         if put.ino == inode.ino and put.top_layer >= layer.id:
             state.journal.abandon(put)
 
+    withdrawn = []
     if state.spool.has_edits(inode):
         inode.size = layers[-1].size
     elif inode.base is not None:
         _revert_to_base(state, inode)
     else:
+        withdrawn = entries
         for entry in entries:
             state.withdraw(entry, inode)
     state.inodes.save(inode)
     inode.layers = None
+    return withdrawn
+
+
+def _abandon_outgrown_puts(state: State) -> None:
+    """A Put is journalled before its layers are synced, so it may speak of bytes that they have lost."""
+    for put in state.journal.all():
+        if put.ino is not None and put.top_layer:
+            sizes = {layer.id: layer.size for layer in state.spool.layers(state.inodes[put.ino])}
+            if sizes.get(put.top_layer) != put.size:
+                state.journal.abandon(put)
 
 
 def _is_whole(layer: Layer) -> bool:
@@ -121,12 +145,36 @@ def _set_aside(state: State, layers: list[Layer], aside: Path, path: bytes) -> N
             continue
         name = os.fsdecode(path.rpartition(b"/")[2][:200])
         kept = aside / f"{layer.id}-{name}"
-        aside.mkdir(parents=True, exist_ok=True)
-        if layer.synced_size is None:
-            os.link(state.spool.file(layer.id), kept)
-        else:
-            with contextlib.suppress(OSError):
-                shutil.copyfile(state.spool.file(layer.id), kept)
-        log.warning(
-            "%r had changes that were not synced when the machine stopped; see %r", os.fsdecode(path), str(kept)
-        )
+        try:
+            aside.mkdir(parents=True, exist_ok=True)
+            (os.link if layer.synced_size is None else _copy_sparse)(state.spool.file(layer.id), kept)
+            outcome = f"see {str(kept)!r}"
+        except OSError as error:  # no reason to keep the mount, and the synced files in it, from starting
+            outcome = f"they cannot be set aside: {error.strerror}"
+        log.warning("%r had changes that were not synced when the machine stopped; %s", os.fsdecode(path), outcome)
+
+
+def _copy_sparse(file: str, copy: Path) -> None:
+    """Holes stay holes, and the disk is not filled."""
+    status = os.stat(file)
+    if shutil.disk_usage(copy.parent).free < 2 * 512 * status.st_blocks:
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+    with open(file, "rb", buffering=0) as source, open(copy, "wb", buffering=0) as target:
+        target.truncate(status.st_size)
+        for start, end in _data_ranges(source.fileno()):
+            target.seek(start)
+            while start < end:
+                start += os.sendfile(target.fileno(), source.fileno(), start, end - start)
+
+
+def _data_ranges(descriptor: int) -> Iterator[Range]:
+    end = 0
+    while True:
+        try:
+            start = os.lseek(descriptor, end, os.SEEK_DATA)
+        except OSError as error:
+            if error.errno == errno.ENXIO:
+                return
+            raise
+        end = os.lseek(descriptor, start, os.SEEK_HOLE)
+        yield start, end

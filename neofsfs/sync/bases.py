@@ -24,6 +24,7 @@ from neofsfs.state.spool import Layer, locate
 from neofsfs.state.state import State
 from neofsfs.sync.link import Link
 from neofsfs.sync.tasks import Flight, Flights, Tasks, backoff
+from neofsfs.sync.vanished import Vanished
 from neofsfs.transfer.jobs import Base, Content, Flatten, Head, Piece
 
 _COPIES_AT_ONCE = 4
@@ -39,11 +40,14 @@ class Bases:
         self._copying: Flights[int] = Flights(tasks)
         self._copy_slots = trio.CapacityLimiter(_COPIES_AT_ONCE)
         self._cache_copies = 0
+        self.vanished = Vanished(state, link)
 
     async def load_xattrs(self, inode: Inode) -> None:
         while inode.xattrs is None:
             source = inode.described_by
             header = await self._header(source)
+            if source and not header:  # another writer's chmod or edit must not cost the file its attributes
+                header = await self._header(await self.vanished.describer(inode, source))
             if inode.xattrs is None and inode.described_by == source:
                 inode.xattrs = format_xattrs(parse_xattrs(header.get(attributes.XATTRS, "")))
                 self._save(inode)
@@ -60,7 +64,7 @@ class Bases:
         return extra
 
     async def _header(self, object_id: bytes | None) -> dict[str, str]:
-        """Empty if the object is gone. Nodes also say so when its holders are down, so a listing has to agree."""
+        """Empty if the object is gone."""
         if object_id is None:
             return {}
         try:
@@ -68,7 +72,7 @@ class Bases:
         except AlreadyRemoved:
             return {}
         except NotFound:
-            if self._state.objects.get(object_id):
+            if not await self.vanished.is_gone(object_id):
                 raise
             return {}
 

@@ -36,6 +36,14 @@ class Durable:
 
     async def sync(self, *inodes: Inode, up_to_layer: int | None = None) -> None:
         """Syncs the database with these inodes' layers, and then removes the spool's trash."""
+        while True:
+            rollbacks = self._state.db.rollbacks
+            await self._join_batch(inodes, up_to_layer)
+            # A rollback, whoever caused it, loads the layers anew, and the batch does not know those.
+            if not inodes or rollbacks == self._state.db.rollbacks:
+                return
+
+    async def _join_batch(self, inodes: tuple[Inode, ...], up_to_layer: int | None) -> None:
         wanted = {
             layer: inode
             for inode in inodes
@@ -104,11 +112,27 @@ class Durable:
             self._synced_commits = commits
 
     async def sync_closed(self) -> None:
+        """What fails is tried again the next time, and does not hold up the rest."""
         waiting, self.closed = list(self.closed), set()
+        failure: OSError | None = None
         for start in range(0, len(waiting), _BACKGROUND_BATCH):
-            inodes = map(self._state.inodes.find, waiting[start : start + _BACKGROUND_BATCH])
-            await self.sync(*(inode for inode in inodes if inode and inode.nlink and not inode.unflushed))
+            batch = waiting[start : start + _BACKGROUND_BATCH]
+            try:
+                await self.sync(*filter(_is_worth_keeping, filter(None, map(self._state.inodes.find, batch))))
+            except OSError as error:
+                self.closed.update(batch)
+                failure = error
         await self.sync()
+        if failure:
+            raise failure
+
+    async def sync_entries(self, directory: Inode) -> None:
+        """A new file that is not synced would lose its name in a power cut."""
+        state = self._state
+        unsynced = "SELECT 1 FROM layer WHERE layer.ino = dirent.ino AND synced_size IS NULL"
+        entries = state.tree.select(f"due IS NOT NULL AND +parent = ? AND EXISTS ({unsynced})", directory.ino)
+        inodes = (state.inodes[entry.ino] for entry in entries)
+        await self.sync(*(inode for inode in inodes if inode.base is None))
 
     async def sync_cache(self) -> None:
         if sync := self._cache.prepare_sync():
@@ -127,6 +151,11 @@ class Durable:
         while True:
             await trio.sleep(_TICKS_PER_CACHE_SYNC * _TICK)
             await self.sync_cache()
+
+
+def _is_worth_keeping(inode: Inode) -> bool:
+    """A half-written file is not: after a power cut it would take the place of its predecessor."""
+    return bool(inode.nlink) and (inode.was_closed or not inode.unflushed)
 
 
 def _sync_file(file: str) -> None:

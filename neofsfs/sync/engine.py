@@ -57,7 +57,7 @@ class Engine:
         self.bases = Bases(state, cache, link, tasks)
         self.downloads = Downloads(cache, link, tasks)
         self.locks = Locks(state, link, tasks, settings.metadata_ttl)
-        reconciler = Reconciler(state, watcher, self.orphans.release)
+        self.reconciler = reconciler = Reconciler(state, watcher, self.orphans.release)
         intake = Intake(state, cache, link, self.edits, reconciler, bool(self.read_only))
         self.listings = Listings(state, link, intake, reconciler, watcher, tasks, settings.metadata_ttl)
         self.groups = Groups(state, link, self.listings, tasks)
@@ -84,8 +84,11 @@ async def open_engine(
         state.objects.keep_versions = settings.keep_versions
         link = Link(workers, tasks, settings.client.timeout, accept)
         await _connect(link, is_known=state.db.setting("network") is not None)
-        recovery.recover(state, boot)
+        withdrawn = recovery.recover(state, boot)
         engine = Engine(settings, state, cache, link, watcher, tasks)
+        with state.db:
+            for entry in withdrawn:
+                engine.reconciler.restore(entry)
         for loop in (
             link.reconnect_forever,
             engine.uploads.start_due_forever,

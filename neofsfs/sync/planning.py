@@ -164,7 +164,9 @@ class Planner:
             entry = entry and entry._replace(object=object_id, companion=None, data_gen=put.data_gen)
             in_place = True
         else:
-            self._displace_replaced_companions(row, frozen_at)
+            # Whoever waits for the change waits for this too.
+            since = min([frozen_at, *(entry.since for entry in entries if entry.since is not None)])
+            self._displace_replaced_companions(row, since)
             target = objects.get(row.target)
             entry = next((entry for entry in entries if target and entry.object == row.target), None)
             entry = entry and entry._replace(companion=object_id)

@@ -257,6 +257,11 @@ class Reconciler:
         else:
             self._supersede(inode)
 
+    def restore(self, withdrawn: Entry) -> None:
+        """Shows what a withdrawn name would have replaced, without waiting for a listing."""
+        self.reconcile(self._state.inodes[withdrawn.parent], withdrawn.name, None)
+        self.settle()
+
     def _supersede(self, inode: Inode) -> None:
         inode.superseded = True
         self._orphaned(inode)

@@ -14,7 +14,7 @@ from typing import TypeVar
 
 import trio
 
-from neofsfs.client.errors import AlreadyRemoved, Cancelled, NeoFSError
+from neofsfs.client.errors import AlreadyRemoved, Cancelled, NeoFSError, NotFound
 from neofsfs.mapping.rows import Row
 from neofsfs.state.inodes import Inode
 from neofsfs.state.journal import Put
@@ -58,6 +58,10 @@ class Upload:
 
 class _Obsolete(Exception):
     """The Put is no longer wanted as it was journalled."""
+
+
+class _BaseAbsent(BaseGone):
+    """The base is gone without a tombstone, so it must not be deleted if it turns up again."""
 
 
 class Uploads:
@@ -242,9 +246,12 @@ class Uploads:
                 return await self._link.run(job, upload.note_progress, upload.stop)
             except AlreadyRemoved as error:  # an earlier attempt was stored, and another writer deleted it
                 raise _Obsolete from error
-            except BaseGone as error:
+            except (BaseGone, NotFound) as error:
+                is_absent = isinstance(error, NotFound) and base and await self._bases.vanished.is_gone(base)
                 if inode and inode.base != base:
                     raise _Obsolete from error
+                if is_absent:
+                    raise _BaseAbsent(str(error)) from error
                 raise
 
         object_id = await self._persist(upload, attempt)
@@ -291,7 +298,8 @@ class Uploads:
             if gone := objects.get(inode.base):
                 objects.wake_at(gone.row.path, time.monotonic())
             objects.drop(inode.base)
-            objects.bury(inode.base)
+            if not isinstance(error, _BaseAbsent):
+                objects.bury(inode.base)
             if self._bases.rebase(inode):
                 return
         dirty = [entry for entry in tree.names_of(inode.ino) if entry.dirty]
@@ -299,6 +307,7 @@ class Uploads:
             for entry in dirty:
                 log.warning("Another writer deleted the file that was renamed to %r", os.fsdecode(tree.path_of(entry)))
                 self._reconciler.remove(entry, self._state.withdraw)
+                self._reconciler.restore(entry)
             return
         if isinstance(error, BaseGone):
             cause = "another writer deleted the version that these changes build on; `export` saves the changes"

@@ -62,7 +62,7 @@ class Files:
                 if uid:  # the kernel leaves this to whoever truncates
                     inode.mode &= ~(stat.S_ISUID | (stat.S_ISGID if inode.mode & stat.S_IXGRP else 0))
                 self._engine.edits.changed(inode)
-            inode.unflushed = True
+            inode.unflushed, inode.was_closed = True, False
         return self.add_handle(inode, flags)
 
     def add_handle(self, inode: Inode, flags: int) -> int:
@@ -94,6 +94,7 @@ class Files:
     def truncate(self, inode: Inode, size: int) -> None:
         """The caller holds a transaction, and records the change."""
         if size != inode.size:
+            inode.was_closed &= size > inode.size
             top = self._spool.top(inode)
             if top and self._spool.can_resize(top, size):
                 self._spool.resize(top, size)
@@ -125,6 +126,7 @@ class Files:
                 self._engine.edits.postpone(inode)
             # A shell closes one copy of the descriptor before the command has written anything.
             inode.unflushed = not inode.size and inode.writers > 0
+            inode.was_closed = not inode.unflushed
             self._engine.durable.closed.add(inode.ino)
 
     async def fsync(self, number: int) -> None:
@@ -153,8 +155,11 @@ class Files:
 
     async def fsync_directory(self, directory: Inode) -> None:
         engine, tree, before = self._engine, self._state.tree, time.monotonic()
+        if engine.settings.durability == "local":
+            await engine.durable.sync_entries(directory)
+            return
         await engine.durable.sync()
-        if engine.settings.durability == "local" or directory.virtual or not directory.nlink:
+        if directory.virtual or not directory.nlink:
             return
         path, backlog = tree.path(directory.ino), Backlog.of_directory(self._state, directory.ino)
         await engine.barrier.drain(backlog, before, lambda other: other.rpartition(b"/")[0] == path)

@@ -16,6 +16,7 @@ from neofsfs.mapping.meta import parse_xattrs
 from neofsfs.state.inodes import ROOT, Inode
 from neofsfs.state.tree import Entry
 from neofsfs.sync.engine import Engine
+from neofsfs.sync.predecessors import exposed_by_rename
 from neofsfs.vfs.errors import Refusal
 from neofsfs.vfs.guard import check_changeable, check_movable_below, check_writable
 from neofsfs.vfs.space import Space
@@ -191,6 +192,7 @@ class Namespace:
                 await self._prepare_move(replaced, self._path(old))
             elif replaced:
                 await self._prepare_removal(replaced)
+            await self._sync_exposed(old, new, exchange)
         if target and target.ino == source.ino:
             return
         if target and not exchange:
@@ -210,6 +212,11 @@ class Namespace:
                     moved = new_path + self._tree.path(directory.ino).removeprefix(old_path)
                     self._check_fits(names.join(moved, self._tree.longest_name(directory.ino)))
             await check_movable_below(self._engine, old_path)
+
+    async def _sync_exposed(self, old: Place, new: Place, exchange: bool) -> None:
+        source = self._entry(old)
+        if source and (exposed := exposed_by_rename(self._state, source, self._entry(new), exchange)):
+            await self._engine.durable.sync(*exposed)
 
     def _move(self, source: Entry, target: Entry | None, old: Place, new: Place, exchange: bool) -> None:
         edits, now = self._engine.edits, time.time_ns()

@@ -197,8 +197,11 @@ class Machine:
     async def cut_power(self, chance=None):
         await self.kill()
         self._lab.disk.cut_power(self._directory, chance or random.Random(0))
-        self._boot = uuid.uuid4().hex
+        self.reboot()
         await self.start()
+
+    def reboot(self):
+        self._boot = uuid.uuid4().hex
 
     async def find(self, path):
         return await self.engine.listings.find(path.encode())

@@ -178,6 +178,16 @@ async def test_concurrent_edits_of_a_hard_linked_file_under_different_names_both
 
 
 @in_lab
+async def test_sync_also_waits_until_a_replaced_companion_is_deleted(lab):
+    machine = await lab.machine(write_delay=3600)
+    await machine.write("a", b"content", fsync=True)
+    for mode in (0o600, 0o640):
+        await machine.change("a", mode=mode)
+        await machine.sync()
+    assert len(lab.sandbox.live_objects(lab.container)) == 2
+
+
+@in_lab
 async def test_hard_link_whose_upload_lags_shows_the_new_content(lab):
     writer, reader = await two_machines(lab, ("a", "b"), a=b"base")
     with lab.sandbox.faults.hang(kind="put", skip=1) as held:

@@ -6,6 +6,7 @@ import random
 import pytest
 import trio
 
+from neofsfs.errors import UserError
 from neofsfs.state.export import export_unsent
 from neofsfs.sync import edits
 from tests.support.machines import in_lab
@@ -82,3 +83,17 @@ async def test_lying_search_neither_hides_a_known_file_nor_revives_a_deleted_one
     assert await machine.files() == {"d/kept": b"content"}
     assert not await machine.sync()
     assert lab.stored() == [("d/kept", b"content")]
+
+
+@in_lab
+async def test_export_goes_on_after_a_file_that_fails(lab, tmp_path):
+    machine = await lab.machine()
+    machine.offline = True
+    for name in "abc":
+        await machine.write(name, name.encode())
+    await machine.kill()
+    (tmp_path / "out").mkdir()
+    (tmp_path / "out/b").write_bytes(b"in the way")
+    with pytest.raises(UserError, match="'b'"):
+        export_unsent(machine.settings.state_dir, tmp_path / "out")
+    assert [(tmp_path / "out" / name).read_bytes() for name in "abc"] == [b"a", b"in the way", b"c"]
