@@ -1,9 +1,11 @@
 """Copies unsent files out of a state directory, with no network, wallet or mount."""
 
+import contextlib
 import os
 import stat
+from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import BinaryIO, NamedTuple
 
 from neofsfs.errors import UserError
 from neofsfs.state import database
@@ -22,10 +24,13 @@ class Exported(NamedTuple):
 
 
 def export_unsent(state_dir: Path, dest: Path) -> list[Exported]:
-    """Exports every file and symlink whose content exists only here. It overwrites nothing."""
+    """Exports every file and symlink whose content exists only here. It overwrites nothing.
+
+    A file that fails does not keep the others from being rescued: UserError names the failures at the end.
+    """
     if not (state_dir / database.FILE_NAME).exists():
         raise UserError(f"{state_dir} is not a state directory: it has no {database.FILE_NAME}.")
-    exported = []
+    exported, failures = [], []
     with State(state_dir, Defaults()) as state:
         unsent = [(entry, state.inodes[entry.ino]) for entry in state.tree.select("due IS NOT NULL AND NOT is_dir")]
         # Symlinks come last, so that nothing is written through one.
@@ -39,8 +44,23 @@ def export_unsent(state_dir: Path, dest: Path) -> list[Exported]:
                     os.symlink(inode.target, dest / path)
                     exported.append(Exported(path, inode.size, []))
             except OSError as error:
-                raise UserError(f"Cannot export {path!r} to {dest}: {error.strerror}.") from error
+                failures.append(f"Cannot export {path!r} to {dest}: {error.strerror}.")
+    if failures:
+        failures += [f"Parts of {file.path!r} were never fetched, and are zeros." for file in exported if file.missing]
+        raise UserError("\n".join([*failures, f"Files exported: {len(exported)}."]))
     return exported
+
+
+@contextlib.contextmanager
+def _new_file(file: Path) -> Iterator[BinaryIO]:
+    """Half a copy is removed, or it would pass for the file and stand in the way of another try."""
+    copy = open(file, "xb")  # noqa: SIM115
+    try:
+        with copy:
+            yield copy
+    except BaseException:
+        file.unlink()
+        raise
 
 
 def _copy(state: State, inode: Inode, file: Path) -> tuple[int, list[Range]]:
@@ -48,7 +68,7 @@ def _copy(state: State, inode: Inode, file: Path) -> tuple[int, list[Range]]:
     size = layers[-1].size if layers[-1].size >= 0 else inode.size
     missing = []
     file.parent.mkdir(parents=True, exist_ok=True)
-    with open(file, "xb") as copy:
+    with _new_file(file) as copy:
         os.fchmod(copy.fileno(), inode.mode & 0o777 | 0o600)
         for start, end, layer in locate(layers, 0, size):
             if layer is None or layer.size < end:
