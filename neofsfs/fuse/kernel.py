@@ -21,7 +21,7 @@ _PATIENCE_AT_STOP = 2.0
 
 class Kernel:
     def __init__(self) -> None:
-        self.stale_pages: set[int] = set()
+        self._stale_pages: set[int] = set()  # a directory's pages hold its entries
         self.stale_size: set[int] = set()  # the kernel has not asked for the new content's attributes yet
         self._is_mounted = False
         self._names: queue.SimpleQueue[tuple[int, bytes] | None] = queue.SimpleQueue()
@@ -42,7 +42,17 @@ class Kernel:
             await trio.to_thread.run_sync(self._thread.join, _PATIENCE_AT_STOP)
         self._pending.clear()
 
+    def may_keep_pages(self, ino: int) -> bool:
+        """For an open, at which the kernel drops them otherwise."""
+        is_stale = ino in self._stale_pages
+        self._stale_pages.discard(ino)
+        return not is_stale
+
+    def entries_changed(self, directory: int) -> None:
+        self._stale_pages.add(directory)
+
     def entry_changed(self, parent: int, name: bytes) -> None:
+        self.entries_changed(parent)
         if self._is_mounted:
             self._pending[parent] += 1
             self._names.put((parent, name))
@@ -53,7 +63,7 @@ class Kernel:
                 pyfuse3.invalidate_inode(InodeT(ino), attr_only=True)
 
     def content_changed(self, ino: int) -> None:
-        self.stale_pages.add(ino)
+        self._stale_pages.add(ino)
         self.stale_size.add(ino)
 
     async def caught_up(self, directory: int | None, patience: float) -> None:

@@ -28,6 +28,7 @@ from pyfuse3 import (
     XAttrNameT,
 )
 
+from neofsfs.fuse.directory_cache import DirectoryCache
 from neofsfs.fuse.errnos import handler
 from neofsfs.fuse.kernel import Kernel
 from neofsfs.mapping.names import NAME_MAX
@@ -62,6 +63,7 @@ class Operations(pyfuse3.Operations):
         self._kernel = kernel
         self._open_directories: dict[int, Inode] = {}
         self._directory_numbers = itertools.count(1)
+        self._directory_cache = DirectoryCache()
 
     def _inode(self, ino: int) -> Inode:
         inode = self._inodes.find(ino)
@@ -210,6 +212,10 @@ class Operations(pyfuse3.Operations):
             raise Refusal(errno.EINVAL)
         old, new = self._place(parent_inode_old, name_old), self._place(parent_inode_new, name_new)
         await self._fs.namespace.rename(old, new, replace=not flags, exchange=flags == pyfuse3.RENAME_EXCHANGE)
+        if parent_inode_old != parent_inode_new:
+            for place in (old, new):
+                if (entry := self._tree.get(place.directory.ino, place.name)) and entry.is_dir:
+                    self._kernel.entries_changed(entry.ino)  # its ".."
 
     @handler
     async def open(self, inode: InodeT, flags: FlagT, ctx: RequestContext) -> FileInfo:
@@ -218,9 +224,7 @@ class Operations(pyfuse3.Operations):
         if inode in self._kernel.stale_size:
             raise Refusal(errno.ESTALE)  # or an append would land at the old version's end
         number = self._fs.files.open(node, flags, ctx.uid)
-        keep_cache = inode not in self._kernel.stale_pages
-        self._kernel.stale_pages.discard(inode)
-        return FileInfo(FileHandleT(number), keep_cache=keep_cache)
+        return FileInfo(FileHandleT(number), keep_cache=self._kernel.may_keep_pages(inode))
 
     @handler
     async def read(self, fh: FileHandleT, off: int, size: int) -> bytes:
@@ -245,7 +249,9 @@ class Operations(pyfuse3.Operations):
     @handler
     async def opendir(self, inode: InodeT, ctx: RequestContext) -> FileHandleT:
         number = next(self._directory_numbers)
-        self._open_directories[number] = self._inode(inode)
+        directory = self._open_directories[number] = self._inode(inode)
+        if not directory.virtual:
+            self._directory_cache.allow(number, keep=self._kernel.may_keep_pages(inode))
         return FileHandleT(number)
 
     @handler
