@@ -27,13 +27,14 @@ def choose(rows: Sequence[Row], leaving: Collection[bytes] = ()) -> Outcome:
         return Outcome(None if rows[0].flags & DELETE_MARKER else rows[0])
     replaced = {prefix for row in rows for prefix in row.replaces}
     remaining = []
-    closed = set()  # a foreign row hides what it outranks, but a FilePath says nothing about a bare FileName
+    # A foreign row hides what it outranks, unless that replaced it. A FilePath says nothing about a bare FileName.
+    foreign: dict[int, set[bytes]] = {0: set(), NAME_ONLY: set()}
     for row in sorted(rows, key=rank, reverse=True):
-        name_only = row.flags & NAME_ONLY
-        if name_only not in closed and row.id[:REPLACES_PREFIX] not in replaced and row.id not in leaving:
+        prefix, above = row.id[:REPLACES_PREFIX], foreign[row.flags & NAME_ONLY]
+        if prefix not in replaced and row.id not in leaving and (not above or above <= set(row.replaces)):
             remaining.append(row)
         if row.flags & FOREIGN:
-            closed.add(name_only)
+            above.add(prefix)
     if not remaining:
         return Outcome(None)
     highest, *others = remaining

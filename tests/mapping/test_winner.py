@@ -24,6 +24,8 @@ CASES = {
     "foreign hides what it outranks": ([row("a", 1), row("b", 2, FOREIGN), row("c", 1, FOREIGN)], "b", ""),
     "an unseen foreign edit survives": ([row("a", 1, FOREIGN), row("b", 2)], "b", "a"),
     "a replaced foreign row still hides": ([row("a", 1), row("b", 2, FOREIGN), row("c", 3, over="b")], "c", ""),
+    "but not what replaced it": ([row("a", 1, over="b"), row("b", 1, FOREIGN), row("0", 1)], "a", ""),
+    "unless another does": ([row("a", 1, over="b"), row("b", 1, FOREIGN), row("c", 1, FOREIGN)], "c", ""),
     "a lone delete marker": ([row("a", 1, FOREIGN | DELETE_MARKER)], None, ""),
     "a delete marker on top": ([row("a", 1), row("b", 2, FOREIGN | DELETE_MARKER)], None, ""),
     "an edit that the marker never saw": ([row("a", 1), row("b", 2, DELETE_MARKER)], None, "a"),
