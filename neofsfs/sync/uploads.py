@@ -303,7 +303,8 @@ class Uploads:
             if self._bases.rebase(inode):
                 return
         dirty = [entry for entry in tree.names_of(inode.ino) if entry.dirty]
-        if isinstance(error, BaseGone) and not self._state.spool.has_edits(inode):
+        # A writer would not notice that its file has lost its name, so that one is reported as failed for now.
+        if isinstance(error, BaseGone) and not (inode.writers or self._state.spool.has_edits(inode)):
             for entry in dirty:
                 log.warning("Another writer deleted the file that was renamed to %r", os.fsdecode(tree.path_of(entry)))
                 self._reconciler.remove(entry, self._state.withdraw)

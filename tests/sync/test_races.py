@@ -1,12 +1,13 @@
 """Orders of events that could lose a file, bring one back, or leave work waiting for ever."""
 
 import os
+import time
 
 import pytest
 import trio
 
 from neofsfs.state.schema import PARKED
-from neofsfs.transfer.jobs import Delete, Store
+from neofsfs.transfer.jobs import BaseGone, Delete, Store
 from tests.support.machines import in_lab, until
 
 
@@ -185,6 +186,32 @@ async def test_sync_also_waits_until_a_replaced_companion_is_deleted(lab):
         await machine.change("a", mode=mode)
         await machine.sync()
     assert len(lab.sandbox.live_objects(lab.container)) == 2
+
+
+@in_lab
+async def test_edit_of_a_foreign_file_shows_before_that_is_deleted(lab):
+    """The foreign writer's clock is ahead, so the edits tie with its objects, and half of them rank lower."""
+    ahead, names = str(int(time.time()) + 100), [f"file{number}" for number in range(12)]
+    lab.sandbox.seed(lab.container, [({"FilePath": name, "Timestamp": ahead}, b"foreign") for name in names])
+    machine = await lab.machine()
+    machine.stalled = Delete
+    for name in names:
+        await machine.write(name, b"edited", fsync=True)
+    assert await lab.cold_files() == dict.fromkeys(names, b"edited")
+
+
+@in_lab
+async def test_rename_is_not_withdrawn_from_under_a_writer(lab):
+    other, mine = await two_machines(lab, log=b"deleted elsewhere")
+    async with mine.opened("log", os.O_WRONLY | os.O_APPEND) as handle:
+        mine.engine.cache.discard((await mine.find("log")).base)
+        await other.remove("log")
+        await other.sync()
+        await mine.rename("log", "log.1")
+        await mine.drain()
+        await mine.fs.files.write(handle, 17, b"a line")
+        with pytest.raises(BaseGone):
+            await mine.fs.files.fsync(handle)
 
 
 @in_lab
