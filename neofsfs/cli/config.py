@@ -39,6 +39,10 @@ class Config:
             return False
         return option.kind.parse(option.default) if option.default else None
 
+    def paths(self) -> list[Path]:
+        """Every file and directory that it names or was read from."""
+        return [*self.files, *(self[name] for name, given in self._given.items() if isinstance(given.value, Path))]
+
     def origin(self, name: str) -> str:
         return self._given[name].origin
 

@@ -18,6 +18,7 @@ from neofsfs.cli.flags import TableCommand, layer_of, with_flags
 from neofsfs.cli.identity import client_settings, unlock_key
 from neofsfs.cli.options import CONNECTION, STORAGE
 from neofsfs.cli.text import count, format_size, printable
+from neofsfs.client.errors import AccessDenied, SessionExpired
 from neofsfs.client.ids import encode_id
 from neofsfs.client.model import ROOT, Filter
 from neofsfs.errors import UserError
@@ -30,6 +31,10 @@ LOW_DISK_SPACE = 1 << 30
 TOLERATED_SKEW = 60
 CLOCK_UNSYNCHRONISED = 5  # TIME_ERROR of adjtimex(2)
 TIMEX_SIZE = 512  # more than struct timex takes on any architecture
+REMEDIES = {
+    AccessDenied: "Use the owner's wallet, or ask the owner for a current token (--bearer or --session).",
+    SessionExpired: "Ask the owner for a new session token.",
+}
 
 
 class Report:
@@ -49,7 +54,7 @@ class Report:
         self._line("warn", "yellow", topic, text)
 
     @contextlib.contextmanager
-    def check(self, topic: str, remedy: str = "") -> Iterator[None]:
+    def check(self, topic: str) -> Iterator[None]:
         """An error in the block is a failed check; the others still run."""
         try:
             yield
@@ -57,6 +62,7 @@ class Report:
             if not is_expected(error):
                 raise
             self.failures += 1
+            remedy = next((text for kind, text in REMEDIES.items() if isinstance(error, kind)), "")
             self._line("FAIL", "red", topic, f"{error}\n{remedy}".strip())
 
 
@@ -78,6 +84,7 @@ def doctor(container: str | None, **flags: Any) -> None:
     with report.check("config"):
         config = load_config(command_line)
         report.ok("config", ", ".join(map(str, config.files)) or "no file; flags and variables only")
+        _check_target(report, config)
         _check_permissions(report, config)
         _check_network(report, config, name or (config["container"] and config["container"][0]))
     if report.failures:
@@ -86,13 +93,13 @@ def doctor(container: str | None, **flags: Any) -> None:
 
 def _check_machine(report: Report) -> None:
     with report.check("FUSE"):
-        host.check_fuse(allow_other=False)
+        host.check_fuse()
         try:
             import neofsfs.fuse.daemon  # noqa: F401  # loading it is the check
         except ImportError as error:
             raise UserError(f"{error}\nInstall libfuse 3 (`sudo apt install fuse3`), then neofs-mount again.") from None
         report.ok("FUSE", f"{host.FUSE_DEVICE} opens and libfuse loads")
-    for mountpoint in filter(mount_table.is_dead, mount_table.our_mountpoints()):
+    for mountpoint in filter(mount_table.is_dead, mount_table.own_mountpoints()):
         report.warn("mounts", f"{printable(mountpoint)} is dead\nRun its mount command again to recover it.")
     now = time.strftime("%Y-%m-%d %H:%M:%S %Z")
     if ctypes.CDLL(None).adjtimex(ctypes.create_string_buffer(TIMEX_SIZE)) == CLOCK_UNSYNCHRONISED:
@@ -105,6 +112,18 @@ def _check_machine(report: Report) -> None:
         report.ok("clock", now)
 
 
+def _check_target(report: Report, config: Config) -> None:
+    """What a service's file says about the mount itself."""
+    with report.check("options"):
+        host.check_privileges(allow_other=config["allow-other"], allow_suid=config["allow-suid"])
+    if config["mountpoint"]:
+        mountpoint = Path(os.path.realpath(config["mountpoint"]))
+        with report.check("mountpoint"):
+            if not mount_table.is_ours(mountpoint):
+                host.check_mountpoint(mountpoint)
+            report.ok("mountpoint", printable(mountpoint))
+
+
 def _check_permissions(report: Report, config: Config) -> None:
     secrets = [config["wallet"], config["password-file"]]
     if config["password"] is not None:
@@ -114,6 +133,8 @@ def _check_permissions(report: Report, config: Config) -> None:
             report.warn("permissions", f"other users can read {printable(path)}\nRun `chmod 600` on it.")
     for name, default in (("state-dir", directories.state_root()), ("cache-dir", directories.cache_root())):
         with report.check(name):
+            if name == "state-dir" and config[name]:
+                directories.check_unshared(config[name], config.paths())
             _check_directory(report, name, config[name] or default)
 
 
@@ -146,7 +167,7 @@ def _check_network(report: Report, config: Config, container: str | None) -> Non
             with report.check("balance"):
                 _check_balance(report, client)
         if container:
-            with report.check("container", "`neofs-mount container list` shows this wallet's containers."):
+            with report.check("container"):
                 _check_container(report, client.container(client.resolve_container(container)))
 
 

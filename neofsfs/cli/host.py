@@ -12,7 +12,7 @@ FUSE_DEVICE = Path("/dev/fuse")
 FUSE_CONFIG = Path("/etc/fuse.conf")
 
 
-def check_fuse(*, allow_other: bool) -> None:
+def check_fuse() -> None:
     try:
         os.close(os.open(FUSE_DEVICE, os.O_RDWR))
     except OSError as error:
@@ -30,6 +30,13 @@ def check_fuse(*, allow_other: bool) -> None:
         raise UserError("fusermount3 is missing; install it with `sudo apt install fuse3`")
     if not os.path.exists("/etc/mtab"):
         raise UserError("fusermount3 cannot unmount without /etc/mtab; run `sudo ln -s /proc/self/mounts /etc/mtab`")
+
+
+def check_privileges(*, allow_other: bool, allow_suid: bool) -> None:
+    if os.geteuid() == 0:
+        return
+    if allow_suid:
+        raise UserError("only root may mount with --allow-suid")
     if allow_other and not _users_may_allow_others():
         raise UserError(f"--allow-other needs the line `user_allow_other` in {FUSE_CONFIG}, or root")
 

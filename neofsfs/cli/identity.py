@@ -2,6 +2,7 @@
 
 import getpass
 import os
+import sys
 from dataclasses import replace
 from pathlib import Path
 
@@ -93,7 +94,10 @@ def _password(config: Config) -> str:
     try:
         os.close(os.open("/dev/tty", os.O_RDWR | os.O_NOCTTY))
         return getpass.getpass(f"Password for {wallet}: ")
-    except (OSError, EOFError):
+    except EOFError:
+        print(file=sys.stderr)  # the prompt's line is still open
+        raise UserError(f"no password was typed for {wallet}") from None
+    except OSError:
         raise UserError(
             f"{wallet} needs a password, and there is no terminal to ask on.\n"
             "Give --password-file FILE, or password in the configuration file."

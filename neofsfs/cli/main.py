@@ -42,6 +42,10 @@ def command_first(arguments: list[str]) -> list[str]:
     """Moves the command's words before any flags, where neofs-cli users may put them. No command means `mount`."""
     if not arguments or arguments[0] in OWN_FLAGS:
         return arguments
+    if arguments == ["version"]:
+        return ["--version"]
+    if arguments[0] == "help" and (len(arguments) == 1 or arguments[1] in MODULE_OF_COMMAND):
+        return [*arguments[1:], "--help"]
     words = _positions_of_words(arguments)
     first = ALIASES.get(arguments[words[0]], arguments[words[0]]) if words else None
     if first not in MODULE_OF_COMMAND:

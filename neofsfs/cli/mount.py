@@ -8,12 +8,13 @@ import click
 
 from neofsfs.cli import host, mount_table, values
 from neofsfs.cli.config import Config, load_config
+from neofsfs.cli.directories import SANDBOX_NAME
 from neofsfs.cli.flags import ANY_PATH, TableCommand, as_usage_error, layer_of, with_flags
 from neofsfs.cli.launch import BackgroundDaemon, become_daemon
 from neofsfs.cli.layers import Layer
 from neofsfs.cli.mount_options import parse_mount_options
 from neofsfs.cli.options import OPTIONS
-from neofsfs.cli.plan import SANDBOX_NAME, Target, make_plan
+from neofsfs.cli.plan import Target, make_plan
 from neofsfs.cli.text import printable, warn
 from neofsfs.errors import UserError
 
@@ -89,9 +90,8 @@ def _configure(arguments: tuple[str, ...], command_line: Layer) -> tuple[Config,
 
 
 def _mount(config: Config, target: Target, kernel_options: frozenset[str]) -> None:
-    host.check_fuse(allow_other=config["allow-other"])
-    if config["allow-suid"] and os.geteuid() != 0:
-        raise UserError("only root may mount with --allow-suid")
+    host.check_fuse()
+    host.check_privileges(allow_other=config["allow-other"], allow_suid=config["allow-suid"])
     _make_room(target.mountpoint)
     host.check_mountpoint(target.mountpoint)
     if config["foreground"]:

@@ -18,13 +18,16 @@ class MountEntry(NamedTuple):
     root: Path  # not "/" in a bind mount of a subdirectory
     mountpoint: Path
     type: str
+    user: int | None = None  # who mounted it, for FUSE
 
 
 def parse_mountinfo(data: bytes) -> list[MountEntry]:
     entries = []
     for line in filter(None, data.split(b"\n")):
         fields = [_unescape(field) for field in line.split(b" ")]
-        entries.append(MountEntry(fields[2], Path(fields[3]), Path(fields[4]), fields[fields.index("-", 6) + 1]))
+        kind = fields[fields.index("-", 6) + 1]
+        user = re.search(r"(?:^|,)user_id=(\d+)", fields[-1])
+        entries.append(MountEntry(fields[2], Path(fields[3]), Path(fields[4]), kind, int(user[1]) if user else None))
     return entries
 
 
@@ -36,13 +39,18 @@ def read_table() -> list[MountEntry]:
     return parse_mountinfo(Path("/proc/self/mountinfo").read_bytes())
 
 
-def our_mountpoints() -> list[Path]:
+def our_mounts() -> list[MountEntry]:
     """One for each of our filesystems, however often it is bound elsewhere."""
-    first: dict[str, Path] = {}
+    first: dict[str, MountEntry] = {}
     for entry in read_table():
         if entry.type == FILESYSTEM_TYPE and entry.root == Path("/"):
-            first.setdefault(entry.device, entry.mountpoint)
+            first.setdefault(entry.device, entry)
     return list(first.values())
+
+
+def own_mountpoints() -> list[Path]:
+    """Those that this user mounted. The others are closed to commands, as a rule also to root's."""
+    return [entry.mountpoint for entry in our_mounts() if entry.user in (None, os.getuid())]
 
 
 def holder(path: Path, table: list[MountEntry]) -> tuple[Path, str] | None:

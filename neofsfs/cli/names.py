@@ -15,11 +15,11 @@ PATIENCE_WHEN_REMEMBERED = 2.0
 
 def note_for(name: str, settings: ClientSettings, directory: Path) -> Path:
     """The file that remembers a name, which means something only to one owner on one network."""
-    from neofsfs.cli.directories import digest
+    from neofsfs.cli.directories import NAMES_FOLDER, digest
     from neofsfs.client.keys import Key
 
     scope = [name, Key(settings.key).address if settings.key else "", *sorted(settings.endpoints)]
-    return directory / "names" / digest(os.fsencode("\0".join(scope)))
+    return directory / NAMES_FOLDER / digest(os.fsencode("\0".join(scope)))
 
 
 def resolve(name: str, settings: ClientSettings, note: Path) -> bytes:

@@ -6,14 +6,13 @@ from typing import NamedTuple
 
 from neofsfs.cli import directories, names
 from neofsfs.cli.config import Config
+from neofsfs.cli.directories import PAST_VIEW_PREFIX, SANDBOX_NAME
 from neofsfs.cli.identity import transfer_settings, unlocked_settings
 from neofsfs.cli.launch import Plan, SandboxPlan
 from neofsfs.cli.text import printable
 from neofsfs.client.ids import decode_id, encode_id
 from neofsfs.errors import UserError
 from neofsfs.settings import MountSettings
-
-SANDBOX_NAME = "sandbox"
 
 
 class Target(NamedTuple):
@@ -41,13 +40,14 @@ def make_plan(config: Config, target: Target, kernel_options: frozenset[str]) ->
     state_dir = config["state-dir"] or directories.default_state_dir(label, target.subdir)
     cache_dir = config["cache-dir"] or directories.default_cache_dir(state_dir)
     _check_places(config, target.mountpoint, state_dir, cache_dir)
+    directories.check_unshared(state_dir, config.paths())
     if sandbox:
         directories.make_private(sandbox.directory.parent)
     if config["at"] is not None:
         # A view of the past shares nothing with the live mount, which may be running beside it.
         parent = config["state-dir"] or directories.state_root()
         directories.make_private(parent)
-        throw_away = Path(tempfile.mkdtemp(prefix="at-", dir=parent))
+        throw_away = Path(tempfile.mkdtemp(prefix=PAST_VIEW_PREFIX, dir=parent))
         state_dir, cache_dir = throw_away / "state", throw_away / "cache"
 
     settings = MountSettings(

@@ -27,8 +27,8 @@ ITEMS_SHOWN = 10
 def status(mountpoint: str | None, as_json: bool, watch: bool) -> None:
     """Show a mount's queue, cache, nodes, failures and conflicts.
 
-    Without MOUNTPOINT it shows every mount; --json and --watch then take the only mount, or the one that holds the
-    current directory. With both, one JSON object is printed a line.
+    Without MOUNTPOINT it shows all your mounts; --json and --watch then take your only mount, or the one that holds
+    the current directory. With both, one JSON object is printed a line.
     """
     if mountpoint is None and not as_json and not watch:
         _show_all()
@@ -47,8 +47,9 @@ def _fetch(mountpoint: Path) -> Reply:
 
 
 def _show_all() -> None:
-    mountpoints = mount_table.our_mountpoints()
-    if not mountpoints:
+    mountpoints = mount_table.own_mountpoints()
+    others = [entry.mountpoint for entry in mount_table.our_mounts() if entry.mountpoint not in mountpoints]
+    if not mountpoints and not others:
         print("Nothing is mounted.")
     failed = False
     for index, mountpoint in enumerate(mountpoints):
@@ -59,6 +60,8 @@ def _show_all() -> None:
         except UserError as error:
             warn(error)
             failed = True
+    if others:
+        print("\n" * bool(mountpoints) + f"Mounted by other users: {', '.join(map(printable, others))}")
     if failed:
         raise click.exceptions.Exit(1)
 
@@ -66,9 +69,9 @@ def _show_all() -> None:
 def _only_mount() -> Path:
     if current := mount_table.holder(Path.cwd(), mount_table.read_table()):
         return current[0]
-    mountpoints = mount_table.our_mountpoints()
+    mountpoints = mount_table.own_mountpoints()
     if not mountpoints:
-        raise UserError("nothing is mounted")
+        raise UserError("nothing is mounted" + " by this user" * bool(mount_table.our_mounts()))
     if len(mountpoints) > 1:
         raise click.UsageError(f"name one of the mounts: {', '.join(map(printable, mountpoints))}")
     return mountpoints[0]

@@ -2,6 +2,7 @@
 
 import json
 import logging
+import os
 import socket
 import subprocess
 import sys
@@ -128,6 +129,17 @@ def test_status_finds_the_only_mount(cli, scripted):
     assert "down: refused" in output
 
 
+def test_status_passes_over_the_mounts_of_other_users(cli, scripted, monkeypatch):
+    line = "1 0 0:{0} / {1} rw - fuse.neofs-mount c rw,user_id={0},group_id=0\n"
+    mine, theirs = line.format(os.getuid(), scripted.path), line.format(os.getuid() + 1, "/theirs")
+    monkeypatch.setattr(mount_table, "read_table", lambda: mount_table.parse_mountinfo((theirs + mine).encode()))
+    scripted.will_answer(STATUS)
+    assert json.loads(cli("status", "--json")[1]) == STATUS
+    scripted.will_answer(STATUS)
+    status, output, _ = cli("status")
+    assert (status, output.splitlines()[-1]) == (0, "Mounted by other users: /theirs")
+
+
 def test_rates_come_from_two_samples():
     assert ("Uploaded", "4.0 KiB (1.5 KiB/s)") in status_rows(STATUS, STATUS | {"uploaded_bytes": 1024}, 2)
 
@@ -167,6 +179,10 @@ def test_the_mount_table_knows_escapes_overmounts_and_binds():
         ("-c f container -r n list", "container list -c f -r n"),
         ("mount status /mnt", "mount status /mnt"),
         ("umount /mnt", "unmount /mnt"),
+        ("help", "--help"),
+        ("help container create", "container create --help"),
+        ("help /mnt", "mount help /mnt"),
+        ("version", "--version"),
     ],
 )
 def test_the_command_is_found(typed, meant):

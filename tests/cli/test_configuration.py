@@ -1,5 +1,6 @@
 """From flags, `-o`, variables and files to the settings of a mount."""
 
+import contextlib
 import dataclasses
 import math
 
@@ -127,6 +128,28 @@ def test_a_mount_may_not_hide_what_it_needs(plan_for, home):
         plan_for("-r", "a:1", CID, home)
     with pytest.raises(UserError, match="lies in the cache directory"):
         plan_for("-r", "a:1", "--cache-dir", home, CID, "/mnt")
+
+
+@pytest.mark.parametrize(
+    ("mode", "files", "refused"),
+    [
+        (0o755, ["notes.txt"], True),
+        (0o1777, ["lock/file"], True),
+        (0o700, ["uploads/photo.jpg"], True),
+        (0o700, ["spool/1"], True),
+        (0o700, ["notes.txt"], False),
+        (0o755, ["lost+found/1", "sandbox/1", "names/1", "at-1/1", "cache/1", "my.log"], False),
+        (0o755, ["state.db", "uploads/1", "notes.txt"], False),
+    ],
+)
+def test_a_directory_with_other_uses_does_not_become_a_state_directory(plan_for, home, mode, files, refused):
+    place = home / "place"
+    for file in files:
+        write(place / file, "precious")
+    place.chmod(mode)
+    options = "--state-dir", place, "--cache-dir", place / "cache", "--log-file", place / "my.log"
+    with pytest.raises(UserError, match="holds other files") if refused else contextlib.nullcontext():
+        plan_for("-r", "a:1", *options, CID, "/mnt")
 
 
 PLAIN = "rpc-endpoint: a:1\npassword: 0123\numask: 027\n"

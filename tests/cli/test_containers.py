@@ -3,7 +3,7 @@
 import json
 
 from neofsfs.client.client import Client
-from neofsfs.client.ids import decode_id
+from neofsfs.client.ids import decode_id, encode_id
 from neofsfs.client.keys import Key
 from neofsfs.client.model import BytesSource
 from tests.support.mounts import require_fuse
@@ -66,3 +66,14 @@ def test_doctor_notices_objects_from_the_future(cli, sandbox):
     container = sandbox.create_container(attributes={"Name": "skewed"})
     sandbox.seed(container, [({"FilePath": "f", "Timestamp": str(2**33)}, b"x")])
     assert "1 object dated in the future" in cli("doctor", "-c", sandbox.cli_config, "skewed")[1]
+
+
+def test_doctor_checks_what_a_service_file_says(cli, sandbox, home):
+    container = encode_id(sandbox.create_container())
+    (home / "uploads").mkdir()
+    settings = {"rpc-endpoint": sandbox.endpoints[0], "container": container, "mountpoint": "absent", "state-dir": "."}
+    (home / "service.yaml").write_text(json.dumps(settings))
+    status, output, _ = cli("doctor", "-c", home / "service.yaml")
+    assert status == 1
+    for finding in ("absent does not exist", "holds other files", "ask the owner for a current token"):
+        assert finding in output

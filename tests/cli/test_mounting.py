@@ -84,7 +84,7 @@ def test_bad_input_mounts_nothing(idle, sandbox):
 def test_a_missing_fuse_device_is_named(monkeypatch, tmp_path):
     monkeypatch.setattr(host, "FUSE_DEVICE", tmp_path / "fuse")
     with pytest.raises(UserError, match="modprobe fuse"):
-        host.check_fuse(allow_other=False)
+        host.check_fuse()
 
 
 def test_a_state_directory_serves_one_mount_of_one_container(idle, sandbox):
