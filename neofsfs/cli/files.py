@@ -29,7 +29,10 @@ def refresh(path: str) -> None:
 @path_argument
 @json_flag
 def info(path: str, as_json: bool) -> None:
-    """Show the object behind PATH: its ID, attributes, children, EC parts and their nodes."""
+    """Show the object behind PATH.
+
+    That is its ID, lock, attributes, children, EC parts and their nodes. PATH may also lie in .neofs.
+    """
     result = request_with_bar(*locate(path), "Asking", "info")
     if as_json:
         print_json(result)
@@ -40,6 +43,8 @@ def info(path: str, as_json: bool) -> None:
         *labelled("Error", filter(None, [result["error"]])),
         ("Size", f"{format_size(result['size'])} ({count(result['size'], 'byte')})"),
     ]
+    if until := result.get("locked_until_epoch"):  # a mount from before an upgrade does not say
+        rows.append(("Locked", f"until the end of epoch {until}"))
     print_table(rows + (_object_rows(result["object"]) if result["object"] else [("Object", "none")]))
 
 
@@ -95,7 +100,10 @@ def verify(path: str, as_json: bool) -> None:
 @click.command()
 @path_argument
 def pin(path: str) -> None:
-    """Download PATH and keep it for offline use."""
+    """Download PATH and keep it for offline use.
+
+    If it is interrupted, or the network fails, the mount goes on downloading until `unpin`.
+    """
     result = request_with_bar(*locate(path), "Downloading", "pin")
     say(f"Pinned {files_and_size(result['files'], result['bytes'])}.")
 

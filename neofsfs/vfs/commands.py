@@ -22,6 +22,7 @@ from neofsfs.transfer.jobs import Audit, Describe
 from neofsfs.vfs.history import History
 from neofsfs.vfs.metadata import Metadata
 from neofsfs.vfs.pins import Pins, Progress, files_at, list_all
+from neofsfs.vfs.special import Special
 
 Json = dict[str, Any]
 
@@ -36,6 +37,7 @@ class Commands:
         self._metadata = metadata
         self._history = history
         self._pins = pins
+        self._special = Special(engine, history)
 
     def _shown(self, stored_path: bytes) -> str:
         return os.fsdecode(self._state.tree.relative(stored_path))
@@ -43,8 +45,12 @@ class Commands:
     def _stored_path(self, path: bytes) -> bytes:
         return names.join(self._state.tree.path(ROOT), path).rstrip(b"/")
 
-    async def _find(self, path: bytes) -> Inode:
+    async def _find(self, path: bytes, *, special: bool = False) -> Inode:
         inode = await self._engine.listings.find(path)
+        if inode is None and self._special.covers(path):
+            if not special:
+                raise UserError("Only `info` works inside .neofs. Give the path that the file has, or had.")
+            inode = await self._special.find(path)
         if inode is None:
             raise UserError(f"There is no {os.fsdecode(path)!r} in the mount.")
         return inode
@@ -135,12 +141,21 @@ class Commands:
         return {}
 
     async def info(self, path: bytes) -> Json:
-        inode = await self._find(path)
+        inode = await self._find(path, special=True)
         state, error = self._metadata.state_of(inode)
         entry = self._state.tree.resolve(self._stored_path(path))
         stored = entry.object if entry and self._state.objects.get(entry.object) else inode.base
         described = await self._engine.link.call(Describe(stored)) if stored else None
-        return {"path": os.fsdecode(path), "state": state, "error": error, "size": inode.size, "object": described}
+        if stored:
+            await self._engine.locks.ensure()
+        return {
+            "path": os.fsdecode(path),
+            "state": state,
+            "error": error,
+            "size": inode.size,
+            "locked_until_epoch": self._state.objects.locks().get(stored) if stored else None,
+            "object": described,
+        }
 
     async def _stored_files(self, path: bytes) -> list[tuple[str, Known]]:
         """Each name below a path with the object that was last stored for it."""
@@ -189,6 +204,9 @@ class Commands:
         if unsent["pending_files"]:
             cause = unsent["failed"][0]["error"] if unsent["failed"] else unsent["waiting"]
             raise UserError(f"Only stored files can be locked, and some are not: {cause}")
+        for file in files_at(self._state, await self._find(path)):
+            if file.nlink > 1 and self._state.tree.is_dirty(file.ino):
+                await self._engine.barrier.stored(file)  # its names outside the path are locked with it
         await self._engine.link.connect().outcome()
         network = (await self._engine.link.current()).network
         until = network.epoch + math.ceil(seconds / network.epoch_seconds)

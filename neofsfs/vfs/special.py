@@ -45,6 +45,16 @@ class Special:
     def top(self) -> Inode:
         return self._directory(NAME)
 
+    def covers(self, path: bytes) -> bool:
+        """Whether a path under the mountpoint leads here. A stored file with this folder's name comes first."""
+        return names.is_within(path, NAME) and self._engine.state.tree.get(ROOT, NAME) is None
+
+    async def find(self, path: bytes) -> Inode | None:
+        inode: Inode | None = self.top()
+        for name in path.split(b"/")[1:]:
+            inode = await self.lookup(inode, name) if inode and inode.is_dir else None
+        return inode
+
     async def lookup(self, directory: Inode, name: bytes) -> Inode | None:
         path = self._paths[directory]
         if path == _OBJECTS:

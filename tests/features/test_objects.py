@@ -23,6 +23,7 @@ def test_a_locked_file_refuses_every_change_at_the_system_call(network, mount_as
         file.write_bytes(b"agreed")
         free.write_bytes(b"draft")
         assert "Locked 1 file" in mount.run("lock", directory, "--for", "1h").stdout
+        assert "until the end of epoch" in mount.run("info", file).stdout
         changes = [
             lambda: file.open("ab"),
             lambda: file.chmod(0o600),
@@ -147,3 +148,33 @@ def test_attributes_and_ids_are_shared_with_other_clients(real_network, mount_as
         for name in (nameless, "no-id", encode_id(bytes(range(32)))):
             with fails_with(errno.ENOENT):
                 (objects / name).stat()
+
+
+@in_lab
+async def test_a_new_file_with_a_name_elsewhere_can_be_locked(lab):
+    machine = await lab.machine(write_delay=3600)
+    await machine.mkdir("dir")
+    await machine.write("dir/file", b"agreed")
+    await machine.link("dir/file", "outside")
+    await machine.fs.commands.lock(b"dir", EPOCH, quietly)
+    for path in ("dir/file", "outside"):
+        assert (await machine.fs.commands.info(path.encode()))["locked_until_epoch"] == lab.sandbox.epoch + 1
+        with fails_with(errno.EPERM):
+            await machine.remove(path)
+
+
+@in_lab
+async def test_info_reaches_objects_by_id_and_older_versions(lab):
+    machine = await lab.machine(keep_versions=True)
+    commands, special = machine.fs.commands, machine.fs.special
+    await machine.write("file", b"old", fsync=True)
+    old = (await commands.info(b"file"))["object"]["id"]
+    await machine.write("file", b"current", fsync=True)
+    (version,) = await special.entries(await special.find(b".neofs/versions/file"))
+    for path in (b".neofs/versions/file/" + version, b".neofs/objects/" + old.encode()):
+        found = await commands.info(path)
+        assert (found["object"]["id"], found["size"], found["locked_until_epoch"]) == (old, 3, None)
+        with pytest.raises(UserError, match="There is no"):
+            await commands.info(path + b"/below")
+        with pytest.raises(UserError, match="Only `info` works"):
+            await commands.prune(path, 0, False)
