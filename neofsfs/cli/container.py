@@ -1,7 +1,8 @@
 """The `container` commands."""
 
 import os
-from collections.abc import Callable, Iterator, Mapping
+import re
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -11,7 +12,7 @@ import click
 from neofsfs.cli.config import load_config
 from neofsfs.cli.flags import TableCommand, as_usage_error, json_flag, layer_of, with_flags
 from neofsfs.cli.options import CONNECTION
-from neofsfs.cli.text import count, format_size, labelled, print_json, print_table, printable, say
+from neofsfs.cli.text import count, format_size, labelled, print_json, print_table, printable, say, warn
 from neofsfs.client.acl import format_basic_acl, parse_basic_acl
 from neofsfs.client.errors import AccessDenied, NeoFSError
 from neofsfs.client.ids import encode_id
@@ -61,7 +62,7 @@ def _connect(flags: Mapping[str, Any], *, as_owner: bool = True) -> Iterator["Cl
     default="private",
     help="private, public-read, public-read-write, public-append, their eacl- forms, or a number. Default: private.",
 )
-@click.option("-a", "--attributes", metavar="KEY=VALUE", multiple=True, help="An attribute; repeat it for more.")
+@click.option("-a", "--attributes", metavar="KEY=VALUE", multiple=True, help="Repeat it, or separate with commas.")
 def create(name: str | None, policy: str, basic_acl: str, attributes: tuple[str, ...], **flags: Any) -> None:
     """Create a container, and print only its ID."""
     from neofsfs.client.policy import parse_policy
@@ -71,9 +72,35 @@ def create(name: str | None, policy: str, basic_acl: str, attributes: tuple[str,
     with as_usage_error():
         parse_policy(policy)
         acl = parse_basic_acl(basic_acl)
-    pairs = dict(map(_attribute, attributes))
+    pairs = _attributes(attributes, name)
     with _connect(flags) as client:
-        print(encode_id(client.create_container(policy, name=name, basic_acl=acl, attributes=pairs)))
+        id = client.create_container(policy, basic_acl=acl, attributes=pairs)
+        print(encode_id(id))
+        if "Name" in pairs:
+            _check_name(client, id, pairs["Name"])
+
+
+def _attributes(lists: Iterable[str], name: str | None) -> dict[str, str]:
+    """neofs-cli separates them with commas. Only one before `KEY=` counts here, so that JSON values stay whole."""
+    pairs = {"Name": name} if name else {}
+    for text in lists:
+        for key, value in map(_attribute, re.split(r",\s*(?=[\w.-]+=)", text)):
+            if pairs.setdefault(key, value) != value:
+                raise click.UsageError(f"the attribute '{printable(key)}' has two values; keep one")
+    return pairs
+
+
+def _check_name(client: "Client", id: bytes, name: str) -> None:
+    """NeoFS takes any name, any number of times."""
+    if ":" in name or "/" in name:
+        warn("a name with ':' or '/' cannot be mounted; mount this container by its ID")
+        return
+    try:
+        client.resolve_container(name)
+    except UserError as error:
+        warn(f"{error}\nIf you meant the older one, run `neofs-mount container delete {encode_id(id)}`.")
+    except NeoFSError:
+        pass  # the container exists, and the exit status must say so
 
 
 def _attribute(text: str) -> tuple[str, str]:

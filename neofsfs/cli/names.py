@@ -4,10 +4,16 @@ import contextlib
 import os
 from dataclasses import replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
+from neofsfs.cli.text import warn
 from neofsfs.client.errors import NeoFSError
 from neofsfs.client.ids import decode_id, encode_id
+from neofsfs.errors import UserError
 from neofsfs.settings import ClientSettings
+
+if TYPE_CHECKING:
+    from neofsfs.client.client import Client
 
 # With an answer at hand, a silent network should not hold up an offline mount.
 PATIENCE_WHEN_REMEMBERED = 2.0
@@ -30,11 +36,22 @@ def resolve(name: str, settings: ClientSettings, note: Path) -> bytes:
         settings = replace(settings, timeout=min(settings.timeout, PATIENCE_WHEN_REMEMBERED))
     try:
         with Client(settings) as client:
-            return client.resolve_container(name)
+            try:
+                return client.resolve_container(name)
+            except UserError:
+                if not remembered or not _still_named(client, remembered, name):
+                    raise
+                # Or a namesake would stop a service at its next start, and strand what it has not sent.
+                warn(f"several containers are named '{name}'; mounting {encode_id(remembered)}, as last time")
+                return remembered
     except NeoFSError as error:
         if remembered and error.retryable:
             return remembered
         raise
+
+
+def _still_named(client: "Client", container: bytes, name: str) -> bool:
+    return container in client.list_containers() and client.container_info(container).name == name
 
 
 def _recall(note: Path) -> bytes | None:

@@ -1,5 +1,6 @@
 """Turns the configuration into the daemon's plan: unlocks the key, resolves the name and picks the directories."""
 
+import os
 import tempfile
 from pathlib import Path
 from typing import NamedTuple
@@ -14,6 +15,8 @@ from neofsfs.client.ids import decode_id, encode_id
 from neofsfs.errors import UserError
 from neofsfs.settings import MountSettings
 
+MOST_LINKS = 40  # that the kernel follows
+
 
 class Target(NamedTuple):
     source: str  # as typed: `mount -a` knows a mounted fstab line by it
@@ -23,6 +26,7 @@ class Target(NamedTuple):
 
 
 def make_plan(config: Config, target: Target, kernel_options: frozenset[str]) -> Plan:
+    _check_reachable(config)
     name_note = sandbox = throw_away = None
     if config["sandbox"]:
         client, container = transfer_settings(config), b""
@@ -74,6 +78,33 @@ def make_plan(config: Config, target: Target, kernel_options: frozenset[str]) ->
         kernel_options=kernel_options,
     )
     return Plan(settings, config["log-level"], config["log-file"], config["metrics"], sandbox, throw_away, name_note)
+
+
+def _check_reachable(config: Config) -> None:
+    """The mount's processes open these by name, and their descriptors are not the caller's."""
+    for name in ("bearer", "session", "ca-file"):
+        path = config[name]
+        if path and not config["sandbox"] and (_names_a_descriptor(path) or _is_pipe(path)):
+            raise UserError(f"{config.origin(name)}: a mount reads this file many times, so give a file and not a pipe")
+    if config["log-file"] and not config["foreground"] and _names_a_descriptor(config["log-file"]):
+        raise UserError(
+            f"a mount in the background cannot log to {printable(config['log-file'])}; give a file, or --foreground"
+        )
+
+
+def _is_pipe(path: Path) -> bool:
+    return os.path.exists(path) and path.is_fifo()
+
+
+def _names_a_descriptor(path: Path) -> bool:
+    """As /dev/stderr and /dev/fd/63 do, and links to them."""
+    for _ in range(MOST_LINKS):
+        if os.path.realpath(path.parent) == os.path.realpath("/proc/self/fd"):
+            return True
+        if not os.path.islink(path):
+            break
+        path = path.parent / path.readlink()
+    return False
 
 
 def _check_places(config: Config, mountpoint: Path, state_dir: Path, cache_dir: Path) -> None:

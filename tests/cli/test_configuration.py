@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import math
+import os
 
 import pytest
 
@@ -150,6 +151,17 @@ def test_a_directory_with_other_uses_does_not_become_a_state_directory(plan_for,
     options = "--state-dir", place, "--cache-dir", place / "cache", "--log-file", place / "my.log"
     with pytest.raises(UserError, match="holds other files") if refused else contextlib.nullcontext():
         plan_for("-r", "a:1", *options, CID, "/mnt")
+
+
+def test_files_that_the_mount_reopens_cannot_be_the_callers_descriptors(plan_for, home):
+    (home / "log").symlink_to("/dev/stderr")
+    os.mkfifo(home / "fifo")
+    for option, path in [("--bearer", "/dev/fd/63"), ("--session", "/dev/stdin"), ("--ca-file", home / "fifo")]:
+        with pytest.raises(UserError, match="not a pipe"):
+            plan_for("-r", "a:1", option, path, CID, "/mnt")
+    with pytest.raises(UserError, match="or --foreground"):  # it would log its own log, until it hangs
+        plan_for("-r", "a:1", "--log-file", home / "log", CID, "/mnt")
+    assert plan_for("-r", "a:1", "--log-file", home / "log", "--foreground", CID, "/mnt").log_file == home / "log"
 
 
 PLAIN = "rpc-endpoint: a:1\npassword: 0123\numask: 027\n"

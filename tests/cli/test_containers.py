@@ -2,10 +2,14 @@
 
 import json
 
+import pytest
+
+from neofsfs.cli import names
 from neofsfs.client.client import Client
 from neofsfs.client.ids import decode_id, encode_id
 from neofsfs.client.keys import Key
 from neofsfs.client.model import BytesSource
+from neofsfs.errors import UserError
 from tests.support.mounts import require_fuse
 
 DENY_OTHERS = {"records": [{"operation": "PUT", "action": "DENY", "targets": [{"role": "OTHERS"}]}]}
@@ -77,3 +81,26 @@ def test_doctor_checks_what_a_service_file_says(cli, sandbox, home):
     assert status == 1
     for finding in ("absent does not exist", "holds other files", "ask the owner for a current token"):
         assert finding in output
+
+
+def test_attributes_may_be_listed_as_in_neofs_cli(cli, sandbox):
+    create = "-c", sandbox.cli_config, "container", "create", "--name", "n"
+    cid = cli(*create, "-a", 'A=1,B=x, y,C={"k":1,"l":"m=n"}', "-a", "D=4")[1].strip()
+    found = json.loads(cli("-c", sandbox.cli_config, "container", "info", cid, "--json")[1])["attributes"]
+    del found["Timestamp"]
+    assert found == {"Name": "n", "A": "1", "B": "x, y", "C": '{"k":1,"l":"m=n"}', "D": "4"}
+    assert cli(*create, "-a", "Name=other")[0] == 2
+
+
+def test_a_namesake_is_announced_and_does_not_stop_an_established_mount(cli, sandbox, home, capsys):
+    first, note = sandbox.create_container(attributes={"Name": "photos"}), home / "note"
+    status, output, errors = cli("-c", sandbox.cli_config, "container", "create", "--name", "photos")
+    assert status == 0
+    assert f"container delete {output.strip()}" in errors
+    with pytest.raises(UserError, match="2 containers are named"):
+        names.resolve("photos", sandbox.settings(), note)
+    names.remember(note, first)
+    assert names.resolve("photos", sandbox.settings(), note) == first
+    assert "as last time" in capsys.readouterr().err
+    with pytest.raises(UserError, match="no container named"):
+        names.resolve("other", sandbox.settings(), note)
