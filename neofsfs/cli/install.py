@@ -15,6 +15,7 @@ from neofsfs.errors import UserError
 
 SYSTEM_PREFIXES = (Path("/usr"), Path("/usr/local"))
 HELPER_DIRECTORY = Path("/sbin")  # the only place where mount(8) looks
+FISH_LOCAL_DIRECTORY = Path("/etc/fish/completions")  # fish looks in /usr/local only if XDG_DATA_DIRS says so
 UNIT = """\
 [Unit]
 Description=NeoFS mount %i
@@ -60,19 +61,17 @@ def files_for(prefix: Path) -> list[File]:
         "lib/systemd/system": UNIT.format(command=start, ordering=SYSTEM_ORDERING, target="multi-user.target"),
         "share/systemd/user": UNIT.format(command=start, ordering="", target="default.target"),
     }
+    fish = FISH_LOCAL_DIRECTORY if prefix == Path("/usr/local") else prefix / "share/fish/vendor_completions.d"
     completions = {
-        f"bash-completion/completions/{PROGRAM}": BashComplete,
-        f"zsh/site-functions/_{PROGRAM}": ZshComplete,
-        f"fish/vendor_completions.d/{PROGRAM}.fish": FishComplete,
+        prefix / "share/bash-completion/completions" / PROGRAM: BashComplete,
+        prefix / f"share/zsh/site-functions/_{PROGRAM}": ZshComplete,
+        fish / f"{PROGRAM}.fish": FishComplete,
     }
     return [
         *(File(helpers / f"mount.{type}", helper, 0o755) for type in ("neofs", f"fuse.{PROGRAM}")),
         *(File(prefix / directory / f"{PROGRAM}@.service", text) for directory, text in units.items()),
         *(File(prefix / f"share/man/man{name[-1]}" / name, text) for name, text in pages().items()),
-        *(
-            File(prefix / "share" / path, shell(cli, {}, PROGRAM, COMPLETION_VARIABLE).source())
-            for path, shell in completions.items()
-        ),
+        *(File(path, shell(cli, {}, PROGRAM, COMPLETION_VARIABLE).source()) for path, shell in completions.items()),
     ]
 
 

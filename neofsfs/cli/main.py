@@ -7,6 +7,7 @@ A subcommand's module is imported only when it is used, and imports heavy librar
 import importlib
 import io
 import os
+import signal
 import sys
 from typing import NoReturn
 
@@ -141,4 +142,6 @@ def main() -> NoReturn:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # names may hold what the locale cannot show
     os.environ.setdefault("GRPC_VERBOSITY", "ERROR")  # or it prints each failed TLS handshake, which we report anyway
+    # Unwinding stops a mount that is still starting, and gives the terminal its cursor and echo back.
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     sys.exit(run(sys.argv[1:]))

@@ -1,6 +1,7 @@
 """Requests about containers and accounts, as opposed to objects."""
 
 import hashlib
+import re
 import time
 import uuid
 from collections.abc import Callable, Mapping
@@ -8,7 +9,7 @@ from decimal import Decimal
 
 from neofsfs.client import status
 from neofsfs.client.context import ClientContext
-from neofsfs.client.errors import AccessDenied, ContainerNotFound, NodeError, Unsupported
+from neofsfs.client.errors import AccessDenied, BadRequest, ContainerNotFound, NodeError, Unsupported
 from neofsfs.client.identity import Grant, signature
 from neofsfs.client.keys import OWNER_ID_SIZE, address_of
 from neofsfs.client.model import ContainerInfo
@@ -116,6 +117,10 @@ class Administration:
         def send(peer: Peer) -> None:
             # Both replies consist of a status alone.
             reply = peer.ask(_SERVICE + method, request.SerializeToString(), pb.SetAttributeResponse, extra=_CHAIN_WAIT)
+            # The contract's verdict is final, and comes wrapped in the chain's own words.
+            if verdict := re.search(r'unhandled exception: "(.+)"', reply.status.message):
+                advice = "; most are fixed when the container is created" if "immutable" in verdict[1] else ""
+                raise BadRequest(f"the network will not change {key}: {verdict[1][:200]}{advice}")
             if reply.status.code not in (status.OK, status.AWAIT_TIMEOUT):
                 raise status.error_for(reply.status, peer.address)
 

@@ -39,6 +39,8 @@ def test_a_container_from_creation_to_deletion(cli, network, home):
     assert r"Note=a\x1b[2J" in container("info", cid)
     assert f"{cid}  lifecycle" in container("list")
 
+    if network.is_real:
+        assert "when the container is created" in container("set-attribute", cid, "Note=b", status=1)
     container("remove-attribute", cid, "S3_SETTINGS")
     assert "S3_SETTINGS" not in container("info", cid)
     assert "in 2 objects; --force" in container("delete", "lifecycle", status=1)

@@ -91,5 +91,6 @@ def test_the_helper_goes_where_mount_looks_and_remove_undoes_it_all(tmp_path):
     arguments = "install", "--prefix", "/usr/local", "--destdir", tmp_path
     run_command(*arguments, home=tmp_path)
     assert sorted(os.listdir(tmp_path / "sbin")) == ["mount.fuse.neofs-mount", "mount.neofs"]
+    assert (tmp_path / "etc/fish/completions/neofs-mount.fish").is_file()
     run_command(*arguments, "--remove", home=tmp_path)
     assert [path for path in tmp_path.rglob("*") if not path.is_dir()] == []

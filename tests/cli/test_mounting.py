@@ -13,6 +13,7 @@ from pathlib import Path
 import pytest
 
 from neofsfs.cli import host, mount_table
+from neofsfs.cli.sync import is_running
 from neofsfs.client.ids import encode_id
 from neofsfs.errors import UserError
 from tests.support.mounts import COMMAND, TIME_LIMIT, Mount, isolated_environment, process_tree, run_command, wait_until
@@ -117,6 +118,16 @@ def test_the_same_command_recovers_a_dead_mount_even_by_name_and_offline(idle, s
         sandbox.start_node(node)
     wait_until(lambda: idle.sync(check=False).returncode == 0)
     assert stored(sandbox, idle) == {"f": DATA}
+
+
+def test_a_command_that_is_terminated_leaves_no_mount_on_its_way(idle, sandbox):
+    environment = isolated_environment(idle.workdir)
+    with sandbox.faults.hang(), subprocess.Popen([*COMMAND, *idle.arguments], env=environment) as command:
+        wait_until((idle.state_dir / "state.db").exists)
+        idle.pid = process_tree(command.pid)[1]
+        command.terminate()
+        assert command.wait(TIME_LIMIT) == 128 + signal.SIGTERM
+        assert not is_running(idle.pid)
 
 
 def test_secrets_stay_private(idle, sandbox):
