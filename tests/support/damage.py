@@ -40,15 +40,13 @@ def await_mutual_reach(network):
 
 def cli_put(network, container_id, data):
     (network.files / "in").write_bytes(data)
-    options = ["--cid", encode_id(container_id), "--attributes", f"FilePath=cli{len(data)}", "--no-progress"]
-    return decode_id(
-        re.search(r"OID: (\w+)", network.cli("object", "put", "--file", network.files / "in", *options))[1]
-    )
+    options = ["--file", network.files / "in", "--attributes", f"FilePath=cli{len(data)}", "--no-progress"]
+    return decode_id(re.search(r"OID: (\w+)", network.object_cli("put", container_id, *options))[1])
 
 
 def cli_get(network, container_id, object_id):
-    address = ["--cid", encode_id(container_id), "--oid", encode_id(object_id)]
-    network.cli("object", "get", *address, "--file", network.files / "out", "--no-progress")
+    options = ["--oid", encode_id(object_id), "--file", network.files / "out", "--no-progress"]
+    network.object_cli("get", container_id, *options)
     return (network.files / "out").read_bytes()
 
 

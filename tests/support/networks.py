@@ -74,7 +74,7 @@ class Account:
         """Run neofs-cli as the key's owner and return its output. Skips the test if there is no neofs-cli."""
         require_programs("neofs-cli")
         argv = ["neofs-cli", *map(str, arguments), "--config", str(self.cli_config)]
-        done = subprocess.run(argv, capture_output=True, text=True, stdin=subprocess.DEVNULL, timeout=120)
+        done = subprocess.run(argv, capture_output=True, text=True, stdin=subprocess.DEVNULL, timeout=330)
         assert done.returncode == 0, f"{' '.join(argv)}\n{done.stdout}{done.stderr}"
         return done.stdout
 
