@@ -145,6 +145,7 @@ class Inodes:
     def delete(self, inode: Inode) -> None:
         self._db.execute("DELETE FROM inode WHERE ino = ?", (inode.ino,))
         self._forget(inode.ino)
+        inode.layers = None  # a rollback no longer reaches it, and the caller may try again
 
     def _forget(self, ino: int) -> None:
         self._alive.pop(ino, None)

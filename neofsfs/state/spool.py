@@ -91,6 +91,7 @@ class Spool:
     def _load(self, layer: Layer) -> Layer:
         try:
             layer.size = os.stat(self.file(layer.id)).st_size
+            layer.floor = min(layer.floor, layer.size)  # a truncation stands even if it could not be recorded
         except FileNotFoundError:
             layer.size = -1  # reading it will fail, which is better than showing zeros
         if layer.floor:

@@ -4,6 +4,7 @@ Correctness never depends on `flush` or `release`. They only start the write del
 uploaded when its changes reach their maximum age.
 """
 
+import contextlib
 import errno
 import itertools
 import logging
@@ -178,4 +179,5 @@ class Files:
     def release_all(self) -> None:
         """For the end of the mount, when the kernel sends no more releases."""
         for number in list(self._handles):
-            self.release(number)
+            with contextlib.suppress(OSError):  # a full disk must not keep the backlog from being sent
+                self.release(number)

@@ -26,7 +26,7 @@ from neofsfs.transfer import jobs
 from neofsfs.vfs.errors import Refusal
 from neofsfs.vfs.guard import check_changeable
 from tests.support.clients import Session, named
-from tests.support.machines import orphaned_children
+from tests.support.machines import PATIENCE, orphaned_children
 
 OBJECT_LIMIT = 8192
 _WRITING = (jobs.Store, jobs.Delete, jobs.Abandon)
@@ -63,7 +63,9 @@ def difference(one, other):
 
 
 class Model:
-    def __init__(self, lab, seed):
+    def __init__(self, lab, seed, full_disks=False):
+        """With `full_disks`, half of what the background work tries to record between the steps fails."""
+        self._disks = random.Random(seed) if full_disks else None
         self._lab, self._faults, self._chance = lab, lab.sandbox.faults, random.Random(seed)
         self._versions = {}  # by size
         self._gone = set()
@@ -93,6 +95,8 @@ class Model:
         for path, data in (await cold.files()).items():
             self._check_bytes(path, data)
         self._check_container()
+        for machine in self._machines:
+            assert not machine.state.spool.layered_inodes("ino NOT IN (SELECT ino FROM inode)")
 
     async def _step(self):
         machine, roll = self._chance.choice(self._machines), self._chance.random()
@@ -108,6 +112,9 @@ class Model:
         else:
             await self._disturb(machine)
         await trio.sleep(self._chance.choice([0, 0, 0.005, 0.03, 0.1]))
+        if self._disks:
+            with machine.full_disk(lambda: self._disks.random() < 0.5):
+                await trio.sleep(0.1)
 
     def _note(self, machine, *words):
         print(f"machine {self._machines.index(machine)}:", *words)
@@ -309,6 +316,9 @@ class Model:
         for _ in range(2):
             for machine in self._machines:
                 await machine.drain()
+                if any(" is full" in failure["error"] for failure in machine.fs.commands.status()["failed"]):
+                    await machine.fs.commands.sync(b"", PATIENCE, lambda *_: None)  # or it takes two minutes
+                    await machine.drain()
                 await self._discard_stranded_edits(machine)
                 await machine.refresh()
         one, other = self._machines

@@ -16,7 +16,7 @@ SEEDS = range(*map(int, os.environ.get("NEOFS_TEST_SEEDS", "0-4").split("-")))
 @pytest.mark.parametrize("seed", SEEDS)
 @in_lab
 async def test_nothing_is_lost_and_all_mounts_converge(lab, seed):
-    await Model(lab, seed).run()
+    await Model(lab, seed, full_disks=seed % 4 == 3).run()
 
 
 @pytest.mark.parametrize(

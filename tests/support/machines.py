@@ -9,6 +9,7 @@ import inspect
 import math
 import os
 import random
+import sqlite3
 import stat
 import threading
 import uuid
@@ -185,6 +186,24 @@ class Machine:
             trio.from_thread.run_sync(lambda: life is self._life and self.strike(), trio_token=token)
 
         return self._lab.sandbox.faults.hook(strike, applied=True, kind=WRITES, skip=skip, times=1)
+
+    @contextlib.contextmanager
+    def full_disk(self, fails=lambda: True):
+        """Each commit for which `fails` says so finds no room."""
+        db, execute = self.state.db, self.state.db.execute
+
+        def failing(query, *parameters):
+            if query == "COMMIT" and fails():
+                error = sqlite3.OperationalError("database or disk is full")
+                error.sqlite_errorcode = sqlite3.SQLITE_FULL
+                raise error
+            return execute(query, *parameters)
+
+        db.execute = failing
+        try:
+            yield
+        finally:
+            db.execute = execute
 
     async def kill(self):
         self.strike()

@@ -215,6 +215,31 @@ async def test_rename_is_not_withdrawn_from_under_a_writer(lab):
 
 
 @in_lab
+async def test_removal_that_a_full_disk_interrupts_leaves_no_layer_behind(lab):
+    machine = await lab.machine(write_delay=3600)
+    await machine.write("a", b"unsent")
+    inode = await machine.find("a")
+    with machine.state.db:
+        machine.state.tree.detach(*machine.state.tree.names_of(inode.ino), inode)
+        machine.state.inodes.save(inode)
+    with machine.full_disk(), pytest.raises(OSError):
+        machine.engine.orphans.release(inode)
+    machine.engine.orphans.release(inode)
+    assert not machine.state.spool.layered_inodes()
+
+
+@in_lab
+async def test_truncation_that_a_full_disk_interrupts_brings_no_bytes_back(lab):
+    _, machine = await two_machines(lab, a=b"0123456789")
+    machine.engine.edits.write_delay = 3600
+    await machine.write("a", b"x", offset=0)
+    with machine.full_disk(), pytest.raises(OSError):
+        await machine.change("a", size=2)
+    await machine.write("a", b"y", offset=4)
+    assert await machine.read("a") in (b"x1\0\0y", b"x123y56789")
+
+
+@in_lab
 async def test_hard_link_whose_upload_lags_shows_the_new_content(lab):
     writer, reader = await two_machines(lab, ("a", "b"), a=b"base")
     with lab.sandbox.faults.hang(kind="put", skip=1) as held:
