@@ -65,6 +65,7 @@ class Database:
         self.commits = 0
         self.rollbacks = 0
         self.after_rollback: Callable[[], None] = lambda: None
+        self.on_commit: list[Callable[[], None]] = []  # steps of the open transaction that could not be rolled back
         self._check_untouched(directory)
         if self._free_bytes() < _BALLAST_SIZE:
             self._ballast.unlink(missing_ok=True)
@@ -142,6 +143,7 @@ class Database:
         self._depth -= 1
         if self._depth:
             return
+        steps, self.on_commit = self.on_commit, []
         if error is None:
             try:
                 self.execute("COMMIT")
@@ -149,17 +151,29 @@ class Database:
                 error = failure
             else:
                 self.commits += 1
+                self._finish(steps)
                 return
         if self._connection.in_transaction:
             self.execute("ROLLBACK")
-        self.rollbacks += 1
-        self.after_rollback()
+        self._reload()
         if not isinstance(error, sqlite3.Error):
             return
         if getattr(error, "sqlite_errorcode", None) == sqlite3.SQLITE_FULL:
             self._ballast.unlink(missing_ok=True)
             raise OSError(errno.ENOSPC, "the disk that holds the state directory is full") from error
         raise error
+
+    def _finish(self, steps: list[Callable[[], None]]) -> None:
+        try:
+            for step in steps:
+                step()
+        except OSError:
+            self._reload()
+            raise
+
+    def _reload(self) -> None:
+        self.rollbacks += 1
+        self.after_rollback()
 
     def value(self, query: str, *parameters: object) -> Any:
         """The first column of the first row, or None."""

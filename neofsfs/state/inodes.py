@@ -83,6 +83,8 @@ class Inodes:
         self.defaults = defaults
         self._alive: weakref.WeakValueDictionary[int, Inode] = weakref.WeakValueDictionary()
         self._recent: cachetools.FIFOCache[int, Inode] = cachetools.FIFOCache(_KEPT_IN_MEMORY)
+        # Closed files whose size and times found no room in the database. They stay in memory until they do.
+        self.unsaved: set[Inode] = set()
         self._last_number: int = db.value("SELECT max(ino) FROM inode") or 0
 
     def new_number(self) -> int:
@@ -142,6 +144,13 @@ class Inodes:
             (inode.mtime, inode.ctime, inode.size, inode.ino),
         )
 
+    def save_unsaved(self) -> None:
+        if self.unsaved:
+            with self._db:
+                for inode in self.unsaved:
+                    self.save_times(inode)
+            self.unsaved.clear()
+
     def delete(self, inode: Inode) -> None:
         self._db.execute("DELETE FROM inode WHERE ino = ?", (inode.ino,))
         self._forget(inode.ino)
@@ -171,7 +180,7 @@ class Inodes:
             written_at = inode.mtime, inode.ctime
             for name, value in zip(_STORED, _values(self._from_row(row)), strict=True):
                 setattr(inode, name, value)
-            if inode.unflushed:  # a write does not save its times
+            if inode.unflushed or inode in self.unsaved:  # a write does not save its times
                 inode.mtime, inode.ctime = written_at
             inode.layers = None
             reloaded.append(inode)

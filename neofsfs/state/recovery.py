@@ -33,8 +33,7 @@ def recover(state: State, boot: str) -> list[Entry]:
             for ino in state.spool.layered_inodes():
                 withdrawn += _undo_unsynced(state, state.inodes[ino], aside)
             _abandon_outgrown_puts(state)
-        if last_boot is not None:
-            _adopt_open_layers(state)
+        _adopt_open_layers(state)
         uploading = {put.ino for put in state.journal.all()}
         for inode in state.inodes.orphans():
             if inode.ino not in uploading:
@@ -60,18 +59,15 @@ def mark_stopped(state: State) -> None:
 
 
 def _adopt_open_layers(state: State) -> None:
-    """Writes and truncations reach a layer's file first, and the database only when the file is closed."""
-    query = "SELECT ino, id, size, floor FROM layer JOIN inode USING (ino) WHERE NOT sealed"
-    for ino, layer_id, size, floor in state.db.execute(query).fetchall():
+    """An open layer's file has the true size. The database learns it at `close`, if it has room."""
+    query = "SELECT ino, id, size FROM layer JOIN inode USING (ino) WHERE NOT sealed"
+    for ino, layer_id, size in state.db.execute(query).fetchall():
         with contextlib.suppress(FileNotFoundError):
             actual = os.stat(state.spool.file(layer_id))
-            if actual.st_size != size or actual.st_size < floor:
+            if actual.st_size != size:
                 inode = state.inodes[ino]
                 inode.size, inode.mtime, inode.ctime = actual.st_size, actual.st_mtime_ns, actual.st_mtime_ns
                 state.inodes.save(inode)
-                top = state.spool.layers(inode)[-1]
-                top.floor = min(floor, inode.size)
-                state.spool.save(top)
 
 
 def _undo_unsynced(state: State, inode: Inode, aside: Path) -> list[Entry]:

@@ -91,7 +91,6 @@ class Spool:
     def _load(self, layer: Layer) -> Layer:
         try:
             layer.size = os.stat(self.file(layer.id)).st_size
-            layer.floor = min(layer.floor, layer.size)  # a truncation stands even if it could not be recorded
         except FileNotFoundError:
             layer.size = -1  # reading it will fail, which is better than showing zeros
         if layer.floor:
@@ -165,15 +164,17 @@ class Spool:
         return written
 
     def can_resize(self, layer: Layer, size: int) -> bool:
-        return size >= layer.size or (layer.synced_size is None and not layer.syncing)
+        """Not below the floor, as the file and the database would have to change at the same instant."""
+        return size >= layer.size or (size >= layer.floor and layer.synced_size is None and not layer.syncing)
 
     def resize(self, layer: Layer, size: int) -> None:
-        os.ftruncate(self._descriptor(layer), size)
+        """Runs in the caller's transaction."""
+        if size >= layer.size:
+            os.ftruncate(self._descriptor(layer), size)
+        else:  # a call that fails must not have destroyed anything
+            self._db.on_commit.append(lambda: os.ftruncate(self._descriptor(layer), size))
         layer.size = size
         layer.changes += 1
-        if size < layer.floor:
-            layer.floor = size
-            self.save(layer)
 
     def read(self, layer: Layer, start: int, end: int) -> bytes:
         data = os.pread(self._descriptor(layer), end - start, start)

@@ -146,6 +146,7 @@ class Durable:
                 if self._state.spool.trash:
                     await self.sync()
             await self.sync_closed()
+            self._state.inodes.save_unsaved()
 
     async def sync_cache_forever(self) -> None:
         while True:

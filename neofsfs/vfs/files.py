@@ -122,9 +122,12 @@ class Files:
     def _settle(self, handle: Handle) -> None:
         inode = handle.inode
         if inode.unflushed and (handle.writes or not inode.writers):
-            with self._state.db:
-                self._state.inodes.save_times(inode)
-                self._engine.edits.postpone(inode)
+            try:
+                with self._state.db:
+                    self._state.inodes.save_times(inode)
+                    self._engine.edits.postpone(inode)
+            except OSError:  # the disk is full, but the bytes are on it and the name is dirty already
+                self._state.inodes.unsaved.add(inode)
             # A shell closes one copy of the descriptor before the command has written anything.
             inode.unflushed = not inode.size and inode.writers > 0
             inode.was_closed = not inode.unflushed

@@ -33,7 +33,10 @@ def test_layers_give_what_was_written_also_after_reopening(tmp_path, seed):
                     expected[position : position + len(data)] = data
                 elif roll < 0.8:
                     size = position if roll < 0.78 else 0
-                    spool.resize(top, size) if top else spool.open_layer(inode, size)
+                    with state.db:
+                        spool.resize(top, size) if top and spool.can_resize(top, size) else spool.open_layer(
+                            inode, size
+                        )
                     spool.drop_covered(inode, None)
                     expected = expected[:size].ljust(size, b"\0")
                 else:

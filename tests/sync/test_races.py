@@ -228,15 +228,31 @@ async def test_removal_that_a_full_disk_interrupts_leaves_no_layer_behind(lab):
     assert not machine.state.spool.layered_inodes()
 
 
+@pytest.mark.parametrize("size", [0, 2, 11])
 @in_lab
-async def test_truncation_that_a_full_disk_interrupts_brings_no_bytes_back(lab):
+async def test_truncation_that_fails_on_a_full_disk_changes_nothing(lab, size):
     _, machine = await two_machines(lab, a=b"0123456789")
     machine.engine.edits.write_delay = 3600
-    await machine.write("a", b"x", offset=0)
+    await machine.write("a", b"more", offset=10)
     with machine.full_disk(), pytest.raises(OSError):
-        await machine.change("a", size=2)
-    await machine.write("a", b"y", offset=4)
-    assert await machine.read("a") in (b"x1\0\0y", b"x123y56789")
+        await machine.change("a", size=size)
+    assert await machine.read("a") == b"0123456789more"
+    await machine.change("a", size=size)
+    await machine.crash()
+    assert await machine.read("a") == b"0123456789more"[:size]
+
+
+@in_lab
+async def test_file_that_is_closed_on_a_full_disk_keeps_its_size(lab):
+    machine = await lab.machine(write_delay=3600)
+    await machine.write("a", b"")
+    handle = machine.fs.files.open(await machine.find("a"), os.O_WRONLY, 0)
+    await machine.fs.files.write(handle, 0, b"content")
+    with machine.full_disk():
+        await machine.fs.files.flush(handle)
+        machine.fs.files.release(handle)
+    assert not await machine.sync()
+    assert lab.stored() == [("a", b"content")]
 
 
 @in_lab
