@@ -1,7 +1,8 @@
 """Deletes an object that may be split, so that none of its children stays behind.
 
 A node applies a root's tombstone only to the children that it can tie to the root, and for that it needs the LINK.
-One that was down during the upload has none, yet may have been handed children since.
+One that was down during the upload has none, yet may have been handed children since. It is given the LINK first.
+If it cannot be, each child gets a tombstone of its own, which is delivered when the node returns.
 """
 
 from collections.abc import Callable
@@ -17,6 +18,8 @@ from neofsfs.client.retention import Retention
 from neofsfs.client.search import Searcher
 from neofsfs.protocol.session_pb2 import OBJECT_PUT
 
+_TOMBSTONES_AT_ONCE = 8
+
 
 class Removal:
     def __init__(self, context: ContainerContext, catalog: Catalog, retention: Retention, searcher: Searcher) -> None:
@@ -27,16 +30,20 @@ class Removal:
 
     def delete(self, object_id: bytes) -> None:
         """Only the root's own tombstone can make this fail: the rest saves space, and hides nothing."""
-        shape = None
+        shape, all_have_link = None, False
         if not self._context.node_seals:
             with suppress(errors.NeoFSError):
                 shape = self._catalog.shape(object_id)
-                self._spread_link(shape)
-        self._retention.delete(object_id)
+                all_have_link = self._spread_link(shape)
+        all_have_tombstone = self._retention.delete(object_id)
         # Nodes refuse to tombstone an EC child by itself.
         if shape and shape.children and not self._context.topology.ec_rules:
             with suppress(errors.NeoFSError):
-                self._sweep(shape.children[0].id)
+                if all_have_link and all_have_tombstone:
+                    self._sweep(shape.children[0].id)
+                else:
+                    children = [child.id for child in shape.children]
+                    self._context.client.workers.each(self._retention.delete, children, _TOMBSTONES_AT_ONCE)
 
     def _on_each_node(self, request: Callable[[Route], bool]) -> list[bool]:
         def attempt(route: Route) -> bool:
@@ -55,12 +62,16 @@ class Removal:
             return False
         return True
 
-    def _spread_link(self, shape: Shape) -> None:
+    def _spread_link(self, shape: Shape) -> bool:
         link, children, objects = shape.link, shape.children, self._context.objects
         if link is None or children is None:
-            return
+            return False
         payload, grant = BytesSource(headers.encode_link(children)), objects.grant(OBJECT_PUT)
-        self._on_each_node(lambda route: self._holds(route, link.id) or bool(objects.put(route, link, payload, grant)))
+
+        def hand_over(route: Route) -> bool:
+            return self._holds(route, link.id) or bool(objects.put(route, link, payload, grant))
+
+        return all(self._on_each_node(hand_over))
 
     def _sweep(self, first: bytes) -> None:
         """For children that were being moved between nodes just as the tombstone arrived."""

@@ -48,15 +48,20 @@ class Retention:
         self._roll_call_due = 0.0
         self._may_owe = True  # an earlier process may have left tombstones that a node missed
 
-    def delete(self, object_id: bytes, *, small: bool = False) -> None:
-        """Each node is asked in turn, except in a run of `small` objects, whose tombstones nodes redeliver."""
+    def delete(self, object_id: bytes, *, small: bool = False) -> bool:
+        """Tells whether every node seems to have the tombstone.
+
+        Each node is asked in turn, except in a run of `small` objects, whose tombstones nodes redeliver.
+        """
+        is_missed = False
         try:
             if self._any_node_down() or not self._bury(object_id, relayed=small and not self._is_roll_call_due()):
-                self._may_owe = True
+                self._may_owe = is_missed = True
                 self._bury(object_id, missed=True)
         except errors.NotFound as error:
             self._searcher.check_absence(error)
         self._catalog.forget(object_id)
+        return not is_missed
 
     def missed_since(self, since: float) -> tuple[set[bytes], bool]:
         """The objects whose tombstones some node missed, and whether the search was complete."""
