@@ -43,6 +43,7 @@ def serve(settings: MountSettings, on_ready: Callable[[], None]) -> int:
     gid = os.getgid() if settings.gid is None else settings.gid
     with State(settings.state_dir, Defaults(uid, gid, settings.umask)) as state:
         state.check_owner(settings.container, settings.subdir)
+        state.is_provisional = state.db.setting("container") is None
         with contextlib.closing(ReadCache(settings.cache_dir, settings.cache_size, boot_id())) as cache:
             protect_pinned(state, cache)
             try:
@@ -125,6 +126,7 @@ class _Mount:
         except RuntimeError as error:
             raise UserError(f"Cannot mount on {self._mountpoint}.\n`neofs-mount doctor` can tell why.") from error
         self._is_serving = True
+        self._engine.state.is_provisional = False
         self._kernel.start()
         gc.freeze()  # the collector need not look at the program's own objects again
 

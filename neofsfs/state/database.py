@@ -19,6 +19,7 @@ from neofsfs.errors import UserError
 from neofsfs.state.schema import APPLICATION_ID, MIGRATIONS
 
 FILE_NAME = "state.db"
+BALLAST_NAME = "ballast"
 _LOCK_PATIENCE = 3.0  # the workers of a killed mount hold the lock for a moment longer
 _BALLAST_SIZE = 4 << 20
 _FULL_CHECK_MAX = 64 << 20  # checking a larger database would slow mounting; its damage shows when it is met
@@ -41,7 +42,7 @@ def lock_directory(directory: Path) -> int:
                 os.close(descriptor)
                 raise UserError(
                     f"The state directory {directory} is in use by another mount, or by one that is still uploading.\n"
-                    "Unmount that one, or give this one its own --state-dir."
+                    "Unmount that one first. Two mounts at once need a --state-dir each."
                 ) from None
             time.sleep(0.05)
         else:
@@ -60,7 +61,7 @@ class Database:
 
     def __init__(self, directory: Path) -> None:
         self._path = directory / FILE_NAME
-        self._ballast = directory / "ballast"
+        self._ballast = directory / BALLAST_NAME
         self._depth = 0
         self.commits = 0
         self.rollbacks = 0

@@ -9,7 +9,7 @@ from neofsfs.client.ids import encode_id
 from neofsfs.errors import UserError
 from neofsfs.mapping import names
 from neofsfs.mapping.rows import DIRECTORY
-from neofsfs.state.database import Database, lock_directory
+from neofsfs.state.database import BALLAST_NAME, FILE_NAME, Database, lock_directory
 from neofsfs.state.inodes import ROOT, Defaults, Inode, Inodes
 from neofsfs.state.journal import Journal
 from neofsfs.state.objects import Known, Objects, Role
@@ -24,6 +24,7 @@ def boot_id() -> str:
 class State:
     def __init__(self, directory: Path, defaults: Defaults) -> None:
         self.directory = directory
+        self.is_provisional = False  # claimed by a mount that has not come up, so nothing in it is precious
         self.lock_fd = lock_directory(directory)
         try:
             self.db = Database(directory)
@@ -43,6 +44,9 @@ class State:
     def __exit__(self, *_: object) -> None:
         self.spool.close()
         self.db.close()
+        if self.is_provisional:
+            for name in (FILE_NAME, f"{FILE_NAME}-wal", BALLAST_NAME):
+                (self.directory / name).unlink(missing_ok=True)
         os.close(self.lock_fd)
 
     def _reload(self) -> None:

@@ -179,8 +179,10 @@ def test_a_state_directory_keeps_its_unsent_files_from_another_network(sandbox, 
 def test_a_subdirectory_of_a_named_container(sandbox, mount_as):
     container = sandbox.create_container(attributes={"Name": "photos"})
     sandbox.seed(container, [({"FilePath": path}, path.encode()) for path in ("2026/a", "2026-old/b", "c")])
-    assert "no directory 'typo'" in refusal(mount_as(sandbox, "photos:/typo"))
-    with mount_as(sandbox, "photos:/2026") as mount:
+    mount = mount_as(sandbox, "photos:/typo")
+    assert "no directory 'typo'" in refusal(mount)
+    mount.container = "photos:/2026"  # the failed attempt has not claimed the state directory
+    with mount:
         assert os.listdir(mount.path) == ["a"]
         (mount.path / "a").rename(mount.path / "new")
         mount.sync()
