@@ -1,9 +1,9 @@
 """One container's objects: the public face of searching, reading, writing and deleting."""
 
 import threading
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 from neofsfs.client import administration, headers, permissions
 from neofsfs.client.administration import Administration
@@ -18,6 +18,7 @@ from neofsfs.client.legacy_search import LegacySearcher
 from neofsfs.client.model import BadCopy, ContainerInfo, Filter, ObjectHeader, SearchPage, Source
 from neofsfs.client.notebook import Notebook
 from neofsfs.client.objects import ObjectService
+from neofsfs.client.pieces import Run
 from neofsfs.client.reading import Reader
 from neofsfs.client.removal import Removal
 from neofsfs.client.retention import Retention
@@ -93,26 +94,20 @@ class Container:
         header = headers.summary((catalog.fresh(object_id) if fresh else catalog.shape(object_id)).signed)
         return header._replace(attributes=self._client.pool.dialect.respell(header.attributes))
 
-    def read(self, object_id: bytes, size: int, offset: int, length: int, out: BinaryIO) -> int:
-        """Writes a run of bytes that covers the range, and returns the object offset of its first byte.
+    def runs(self, object_id: bytes, size: int, offset: int, length: int, *, strict: bool = True) -> Iterator[Run]:
+        """Adjacent runs that cover at least the range. `size` is what the caller believes the object's size to be.
 
-        `size` is what the caller believes the object's size to be. The bytes count only once this returns.
+        Unless `strict`, a range that no hash covers is given unchecked instead of being widened to a large piece.
         """
-        wanted, first = _clamp(size, offset, length), offset
-        for start, data in self._parts.reader.runs(object_id, size, wanted) if wanted else ():
-            first = min(first, start)
-            while data:
-                data = data[out.write(data) :]
-        return first
+        if offset < 0 or length < 0:
+            raise BadRequest(f"cannot read {length} bytes at offset {offset}")
+        wanted = range(offset, min(size, offset + length))
+        return self._parts.reader.runs(object_id, size, wanted, strict=strict) if wanted else iter(())
 
-    def read_checked(self, object_id: bytes, size: int, offset: int, length: int) -> bytes:
-        """Exactly that range, and never unchecked. For bytes that will be signed anew, which would hide damage."""
-        wanted = _clamp(size, offset, length)
-        return self._parts.reader.checked(object_id, size, wanted) if wanted else b""
-
-    def checks_ranges(self, object_id: bytes, size: int) -> bool:
-        """Whether all that `read` has ever given of this object was checked, whatever the settings."""
-        return self._parts.reader.checks_ranges(object_id, size)
+    def read(self, object_id: bytes, size: int, offset: int, length: int, *, strict: bool = True) -> bytes:
+        """Exactly that range, as far as the object reaches."""
+        wanted = range(offset, offset + length)
+        return b"".join(run.cut(wanted).data for run in self.runs(object_id, size, offset, length, strict=strict))
 
     def try_reading(self, sizes: Mapping[bytes, int]) -> dict[bytes, bytearray]:
         """Several small objects, whole and verified, at little cost. Whatever is left out needs `read`."""
@@ -180,9 +175,3 @@ class Container:
     def _load(self) -> _Parts:
         self._loaded = self._loaded or _Parts(self.id, self._administration.get(self.id), self._client)
         return self._loaded
-
-
-def _clamp(size: int, offset: int, length: int) -> range:
-    if offset < 0 or length < 0:
-        raise BadRequest(f"cannot read {length} bytes at offset {offset}")
-    return range(offset, min(size, offset + length))

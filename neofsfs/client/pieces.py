@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
+from typing import NamedTuple
 
 from neofsfs.client import blocks
 from neofsfs.client.errors import Corrupt
@@ -23,6 +24,16 @@ class WrongSize(Exception):
         super().__init__(
             f"object {encode_id(signed.id)} has {signed.size} bytes, not the {believed} it was listed with"
         )
+
+
+class Run(NamedTuple):
+    offset: int  # in the object
+    data: memoryview
+    checked: bool = True
+
+    def cut(self, span: range) -> "Run":
+        inside = overlap(span, self.offset, len(self.data))
+        return Run(self.offset + inside.start, self.data[inside.start : inside.stop], self.checked)
 
 
 class Piece:

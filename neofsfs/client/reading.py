@@ -5,7 +5,7 @@ A split object is read child by child. Children may be split again, as the S3 ga
 
 import threading
 from bisect import bisect_right
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, suppress
 from functools import partial
 
@@ -19,12 +19,10 @@ from neofsfs.client.headers import Signed
 from neofsfs.client.holders import Holders
 from neofsfs.client.ids import encode_id
 from neofsfs.client.objects import IsSplit, Route
-from neofsfs.client.pieces import WIDEST_CHECK, Piece, WrongSize, block_hashes, overlap, widen
+from neofsfs.client.pieces import WIDEST_CHECK, Piece, Run, WrongSize, block_hashes, overlap, widen
 from neofsfs.client.race import REFUSALS
 from neofsfs.client.reassembly import Reassembly, SharedFetches
 from neofsfs.client.workers import SharedCalls
-
-Run = tuple[int, memoryview]  # bytes, and their offset in the object
 
 MAX_NESTING = 4
 _LIKELY_SPLIT = 16 << 20
@@ -54,22 +52,6 @@ class Reader:
             yield from self._object(object_id, size, wanted, strict or self._client.settings.verify_strict, 0)
         except WrongSize as error:
             raise errors.Corrupt(str(error)) from None
-
-    def checked(self, object_id: bytes, size: int, wanted: range) -> bytes:
-        return b"".join(_cut(self.runs(object_id, size, wanted, strict=True), wanted))
-
-    def checks_ranges(self, object_id: bytes, size: int, depth: int = 0) -> bool:
-        """Whether `runs` checks every range even if it is not `strict`."""
-        if size <= WIDEST_CHECK:
-            return True
-        shape = self._catalog.shape(object_id)
-        if shape.children is None:
-            return block_hashes(shape.signed) is not None
-        if _narrow_hashes(shape.signed):
-            return True
-        # One writer made all the children, so the largest speaks for them.
-        largest = max(shape.children, key=lambda child: child.size)
-        return depth < MAX_NESTING and self.checks_ranges(largest.id, largest.size, depth + 1)
 
     def try_many(self, sizes: Mapping[bytes, int]) -> dict[bytes, bytearray]:
         """The small objects that one quick request each brings whole and verified. `runs` can get the others.
@@ -131,10 +113,10 @@ class Reader:
             if not hashes.matches(start, data):
                 # Whole children can be checked by themselves, which also finds the bad copy.
                 data = self._exactly(shape, window, strict=True, depth=depth)
-            yield start, data
+            yield Run(start, data)
 
     def _exactly(self, shape: Shape, span: range, strict: bool, depth: int) -> memoryview:
-        cuts = _cut(self._children(shape, span, strict, depth), span)
+        cuts = [run.cut(span).data for run in self._children(shape, span, strict, depth)]
         return cuts[0] if len(cuts) == 1 else memoryview(b"".join(cuts))
 
     def _children(self, shape: Shape, wanted: range, strict: bool, depth: int) -> Iterator[Run]:
@@ -144,8 +126,8 @@ class Reader:
             if child.offset >= wanted.stop:
                 return
             if inside := overlap(wanted, child.offset, child.size):
-                for offset, data in self._object(child.id, child.size, inside, strict, depth + 1):
-                    yield child.offset + offset, data
+                for run in self._object(child.id, child.size, inside, strict, depth + 1):
+                    yield run._replace(offset=child.offset + run.offset)
 
     def _piece(self, piece: Piece, wanted: range, strict: bool) -> Run:
         with self._lock:
@@ -164,13 +146,15 @@ class Reader:
             return self._whole(piece, wanted)
         if piece.plan(wanted, strict) == piece.whole:  # the header proved the guess wrong
             return self._whole(piece, wanted)
-        return span.start, memoryview(data)
+        return Run(span.start, memoryview(data), piece.can_check(span))
 
     def _whole(self, piece: Piece, wanted: range) -> Run:
         """A large piece that is fetched only to check a range of it, is fetched once for all of its ranges."""
         if wanted == piece.whole or piece.size <= WIDEST_CHECK:
-            return 0, memoryview(self._fetch(piece, piece.whole))
-        return 0, memoryview(self._learning.run((piece.id, piece.size), partial(self._learn, piece)))
+            return Run(0, memoryview(self._fetch(piece, piece.whole)))
+        fetcher, data = self._learning.run((piece.id, piece.size), lambda: (piece, self._learn(piece)))
+        run = Run(0, memoryview(data))
+        return run if fetcher is piece else run.cut(wanted)  # only one caller need keep all of it
 
     def _learn(self, piece: Piece) -> bytes | bytearray:
         data = self._fetch(piece, piece.whole)
@@ -245,11 +229,3 @@ class Reader:
 def _narrow_hashes(root: Signed) -> BlockHashes | None:
     hashes = block_hashes(root)
     return hashes if hashes and hashes.block_size <= WIDEST_CHECK else None
-
-
-def _cut(runs: Iterable[Run], span: range) -> list[memoryview]:
-    cuts = []
-    for offset, data in runs:
-        inside = overlap(span, offset, len(data))
-        cuts.append(data[inside.start : inside.stop])
-    return cuts

@@ -48,11 +48,11 @@ class Kernel:
         self._stale_pages.discard(ino)
         return not is_stale
 
-    def entries_changed(self, directory: int) -> None:
-        self._stale_pages.add(directory)
+    def expire_pages(self, ino: int) -> None:
+        self._stale_pages.add(ino)
 
     def entry_changed(self, parent: int, name: bytes) -> None:
-        self.entries_changed(parent)
+        self.expire_pages(parent)
         if self._is_mounted:
             self._pending[parent] += 1
             self._names.put((parent, name))
@@ -63,7 +63,7 @@ class Kernel:
                 pyfuse3.invalidate_inode(InodeT(ino), attr_only=True)
 
     def content_changed(self, ino: int) -> None:
-        self._stale_pages.add(ino)
+        self.expire_pages(ino)
         self.stale_size.add(ino)
 
     async def caught_up(self, directory: int | None, patience: float) -> None:

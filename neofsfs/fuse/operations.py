@@ -215,7 +215,7 @@ class Operations(pyfuse3.Operations):
         if parent_inode_old != parent_inode_new:
             for place in (old, new):
                 if (entry := self._tree.get(place.directory.ino, place.name)) and entry.is_dir:
-                    self._kernel.entries_changed(entry.ino)  # its ".."
+                    self._kernel.expire_pages(entry.ino)  # its ".."
 
     @handler
     async def open(self, inode: InodeT, flags: FlagT, ctx: RequestContext) -> FileInfo:

@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import hashlib
 import os
 import time
 from collections.abc import Sequence
@@ -35,11 +36,21 @@ class Stored(NamedTuple):
     id: bytes
     size: int
     foreign: bool
+    strict: bool = True  # otherwise unchecked bytes will do, where checking would mean fetching a large piece
 
     @classmethod
-    def base_of(cls, inode: Inode) -> "Stored":
+    def base_of(cls, inode: Inode, *, strict: bool = True) -> "Stored":
         assert inode.base
-        return cls(inode.base, inode.base_size, bool(inode.base_flags & FOREIGN))
+        return cls(inode.base, inode.base_size, bool(inode.base_flags & FOREIGN), strict)
+
+    @property
+    def unchecked_key(self) -> bytes:
+        """Unchecked runs are cached as if of another object, where no upload, pin or strict reader finds them."""
+        return hashlib.sha256(self.id).digest()
+
+    @property
+    def keys(self) -> tuple[bytes, ...]:
+        return (self.id,) if self.strict else (self.id, self.unchecked_key)
 
 
 @dataclass(eq=False)
@@ -52,11 +63,16 @@ class _Download:
 class _Reader:
     """Takes its bytes as each run lands, because a small cache may evict one before the next arrives."""
 
-    def __init__(self, start: int, end: int) -> None:
+    def __init__(self, stored: Stored, start: int, end: int) -> None:
+        self._keys = stored.keys
         self.missing: list[Range] = [(start, end)]
         self.pieces: dict[int, bytes] = {}
 
-    def collect(self, cache: ReadCache, object_id: bytes) -> None:
+    def collect(self, cache: ReadCache) -> None:
+        for key in self._keys:
+            self._collect(cache, key)
+
+    def _collect(self, cache: ReadCache, object_id: bytes) -> None:
         wanted, self.missing = self.missing, []
         for part in wanted:
             for first, last, is_gap in Ranges(cache.gaps(object_id, *part)).split(*part):
@@ -92,11 +108,11 @@ class Downloads:
     async def read(self, stored: Stored, start: int, end: int) -> bytes:
         if (data := self._cache.read(stored.id, start, end)) is not None:
             return data
-        reader = _Reader(start, end)
+        reader = _Reader(stored, start, end)
         self._readers.setdefault(stored.id, []).append(reader)
         try:
             for _ in range(_ATTEMPTS):
-                reader.collect(self._cache, stored.id)
+                reader.collect(self._cache)
                 if not reader.missing:
                     return b"".join(reader.pieces[offset] for offset in sorted(reader.pieces))
                 await self.fetch(stored, reader.missing[0][0], reader.missing[-1][1])
@@ -129,6 +145,8 @@ class Downloads:
 
     def prefetch(self, stored: Stored, start: int, end: int) -> int:
         """Starts fetching as much as the mount's one budget allows, and gives the offset reached."""
+        if stored.foreign and stored.id not in self._units:
+            return start  # its first range tells in what units it can be checked
         for first, last in self._missing(stored, start, end):
             if not self._may_prefetch():
                 return first
@@ -149,13 +167,17 @@ class Downloads:
                 self._jobs += 1
                 self._tasks.start(self._download_many, batch)
 
+    def unchecked(self, stored: Stored) -> list[Run]:
+        return self._cache.runs(stored.unchecked_key)
+
     def _may_prefetch(self) -> bool:
         return self._bytes < self.ahead_max and self._jobs < _AHEAD_JOBS_MAX and self._link.online
 
     def _unit(self, stored: Stored) -> int:
         if stored.size <= (_WHOLE_FOREIGN if stored.foreign else _WHOLE_OURS):
             return stored.size
-        return self._units.get(stored.id, BLOCK)
+        unit = self._units.get(stored.id, BLOCK)
+        return unit if stored.strict or unit <= PIECE else BLOCK
 
     def _missing(self, stored: Stored, start: int, end: int) -> list[Range]:
         end = min(end, stored.size)
@@ -163,10 +185,11 @@ class Downloads:
             return []
         unit = self._unit(stored)
         piece = max(unit, min(PIECE, self.ahead_max) // unit * unit)
-        running = Ranges((download.start, download.end) for download in self._running.get(stored.id, ()))
+        to_be_had = [*self._running.get(stored.id, ()), *(() if stored.strict else self.unchecked(stored))]
+        elsewhere = Ranges((each.start, each.end) for each in to_be_had)
         missing = []
         for gap in self._cache.gaps(stored.id, *align(start, end, unit, stored.size)):
-            for first, last in running.gaps(*gap):
+            for first, last in elsewhere.gaps(*gap):
                 while first < last:
                     stop = min(last, first - first % piece + piece)
                     missing.append((first, stop))
@@ -193,7 +216,7 @@ class Downloads:
         self._bytes -= download.end - download.start
         download.flight.landed.set()
         for reader in self._readers.get(stored.id, ()):
-            reader.collect(self._cache, stored.id)
+            reader.collect(self._cache)
 
     async def _download_many(self, batch: dict[Stored, _Download]) -> None:
         """What the cheap try does not bring goes the usual way, which retries and knows what a failure means."""
@@ -223,12 +246,17 @@ class Downloads:
             self._land(stored, download)
 
     async def _bring(self, stored: Stored, start: int, length: int, file: str) -> bool:
-        fetched = await self._link.call(Fetch(stored.id, stored.size, start, length, file, stored.foreign))
-        if fetched.length > length and length <= BLOCK:
+        widest = max(PIECE, self._cache.limit // 4)
+        job = Fetch(stored.id, stored.size, start, length, file, stored.foreign, stored.strict, widest)
+        fetched = await self._link.call(job)
+        if fetched.length >= 2 * length:
             self._units[stored.id] = fetched.length
+        elif stored.foreign and fetched.checked:
+            self._units.setdefault(stored.id, BLOCK)
         if fetched.data is not None and file:
             self._cache.give_up(4 * fetched.length)
-        return self._take_in(Run(stored.id, fetched.start, fetched.start + fetched.length, fetched.data), file)
+        key = stored.id if fetched.checked else stored.unchecked_key
+        return self._take_in(Run(key, fetched.start, fetched.start + fetched.length, fetched.data), file)
 
     def _take_in(self, run: Run, file: str) -> bool:
         if self._cache.add(run, file):

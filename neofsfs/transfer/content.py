@@ -5,7 +5,6 @@ Zeros come only from ranges that nothing covers. A range that should be somewher
 
 import bisect
 import errno
-import io
 import os
 import threading
 from collections.abc import Iterator, Sequence
@@ -139,15 +138,9 @@ class BaseBlocks:
 
     def _download(self, base: Base, offset: int, length: int) -> bytes:
         try:
-            return read_range(self._container, base.id, base.size, offset, length)
+            return self._container.read(base.id, base.size, offset, length)
         except AlreadyRemoved:
             raise BaseGone(f"object {encode_id(base.id)}, which holds part of this file, has been deleted") from None
-
-
-def read_range(container: Container, object_id: bytes, size: int, offset: int, length: int) -> bytes:
-    out = io.BytesIO()
-    skip = offset - container.read(object_id, size, offset, length, out)
-    return out.getvalue()[skip : skip + length]
 
 
 class ContentSource:

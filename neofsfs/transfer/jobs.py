@@ -4,6 +4,7 @@ A job fails with a NeoFSError, with OSError for a local file, or with one of the
 """
 
 import enum
+import math
 from dataclasses import dataclass, field
 from typing import Any, Generic, NamedTuple, TypeVar
 
@@ -144,12 +145,14 @@ class Fetched(NamedTuple):
     start: int
     length: int
     data: bytes | None = None  # the bytes themselves, if the file could not be written
+    checked: bool = True
 
 
 @dataclass
 class Fetch(Job[Fetched]):
-    """Writes one verified run that covers the range to the new file `file`, which is gone after a failure.
+    """Writes one run that covers the range to the new file `file`, which is gone after a failure.
 
+    Whatever else had to be fetched to check the range is written too, unless that is more than `widest`.
     Raises Encrypted for a `foreign` object that is.
     """
 
@@ -159,6 +162,8 @@ class Fetch(Job[Fetched]):
     length: int
     file: str
     foreign: bool
+    strict: bool = True  # as for `Container.runs`
+    widest: float = math.inf
 
 
 @dataclass

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from neofsfs.client.container import Container
 from neofsfs.client.ids import encode_id
 from neofsfs.mapping.attributes import is_encrypted
-from neofsfs.transfer.content import BLOCK_SIZE, ContentSource, Segment, read_range
+from neofsfs.transfer.content import BLOCK_SIZE, ContentSource, Segment
 from neofsfs.transfer.jobs import Encrypted, Fetch, Fetched, FetchMany
 
 
@@ -22,14 +22,18 @@ def fetch(container: Container, job: Fetch) -> Fetched:
 
 
 def _read(container: Container, job: Fetch) -> Fetched:
+    wanted = range(job.offset, job.offset + job.length)
+    runs = list(container.runs(job.id, job.size, job.offset, job.length, strict=job.strict))
+    checked = all(run.checked for run in runs)
+    kept = runs if sum(len(run.data) for run in runs) <= job.widest else [run.cut(wanted) for run in runs]
     try:
-        with open(job.file, "w+b", opener=_open_private) as file:
-            start = container.read(job.id, job.size, job.offset, job.length, file)
-            return Fetched(start, file.seek(0, os.SEEK_END))
+        with open(job.file, "wb", opener=_open_private) as file:
+            file.writelines(run.data for run in kept)
+            return Fetched(kept[0].offset if kept else job.offset, file.tell(), None, checked)
     except OSError:
         _remove(job.file)
-    data = read_range(container, job.id, job.size, job.offset, job.length)
-    return Fetched(job.offset, len(data), data)
+    data = b"".join(run.cut(wanted).data for run in runs)
+    return Fetched(job.offset, len(data), data, checked)
 
 
 def fetch_many(container: Container, job: FetchMany) -> list[bool]:

@@ -79,6 +79,13 @@ class Files:
 
     async def write(self, number: int, offset: int, data: bytes) -> int:
         inode = self._handles[number].inode
+        try:
+            return await self._write(inode, offset, data)
+        except OSError:
+            self._engine.watcher.content_changed(inode.ino)  # the kernel keeps the refused bytes in its pages
+            raise
+
+    async def _write(self, inode: Inode, offset: int, data: bytes) -> int:
         await self._space.reserve(len(data))
         layer = self._spool.top(inode)
         if layer is None:

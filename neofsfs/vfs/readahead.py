@@ -3,7 +3,8 @@
 from neofsfs.state.ranges import Range
 
 _REORDERING = 2 << 20  # the kernel's own read-ahead arrives a little out of order
-_STARTS_AFTER = 256 << 10  # a peek at a file's head, as `file` takes, costs no more than one block
+_STARTS_AFTER = 256 << 10  # a peek at a file's head, as a thumbnailer takes, costs no more than one block
+_LONG_RUN = 4 << 20
 _GROWTH = 16
 _STEP = 4 << 20
 
@@ -18,6 +19,13 @@ class Stream:
         self._run_start = self._position = 0
         self._run_bytes = 0
         self.requested = 0  # the caller moves it to where fetching got
+        self.unchecked: dict[Range, bytes] = {}  # the caller notes the hashes of what this run was given unchecked
+        self.was_misled = False  # some of that has proved wrong
+
+    @property
+    def is_thorough(self) -> bool:
+        """Whether the program seems to want so much of the file that fetching whole pieces wastes little."""
+        return self._run_bytes > (_LONG_RUN if self._run_start else _STARTS_AFTER)
 
     def ahead(self, start: int, end: int, window_max: int) -> Range | None:
         """Notes a read, and gives the range to fetch ahead of it."""
@@ -25,7 +33,7 @@ class Stream:
         is_dense = end - self._run_start <= 2 * (self._run_bytes + end - start) + _REORDERING // 2
         if abs(start - self._position) > _REORDERING or not is_dense:
             self._run_start = self._position = self.requested = start
-            self._run_bytes = 0
+            self._run_bytes, self.unchecked = 0, {}
         self._position = max(self._position, end)
         self._run_bytes += end - start
         if self._run_bytes <= _STARTS_AFTER or self._run_bytes == end - start:

@@ -2,10 +2,12 @@
 
 import contextlib
 import errno
+import hashlib
 import stat
 import time
 
-from neofsfs.client.errors import NeoFSError, NotFound
+from neofsfs.client.errors import Corrupt, NeoFSError, NotFound
+from neofsfs.client.ids import encode_id
 from neofsfs.mapping import attributes
 from neofsfs.state.inodes import Inode
 from neofsfs.state.spool import locate
@@ -42,11 +44,7 @@ class Reading:
         if start >= end:
             return b""
         if not layers:
-            stored = Stored.base_of(inode)
-            if ahead := stream.ahead(start, end, self._downloads.ahead_max):
-                self._downloads.request(stored, start, end)
-                stream.requested = self._downloads.prefetch(stored, *ahead)
-            return await self._downloads.read(stored, start, end)
+            return await self._read_stored(inode, stream, start, end)
         parts = locate(layers, start, end)
         # The layers can change during a wait, so they are read first.
         local = [self._spool.read(layer, first, last) if layer else None for first, last, layer in parts]
@@ -57,6 +55,35 @@ class Reading:
                 for part, data in zip(parts, local, strict=True)
             ]
         return b"".join(filter(None, local))
+
+    async def _read_stored(self, inode: Inode, stream: Stream, start: int, end: int) -> bytes:
+        """Some large objects can be checked only piece by piece, which is too much to fetch for a glance at them."""
+        downloads, stored = self._downloads, Stored.base_of(inode)
+        ahead = stream.ahead(start, end, downloads.ahead_max)
+        is_glance = not (stream.is_thorough or self._engine.settings.client.verify_strict)
+        if ahead and not (is_glance and stored.foreign):
+            downloads.request(stored, start, end)
+            stream.requested = downloads.prefetch(stored, *ahead)
+        elif is_glance:
+            data = await downloads.read(stored._replace(strict=False), start, end)
+            if not downloads.unchecked(stored):
+                return data
+            if not stream.is_thorough:
+                stream.unchecked[start, end] = hashlib.sha256(data).digest()
+                self._engine.watcher.expire_pages(inode.ino)
+                return data
+        data = await downloads.read(stored, start, end)
+        if stream.unchecked or stream.was_misled:
+            await self._check_glances(stored, stream)
+        return data
+
+    async def _check_glances(self, stored: Stored, stream: Stream) -> None:
+        """A copy begins as a glance does. If that was given wrong bytes, the copy must not succeed."""
+        for span, digest in list(stream.unchecked.items()):
+            stream.was_misled |= hashlib.sha256(await self._downloads.read(stored, *span)).digest() != digest
+            stream.unchecked.pop(span, None)
+        if stream.was_misled:
+            raise Corrupt(f"an earlier read of object {encode_id(stored.id)} met a damaged copy; open the file again")
 
     async def target(self, inode: Inode) -> bytes:
         if inode.target is not None:

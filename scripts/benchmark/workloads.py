@@ -1,7 +1,6 @@
 """The rows of the main table, for a mount, for neofs-cli and for our client with no filesystem."""
 
 import contextlib
-import io
 import json
 import os
 import re
@@ -163,9 +162,7 @@ def bare_client_rows(turn: Round, network: Network, container: str, data: Data) 
             ids[path] = store.put(header, BytesSource(content), epoch=epoch)
 
         def read(path: str, size: int, offset: int, length: int) -> bytes:
-            out = io.BytesIO()
-            start = store.read(ids[path], size, offset, length, out)
-            return out.getvalue()[offset - start : offset - start + length]
+            return store.read(ids[path], size, offset, length)
 
         def read_piece(offset: int) -> bool:
             return large.startswith(read("large", LARGE_SIZE, offset, _PIECE), offset)

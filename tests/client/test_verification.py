@@ -77,13 +77,13 @@ def test_checked_ranges_without_block_hashes_cost_one_whole_fetch(sandbox, conne
     (object_id,) = sandbox.seed(container_id, [({"FileName": "foreign"}, LARGE)])
     reader = connect(sandbox, container_id)
     child, nodes = second_child(reader, object_id)
-    assert reader.container.read_checked(object_id, len(LARGE), SPOT + 300_000, 7) == LARGE[SPOT + 300_000 :][:7]
+    assert reader.container.read(object_id, len(LARGE), SPOT + 300_000, 7) == LARGE[SPOT + 300_000 :][:7]
     with sandbox.faults.flip_byte(child, node=sandbox.endpoints.index(nodes[0]), offset=200_000):
         before = reader.client.statistics().downloaded_bytes
-        assert reader.container.read_checked(object_id, len(LARGE), SPOT - 5, 10) == LARGE[SPOT - 5 : SPOT + 5]
+        assert reader.container.read(object_id, len(LARGE), SPOT - 5, 10) == LARGE[SPOT - 5 : SPOT + 5]
         assert reader.client.statistics().downloaded_bytes - before <= 3 * (128 << 10)
         assert reader.blamed() == {nodes[0]}
-        assert connect(sandbox, container_id).container.read_checked(object_id, len(LARGE), 1, 1 << 30) == LARGE[1:]
+        assert connect(sandbox, container_id).container.read(object_id, len(LARGE), 1, 1 << 30) == LARGE[1:]
 
 
 @pytest.mark.usefixtures("narrow_checks")
@@ -101,11 +101,16 @@ def test_no_range_goes_unchecked_once_a_copy_is_known_to_be_damaged(sandbox, con
 def test_it_is_known_whose_ranges_are_checked(sandbox, connect):
     container_id = sandbox.create_container()
     session = connect(sandbox, container_id)
+
+    def is_checked(object_id, size):
+        (run,) = session.container.runs(object_id, size, 7, 9, strict=False)
+        return run.checked
+
     for size in (1000, 500_000, len(LARGE)):
         (foreign,) = sandbox.seed(container_id, [({"FileName": "foreign"}, LARGE[:size])])
-        assert session.container.checks_ranges(foreign, size) == (size == 1000)
+        assert is_checked(foreign, size) == (size == 1000)
         for split in ("client", "dynamic"):
-            assert session.container.checks_ranges(connect(sandbox, container_id, split=split).put(LARGE[:size]), size)
+            assert is_checked(connect(sandbox, container_id, split=split).put(LARGE[:size]), size)
 
 
 @pytest.mark.usefixtures("narrow_checks")

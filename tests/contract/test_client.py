@@ -1,7 +1,6 @@
 """The client's API behaves the same on every dialect of the sandbox and on real nodes."""
 
 import hashlib
-import io
 import json
 import random
 import uuid
@@ -60,9 +59,7 @@ def put(client, container_id, attributes, data=b"data", **options):
 
 
 def read(container, object_id, size, offset=0, length=None):
-    length, out = size if length is None else length, io.BytesIO()
-    start = container.read(object_id, size, offset, length, out)
-    return out.getvalue()[offset - start :][:length]
+    return container.read(object_id, size, offset, size if length is None else length, strict=False)
 
 
 def listing(container, prefix=""):

@@ -83,3 +83,17 @@ def test_eviction_never_touches_unsent_files(sandbox, container, make_mount):
     assert files_in(mount.path) == files and in_neofs(sandbox, mount) == remote
     mount.sync()
     assert in_neofs(sandbox, mount) == files
+
+
+def test_refused_bytes_are_not_read_back(make_mount, small_disk):
+    disk = small_disk(20)
+    mount = make_mount(*HELD_BACK, state_dir=disk / "state")
+    files = write_all(mount, {"file": b"before"})
+    mount.sync()
+    with open(mount.path / "file", "r+b", buffering=0) as file:
+        assert file.read() == b"before"
+        file.seek(0)
+        fill(disk / "hog")
+        with fails_with(errno.ENOSPC):
+            file.write(b"after")
+    assert files_in(mount.path) == files

@@ -1,6 +1,5 @@
 """Shorthands for tests of the client."""
 
-import io
 import random
 import time
 import uuid
@@ -52,10 +51,7 @@ class Session:
         return self.container.put(attributes or named("file"), BytesSource(data), **options)
 
     def read(self, object_id, size, offset=0, length=None):
-        length, out = size if length is None else length, io.BytesIO()
-        start = offset - self.container.read(object_id, size, offset, length, out)
-        assert start >= 0
-        return out.getvalue()[start : start + length]
+        return self.container.read(object_id, size, offset, size if length is None else length, strict=False)
 
     def listing(self, prefix=""):
         """The IDs of the files, which must come from a complete search."""

@@ -50,7 +50,8 @@ def test_the_life_of_a_file(bucket):
         assert (connection.container.id, connection.write_refusal) == (bucket.id, None)
         assert len(workers.pids) == 1
         sent = []
-        first = await workers.run(store(bucket, b"d/a", spooled(bucket), b"g" * 16), progress=sent.append)
+        with bucket.sandbox.faults.delay(0.2, kind="put", times=1):  # a quick job reports no progress
+            first = await workers.run(store(bucket, b"d/a", spooled(bucket), b"g" * 16), progress=sent.append)
         assert sent and sent[-1] <= len(DATA)
         base = jobs.Base(first, len(DATA), [(0, len(DATA))], [])
         patched = jobs.Content(len(DATA), [jobs.Piece(5, 2, bucket.file(b"hi"), 0)], base)
@@ -64,11 +65,11 @@ def test_the_life_of_a_file(bucket):
         assert (await workers.run(jobs.Head(first))).size == len(DATA)
         assert (await workers.run(jobs.Describe(first)))["size"] == len(DATA)
         assert await workers.run(jobs.Audit(first)) == []
-        start, length, _ = await workers.run(jobs.Fetch(first, len(DATA), 1_500_000, 9, out := bucket.file(), False))
+        start, length, *_ = await workers.run(jobs.Fetch(first, len(DATA), 1_500_000, 9, out := bucket.file(), False))
         assert start <= 1_500_000 <= start + length - 9
         assert Path(out).read_bytes() == DATA[start : start + length]
-        start, length, data = await workers.run(jobs.Fetch(first, len(DATA), 7, 9, bucket.file() + "/none", False))
-        assert (start, length, data) == (7, 9, DATA[7:16])
+        fetched = await workers.run(jobs.Fetch(first, len(DATA), 7, 9, bucket.file() + "/none", False))
+        assert fetched == jobs.Fetched(7, 9, DATA[7:16], checked=True)
 
         await workers.run(jobs.Lock(second, 50))
         await workers.run(jobs.Lock(second, 40))
@@ -160,17 +161,22 @@ def test_stop_waits_for_the_worker_and_abandon_cleans_up(bucket):
 def test_fetches_hold_up_no_listing_and_leave_no_files(bucket, ending):
     [stored] = bucket.put("a", payload=b"data")
     fetches = [jobs.Fetch(stored, 4, 0, 4, bucket.file(), False) for _ in range(40)]
-    release = threading.Event()
+    release, held = threading.Event(), []
+
+    def hold(call):
+        held.append(call)
+        release.wait(60)
 
     def files():
         return sum(os.path.exists(fetch.file) for fetch in fetches)
 
     async def scenario(workers):
-        with bucket.sandbox.faults.hook(lambda _: release.wait(60), kind="get"):
+        with bucket.sandbox.faults.hook(hold, kind="get"):
             async with trio.open_nursery() as nursery:
                 for fetch in fetches:
                     nursery.start_soon(lambda fetch=fetch: failing(jobs.WorkerLost, workers.run(fetch)))
-                await until(lambda: files() == 32)
+                await until(lambda: len(held) >= 32)
+                Path(fetches[0].file).touch()  # as if it were half written
                 assert len((await workers.run(jobs.ListDirectory(b"")))[b""].rows) == 1
                 if ending == "kill":
                     os.kill(workers.pids[0], signal.SIGKILL)
