@@ -1,6 +1,7 @@
 """Makes the database and spool survive a power cut, in batches shared by everyone who asks at the same time."""
 
 import contextlib
+import ctypes
 import os
 from dataclasses import dataclass, field
 
@@ -10,11 +11,14 @@ from neofsfs.state.cache import ReadCache
 from neofsfs.state.inodes import Inode
 from neofsfs.state.spool import Layer
 from neofsfs.state.state import State
+from neofsfs.sync.tasks import Pulse
 
 _TICK = 1.0
 _TICKS_PER_SPOOL_SYNC = 5
 _TICKS_PER_CACHE_SYNC = 30
 _BACKGROUND_BATCH = 128
+_WRITE_BEHIND_STEP = 8 << 20
+_START_WRITING = 2  # SYNC_FILE_RANGE_WRITE
 
 
 @dataclass
@@ -31,6 +35,8 @@ class Durable:
         self._batch = _Batch()
         self._turn = trio.Lock()
         self._synced_commits = -1
+        self._grown: dict[int, tuple[int, int]] = {}  # by layer, the range to start writing out
+        self._has_grown = Pulse()
         # Closed files are synced soon even if they cannot be sent, or a reboot would have to distrust them.
         self.closed: set[int] = set(state.spool.layered_inodes("NOT clean"))
 
@@ -134,6 +140,20 @@ class Durable:
         inodes = (state.inodes[entry.ino] for entry in entries)
         await self.sync(*(inode for inode in inodes if inode.base is None))
 
+    def note_growth(self, layer: Layer, old_size: int) -> None:
+        """A long file goes to the disk while it is written, so that the sync before its upload has little to do."""
+        start, end = (size - size % _WRITE_BEHIND_STEP for size in (old_size, layer.size))
+        if start < end:
+            self._grown[layer.id] = self._grown.get(layer.id, (start,))[0], end
+            self._has_grown.fire()
+
+    async def write_behind_forever(self) -> None:
+        while True:
+            while self._grown:
+                layer_id, (start, end) = self._grown.popitem()
+                await trio.to_thread.run_sync(_start_writing, self._state.spool.file(layer_id), start, end)
+            await self._has_grown.wait()
+
     async def sync_cache(self) -> None:
         if sync := self._cache.prepare_sync():
             await trio.to_thread.run_sync(sync, abandon_on_cancel=True)
@@ -157,6 +177,13 @@ class Durable:
 def _is_worth_keeping(inode: Inode) -> bool:
     """A half-written file is not: after a power cut it would take the place of its predecessor."""
     return bool(inode.nlink) and (inode.was_closed or not inode.unflushed)
+
+
+def _start_writing(file: str, start: int, end: int) -> None:
+    """Unlike a sync, this leaves a disk's error to be reported to the sync that someone waits for."""
+    with contextlib.suppress(OSError), open(file, "rb", buffering=0) as opened:
+        span = ctypes.c_int64(start), ctypes.c_int64(end - start)
+        ctypes.CDLL(None).sync_file_range(opened.fileno(), *span, _START_WRITING)
 
 
 def _sync_file(file: str) -> None:

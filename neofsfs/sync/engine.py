@@ -95,6 +95,7 @@ async def open_engine(
             engine.deletes.start_due_forever,
             engine.durable.sync_spool_forever,
             engine.durable.sync_cache_forever,
+            engine.durable.write_behind_forever,
             engine.downloads.unload_forever,
         ):
             tasks.keep_running(loop)

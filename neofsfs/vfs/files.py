@@ -94,6 +94,7 @@ class Files:
                 inode.mtime = inode.ctime = time.time_ns()
                 self._engine.edits.changed(inode)
         written = self._spool.write(layer, offset, data)
+        self._engine.durable.note_growth(layer, inode.size)
         inode.size = layer.size
         inode.mtime = inode.ctime = time.time_ns()
         inode.unflushed = True
