@@ -23,6 +23,7 @@ from neofsfs.client.topology import Member, View
 
 _MAX_ROWS = 2_000_000
 _STRAGGLER_GRACE = 0.25
+_UNEVENNESS = 2  # a page ends with the fullest node's answer, and weights give some nodes twice the mean
 _SPARE_ROWS = 16  # covers the luck of the draw in how a small page is spread over the nodes
 _SAMPLING_MISS = 1e-9  # the accepted chance that repeated sampling still hides an object
 _MAX_SAMPLES = 96
@@ -95,7 +96,7 @@ class Searcher:
         self, view: View, peers: dict[Member, Peer], query: Query, after: Position | None, count: int
     ) -> _Answer:
         share = max(seats.rule.total / len(seats.members) for seats in view.container_seats)
-        each = min(count, MAX_COUNT, math.ceil(count * share * 1.2) + _SPARE_ROWS)
+        each = min(count, MAX_COUNT, math.ceil(count * share * _UNEVENNESS) + _SPARE_ROWS)
         running: dict[Future[tuple[Slice, bool]], Member] = {
             self._client.workers.start(partial(self._ask_one, Route(peer, local=True), query, after, each)): member
             for member, peer in peers.items()
