@@ -8,12 +8,12 @@ import json
 import logging
 import os
 import pickle
-import shutil
 import socket
 import sys
 from collections.abc import Callable
 from dataclasses import replace
 
+from neofsfs.cli import past_views
 from neofsfs.cli.failures import explain, is_expected
 from neofsfs.cli.launch import Plan, SandboxPlan
 from neofsfs.cli.logs import Logs
@@ -76,7 +76,7 @@ def _run(plan: Plan, starter: Starter, logs: Logs, serve: Callable[[MountSetting
     settings = plan.settings
     with contextlib.ExitStack() as stack:
         if plan.throw_away:
-            stack.callback(shutil.rmtree, plan.throw_away, ignore_errors=True)
+            stack.enter_context(past_views.using(plan.throw_away))
         if plan.metrics:
             from neofsfs.cli.metrics import serve_metrics
 

@@ -7,12 +7,12 @@ from pathlib import Path
 
 from platformdirs import user_cache_path, user_state_path
 
+from neofsfs.cli import past_views
 from neofsfs.cli.text import PROGRAM, printable
 from neofsfs.errors import UserError
 
 SANDBOX_NAME = "sandbox"
 NAMES_FOLDER = "names"
-PAST_VIEW_PREFIX = "at-"
 _SWEPT_FOLDERS = frozenset({"spool", "uploads"})  # a mount deletes from them what its database does not know
 
 
@@ -64,7 +64,7 @@ def check_unshared(state_dir: Path, companions: Collection[Path]) -> None:
         return
     expected = {SANDBOX_NAME, NAMES_FOLDER, "lost+found"}
     expected |= {name for name in names for path in companions if lies_in(path, state_dir / name)}
-    foreign = {name for name in names - expected if not name.startswith(PAST_VIEW_PREFIX)}
+    foreign = {name for name in names - expected if not name.startswith(past_views.PREFIX)}
     if in_the_way := names & _SWEPT_FOLDERS or (set() if is_private else foreign):
         raise UserError(
             f"{printable(state_dir)} holds other files, such as '{printable(min(in_the_way))}', and a mount needs "

@@ -1,13 +1,12 @@
 """Turns the configuration into the daemon's plan: unlocks the key, resolves the name and picks the directories."""
 
 import os
-import tempfile
 from pathlib import Path
 from typing import NamedTuple
 
-from neofsfs.cli import directories, names
+from neofsfs.cli import directories, names, past_views
 from neofsfs.cli.config import Config
-from neofsfs.cli.directories import PAST_VIEW_PREFIX, SANDBOX_NAME
+from neofsfs.cli.directories import SANDBOX_NAME
 from neofsfs.cli.identity import transfer_settings, unlocked_settings
 from neofsfs.cli.launch import Plan, SandboxPlan
 from neofsfs.cli.text import printable
@@ -47,11 +46,12 @@ def make_plan(config: Config, target: Target, kernel_options: frozenset[str]) ->
     directories.check_unshared(state_dir, config.paths())
     if sandbox:
         directories.make_private(sandbox.directory.parent)
+    parent = config["state-dir"] or directories.state_root()
+    past_views.remove_abandoned(parent)
     if config["at"] is not None:
         # A view of the past shares nothing with the live mount, which may be running beside it.
-        parent = config["state-dir"] or directories.state_root()
         directories.make_private(parent)
-        throw_away = Path(tempfile.mkdtemp(prefix=PAST_VIEW_PREFIX, dir=parent))
+        throw_away = past_views.create(parent)
         state_dir, cache_dir = throw_away / "state", throw_away / "cache"
 
     settings = MountSettings(

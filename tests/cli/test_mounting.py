@@ -219,3 +219,19 @@ def test_a_view_of_the_past_runs_beside_the_mount_and_leaves_nothing(idle, sandb
         past.unmount()
     assert status["read_only"]
     assert not Path(status["state_dir"]).parent.exists()
+
+
+def test_the_next_mount_removes_what_a_killed_view_of_the_past_left(idle, sandbox):
+    idle.start()
+    unrelated = idle.state_dir / "at-home" / "state"
+    unrelated.mkdir(parents=True)
+    past = Mount(sandbox.endpoints, sandbox.key_file, idle.container, idle.workdir / "past", "--at", "1h ago")
+    past.state_dir = idle.state_dir
+    with past:
+        own = Path(past.status()["state_dir"]).parent
+        idle.remount(cold=False)
+        assert own.exists()
+        past.kill()
+    idle.remount(cold=False)
+    assert not own.exists()
+    assert unrelated.exists()
