@@ -91,6 +91,8 @@ def verify(path: str, as_json: bool) -> None:
         for problem in problems:
             node = f" on {problem['node']}" if problem["node"] else ""
             say(f"{problem['path']}: object {problem['object']}{node}: {problem['problem']}")
+    if result.get("partial"):  # a mount from before an upgrade does not say
+        warn("the check was partial: this mount may not ask every node, as with --no-direct, so copies went unseen")
     if problems:
         raise UserError(f"found {count(len(problems), 'problem')} in {checked}")
     if not as_json:

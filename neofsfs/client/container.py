@@ -168,6 +168,10 @@ class Container:
         """Reads every copy and part from its holder, and returns those that are damaged or missing."""
         return self._parts.inspector.audit(object_id)
 
+    def may_ask_every_node(self) -> bool:
+        """Otherwise `audit` passes the copies on the other nodes unseen."""
+        return self._parts.inspector.may_ask_every_node()
+
     @property
     def _parts(self) -> _Parts:
         return self._loaded or self._shared.run("load", self._load)

@@ -51,6 +51,10 @@ class Inspector:
             found += self._audit_through_relay(object_id)
         return found
 
+    def may_ask_every_node(self) -> bool:
+        nodes = self._context.topology.view().nodes
+        return bool(nodes) and all(member.peers for member in nodes)
+
     def _describe_child(self, child: Child) -> dict[str, Any]:
         view = self._context.topology.view()
         every_seats = view.seats(child.id)

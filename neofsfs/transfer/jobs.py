@@ -234,3 +234,8 @@ class Describe(Job[dict[str, Any]]):
 @dataclass
 class Audit(Job[list[BadCopy]]):
     id: bytes
+
+
+@dataclass
+class MayAskEveryNode(Job[bool]):
+    pass

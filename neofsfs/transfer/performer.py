@@ -79,6 +79,8 @@ class _OpenContainer:
                 return container.describe(job.id)
             case jobs.Audit():
                 return container.audit(job.id)
+            case jobs.MayAskEveryNode():
+                return container.may_ask_every_node()
             case jobs.Connect():
                 network = self._client.network_info(fresh=True)
                 return jobs.Connection(network, self._client.container_info(self._id), container.write_refusal())

@@ -18,7 +18,7 @@ from neofsfs.state.inodes import ROOT, Inode
 from neofsfs.state.objects import Known
 from neofsfs.sync.engine import Engine
 from neofsfs.sync.tasks import for_each
-from neofsfs.transfer.jobs import Audit, Describe
+from neofsfs.transfer.jobs import Audit, Describe, MayAskEveryNode
 from neofsfs.vfs.history import History
 from neofsfs.vfs.metadata import Metadata
 from neofsfs.vfs.pins import Pins, Progress, files_at, list_all
@@ -31,13 +31,13 @@ _AUDITS_AT_ONCE = 4
 
 
 class Commands:
-    def __init__(self, engine: Engine, metadata: Metadata, history: History, pins: Pins) -> None:
+    def __init__(self, engine: Engine, metadata: Metadata, history: History, pins: Pins, special: Special) -> None:
         self._engine = engine
         self._state = engine.state
         self._metadata = metadata
         self._history = history
         self._pins = pins
-        self._special = Special(engine, history)
+        self._special = special
 
     def _shown(self, stored_path: bytes) -> str:
         return os.fsdecode(self._state.tree.relative(stored_path))
@@ -185,7 +185,12 @@ class Commands:
             progress(done, total, left)
 
         await for_each(files, audit, _AUDITS_AT_ONCE)
-        return {"files": len(files), "bytes": total, "problems": sorted(problems, key=lambda problem: problem["path"])}
+        return {
+            "files": len(files),
+            "bytes": total,
+            "problems": sorted(problems, key=lambda problem: problem["path"]),
+            "partial": not await self._engine.link.call(MayAskEveryNode()),
+        }
 
     async def pin(self, path: bytes, progress: Progress) -> Json:
         return (await self._pins.pin(path, await self._find(path), progress))._asdict()

@@ -23,7 +23,7 @@ class Filesystem:
         self.namespace = Namespace(engine, space)
         self.metadata = Metadata(engine, self.files)
         self.special = Special(engine, history)
-        self.commands = Commands(engine, self.metadata, history, pins)
+        self.commands = Commands(engine, self.metadata, history, pins, self.special)
         self._usage = (0, 0)
         self._usage_expires = 0.0
         engine.tasks.keep_running(pins.follow_forever)

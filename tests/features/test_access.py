@@ -191,3 +191,12 @@ def test_a_subdirectory_of_a_named_container(sandbox, mount_as):
         "2026/new",
         "c",
     ]
+
+
+@pytest.mark.parametrize(("options", "is_partial"), [([], False), (["--no-direct"], True)])
+def test_verify_says_when_it_may_not_ask_every_node(sandbox, mount_as, options, is_partial):
+    container = sandbox.create_container("REP 2")
+    sandbox.seed(container, [({"FilePath": "f"}, b"x")])
+    with mount_as(sandbox, container, *options, endpoints=sandbox.endpoints[:1]) as mount:
+        done = mount.run("verify", "--json", mount.path)
+    assert json.loads(done.stdout)["partial"] == ("partial" in done.stderr) == is_partial
