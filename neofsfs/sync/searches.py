@@ -59,10 +59,18 @@ class Searches:
             await under_way.landed.wait()
             if found := self._take(path, oldest):
                 return found
-        if not may_start or not self._link.online:
+        if not may_start or not self._link.online or self._is_gap(path, oldest):
             return None
         await self._stretch_from(path).landed.wait()
         return self._take(path, oldest)
+
+    def _is_gap(self, path: bytes, oldest: float) -> bool:
+        """Whether later siblings are kept, which a stretch from here would only read again."""
+        parent = names.split(path)[0]
+        return any(
+            other > path and started >= oldest and names.split(other)[0] == parent
+            for other, (started, _) in self._kept.items()
+        )
 
     def _stretch_from(self, first: bytes) -> Flight:
         rows = max(_STRETCH_MIN, min(2 * (self._used_rows + self._kept_rows), _STRETCH_MAX))
