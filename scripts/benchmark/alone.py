@@ -199,10 +199,6 @@ def git_status(network: Network, work: Path) -> Lines:
         mounted.drain()
         disk, warm = (_seconds(lambda where=where: status(where), 7) for where in (local, copy))
         expired = statistics.median(after_expiry() for _ in range(3))
-        run(*_GIT, "-C", copy, "config", "core.untrackedCache", "true")
-        status(copy)
-        cached = _seconds(lambda: status(copy), 7)
     yield "`git status`, 10,000 files", f"{warm:.3f} s, {warm / disk:.1f} times the local disk's"
-    yield "The same with `core.untrackedCache`", f"{cached:.3f} s, {cached / disk:.1f} times"
     yield "The same, 6 s after the last use", f"{expired:.3f} s, {expired / disk:.1f} times"
     shutil.rmtree(local)
