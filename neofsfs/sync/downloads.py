@@ -93,6 +93,7 @@ class Downloads:
         self.ahead_max = max(BLOCK, min(_AHEAD_BYTES_MAX, cache.limit // 4))
         # Verification can need more than was asked for; asking in such units avoids fetching it many times.
         self._units: cachetools.LRUCache[bytes, int] = cachetools.LRUCache(1024)
+        self._had_whole: cachetools.LRUCache[bytes, Ranges] = cachetools.LRUCache(1024)
         self._failures: cachetools.TTLCache[tuple[bytes, int], Exception] = cachetools.TTLCache(
             256, _FAILURE_KEPT, time.monotonic
         )
@@ -180,10 +181,19 @@ class Downloads:
         return unit if stored.strict or unit <= PIECE else BLOCK
 
     def _missing(self, stored: Stored, start: int, end: int) -> list[Range]:
+        """A large piece that was evicted comes back by blocks, or readers that evict each other would never get on."""
+        had_whole, missing = self._had_whole.get(stored.id), []
+        for first, last in self._missing_units(stored, start, end, self._unit(stored)):
+            if had_whole and last - first > PIECE and had_whole.covers(first, last):
+                missing += self._missing_units(stored, max(first, start), min(last, end), BLOCK)
+            else:
+                missing.append((first, last))
+        return missing
+
+    def _missing_units(self, stored: Stored, start: int, end: int, unit: int) -> list[Range]:
         end = min(end, stored.size)
         if start >= end:
             return []
-        unit = self._unit(stored)
         piece = max(unit, min(PIECE, self.ahead_max) // unit * unit)
         to_be_had = [*self._running.get(stored.id, ()), *(() if stored.strict else self.unchecked(stored))]
         elsewhere = Ranges((each.start, each.end) for each in to_be_had)
@@ -249,10 +259,12 @@ class Downloads:
         widest = max(PIECE, self._cache.limit // 4)
         job = Fetch(stored.id, stored.size, start, length, file, stored.foreign, stored.strict, widest)
         fetched = await self._link.call(job)
-        if fetched.length >= 2 * length:
+        if fetched.checked and fetched.length >= 2 * length:
             self._units[stored.id] = fetched.length
         elif stored.foreign and fetched.checked:
             self._units.setdefault(stored.id, BLOCK)
+        if fetched.checked and fetched.length > PIECE:
+            self._had_whole.setdefault(stored.id, Ranges()).add(fetched.start, fetched.start + fetched.length)
         if fetched.data is not None and file:
             self._cache.give_up(4 * fetched.length)
         key = stored.id if fetched.checked else stored.unchecked_key

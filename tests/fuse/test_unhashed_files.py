@@ -80,3 +80,16 @@ def test_a_rename_does_not_sign_the_damage(sandbox, mount):
     glance(mount, FURTHER_ON)
     (mount.path / "file").rename(mount.path / "renamed")
     assert is_copied_right(mount.remount().path / "renamed")
+
+
+def test_readers_that_evict_each_other_do_not_fetch_whole_pieces_again(sandbox, tmp_path):
+    container, piece = sandbox.create_container("REP 1"), CONTENT[: 6 << 20]
+    sandbox.seed(container, [({"FilePath": str(number)}, piece) for number in range(6)])
+    options = "--cache-size", "24M", "--verify", "strict"
+    with Mount(sandbox.endpoints, sandbox.key_file, container, tmp_path, *options) as mount:
+        for offset in (0, 2 << 20, 4 << 20):
+            for number in range(6):
+                with open(mount.path / str(number), "rb", buffering=0) as file:
+                    file.seek(offset)
+                    assert file.read(100) == piece[offset:][:100]
+        assert mount.status()["downloaded_bytes"] < 1.5 * 6 * len(piece)
