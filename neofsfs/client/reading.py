@@ -166,9 +166,11 @@ class Reader:
     def _fetch(self, piece: Piece, span: range) -> bytes | bytearray:
         if len(span) > _LARGEST_PIECE and len(span) > self._client.network.info().max_object_size:
             raise errors.Unsupported(f"object {encode_id(piece.id)} is larger than this network lets one piece be")
-        with self._client.download_memory.hold(len(span)):
-            if self._context.topology.ec_rules:
+        if self._context.topology.ec_rules:
+            # Parts lie beside what is joined from them. Twice the span would leave other readers no room at 64 MiB.
+            with self._client.download_memory.hold(len(span) * 3 // 2):
                 return self._fetch_parts(piece, span)
+        with self._client.download_memory.hold(len(span)):
             return self._holders.ask(piece.id, partial(self._get, piece, span, raw=True), len(span))
 
     def _get(
@@ -179,7 +181,11 @@ class Reader:
             data = self._context.objects.get(
                 route, piece.id, piece.size, span, raw=raw, on_header=on_header, ranged=ranged, padding=pad
             )
-        piece.check(span, data)
+        try:
+            piece.check(span, data)
+        except errors.Corrupt:
+            data.clear()  # the error is kept while other copies are tried, and its frames with it
+            raise
         return data
 
     def _fetch_parts(self, piece: Piece, span: range) -> bytes | bytearray:

@@ -132,19 +132,23 @@ class Reassembly:
         guesses = (set(guess) for count in range(self._rule.redundancy + 1) for guess in combinations(numbers, count))
         for suspects in islice(guesses, _MAX_GUESSES):
             try:
-                data = _join([self._stretch(*item, suspects) for item in stretches.items()], len(span))
-                self._check(span, data, stretches)
+                data = self._guess(span, stretches, suspects)
             except REFUSALS:
                 raise
             except errors.NeoFSError as error:
                 if failure is None and not isinstance(error, errors.Corrupt):
                     raise
-                failure = failure or error
+                failure = failure or error.with_traceback(None)  # its frames hold the wrong bytes
             else:
                 self._blame(suspects)
                 return data
         assert failure is not None
         raise failure
+
+    def _guess(self, span: range, stretches: dict[int, range], suspects: set[int]) -> bytes | bytearray:
+        data = _join([self._stretch(*item, suspects) for item in stretches.items()], len(span))
+        self._check(span, data, stretches)
+        return data
 
     def _check(self, span: range, data: bytes | bytearray, stretches: dict[int, range]) -> None:
         self._piece.check(span, data)

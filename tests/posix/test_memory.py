@@ -1,10 +1,14 @@
 """Patterns of calls that have exhausted the memory of other mounts of object stores."""
 
 import contextlib
+import json
 import os
 import re
 from pathlib import Path
 
+import pytest
+
+from neofsfs.client.ids import decode_id
 from tests.posix.calls import opened
 from tests.support.clients import DATA
 from tests.support.mounts import Mount, process_tree
@@ -41,3 +45,17 @@ def test_reading_the_start_of_many_open_files_stays_within_one_budget(store, tmp
         for file in (mount.path / "crowd").iterdir():
             assert os.read(stack.enter_context(opened(file, os.O_RDONLY)), start) == content[:start]
         assert peak_memory(mount) - before < 50
+
+
+@pytest.mark.sandbox(max_object_size=64 << 20)
+def test_wrong_guesses_at_a_damaged_part_are_not_kept(sandbox, tmp_path):
+    container, piece = sandbox.create_container("EC 2/1"), os.urandom(64 << 20)
+    sandbox.seed(container, [({"FilePath": "file"}, piece)])
+    with Mount(sandbox.endpoints, sandbox.key_file, container, tmp_path, "--verify", "strict") as mount:
+        stored = json.loads(mount.run("info", "--json", mount.path / "file").stdout)["object"]
+        holder = sandbox.endpoints.index(stored["children"][0]["parts"][0]["node"])
+        sandbox.faults.flip_byte(decode_id(stored["id"]), node=holder, offset=0)
+        before = peak_memory(mount)
+        assert (mount.path / "file").read_bytes() == piece
+        assert mount.status()["bad_copies"]
+        assert peak_memory(mount) - before < 4.5 * 64
