@@ -4,12 +4,15 @@ import errno
 import os
 import time
 
+import trio
+
 from neofsfs.sync.engine import Engine
 
 _RESERVE_MIN, _RESERVE_MAX = 4 << 20, 256 << 20
 _RESERVE_SHARE = 20
 _LOOK_EVERY = 8 << 20  # bytes written
 _BLOCK = 4096
+_FORGET_PATIENCE = 0.05
 
 
 class Space:
@@ -38,8 +41,15 @@ class Space:
             if engine.state.spool.trash:
                 await engine.durable.sync()
             elif engine.cache.size == cached and not await self._wait_for_uploads(began):
-                raise OSError(errno.ENOSPC, f"the disk that holds {engine.state.directory} is full")
+                await self._finish_removals()
+                if self._spare() < size:
+                    raise OSError(errno.ENOSPC, f"the disk that holds {engine.state.directory} is full")
         self._allowance = max(size, min(spare // 2, _LOOK_EVERY))
+
+    async def _finish_removals(self) -> None:
+        """A file that was just removed keeps its room until the kernel has forgotten it and a sync has ended."""
+        await trio.sleep(_FORGET_PATIENCE)
+        await self._engine.durable.sync()
 
     def _shares_disk_with_cache(self) -> bool:
         try:

@@ -97,3 +97,11 @@ def test_refused_bytes_are_not_read_back(make_mount, small_disk):
         with fails_with(errno.ENOSPC):
             file.write(b"after")
     assert files_in(mount.path) == files
+
+
+def test_removing_the_file_that_filled_the_disk_makes_room_at_once(make_mount, small_disk):
+    mount = make_mount(*HELD_BACK, state_dir=small_disk(20) / "state")
+    for number in range(8):
+        fill(mount.path / "hog")
+        (mount.path / "hog").unlink()
+        (mount.path / f"next{number}").write_bytes(DATA[: 1 << 17])
