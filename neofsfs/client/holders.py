@@ -49,8 +49,11 @@ class Holders:
 
     def best(self, object_id: bytes) -> Route | None:
         """The holder that `ask` would begin with."""
-        primaries = [member for seats in self._context.topology.view().seats(object_id) for member in seats.primaries]
-        return min(_routes(primaries), key=partial(self._rank, object_id), default=None)
+        return min(self.primaries(object_id), key=partial(self._rank, object_id), default=None)
+
+    def primaries(self, object_id: bytes) -> list[Route]:
+        every_seats = self._context.topology.view().seats(object_id)
+        return _routes([member for seats in every_seats for member in seats.primaries])
 
     def _rank(self, object_id: bytes, route: Route) -> tuple[bool, tuple[bool, int]]:
         return self._client.meter.is_bad(object_id, route.peer.address), route.peer.load

@@ -3,9 +3,10 @@
 A split object is read child by child. Children may be split again, as the S3 gateway's multipart uploads are.
 """
 
+import enum
 import threading
 from bisect import bisect_right
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, suppress
 from functools import partial
 
@@ -29,7 +30,16 @@ _LIKELY_SPLIT = 16 << 20
 _WINDOW = 16 << 20
 _REQUEST_BYTES = 256 << 10  # what one more request among many costs, as bytes of payload
 _LARGEST_PIECE = 256 << 20  # held in memory at once, unless the network allows larger objects
+_HEAD = 1 << 20
 _PIECES_LEARNED = 1024
+
+
+class _Care(enum.Enum):
+    """What is done about a range that no hash covers."""
+
+    NONE = enum.auto()
+    COMPARE = enum.auto()  # with the other copies, or with what the parity gives
+    CHECK = enum.auto()  # by fetching its whole piece
 
 
 class Reader:
@@ -48,8 +58,12 @@ class Reader:
 
         Unless `strict`, a range of a large piece without block hashes goes unchecked.
         """
+        # Every reader begins at the head, before it is known to want more.
+        care = _Care.COMPARE if wanted.start < _HEAD else _Care.NONE
+        if strict or self._client.settings.verify_strict:
+            care = _Care.CHECK
         try:
-            yield from self._object(object_id, size, wanted, strict or self._client.settings.verify_strict, 0)
+            yield from self._object(object_id, size, wanted, care, 0)
         except WrongSize as error:
             raise errors.Corrupt(str(error)) from None
 
@@ -79,7 +93,7 @@ class Reader:
     def _accept(self, signed: Signed) -> Signed:
         return self._catalog.accept(signed).signed
 
-    def _object(self, object_id: bytes, size: int, wanted: range, strict: bool, depth: int) -> Iterator[Run]:
+    def _object(self, object_id: bytes, size: int, wanted: range, care: _Care, depth: int) -> Iterator[Run]:
         if depth > MAX_NESTING:
             raise errors.Corrupt(f"object {encode_id(object_id)} is split more than {MAX_NESTING} times over")
         shape = self._catalog.known(object_id)
@@ -88,52 +102,52 @@ class Reader:
         if shape is None or shape.children is None:
             piece = Piece(object_id, size, shape and shape.signed, self._accept)
             try:
-                yield self._piece(piece, wanted, strict)
+                yield self._piece(piece, wanted, care)
                 return
             except IsSplit as split:
                 shape = self._catalog.shape(object_id, split)
             if shape.children is None:
                 piece.unsplit = True
-                yield self._piece(piece, wanted, strict)
+                yield self._piece(piece, wanted, care)
                 return
         if shape.signed.size != size:
             raise WrongSize(shape.signed, size)
-        yield from self._split_object(shape, wanted, strict, depth)
+        yield from self._split_object(shape, wanted, care, depth)
 
-    def _split_object(self, shape: Shape, wanted: range, strict: bool, depth: int) -> Iterator[Run]:
+    def _split_object(self, shape: Shape, wanted: range, care: _Care, depth: int) -> Iterator[Run]:
         """A root that the node cut has block hashes of its own, and its children have none."""
         hashes = _narrow_hashes(shape.signed)
         if hashes is None:
-            yield from self._children(shape, wanted, strict, depth)
+            yield from self._children(shape, wanted, care, depth)
             return
         span = widen(wanted, hashes.block_size, shape.signed.size)
         for start in range(span.start, span.stop, _WINDOW):
             window = range(start, min(span.stop, start + _WINDOW))
-            data = self._exactly(shape, window, strict=False, depth=depth)
+            data = self._exactly(shape, window, _Care.NONE, depth)
             if not hashes.matches(start, data):
                 # Whole children can be checked by themselves, which also finds the bad copy.
-                data = self._exactly(shape, window, strict=True, depth=depth)
+                data = self._exactly(shape, window, _Care.CHECK, depth)
             yield Run(start, data)
 
-    def _exactly(self, shape: Shape, span: range, strict: bool, depth: int) -> memoryview:
-        cuts = [run.cut(span).data for run in self._children(shape, span, strict, depth)]
+    def _exactly(self, shape: Shape, span: range, care: _Care, depth: int) -> memoryview:
+        cuts = [run.cut(span).data for run in self._children(shape, span, care, depth)]
         return cuts[0] if len(cuts) == 1 else memoryview(b"".join(cuts))
 
-    def _children(self, shape: Shape, wanted: range, strict: bool, depth: int) -> Iterator[Run]:
+    def _children(self, shape: Shape, wanted: range, care: _Care, depth: int) -> Iterator[Run]:
         children = shape.children or []
         for index in range(bisect_right(children, wanted.start, key=lambda child: child.offset) - 1, len(children)):
             child = children[index]
             if child.offset >= wanted.stop:
                 return
             if inside := overlap(wanted, child.offset, child.size):
-                for run in self._object(child.id, child.size, inside, strict, depth + 1):
+                for run in self._object(child.id, child.size, inside, care, depth + 1):
                     yield run._replace(offset=child.offset + run.offset)
 
-    def _piece(self, piece: Piece, wanted: range, strict: bool) -> Run:
+    def _piece(self, piece: Piece, wanted: range, care: _Care) -> Run:
         with self._lock:
             piece.learned = self._learned.get(piece.id)
         # Once a copy is known to be damaged, an unchecked range might well come from it.
-        strict = strict or (piece.size > WIDEST_CHECK and self._client.meter.has_bad_copy(piece.id))
+        strict = care is _Care.CHECK or (piece.size > WIDEST_CHECK and self._client.meter.has_bad_copy(piece.id))
         span = piece.plan(wanted, strict)
         if span == piece.whole:
             return self._whole(piece, wanted)
@@ -146,7 +160,25 @@ class Reader:
             return self._whole(piece, wanted)
         if piece.plan(wanted, strict) == piece.whole:  # the header proved the guess wrong
             return self._whole(piece, wanted)
-        return Run(span.start, memoryview(data), piece.can_check(span))
+        checked = piece.can_check(span)
+        if not checked and care is _Care.COMPARE and self._is_contradicted(piece, span, data):
+            return self._whole(piece, wanted)
+        return Run(span.start, memoryview(data), checked)
+
+    def _is_contradicted(self, piece: Piece, span: range, data: bytes | bytearray) -> bool:
+        def differs(read: Callable[[], bytes | bytearray]) -> bool:
+            with suppress(errors.NeoFSError, IsSplit):
+                return read() != data
+            return False
+
+        reads: list[Callable[[], bytes | bytearray]]
+        if every_seats := self._context.topology.view().ec_seats(piece.id):
+            parts = Reassembly(self._context, self._holders, self._shared, piece, every_seats[0], everywhere=False)
+            reads = [partial(parts.read, span, from_parity=True)]
+        else:
+            routes = [route for route in self._holders.primaries(piece.id) if not route.peer.slow]
+            reads = [partial(self._get, piece, span, route, raw=True) for route in routes if len(routes) > 1]
+        return any(self._client.workers.each(differs, reads))
 
     def _whole(self, piece: Piece, wanted: range) -> Run:
         """A large piece that is fetched only to check a range of it, is fetched once for all of its ranges."""

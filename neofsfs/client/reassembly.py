@@ -109,7 +109,8 @@ class Reassembly:
         self._fetches: dict[tuple[int, range], _Fetch] = {}
         self._over = threading.Event()
 
-    def read(self, span: range) -> bytes | bytearray:
+    def read(self, span: range, *, from_parity: bool = False) -> bytes | bytearray:
+        """`from_parity` rebuilds the span without the parts that hold it, to compare with them."""
         # Taking the padding along gives the parts of a whole read equal ranges, so a rebuild can share them.
         padded = range(span.start, self._part_size * self._rule.data) if span.stop == self._piece.size else span
         stretches = {
@@ -120,6 +121,8 @@ class Reassembly:
         }
         self._degraded &= span != self._piece.whole  # a whole read has no neighbours
         try:
+            if from_parity:
+                return self._guess(span, stretches, set(stretches))
             for number, stretch in stretches.items():
                 self._start(number, stretch)
             return self._read_verified(span, stretches)

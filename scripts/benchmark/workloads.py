@@ -98,7 +98,11 @@ def small_file_rows(
 
     def remove() -> Sample:
         with mount(container) as mounted:
-            return measure(mounted.pids, lambda: (run("rm", "-r", mounted.path / "tree", limit=limit), mounted.drain()))
+            top = mounted.path / "tree"
+            sample = measure(mounted.pids, lambda: (run("rm", "-r", top, limit=limit), mounted.drain()))
+        with mount(container) as mounted:
+            check(not run("find", mounted.path, "-type", "f", limit=limit))
+        return sample
 
     is_stored = turn.attempt(STORED, store)
     if not is_stored:

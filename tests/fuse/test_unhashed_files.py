@@ -16,19 +16,17 @@ IN_HEAD, FURTHER_ON = 5, 2 << 20
 
 
 @pytest.fixture
-def mount(sandbox, tmp_path):
-    container = sandbox.create_container("EC 2/1")
+def mount(request, sandbox, tmp_path):
+    container = sandbox.create_container(getattr(request, "param", "EC 2/1"))
     sandbox.seed(container, [({"FilePath": "file"}, CONTENT)])
     with Mount(sandbox.endpoints, sandbox.key_file, container, tmp_path) as mount:
         yield mount
 
 
 def damage(sandbox, mount, offset):
-    """Flips that byte of the file in its first data part."""
+    """Flips that byte of the file in its first data part, or in the copy that is asked first."""
     child = json.loads(mount.run("info", "--json", mount.path / "file").stdout)["object"]["children"][0]
-    sandbox.faults.flip_byte(
-        decode_id(child["id"]), node=sandbox.endpoints.index(child["parts"][0]["node"]), offset=offset
-    )
+    sandbox.faults.flip_byte(decode_id(child["id"]), node=sandbox.endpoints.index(child["nodes"][0]), offset=offset)
 
 
 def glance(mount, offset):
@@ -37,16 +35,17 @@ def glance(mount, offset):
         return file.read(100)
 
 
-def is_copied_right(file):
+def is_copied_right(file, start=0):
     """Reads in small steps, so that the start looks like a glance."""
     with open(file, "rb", buffering=0) as source:
-        return b"".join(iter(lambda: source.read(4096), b"")) == CONTENT
+        source.seek(start)
+        return b"".join(iter(lambda: source.read(4096), b"")) == CONTENT[start:]
 
 
 def test_a_glance_fetches_little_and_only_once(mount):
     for _ in range(2):
         assert [glance(mount, offset) for offset in (0, 15 << 20)] == [CONTENT[:100], CONTENT[15 << 20 :][:100]]
-        assert mount.status()["downloaded_bytes"] < 600_000
+        assert mount.status()["downloaded_bytes"] < 1_100_000  # a block each, and two more to compare the head with
 
 
 @pytest.mark.parametrize("glances_first", [False, True])
@@ -62,10 +61,17 @@ def test_a_copy_downloads_the_file_about_once(mount):
     assert mount.status()["downloaded_bytes"] < 1.1 * len(CONTENT)
 
 
-def test_a_copy_that_began_with_wrong_bytes_fails_and_the_next_is_right(sandbox, mount):
+@pytest.mark.parametrize("mount", ["EC 2/1", "REP 2"], indirect=True)
+def test_damage_in_the_head_is_found_by_comparing(sandbox, mount):
     damage(sandbox, mount, IN_HEAD)
-    assert outcome(is_copied_right, mount.path / "file") == "EIO"
-    assert is_copied_right(mount.path / "file")
+    assert glance(mount, 0) == CONTENT[:100]
+    assert len(mount.status()["bad_copies"]) == 1
+
+
+def test_a_long_read_that_began_with_wrong_bytes_fails_and_the_next_is_right(sandbox, mount):
+    damage(sandbox, mount, FURTHER_ON)
+    assert outcome(is_copied_right, mount.path / "file", FURTHER_ON) == "EIO"
+    assert is_copied_right(mount.path / "file", FURTHER_ON)
 
 
 def test_strict_verification_ignores_what_was_cached_unchecked(sandbox, mount):
