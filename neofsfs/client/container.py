@@ -142,7 +142,7 @@ class Container:
         """An object that is gone already counts as deleted. One whose `size` shows it to be unsplit goes quicker."""
         unsplit_max = min(CHILD_SIZE, self._client.network.info().max_object_size)
         if size is not None and size <= unsplit_max:
-            self._parts.retention.delete(object_id, small=True)
+            self._parts.retention.delete(object_id)
         else:
             self._parts.removal.delete(object_id)
 

@@ -28,7 +28,6 @@ from neofsfs.protocol.refs_pb2 import ObjectID
 
 MISSED_AT = "Missed-At"  # Unix time
 
-_ROLL_CALL_EVERY = 1.0
 _TOMBSTONE_SECONDS = 7 * 24 * 3600
 _MAX_NONCES_TRIED = 400
 _REDELIVERIES_AT_ONCE = 8
@@ -45,17 +44,16 @@ class Retention:
         self._searcher = searcher
         self._catalog = catalog
         self._sessions = sessions
-        self._roll_call_due = 0.0
         self._may_owe = True  # an earlier process may have left tombstones that a node missed
 
-    def delete(self, object_id: bytes, *, small: bool = False) -> bool:
+    def delete(self, object_id: bytes) -> bool:
         """Tells whether every node seems to have the tombstone.
 
-        Each node is asked in turn, except in a run of `small` objects, whose tombstones nodes redeliver.
+        Each node gets it from us. One that passes it on says OK even while it cannot reach a node that we can.
         """
         is_missed = False
         try:
-            if self._any_node_down() or not self._bury(object_id, relayed=small and not self._is_roll_call_due()):
+            if self._any_node_down() or not self._bury(object_id):
                 self._may_owe = is_missed = True
                 self._bury(object_id, missed=True)
         except errors.NotFound as error:
@@ -103,13 +101,7 @@ class Retention:
         # If most nodes have never answered, they are out of this machine's reach rather than down.
         return any(member.lost for member in down) or 0 < 2 * len(down) <= len(members)
 
-    def _is_roll_call_due(self) -> bool:
-        is_due = time.monotonic() >= self._roll_call_due
-        if is_due:
-            self._roll_call_due = time.monotonic() + _ROLL_CALL_EVERY
-        return is_due
-
-    def _bury(self, object_id: bytes, *, relayed: bool = False, missed: bool = False, again: bool = False) -> bool:
+    def _bury(self, object_id: bytes, *, missed: bool = False, again: bool = False) -> bool:
         """Stores one tombstone, and tells whether every node seems to have it."""
         if self._context.node_seals and not (missed or again):
             delete = partial(self._context.objects.delete, object_id)
@@ -127,7 +119,7 @@ class Retention:
             return not self._any_node_down()
         _place_with_target(header, self._context.topology.view(), object_id)
         signed = headers.sign(header, self._client.identity.key)
-        if not (relayed or missed):
+        if not missed:
             return self._storer.store_on_each_node(signed, _NO_PAYLOAD, grant)
         self._storer.store(signed, _NO_PAYLOAD, grant)
         return not self._any_node_down()

@@ -1,4 +1,4 @@
-"""Deleting a split object leaves no child behind, also on a node that never got its LINK."""
+"""A deletion reaches every node, and leaves no child behind, also on a node that never got the LINK."""
 
 import pytest
 
@@ -39,3 +39,13 @@ def test_a_node_that_missed_the_deletion_as_well_loses_them_when_it_returns(sand
     assert payload_holders(sandbox, session.container.id)
     eventually(lambda: session.container.redeliver_deletions(0))
     assert not payload_holders(sandbox, session.container.id)
+
+
+@pytest.mark.parametrize("node", range(6))
+def test_an_outage_between_two_small_deletions_is_noticed(sandbox, connect, node):
+    session = connect(sandbox, sandbox.create_container("REP 2"))
+    first, second = session.put(b"1"), session.put(b"2")
+    session.container.delete(first, size=1)
+    with sandbox.faults.down(node=node):
+        session.container.delete(second, size=1)
+    assert session.container.missed_deletions(0)[0] == {second}
