@@ -59,7 +59,7 @@ class Barrier:
         """Returns when only refused work is left. `covers` tells which paths the backlog is about."""
 
         def is_awaited(upload: Upload) -> bool:
-            return upload.path is not None and upload.started_at <= before and covers(upload.path)
+            return upload.path is not None and upload.since <= before and covers(upload.path)
 
         self._deletes.awaited.append(before)
         try:

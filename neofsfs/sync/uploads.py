@@ -47,6 +47,7 @@ class Upload:
     size: int = 0
     sent: int = 0
     started_at: float = field(default_factory=time.monotonic)
+    since: float = field(default_factory=time.monotonic)  # the oldest change that it carries
     moved_at: float = 0.0
     trouble: Exception | None = None  # why the last attempt failed
     stop: trio.Event = field(default_factory=trio.Event)
@@ -223,6 +224,7 @@ class Uploads:
                     put = self._planner.plan(entry._replace(due=PARKED), inode, path, network)
                 if put:
                     upload.path, upload.started_at = put.path, time.monotonic()
+                    upload.since = min(upload.since, entry.since or 0)
                     self.by_path[put.path] = upload
                 return put
         await trio.sleep(0.05)  # every name is held up by another Put; do not spin until that ends

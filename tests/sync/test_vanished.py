@@ -37,7 +37,8 @@ async def test_rename_is_withdrawn_and_what_it_replaced_returns(lab):
     mine = await deleted_long_ago(lab)
     await mine.rename("a", "b")
     mine.offline = False
-    assert not await mine.sync()
+    with lab.sandbox.faults.delay(0.3, kind="search"):  # sync has to wait for the upload's clean-up too
+        assert not await mine.sync()
     assert await mine.read("b") == b"other"
     assert lab.stored() == [("b", b"other")]
 
