@@ -134,7 +134,8 @@ def command_line_rows(turn: Round, network: Network, container: str, data: Data)
         child.returncode = status
         if status:
             raise Unfinished("failed")
-        return Sample(time.perf_counter() - began, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024)
+        # Its peak memory is left out, as a child inherits that figure from this program.
+        return Sample(time.perf_counter() - began, usage.ru_utime + usage.ru_stime, 0)
 
     def get() -> Sample:
         sample = cli("get", "--oid", re.findall(r"OID: (\w+)", output.read_text())[0], "--file", copy)
