@@ -6,12 +6,12 @@ Where only nodes can make objects, an ordinary deletion is a Delete request, and
 """
 
 import math
-import os
 import time
 from contextlib import suppress
 from functools import partial
 
 from neofsfs.client import errors, headers
+from neofsfs.client.broadcasts import Broadcasts
 from neofsfs.client.catalog import Catalog
 from neofsfs.client.context import ContainerContext
 from neofsfs.client.identity import Grant
@@ -44,13 +44,11 @@ class Retention:
         self._searcher = searcher
         self._catalog = catalog
         self._sessions = sessions
+        self._broadcasts = Broadcasts(context, storer, searcher)
         self._may_owe = True  # an earlier process may have left tombstones that a node missed
 
     def delete(self, object_id: bytes) -> bool:
-        """Tells whether every node seems to have the tombstone.
-
-        Each node gets it from us. One that passes it on says OK even while it cannot reach a node that we can.
-        """
+        """Tells whether every node seems to have the tombstone."""
         is_missed = False
         try:
             if self._any_node_down() or not self._bury(object_id):
@@ -117,10 +115,10 @@ class Retention:
         if self._context.node_seals:
             self._seal_through_node(header, object_id, last_epoch)
             return not self._any_node_down()
-        _place_with_target(header, self._context.topology.view(), object_id)
+        _place_with_target(header, self._context.topology.view(), object_id, self._broadcasts.nonce())
         signed = headers.sign(header, self._client.identity.key)
         if not missed:
-            return self._storer.store_on_each_node(signed, _NO_PAYLOAD, grant)
+            return self._broadcasts.send(signed, grant)
         self._storer.store(signed, _NO_PAYLOAD, grant)
         return not self._any_node_down()
 
@@ -178,7 +176,7 @@ class Retention:
         return header
 
 
-def _place_with_target(tombstone: Header, view: View, target: bytes) -> None:
+def _place_with_target(tombstone: Header, view: View, target: bytes, nonce_start: str) -> None:
     """Adds a nonce under which the tombstone's own nodes are the ones that must not miss it.
 
     In a REP container nodes keep, and redeliver, a tombstone only on the nodes of its own placement. A holder of the
@@ -192,8 +190,8 @@ def _place_with_target(tombstone: Header, view: View, target: bytes) -> None:
             by_need = sorted(seats.members, key=lambda member: (not member.down, member not in seats.primaries))
             wanted.append(set(by_need[: seats.rule.total]))
     best = (-1, "")
-    for _ in range(_MAX_NONCES_TRIED):
-        nonce.value = os.urandom(8).hex()
+    for attempt in range(_MAX_NONCES_TRIED):
+        nonce.value = f"{nonce_start}{attempt:03x}"
         placed = zip(wanted, view.seats(headers.id_of(tombstone)), strict=False)
         best = max(best, (sum(len(members.intersection(seats.primaries)) for members, seats in placed), nonce.value))
         if best[0] == sum(map(len, wanted)):

@@ -66,6 +66,11 @@ class Searcher:
                 return SearchPage(rows, False, complete)
         raise errors.NodeError(f"a search returned more than {_MAX_ROWS} rows")
 
+    def ids_on(self, route: Route, filters: Sequence[Filter], after: tuple[str, bytes], count: int) -> set[bytes]:
+        """One page from one node."""
+        query = Query(self._context.id, filters, [])
+        return {object_id for _, object_id in self._ask_one(route, query, query.start(after), count)[0].rows}
+
     def check_absence(self, error: errors.NotFound) -> None:
         """Nodes also say "not found" of an object whose holders are all down. Raises if that may be the case."""
         if isinstance(error, errors.AlreadyRemoved):

@@ -62,17 +62,10 @@ class Storer:
         self._client.pool.run(lambda peer: put(Route(peer)))
         return None
 
-    def store_on_each_node(self, signed: Signed, payload: Source, grant: Grant) -> bool:
-        """Like `store` for a tombstone, but tells whether every node took it, which a relaying node keeps to itself.
-
-        If the nodes are out of this machine's reach nothing is known, and the answer is yes.
-        """
-        view = self._context.topology.view()
-        if not _has_room(view):
-            self.store(signed, payload, grant)
-            return not any(member.lost for member in view.members)
+    def store_on(self, members: Sequence[Member], signed: Signed, payload: Source, grant: Grant) -> bool:
+        """Hands a copy to each of these nodes, and tells whether all took it."""
         put = partial(self._context.objects.put, signed=signed, payload=payload, grant=grant)
-        return self._store_on_all(view, view.seats(signed.id), put)
+        return not any(self._client.workers.each(partial(_attempt, put), members))
 
     def store_parts(self, parent: Signed, parts_by_rule: Sequence[Sequence[EncodedPart]], grant: Grant) -> None:
         self.check_capacity()
@@ -102,9 +95,13 @@ class Storer:
             signed = headers.sign(header, self._client.identity.key)
         return partial(self._context.objects.put, signed=signed, payload=part.payload, grant=grant)
 
-    def reaches_holders(self) -> bool:
+    def has_room(self) -> bool:
         """Whether every copy or part can be sent straight to a node of its own."""
-        return _has_room(self._context.topology.view()) or _has_room(self._context.topology.recheck())
+        return _has_room(self._context.topology.view())
+
+    def reaches_holders(self) -> bool:
+        """The same, after giving the nodes that are down another chance."""
+        return self.has_room() or _has_room(self._context.topology.recheck())
 
     def check_capacity(self) -> None:
         """Spares sending a payload when too many nodes that we knew to be there have gone."""
@@ -117,16 +114,12 @@ class Storer:
         if not to_all:
             for seats in every_seats:
                 self._fill(seats, [put] * seats.rule.total)
-        else:
-            self._store_on_all(view, every_seats, put)
-
-    def _store_on_all(self, view: View, every_seats: list[Seats], put: Callable[[Route], bytes]) -> bool:
+            return
         outcomes = self._client.workers.each(partial(_attempt, put), view.members)
         failures = dict(zip(view.members, outcomes, strict=True))
         for rule, members in every_seats:
             if sum(failures[member] is None for member in members) < rule.total:
                 raise _too_few(outcomes)
-        return not any(failure and member.peers for member, failure in failures.items())
 
     def _fill(self, seats: Seats, puts: Sequence[Callable[[Route], bytes]]) -> None:
         """Each put goes to a node of its own: its primary one, or else the first spare that is still free."""

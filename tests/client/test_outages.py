@@ -43,7 +43,7 @@ def test_a_small_object_costs_one_request_to_a_holder(sandbox, connect):
         assert sorted((kind, count) for (_, kind), count in used.items()) == [("get", 1), ("put", 1)]
         assert {node for node, _ in used} <= set(stored.nodes)
         writer.container.delete(object_id)
-        assert [sandbox.requests_by_node[node, "delete"] for node in range(4)] == [1] * 4
+        assert sorted(sandbox.requests_by_node[node, "delete"] for node in range(4)) == [0, 0, 0, 1]
         sandbox.requests_by_node.clear()
 
 

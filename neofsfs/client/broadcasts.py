@@ -1,0 +1,96 @@
+"""Gets a tombstone to every node of the container, and knows whether it got there.
+
+A node that passes one on says OK even while it cannot reach another. Handing it to each node ourselves would cost
+both sides about twice as much. So it is passed on, and one search on each node then shows which of the latest ones
+arrived. Their nonces count up, which puts them side by side in the nodes' index.
+"""
+
+import itertools
+import os
+import threading
+from collections.abc import Set
+from concurrent.futures import Future
+from dataclasses import dataclass, field
+
+from neofsfs.client import errors, headers
+from neofsfs.client.context import ContainerContext
+from neofsfs.client.headers import Signed
+from neofsfs.client.identity import Grant
+from neofsfs.client.ids import ID_SIZE
+from neofsfs.client.model import BytesSource, Filter
+from neofsfs.client.objects import Route
+from neofsfs.client.search import Searcher
+from neofsfs.client.storing import Storer
+from neofsfs.client.topology import Member
+
+_WORTH_A_SEARCH = 24
+_LONGEST_WAIT = 0.25  # for others to share the search with
+_ROWS_ASKED = 500  # one that lies further on counts as missing, and is sent again
+_NO_PAYLOAD = BytesSource(b"")
+
+
+@dataclass
+class _Check:
+    nonces: list[str] = field(default_factory=list)
+    held: Future[dict[Member, Set[bytes]]] = field(default_factory=Future)
+
+
+class Broadcasts:
+    def __init__(self, context: ContainerContext, storer: Storer, searcher: Searcher) -> None:
+        self._context = context
+        self._storer = storer
+        self._searcher = searcher
+        self._prefix = os.urandom(8).hex()
+        self._numbers = itertools.count()
+        self._changed = threading.Condition()
+        self._sending = 0
+        self._next_check = _Check()
+
+    def nonce(self) -> str:
+        """What a tombstone's nonce must begin with."""
+        return f"{self._prefix}{next(self._numbers):010x}"
+
+    def send(self, tombstone: Signed, grant: Grant) -> bool:
+        """Tells whether every node has it. Of nodes that are out of this machine's reach, that is assumed."""
+        with self._changed:
+            self._sending += 1
+        try:
+            self._storer.store(tombstone, _NO_PAYLOAD, grant)
+        finally:
+            with self._changed:
+                self._sending -= 1
+                self._changed.notify()
+        members = self._context.topology.view().members
+        if not self._storer.has_room():
+            return not any(member.lost for member in members)
+        held = self._check(tombstone.attribute(headers.NONCE) or "")
+        lacking = [member for member in members if member.peers and tombstone.id not in held.get(member, ())]
+        return self._storer.store_on(lacking, tombstone, _NO_PAYLOAD, grant)
+
+    def _check(self, nonce: str) -> dict[Member, Set[bytes]]:
+        """The tombstones that each node has. The first caller asks for all who join it in time."""
+        with self._changed:
+            check = self._next_check
+            check.nonces.append(nonce)
+            leads = len(check.nonces) == 1
+            if leads:
+                self._changed.wait_for(lambda: not self._sending or len(check.nonces) >= _WORTH_A_SEARCH, _LONGEST_WAIT)
+                self._next_check = _Check()
+        if leads:
+            held: dict[Member, Set[bytes]] = {}
+            try:
+                members = self._context.topology.view().members
+                found = self._context.client.workers.each(lambda one: self._held_by(one, min(check.nonces)), members)
+                held.update(zip(members, found, strict=True))
+            finally:
+                check.held.set_result(held)
+        return check.held.result()
+
+    def _held_by(self, member: Member, first_nonce: str) -> Set[bytes]:
+        if (peer := member.peer()) is None:
+            return set()
+        ours, start = [Filter(headers.NONCE, "prefix", self._prefix)], (first_nonce, bytes(ID_SIZE))
+        try:
+            return self._searcher.ids_on(Route(peer, local=True), ours, start, _ROWS_ASKED)
+        except errors.NeoFSError:  # a token may allow deleting and not searching
+            return set()
