@@ -6,7 +6,10 @@ The attribute is `n:` and the Base64 of the first 16 bytes of the SHA-256 of eac
 
 import base64
 import hashlib
+from collections.abc import Iterator
 from dataclasses import dataclass
+
+from neofsfs.client.errors import Corrupt
 
 ATTRIBUTE = "Posix-Blocks"
 
@@ -90,6 +93,32 @@ class BlockHashes:
             for start in range(0, len(view), self.block_size)
         )
         return self.digests.startswith(found, offset // self.block_size * _DIGEST_SIZE)
+
+
+class BlockChecker:
+    """Takes a payload from the start of a block on, in pieces of any size, and lets only right blocks through."""
+
+    def __init__(self, hashes: BlockHashes, offset: int) -> None:
+        self._hashes = hashes
+        self._offset = offset
+        self._held = bytearray()
+
+    def feed(self, data: bytes | memoryview) -> Iterator[tuple[int, bytearray | memoryview]]:
+        """The blocks that `data` completes, each with its offset. Raises Corrupt at a wrong one."""
+        rest = memoryview(data)
+        while rest:
+            size = min(self._hashes.block_size, self._hashes.payload_size - self._offset)
+            block: bytearray | memoryview = rest[: size - len(self._held)]
+            rest = rest[len(block) :]
+            if self._held or len(block) < size:
+                self._held += block
+                if len(self._held) < size:
+                    return
+                block, self._held = self._held, bytearray()
+            if not self._hashes.matches(self._offset, block):
+                raise Corrupt(f"bytes {self._offset} to {self._offset + size} do not match their block hash")
+            yield self._offset, block
+            self._offset += size
 
 
 def _prefix(size: int) -> str:

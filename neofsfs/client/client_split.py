@@ -146,10 +146,10 @@ class ClientSplit:
                 sealed = self.seal(header, payload, digests)
                 if not children and sealed.signed.id not in notebook.chains:
                     notebook.note_chain(sealed.signed.id, child_size)
-                alone = is_last or (first_child_alone and len(children) == 1)
-                pipeline.drain(0 if alone else _CHILDREN_AT_ONCE - 1)
+                pipeline.drain(0 if is_last else _CHILDREN_AT_ONCE - 1)
                 children.append(Child(sealed.signed.id, offset, payload.size))
-                pipeline.start(partial(self._send_child, sealed, grant, notebook), payload.size)
+                send = partial(self._send_child, sealed, grant, notebook)
+                pipeline.start(send, payload.size, alone=first_child_alone and not offset)
             pipeline.drain(0)
         link = self.link(root, children, grant)
         try:
@@ -182,6 +182,7 @@ class _Pipeline(ExitStack):
         self._client = context.client
         self._progress = progress
         self._running: dict[Future[None], int] = {}
+        self._leader: Future[None] | None = None
         self._reserved = self._stored = 0
         self._stop = threading.Event()
         self.callback(self._halt)
@@ -191,8 +192,17 @@ class _Pipeline(ExitStack):
         self._client.upload_memory.take(memory)
         self._reserved = memory
 
-    def start(self, send: Callable[[], None], size: int) -> None:
-        future = self._client.workers.start(send, self._stop)
+    def start(self, send: Callable[[], None], size: int, *, alone: bool) -> None:
+        """The children after one that goes `alone` can be prepared meanwhile, and are sent once it is stored."""
+        leader = self._leader
+
+        def send_in_turn() -> None:
+            if leader:
+                leader.result()
+            send()
+
+        future = self._client.workers.start(send_in_turn, self._stop)
+        self._leader = future if alone else leader
         memory, self._reserved = self._reserved, 0
         future.add_done_callback(lambda _: self._client.upload_memory.give(memory))
         self._running[future] = size

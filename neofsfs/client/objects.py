@@ -27,12 +27,14 @@ from neofsfs.protocol.refs_pb2 import Address, ContainerID, ObjectID
 
 _SERVICE = "/neo.fs.v2.object.ObjectService/"
 
-CHUNK_SIZE = 1 << 20
+CHUNK_SIZE = 1020 << 10  # with its signatures it fits the 1 MiB buffers that nodes reuse
 _SLOWEST_CHUNK_RATE = 64 << 10  # bytes a second that one of several uploads may get of a thin uplink
 _MAX_EMPTY_REPLIES = 16
 _SHORT_STREAM, _LONG_STREAM = 256 << 10, 16 << 20
 _MAX_SEARCH_IDS = 2_000_000
 _DELETE_PAUSE = 30.0  # a node first looks up every child
+
+Take = Callable[[bytes | memoryview], None]
 
 
 class Part(NamedTuple):
@@ -115,6 +117,27 @@ class ObjectService:
 
         A whole payload is asked for without a range unless `ranged`, and may be followed by `padding` surplus bytes.
         """
+        payload = bytearray()
+        self.get_chunks(
+            route, object_id, size, span, payload.extend, raw=raw, on_header=on_header, ranged=ranged, padding=padding
+        )
+        del payload[len(span) :]
+        return payload
+
+    def get_chunks(
+        self,
+        route: Route,
+        object_id: bytes,
+        size: int,
+        span: range,
+        take: Take,
+        *,
+        raw: bool,
+        on_header: Callable[[Signed], None] | None = None,
+        ranged: bool = False,
+        padding: int = 0,
+    ) -> None:
+        """Like `get`, but gives the bytes to `take` as they arrive, padding included."""
         peer = route.peer
         address = self._address(object_id)
         wanted = pb.Range(offset=span.start, length=len(span)) if span and (ranged or len(span) != size) else None
@@ -129,24 +152,25 @@ class ObjectService:
                 on_header = None
             method, verb = "GetRange", session_pb2.OBJECT_RANGE
             body = pb.GetRangeRequest.Body(address=address, raw=raw, range=wanted)
+        download = partial(self._download, route, object_id, method, verb, body, len(span) + padding, on_header, take)
         try:
-            payload = self._download(route, object_id, method, verb, body, len(span) + padding, on_header)
+            received = download()
         except _Unassembled:
             if not raw:
                 raise
             body.raw = False
-            payload = self._download(route, object_id, method, verb, body, len(span) + padding, on_header)
-        if len(payload) < len(span):
-            raise NodeError(f"only {len(payload)} of {len(span)} bytes were sent (node {peer.address})")
-        del payload[len(span) :]
-        return payload
+            received = download()
+        if received < len(span):
+            raise NodeError(f"only {received} of {len(span)} bytes were sent (node {peer.address})")
 
     def get_whole(self, route: Route, object_id: bytes, limit: int) -> tuple[Signed, bytearray]:
         """An object that is stored in one piece and whose size is known only to be at most `limit`."""
         received: list[Signed] = []
         body = pb.GetRequest.Body(address=self._address(object_id), raw=True)
+        payload = bytearray()
         with refusing_split():
-            payload = self._download(route, object_id, "Get", session_pb2.OBJECT_GET, body, limit, received.append)
+            verb = session_pb2.OBJECT_GET
+            self._download(route, object_id, "Get", verb, body, limit, received.append, payload.extend)
         return received[0], payload
 
     @contextmanager
@@ -158,7 +182,13 @@ class ObjectService:
         body = pb.GetRequest.Body(address=self._address(object_id), raw=True)
         request = self._envelope(route, self.grant(session_pb2.OBJECT_GET)).seal(body.SerializeToString())
         with closing(route.peer.stream(_SERVICE + "Get", request, size=size, within=within)) as replies:
-            yield partial(self._receive, route.peer, replies, object_id, "Get", size, on_header)
+
+            def receive() -> bytearray:
+                payload = bytearray()
+                self._receive(route.peer, replies, object_id, "Get", size, on_header, payload.extend)
+                return payload
+
+            yield receive
 
     def put(
         self,
@@ -238,11 +268,12 @@ class ObjectService:
         body: pb.GetRequest.Body | pb.GetRangeRequest.Body,
         limit: int,
         on_header: Callable[[Signed], None] | None,
-    ) -> bytearray:
+        take: Take,
+    ) -> int:
         self._meter.request("get")
         request = self._envelope(route, self.grant(verb)).seal(body.SerializeToString())
         with closing(route.peer.stream(_SERVICE + method, request, size=limit)) as replies:
-            return self._receive(route.peer, replies, object_id, method, limit, on_header)
+            return self._receive(route.peer, replies, object_id, method, limit, on_header, take)
 
     def _receive(
         self,
@@ -252,8 +283,10 @@ class ObjectService:
         method: str,
         limit: int,
         on_header: Callable[[Signed], None] | None,
-    ) -> bytearray:
-        payload, empty_replies = bytearray(), 0
+        take: Take,
+    ) -> int:
+        """Gives the number of bytes."""
+        received = empty_replies = 0
         for encoded in replies:
             content = _content(peer, encoded, method, object_id)
             if isinstance(content, Signed):
@@ -261,13 +294,15 @@ class ObjectService:
                     on_header(content)
                 on_header, content = None, b""
             empty_replies += not content
-            if len(payload) + len(content) > limit or empty_replies > _MAX_EMPTY_REPLIES:
+            received += len(content)
+            if received > limit or empty_replies > _MAX_EMPTY_REPLIES:
                 raise NodeError(f"more was sent than the {limit} bytes asked for (node {peer.address})")
-            payload += content
-        self._meter.transferred(down=len(payload))
+            if content:
+                take(content)
+        self._meter.transferred(down=received)
         if on_header:
             raise NodeError(f"a Get returned no header (node {peer.address})")
-        return payload
+        return received
 
     def _address(self, object_id: bytes) -> Address:
         return Address(container_id=ContainerID(value=self._container), object_id=ObjectID(value=object_id))

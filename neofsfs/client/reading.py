@@ -13,10 +13,10 @@ from functools import partial
 from cachetools import LRUCache
 
 from neofsfs.client import errors
-from neofsfs.client.blocks import BlockHashes
+from neofsfs.client.blocks import BlockChecker, BlockHashes
 from neofsfs.client.catalog import Catalog, Shape
 from neofsfs.client.context import ContainerContext
-from neofsfs.client.headers import Signed
+from neofsfs.client.headers import Child, Signed
 from neofsfs.client.holders import Holders
 from neofsfs.client.ids import encode_id
 from neofsfs.client.objects import IsSplit, Route
@@ -32,6 +32,12 @@ _REQUEST_BYTES = 256 << 10  # what one more request among many costs, as bytes o
 _LARGEST_PIECE = 256 << 20  # held in memory at once, unless the network allows larger objects
 _HEAD = 1 << 20
 _PIECES_LEARNED = 1024
+
+Write = Callable[[int, bytearray | memoryview], None]
+
+
+class _NoBlockHashes(Exception):
+    pass
 
 
 class _Care(enum.Enum):
@@ -89,6 +95,49 @@ class Reader:
                     piece.check(piece.whole, data)
                     found[piece.id] = data
         return found
+
+    def try_streaming(self, object_id: bytes, size: int, wanted: range, write: Write) -> bool:
+        """Writes verified blocks, each at its offset from `wanted.start`, as they arrive. False if `runs` is needed.
+
+        No buffer then outgrows the processor's cache, which saves a third of the work. A second holder may be asked
+        meanwhile, so other threads may write a block again, even after this has returned.
+        """
+        if self._context.topology.ec_rules or (child := self._child_with(object_id, size, wanted)) is None:
+            return False
+        shape, span = self._catalog.known(child.id), overlap(wanted, child.offset, child.size)
+        try:
+            piece = Piece(child.id, child.size, shape and shape.signed, self._accept)
+            if span == piece.whole or span != piece.plan(span, strict=True) or (shape and shape.children is not None):
+                return False
+            self._holders.ask(piece.id, partial(self._stream, piece, span, write), len(span))
+        except (_NoBlockHashes, IsSplit, WrongSize, errors.Corrupt):
+            return False
+        return True
+
+    def _child_with(self, object_id: bytes, size: int, wanted: range) -> Child | None:
+        """The child that has all of a range, or the object itself if it is not known to be split."""
+        shape = self._catalog.shape(object_id) if size > _LIKELY_SPLIT else self._catalog.known(object_id)
+        if shape is None or shape.children is None:
+            return Child(object_id, 0, size)
+        if shape.signed.size != size or _narrow_hashes(shape.signed):
+            return None
+        child = shape.children[bisect_right(shape.children, wanted.start, key=lambda child: child.offset) - 1]
+        return child if wanted.stop <= child.offset + child.size else None
+
+    def _stream(self, piece: Piece, span: range, write: Write, route: Route) -> None:
+        checker: BlockChecker | None = None
+
+        def take(chunk: bytes | memoryview) -> None:
+            nonlocal checker
+            if checker is None:
+                if piece.signed is None or (hashes := block_hashes(piece.signed)) is None:
+                    raise _NoBlockHashes
+                checker = BlockChecker(hashes, span.start)
+            for offset, block in checker.feed(chunk):
+                write(offset - span.start, block)
+
+        on_header = piece.take_header if piece.signed is None else None
+        self._context.objects.get_chunks(route, piece.id, piece.size, span, take, raw=True, on_header=on_header)
 
     def _accept(self, signed: Signed) -> Signed:
         return self._catalog.accept(signed).signed

@@ -1,8 +1,10 @@
 """The jobs that make a local file: Fetch, FetchMany and Flatten. Either the file is whole, or it is gone."""
 
 import contextlib
+import errno
 import io
 import os
+import threading
 from collections.abc import Iterator
 
 from neofsfs.client.container import Container
@@ -14,11 +16,33 @@ from neofsfs.transfer.jobs import Encrypted, Fetch, Fetched, FetchMany
 
 def fetch(container: Container, job: Fetch) -> Fetched:
     with _removed_on_failure(job.file):
-        fetched = _read(container, job)
+        fetched = _stream(container, job) or _read(container, job)
         # After the read, the header is in the client's cache.
         if job.foreign and is_encrypted(container.head(job.id).attributes):
             raise Encrypted(f"object {encode_id(job.id)} is encrypted with an S3 user's own key")
         return fetched
+
+
+def _stream(container: Container, job: Fetch) -> Fetched | None:
+    wanted = range(job.offset, min(job.size, job.offset + job.length))
+    if job.foreign or not 0 < len(wanted) < job.size:
+        return None
+    turn = threading.Lock()
+
+    def write(offset: int, block: bytearray | memoryview) -> None:
+        with turn:  # a request that lost its race may still come here
+            if not file.closed and os.pwrite(file.fileno(), block, offset) != len(block):
+                raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    with contextlib.suppress(OSError):  # the other way does without the disk
+        file = open(job.file, "wb", buffering=0, opener=_open_private)  # noqa: SIM115
+        try:
+            if container.try_streaming(job.id, job.size, wanted, write):
+                return Fetched(wanted.start, len(wanted))
+        finally:
+            with turn:
+                file.close()
+    return None
 
 
 def _read(container: Container, job: Fetch) -> Fetched:

@@ -6,7 +6,8 @@ import random
 
 import pytest
 
-from neofsfs.client.blocks import BlockHasher, BlockHashes, block_size
+from neofsfs.client.blocks import BlockChecker, BlockHasher, BlockHashes, block_size
+from neofsfs.client.errors import Corrupt
 
 BLOCK = 128 << 10
 PAYLOAD = random.Random(1).randbytes(3 * BLOCK + 5)
@@ -69,3 +70,24 @@ def test_empty_partial_and_misplaced_blocks_do_not_match(offset, start, end):
 )
 def test_a_malformed_attribute_is_ignored(value):
     assert BlockHashes.parse(value, len(PAYLOAD)) is None
+
+
+@pytest.mark.parametrize("step", [1000, BLOCK, BLOCK + 1, 1 << 20])
+@pytest.mark.parametrize("start", [0, BLOCK])
+@pytest.mark.parametrize("wrong_at", [None, 2 * BLOCK, len(PAYLOAD) - 1])
+def test_a_stream_gives_each_right_block_and_ends_at_a_wrong_one(step, start, wrong_at):
+    sent, passed = bytearray(PAYLOAD), {}
+    checker = BlockChecker(BlockHashes.of(PAYLOAD), start)
+
+    def feed():
+        for offset in range(start, len(sent), step):
+            passed.update((at, bytes(block)) for at, block in checker.feed(bytes(sent[offset : offset + step])))
+
+    if wrong_at is None:
+        feed()
+    else:
+        sent[wrong_at] ^= 1
+        with pytest.raises(Corrupt):
+            feed()
+    end = len(PAYLOAD) if wrong_at is None else wrong_at - wrong_at % BLOCK
+    assert passed == {at: PAYLOAD[at : at + BLOCK] for at in range(start, end, BLOCK)}

@@ -105,7 +105,7 @@ class Breaking:
         self.size, self._data, self._offset, self._left = len(data), data, offset, nth
 
     def pread(self, offset, length):
-        self._left -= offset == self._offset
+        self._left -= offset <= self._offset < offset + length
         if self._left == 0:
             raise OSError("the disk broke")
         return self._data[offset : offset + length]
@@ -133,7 +133,7 @@ def test_a_broken_upload_leaves_nothing_behind(six, connect, tmp_path, policy, s
 
     class Late(Breaking):
         def pread(self, offset, length):
-            if offset == self._offset and self._left == 1:
+            if offset <= self._offset < offset + length and self._left == 1:
                 eventually(lambda: len(remains()) >= (2 if "REP" in policy else 8))
             return super().pread(offset, length)
 

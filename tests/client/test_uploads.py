@@ -1,5 +1,6 @@
 """Whatever step of an upload fails, resuming gives exactly one object and abandoning leaves nothing."""
 
+import math
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -7,6 +8,7 @@ import pytest
 
 from neofsfs.client import context, errors
 from neofsfs.client.notebook import Notebook
+from neofsfs.client.objects import CHUNK_SIZE
 from tests.support.clients import DATA, eventually, named, payload_holders
 
 CHILD = 20_000
@@ -99,7 +101,7 @@ def test_a_stream_that_broke_leaves_no_children(make_sandbox, connect, tmp_path,
             return super().pread(offset, length)
 
     with pytest.raises(OSError, match="the disk broke"):
-        session.container.put(source=Short(data, 5 + 3), **upload)
+        session.container.put(source=Short(data, math.ceil(len(data) / CHUNK_SIZE) + 4), **upload)
     if then == "resume":
         object_id = session.put(data, **upload, resume=True)
         assert sandbox.payload(container_id, object_id) == data
