@@ -78,7 +78,7 @@ def file_row(object_id: bytes, values: Sequence[str], *, name_only: bool = False
     if path is None or not names.is_showable(path) or (name_only and b"/" in path):
         return None
 
-    meta = parse_meta(meta_text)
+    meta = parse_meta(meta_text) if meta_text else None
     if meta is None or stat.S_ISDIR(meta.mode) != bool(flags & DIRECTORY):
         flags |= FOREIGN | NEWER_FORMAT if is_newer_format(meta_text) else FOREIGN
         meta_text = ""
@@ -119,4 +119,6 @@ def row_of(object_id: bytes, size: int, header: Sequence[tuple[str, str]]) -> Ro
 
 
 def _integer(text: str) -> int:
+    if len(text) < 19 and text.isdecimal() and text.isascii():
+        return int(text)
     return max(-_NUMBER_MAX, min(int(text), _NUMBER_MAX)) if _INTEGER.fullmatch(text) else 0

@@ -7,10 +7,11 @@ uses it, and a transaction never spans an `await`.
 import contextlib
 import errno
 import fcntl
+import itertools
 import os
 import sqlite3
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from types import TracebackType
 from typing import Any
@@ -22,6 +23,9 @@ FILE_NAME = "state.db"
 BALLAST_NAME = "ballast"
 _LOCK_PATIENCE = 3.0  # the workers of a killed mount hold the lock for a moment longer
 _BALLAST_SIZE = 4 << 20
+_PAGE_SIZE = 1024  # a create and its close write a dozen pages to the log, each for one small row
+_LOG_MAX = 16 << 20
+_ROWS_IN_GROUP = 20
 _FULL_CHECK_MAX = 64 << 20  # checking a larger database would slow mounting; its damage shows when it is met
 
 
@@ -72,9 +76,11 @@ class Database:
             self._ballast.unlink(missing_ok=True)
         try:
             self._connection = self._connect("rwc")
+            self._connection.execute(f"PRAGMA page_size = {_PAGE_SIZE}")  # a database keeps the one it was made with
             self._connection.execute("PRAGMA journal_mode = WAL")
             self._connection.execute("PRAGMA synchronous = NORMAL")
-            self._connection.execute("PRAGMA wal_autocheckpoint = 4000")
+            (page_size,) = self._connection.execute("PRAGMA page_size").fetchone()
+            self._connection.execute(f"PRAGMA wal_autocheckpoint = {_LOG_MAX // page_size}")
             self._connection.execute("PRAGMA cache_size = -16384")
             self._connection.execute("PRAGMA temp_store = MEMORY")
             self._migrate()
@@ -180,6 +186,17 @@ class Database:
         """The first column of the first row, or None."""
         row = self.execute(query, parameters).fetchone()
         return row[0] if row else None
+
+    def insert_rows(self, statement: str, rows: Sequence[Sequence[object]]) -> None:
+        """`statement` ends before VALUES. Rows go in groups, each of which opens the table and its indexes once."""
+        values = f"({','.join('?' * len(rows[0]))})" if rows else ""
+        grouped = len(rows) - len(rows) % _ROWS_IN_GROUP
+        if grouped:
+            groups = (rows[start : start + _ROWS_IN_GROUP] for start in range(0, grouped, _ROWS_IN_GROUP))
+            flat = (list(itertools.chain.from_iterable(group)) for group in groups)
+            self.executemany(f"{statement} VALUES {','.join([values] * _ROWS_IN_GROUP)}", flat)
+        if rest := rows[grouped:]:
+            self.executemany(f"{statement} VALUES {values}", rest)
 
     def setting(self, key: str) -> Any:
         return self.value("SELECT value FROM setting WHERE key = ?", key)

@@ -132,7 +132,7 @@ class Inodes:
         self.remember(inode)
 
     def insert_many(self, inodes: list[Inode]) -> None:
-        self._db.executemany(_SAVE, map(_values, inodes))
+        self._db.insert_rows("INSERT OR REPLACE INTO inode", list(map(_values, inodes)))
 
     def save(self, inode: Inode) -> None:
         self._db.execute(_UPDATE, _values(inode))

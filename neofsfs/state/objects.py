@@ -2,7 +2,7 @@
 
 import enum
 import time
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from neofsfs.mapping import names
@@ -12,6 +12,7 @@ from neofsfs.state.schema import PARKED
 
 _DEAD_KEPT = 30 * 86400
 _BATCH = 500
+_ADD = "INSERT OR IGNORE INTO object (id, directory, name, flags, timestamp, size, meta, target, role, ino)"
 
 
 class Role(enum.IntEnum):
@@ -69,6 +70,16 @@ class Objects:
         condition, parameters = within(path)
         return bool(self._db.value(f"SELECT 1 FROM object WHERE {condition} AND flags & ?", *parameters, flag))
 
+    def paths(self, ids: Sequence[bytes]) -> dict[bytes, bytes]:
+        """Where those of the objects are that are known."""
+        found = self._select_ids("SELECT id, directory, name FROM object", ids)
+        return {key: names.join(directory, name) for key, directory, name in found}
+
+    def _select_ids(self, query: str, ids: Sequence[bytes]) -> Iterator[Any]:
+        for start in range(0, len(ids), _BATCH):
+            batch = ids[start : start + _BATCH]
+            yield from self._db.execute(f"{query} WHERE id IN ({','.join('?' * len(batch))})", batch)
+
     def roles_in(self, directory: bytes) -> dict[bytes, int]:
         query = "SELECT id, role FROM object WHERE directory = ? AND name != x''"
         return dict(self._db.execute(query, (directory,)))
@@ -77,16 +88,13 @@ class Objects:
         query = "SELECT name FROM object WHERE directory = ? AND name != x'' AND role = ?"
         return {name for (name,) in self._db.execute(query, (directory, int(role)))}
 
-    def taken(self, directory: bytes, wanted: list[bytes]) -> set[bytes]:
-        """At which of a few hundred names in a directory there are objects."""
-        query = f"SELECT name FROM object WHERE directory = ? AND name IN ({','.join('?' * len(wanted))})"
-        return {name for (name,) in self._db.execute(query, (directory, *wanted))}
+    def taken(self, directory: bytes, first: bytes, last: bytes) -> set[bytes]:
+        """The names in a range at which a directory has objects."""
+        query = "SELECT name FROM object WHERE directory = ? AND name BETWEEN ? AND ?"
+        return {name for (name,) in self._db.execute(query, (directory, first, last))}
 
     def add(self, rows: Iterable[tuple[Row, Role, int | None]]) -> None:
-        self._db.executemany(
-            "INSERT OR IGNORE INTO object VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, NULL, NULL, NULL)",
-            ((*row, int(role), ino) for row, role, ino in rows),
-        )
+        self._db.insert_rows(_ADD, [(*row, int(role), ino) for row, role, ino in rows])
 
     def assign(self, object_id: bytes, role: Role, ino: int | None = None) -> None:
         self._db.execute(
@@ -150,13 +158,8 @@ class Objects:
 
     def deaths(self, ids: Collection[bytes]) -> dict[bytes, float]:
         """When each of these was buried, if it was."""
-        found: dict[bytes, float] = {}
-        if self._db.value("SELECT 1 FROM dead LIMIT 1"):
-            keys = list(ids)
-            for start in range(0, len(keys), _BATCH):
-                batch = keys[start : start + _BATCH]
-                found.update(self._db.execute(f"SELECT * FROM dead WHERE id IN ({','.join('?' * len(batch))})", batch))
-        return found
+        has_any = self._db.value("SELECT 1 FROM dead LIMIT 1")
+        return dict(self._select_ids("SELECT * FROM dead", list(ids))) if has_any else {}
 
     def forget_old_deaths(self) -> None:
         self._db.execute("DELETE FROM dead WHERE time < ?", (time.time() - _DEAD_KEPT,))

@@ -63,10 +63,10 @@ class Tree:
     def subdirectories(self, parent: int) -> list[Entry]:
         return self.select("parent = ? AND is_dir", parent)
 
-    def taken(self, parent: int, wanted: list[bytes]) -> set[bytes]:
-        """Which of a few hundred names a directory has."""
-        query = f"SELECT name FROM dirent WHERE parent = ? AND name IN ({','.join('?' * len(wanted))})"
-        return {name for (name,) in self._db.execute(query, (parent, *wanted))}
+    def taken(self, parent: int, first: bytes, last: bytes) -> set[bytes]:
+        """The names that a directory has in a range."""
+        query = "SELECT name FROM dirent WHERE parent = ? AND name BETWEEN ? AND ?"
+        return {name for (name,) in self._db.execute(query, (parent, first, last))}
 
     def is_empty(self, directory: int) -> bool:
         return not self._db.value("SELECT 1 FROM dirent WHERE parent = ? LIMIT 1", directory)
@@ -126,7 +126,7 @@ class Tree:
 
     def insert_many(self, entries: list[Entry]) -> None:
         """For new inodes other than directories, whose link counts are right already."""
-        self._db.executemany(_INSERT, entries)
+        self._db.insert_rows("INSERT INTO dirent", entries)
 
     def detach(self, entry: Entry, inode: Inode) -> None:
         """Takes a name away. The caller saves the inode."""

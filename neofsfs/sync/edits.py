@@ -4,7 +4,6 @@ Every method runs inside the caller's transaction.
 """
 
 import time
-from collections.abc import Callable
 
 from neofsfs.mapping import names
 from neofsfs.mapping.meta import REPLACES_PREFIX
@@ -31,9 +30,8 @@ def of_kind(known: list[Known], is_dir: bool) -> list[Known]:
 
 
 class Edits:
-    def __init__(self, state: State, write_delay: float, expect_writes: Callable[[], None]) -> None:
+    def __init__(self, state: State, write_delay: float) -> None:
         self._state = state
-        self._expect_writes = expect_writes
         self.write_delay = write_delay
         self.uploads_due = Alarm()
         self.deletes_due = Alarm()
@@ -43,7 +41,6 @@ class Edits:
         now = time.monotonic()
         due = now + self.write_delay
         self.uploads_due.ring_at(due)
-        self._expect_writes()
         return now, due
 
     def changed(self, inode: Inode) -> None:

@@ -52,7 +52,7 @@ class Engine:
         self.tasks = tasks
         self.read_only = _why_read_only(settings, link.connection)
         self.durable = Durable(state, cache)
-        self.edits = Edits(state, settings.write_delay, link.workers.expect_writes)
+        self.edits = Edits(state, settings.write_delay)
         self.orphans = Orphans(state, self.edits)
         self.bases = Bases(state, cache, link, tasks)
         self.downloads = Downloads(cache, link, tasks)
@@ -79,6 +79,8 @@ async def open_engine(
         state.claim(settings.container, settings.subdir, connection.network.magic)
         state.objects.keep_versions = settings.keep_versions or _is_versioned_bucket(connection.container)
 
+    if not _why_read_only(settings, None):
+        workers.expect_writes()  # it loads while the reading worker does, and not during the first write
     async with trio.open_nursery() as nursery:
         tasks = Tasks(nursery)
         state.objects.keep_versions = settings.keep_versions

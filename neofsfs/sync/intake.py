@@ -42,11 +42,15 @@ class Intake:
         self._reconciler = reconciler
         self._read_only = read_only
 
-    async def take(self, directory: Inode, path: bytes, listing: Listing, started: float) -> None:
-        """`started` is when the search was sent. It stops early if the directory moves meanwhile."""
+    async def take(self, directory: Inode, path: bytes, listing: Listing, started: float) -> bool:
+        """Tells whether nothing is left for the next listing to take up.
+
+        `started` is when the search was sent. It stops early if the directory moves meanwhile.
+        """
         state = self._state
         known = state.objects.roles_in(path)
         rows = listing.rows
+        is_new = not known and directory.ino != ROOT and state.tree.is_empty(directory.ino)
         if directory.ino == ROOT:
             known |= {marker.row.id: marker.role for marker in of_kind(state.objects.at(path), True)}
             rows = [*rows, *listing.own]
@@ -63,22 +67,25 @@ class Intake:
 
         counts = Counter(row.name for row in rows) if fresh else {}
         contested = {name for name, count in counts.items() if count > 1} | listing.witnesses.keys()
+        adopted = 0
         for batch in _batches(fresh):
             if not self._is_at(directory, path):
-                return
+                return False
             with state.db:
-                self._add(directory, path, batch, started, contested)
+                adopted += self._add(directory, path, batch, started, contested)
             await trio.lowlevel.checkpoint()
 
         if not self._is_at(directory, path):
-            return
+            return False
+        if is_new and adopted == len(rows) and not listing.witnesses:
+            return True
         changed |= state.objects.names_in(path, Role.NEW)
         subdirectories = {entry.name for entry in state.tree.subdirectories(directory.ino)}
         changed |= {entry.name for entry in state.tree.unbacked(directory.ino) if entry.object}
         changed |= listing.witnesses.keys() - subdirectories
         for names in _batches(sorted(changed)):
             if not self._is_at(directory, path):
-                return
+                return False
             with state.db:
                 for name in names:
                     witness = listing.witnesses.get(name)
@@ -91,6 +98,15 @@ class Intake:
             with state.db:
                 self._reconciler.reconcile_root(state.tree.names_of(ROOT)[0])
                 self._reconciler.settle()
+        return self._agrees(directory, path, listing)
+
+    def _agrees(self, directory: Inode, path: bytes, listing: Listing) -> bool:
+        roles, tree = self._state.objects.roles_in(path), self._state.tree
+        present = {key for key, role in roles.items() if role != Role.DISPLACED}
+        listed = {row.id for row in listing.rows if row.name}
+        if Role.NEW in roles.values() or not present <= listed <= roles.keys():
+            return False
+        return not any(entry.object or entry.name not in listing.witnesses for entry in tree.unbacked(directory.ino))
 
     def _is_at(self, directory: Inode, path: bytes) -> bool:
         return bool(directory.nlink) and self._state.tree.path(directory.ino) == path
@@ -115,12 +131,14 @@ class Intake:
             await trio.lowlevel.checkpoint()
         return names
 
-    def _add(self, directory: Inode, path: bytes, rows: list[Row], started: float, contested: set[bytes]) -> None:
+    def _add(self, directory: Inode, path: bytes, rows: list[Row], started: float, contested: set[bytes]) -> int:
+        """Takes rows in the order of their names, and gives how many of them got an entry at once."""
         objects, tree = self._state.objects, self._state.tree
         versions = [Version.of(row) for row in rows]
         uploading = self._state.journal.uploads()
         deaths = objects.deaths([key for version in versions for key in _keys(version)])
-        taken = tree.taken(directory.ino, [row.name for row in rows]) | objects.taken(path, [row.name for row in rows])
+        span = rows[0].name, rows[-1].name
+        taken = tree.taken(directory.ino, *span) | objects.taken(path, *span)
         simple, others, risen = [], [], []
         for version in versions:
             row, keys = version.row, _keys(version)
@@ -142,6 +160,7 @@ class Intake:
         self._reconciler.adopt(directory, simple, announce=directory.listed)
         objects.add((row, Role.NEW, None) for row in others)
         self._delete_again(risen)
+        return len(simple)
 
     def _has_risen(self, died: float, started: float) -> bool:
         """Whether to delete again an object that a search found. One sent before the deletion proves nothing."""

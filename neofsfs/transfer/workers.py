@@ -279,7 +279,7 @@ class Workers:
         return result
 
     def expect_writes(self) -> None:
-        """Starts the writing worker ahead of its first job. Costs nothing once it runs."""
+        """Starts the writing worker ahead of its first job."""
         self._writer.start()
 
     def statistics(self) -> Statistics:

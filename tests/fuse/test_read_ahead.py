@@ -25,10 +25,15 @@ def cached_runs(mount):
     return [name for name in os.listdir(mount.cache_dir / "runs") if not name.startswith("incoming")]
 
 
-def test_one_file_is_fetched_alone_and_by_one_process_beside_the_mount(filled):
+def test_one_file_is_fetched_alone(filled):
     assert (filled.path / "f007").read_bytes() == FILES["f007"]
     assert len(cached_runs(filled)) == 1
-    assert len(process_tree(filled.pid)) == 2
+
+
+@pytest.mark.parametrize(("options", "workers"), [((), 2), (("--read-only",), 1)])
+def test_only_a_writable_mount_has_a_writing_worker(sandbox, tmp_path, options, workers):
+    with Mount(sandbox.endpoints, sandbox.key_file, sandbox.create_container(), tmp_path, *options) as mount:
+        assert len(process_tree(mount.pid)) == 1 + workers
 
 
 def test_a_sweep_fetches_ahead_and_skips_no_file(filled, sandbox):
