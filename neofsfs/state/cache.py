@@ -41,6 +41,7 @@ class ReadCache:
         self.directory = directory / "runs"
         self.limit = limit
         self.size = 0
+        self.expected = 0  # bytes on their way into the directory
         self._prefix = f"{self.directory}/"
         self._mark = directory / "synced"
         self._boot = boot
@@ -150,6 +151,11 @@ class ReadCache:
         self._index(run)
         self._evict(self.limit, _SPARED)
         return True
+
+    def expect(self, size: int) -> None:
+        """Makes room for a download, or with a negative size notes its end."""
+        self.expected += size
+        self._evict(self.limit - self.expected, _SPARED)
 
     def _repair(self) -> None:
         with contextlib.suppress(OSError):

@@ -89,7 +89,7 @@ class Downloads:
         self._tasks = tasks
         self._running: dict[bytes, list[_Download]] = {}
         self._readers: dict[bytes, list[_Reader]] = {}
-        self._bytes = self._jobs = 0
+        self._jobs = 0
         self.ahead_max = max(BLOCK, min(_AHEAD_BYTES_MAX, cache.limit // 4))
         # Verification can need more than was asked for; asking in such units avoids fetching it many times.
         self._units: cachetools.LRUCache[bytes, int] = cachetools.LRUCache(1024)
@@ -172,7 +172,7 @@ class Downloads:
         return self._cache.runs(stored.unchecked_key)
 
     def _may_prefetch(self) -> bool:
-        return self._bytes < self.ahead_max and self._jobs < _AHEAD_JOBS_MAX and self._link.online
+        return self._cache.expected < self.ahead_max and self._jobs < _AHEAD_JOBS_MAX and self._link.online
 
     def _unit(self, stored: Stored) -> int:
         if stored.size <= (_WHOLE_FOREIGN if stored.foreign else _WHOLE_OURS):
@@ -212,7 +212,7 @@ class Downloads:
     def _register(self, stored: Stored, start: int, end: int) -> _Download:
         download = _Download(start, end)
         self._running.setdefault(stored.id, []).append(download)
-        self._bytes += end - start
+        self._cache.expect(end - start)
         return download
 
     def _launch(self, stored: Stored, download: _Download) -> None:
@@ -223,10 +223,10 @@ class Downloads:
         self._running[stored.id].remove(download)
         if not self._running[stored.id]:
             del self._running[stored.id]
-        self._bytes -= download.end - download.start
         download.flight.landed.set()
         for reader in self._readers.get(stored.id, ()):
             reader.collect(self._cache)
+        self._cache.expect(download.start - download.end)
 
     async def _download_many(self, batch: dict[Stored, _Download]) -> None:
         """What the cheap try does not bring goes the usual way, which retries and knows what a failure means."""

@@ -65,3 +65,11 @@ def test_pinned_objects_are_not_evicted(tmp_path):
         add(cache, SECOND)
         cache.trim()
         assert cache.read(FIRST, 0, 40_000) == OBJECTS[FIRST] and cache.read(SECOND, 0, 1) is None
+
+
+def test_room_is_made_before_a_download_arrives(tmp_path):
+    with opened(tmp_path, 10 * 4096) as cache:
+        for block in range(9):
+            add(cache, FIRST, block * 4096, (block + 1) * 4096)
+        cache.expect(4 * 4096)
+        assert cache.gaps(FIRST, 0, 9 * 4096) == [(0, 3 * 4096)]
