@@ -19,7 +19,7 @@ from neofsfs.client.model import BadCopy, ContainerInfo, Filter, ObjectHeader, S
 from neofsfs.client.notebook import Notebook
 from neofsfs.client.objects import ObjectService
 from neofsfs.client.pieces import Run
-from neofsfs.client.reading import Reader
+from neofsfs.client.reading import Reader, Write
 from neofsfs.client.removal import Removal
 from neofsfs.client.retention import Retention
 from neofsfs.client.search import Searcher
@@ -65,6 +65,16 @@ class Container:
     @property
     def info(self) -> ContainerInfo:
         return administration.summary(self.id, self._parts.definition)
+
+    @property
+    def indexes_epochs(self) -> bool:
+        """Whether a search by creation epoch is cheap, and finds every kind of object."""
+        has_own_index = "__NEOFS__METAINFO_CONSISTENCY" in self._parts.context.attributes
+        return not (self._client.pool.dialect.is_frostfs or has_own_index)
+
+    def greet_holders(self) -> None:
+        """Starts connecting to the container's nodes, which the first request would otherwise wait for."""
+        self._client.workers.start(lambda: self._parts.context.topology.view())
 
     def write_refusal(self) -> str | None:
         """Why the basic ACL, the eACL or the tokens already rule out our Puts."""
@@ -113,6 +123,10 @@ class Container:
         """Several small objects, whole and verified, at little cost. Whatever is left out needs `read`."""
         return self._parts.reader.try_many(sizes)
 
+    def try_streaming(self, object_id: bytes, size: int, wanted: range, write: Write) -> bool:
+        """A cheaper way to get whole blocks of a large object. Where it gives False, use `runs`."""
+        return self._parts.reader.try_streaming(object_id, size, wanted, write)
+
     def put(
         self,
         attributes: Attributes,
@@ -138,13 +152,16 @@ class Container:
         """Removes every trace of an upload, finished or not."""
         self._parts.writer.abandon(attributes, epoch, Notebook(notebook))
 
-    def delete(self, object_id: bytes, *, size: int | None = None) -> None:
-        """An object that is gone already counts as deleted. One whose `size` shows it to be unsplit goes quicker."""
+    def delete(self, object_id: bytes, *, size: int | None = None, notebook: Path | None = None) -> None:
+        """An object that is gone already counts as deleted. One whose `size` shows it to be unsplit goes quicker.
+
+        With the same `notebook`, a repeat finds the children that an interrupted deletion left.
+        """
         unsplit_max = min(CHILD_SIZE, self._client.network.info().max_object_size)
         if size is not None and size <= unsplit_max:
             self._parts.retention.delete(object_id)
         else:
-            self._parts.removal.delete(object_id)
+            self._parts.removal.delete(object_id, Notebook(notebook))
 
     def missed_deletions(self, since: float) -> tuple[set[bytes], bool]:
         """The objects deleted while a node was away, from a Unix time on, and whether the search was complete."""

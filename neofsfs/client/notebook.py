@@ -1,4 +1,4 @@
-"""What a many-object upload must remember across a crash, as lines appended to a file.
+"""What the upload or deletion of a split object must remember across a crash, as lines appended to a file.
 
 A chain is noted durably before any of it is sent, so it can always be cleaned up. Stored children are noted without
 syncing: losing such a line only means sending the child again. A torn or unknown line is skipped.

@@ -13,6 +13,7 @@ from neofsfs.client.catalog import Catalog, Shape
 from neofsfs.client.context import ContainerContext
 from neofsfs.client.ids import encode_id
 from neofsfs.client.model import BytesSource, Filter
+from neofsfs.client.notebook import Notebook
 from neofsfs.client.objects import Route
 from neofsfs.client.retention import Retention
 from neofsfs.client.search import Searcher
@@ -28,22 +29,26 @@ class Removal:
         self._retention = retention
         self._searcher = searcher
 
-    def delete(self, object_id: bytes) -> None:
+    def delete(self, object_id: bytes, notebook: Notebook) -> None:
         """Only the root's own tombstone can make this fail: the rest saves space, and hides nothing."""
         shape, all_have_link = None, False
         if not self._context.node_seals:
             with suppress(errors.NeoFSError):
                 shape = self._catalog.shape(object_id)
                 all_have_link = self._spread_link(shape)
-        all_have_tombstone = self._retention.delete(object_id)
         # Nodes refuse to tombstone an EC child by itself.
-        if shape and shape.children and not self._context.topology.ec_rules:
-            with suppress(errors.NeoFSError):
-                if all_have_link and all_have_tombstone:
-                    self._sweep(shape.children[0].id)
-                else:
-                    children = [child.id for child in shape.children]
-                    self._context.client.workers.each(self._retention.delete, children, _TOMBSTONES_AT_ONCE)
+        children = shape.children if shape and not self._context.topology.ec_rules else None
+        if children and children[0].id not in notebook.chains:
+            with suppress(OSError):  # deleting must go on with a full disk
+                notebook.note_chain(children[0].id, children[0].size)  # the root's tombstone hides the LINK
+        all_have_tombstone = self._retention.delete(object_id)
+        with suppress(errors.NeoFSError):
+            if children and not (all_have_link and all_have_tombstone):
+                ids = [child.id for child in children]
+                self._context.client.workers.each(self._retention.delete, ids, _TOMBSTONES_AT_ONCE)
+            else:
+                for first in notebook.chains:
+                    self._sweep(first)
 
     def _on_each_node(self, request: Callable[[Route], bool]) -> list[bool]:
         def attempt(route: Route) -> bool:

@@ -104,7 +104,10 @@ class Operations(pyfuse3.Operations):
         else:
             inode = await self._fs.namespace.lookup(directory, name)
         if inode:
-            return self._attributes(inode)
+            found = self._attributes(inode)
+            if not directory.listed:  # its first listing does not tell the kernel what has changed
+                found.entry_timeout = 0
+            return found
         absent = EntryAttributes()
         absent.st_ino, absent.entry_timeout = InodeT(0), 0 if directory.virtual else _LONG
         return absent

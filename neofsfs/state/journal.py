@@ -69,12 +69,13 @@ class Journal:
     def remove(self, put: Put) -> None:
         self._db.execute("DELETE FROM put WHERE id = ?", (put.id,))
 
-    def notebook(self, put: Put) -> str:
-        """The file in which the client notes what it needs to resume this upload."""
-        return f"{self._notebooks}/{put.id.hex()}"
+    def notebook(self, key: bytes) -> str:
+        """The file in which the client notes what it needs to resume the upload, or delete the object, with this ID."""
+        return f"{self._notebooks}/{key.hex()}"
 
     def sweep_notebooks(self) -> None:
-        wanted = {upload.hex() for upload in self.uploads()}
+        query = "SELECT id FROM put UNION ALL SELECT id FROM object WHERE due IS NOT NULL"
+        wanted = {key.hex() for (key,) in self._db.execute(query)}
         for file in self._notebooks.iterdir():
-            if file.name[:32] not in wanted:
+            if file.name not in wanted:
                 file.unlink()

@@ -31,7 +31,7 @@ from neofsfs.transfer.jobs import Delete
 
 log = logging.getLogger(__name__)
 
-_AT_ONCE = 64
+_AT_ONCE = 128  # twice what the worker sends at once, so that it has more while these are recorded
 _RETRY_AFTER = 1.0
 
 
@@ -204,8 +204,9 @@ class Deletes:
     async def _try_deleting(self, known: Known) -> None:
         objects, row = self._state.objects, known.row
         await self._durable.sync()
+        notebook = self._state.journal.notebook(row.id)
         try:
-            deleted = await self._link.run(Delete(row.id, foreign=bool(row.flags & FOREIGN), size=row.size))
+            deleted = await self._link.run(Delete(row.id, bool(row.flags & FOREIGN), row.size, notebook))
         except NeoFSError as error:
             if error.retryable:
                 self.trouble = error
@@ -222,6 +223,7 @@ class Deletes:
             else:
                 objects.mark_versioned(row.id)
             objects.wake_at(row.path, time.monotonic())
+        self._state.spool.trash.append(notebook)
         self.trouble, self.finished_at = None, time.monotonic()
 
     def _bury(self, known: Known) -> None:

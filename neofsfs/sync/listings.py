@@ -1,10 +1,13 @@
 """Decides when a directory is listed again, and what a system call does until then."""
 
+import contextlib
 import logging
 import math
 import os
 import time
 from collections.abc import AsyncIterator
+
+import trio
 
 from neofsfs.client.errors import Incomplete, NeoFSError
 from neofsfs.state.inodes import ROOT, Inode
@@ -12,6 +15,7 @@ from neofsfs.state.state import State
 from neofsfs.sync.intake import Intake
 from neofsfs.sync.link import Link
 from neofsfs.sync.reconcile import Reconciler, Watcher
+from neofsfs.sync.renewals import Renewals
 from neofsfs.sync.searches import Searches
 from neofsfs.sync.tasks import Flight, Flights, Tasks
 from neofsfs.transfer.jobs import Listing
@@ -19,6 +23,7 @@ from neofsfs.transfer.jobs import Listing
 log = logging.getLogger(__name__)
 
 _RETRY_AFTER = 1.0
+_LIST_PASSED_AFTER = 0.5  # the program that passed through a directory goes first
 
 
 class Listings:
@@ -41,6 +46,9 @@ class Listings:
         self._expires: dict[int, float] = {}  # for each directory whose entries the kernel may have cached
         self._flights: Flights[bytes] = Flights(tasks)
         self._searches = Searches(link, tasks, ttl, state.tree.path(ROOT))
+        self._renewals = Renewals(state, link, tasks, ttl)
+        self._passed: dict[int, bytes] = {}  # the one name that is known of a directory that was never listed
+        self._listing_later: Flights[int] = Flights(tasks)
         tasks.keep_running(self._searches.forget_forever)
 
     def fresh_for(self, directory: int) -> float | None:
@@ -53,6 +61,31 @@ class Listings:
 
     def removed(self, directory: Inode) -> None:
         self._expires.pop(directory.ino, None)
+        self._passed.pop(directory.ino, None)
+
+    async def ensure_name(self, directory: Inode, name: bytes) -> None:
+        """A path that only passes through a directory does not wait for the first listing, which may be long."""
+        if not directory.listed and directory.nlink and await self._finds_alone(directory, name):
+            self._listing_later.join(directory.ino, lambda: self._list_later(directory))
+        else:
+            await self.ensure(directory)
+
+    async def _finds_alone(self, directory: Inode, name: bytes) -> bool:
+        tree = self._state.tree
+        path = tree.path(directory.ino)
+        is_first = directory.ino != ROOT and tree.is_empty(directory.ino) and not self._flights.get(path)
+        if is_first and self._link.online and self.ttl and not self._searches.has(path):
+            with contextlib.suppress(NeoFSError):  # the listing will report it
+                started, found = await self._searches.name(path, name)
+                if found and not (directory.listed or self._flights.get(path)):
+                    await self._intake.take(directory, path, found, started)
+                    self._passed[directory.ino] = name
+        is_trusted = self._passed.get(directory.ino) == name or not self._link.online
+        return is_trusted and not directory.listed and tree.get(directory.ino, name) is not None
+
+    async def _list_later(self, directory: Inode) -> None:
+        await trio.sleep(_LIST_PASSED_AFTER)
+        await self.ensure(directory)
 
     async def ensure(self, directory: Inode) -> None:
         """Returns once the entries are fresh, or are known and the network is not to be had."""
@@ -67,7 +100,7 @@ class Listings:
         if not directory.listed:
             while directory.nlink and not directory.listed:
                 await self._renew(directory).outcome()
-        elif self._link.online:
+        elif not self._renew_by_news(directory, self._state.tree.path(directory.ino)) and self._link.online:
             await self._link.briefly(self._renew(directory))
         if directory.nlink and self._expires.get(directory.ino, 0) < time.monotonic():
             self._expires[directory.ino] = time.monotonic() + min(self.ttl, _RETRY_AFTER)
@@ -99,7 +132,18 @@ class Listings:
         path = self._state.tree.path(directory.ino)
         return self._flights.join(path, lambda: self._list(directory, path, not_before, wide))
 
+    def _renew_by_news(self, directory: Inode, path: bytes) -> bool:
+        if until := self._renewals.renew(directory, path):
+            self._expires[directory.ino] = until
+        return bool(until)
+
     async def _list(self, directory: Inode, path: bytes, not_before: float | None, wide: bool) -> None:
+        if not_before is None:
+            await self._renewals.ask(directory, path)
+            if self._renew_by_news(directory, path):
+                self._watcher.attributes_changed(directory.ino)
+                return
+        self._renewals.begin_listing(directory, path)
         began = time.monotonic()
         try:
             started, listing = await self._searches.listing(path, not_before, wide)
@@ -108,17 +152,21 @@ class Listings:
             level = logging.WARNING if self._link.online and directory.listed else logging.DEBUG
             log.log(level, "Cannot list %r: %s", os.fsdecode(path), error)
             raise
-        await self._intake.take(directory, path, listing, started)
+        agrees = await self._intake.take(directory, path, listing, started)
         if not directory.nlink or self._state.tree.path(directory.ino) != path:
             return
         if not listing.complete:
             raise Incomplete(f"too few nodes answered to list {os.fsdecode(path)!r} in full")
-        await self._prune(directory, listing)
+        if agrees:
+            self._renewals.note(directory, path, listing, started)
+        else:
+            await self._prune(directory, listing)
         if directory.nlink:
             if not directory.listed:
                 with self._state.db:
                     directory.listed = True
                     self._state.inodes.save(directory)
+                self._passed.pop(directory.ino, None)
             now = time.monotonic()
             # A listing that takes longer than it may be trusted must not keep the mount listing for ever.
             self._expires[directory.ino] = max(started + self.ttl, now + min(self.ttl, 2 * (now - began)))

@@ -14,7 +14,7 @@ from neofsfs.client.errors import NeoFSError
 from neofsfs.mapping import names
 from neofsfs.sync.link import Link
 from neofsfs.sync.tasks import Flight, Flights, Tasks
-from neofsfs.transfer.jobs import ListDirectory, Listing
+from neofsfs.transfer.jobs import FindName, ListDirectory, Listing
 
 _STRETCH_MIN, _STRETCH_MAX = 2000, 12_000
 _KEPT_ROWS_MAX = 3 * _STRETCH_MAX
@@ -53,6 +53,19 @@ class Searches:
         if self._resume_at and self._kept_rows < _STRETCH_MAX < 2 * self._used_rows + self._kept_rows:
             self._stretch_from(self._resume_at)
         return found
+
+    def has(self, path: bytes) -> bool:
+        """Whether a listing is at hand, or may be about to be."""
+        is_kept = path in self._kept and self._kept[path][0] >= time.monotonic() - self._ttl
+        return is_kept or self._stretching.get(None) is not None
+
+    async def name(self, path: bytes, name: bytes) -> tuple[float, Listing | None]:
+        """A listing with one name only, if one page of rows settles it, and when its search was sent."""
+        started = time.monotonic()
+        listings = await self._link.run(FindName(path, name))
+        found = listings.pop(path, None)
+        self._keep(listings, started)
+        return started, found
 
     async def _from_stretch(self, path: bytes, oldest: float, may_start: bool) -> tuple[float, Listing] | None:
         if under_way := self._stretching.get(None):

@@ -243,7 +243,7 @@ class Uploads:
                 raise _Obsolete
             base = inode.base if inode else None
             content = self._bases.content(inode, put) if inode else b""
-            job, resume = Store(put.header, content, put.epoch, self._state.journal.notebook(put), resume), True
+            job, resume = Store(put.header, content, put.epoch, self._state.journal.notebook(put.id), resume), True
             try:
                 return await self._link.run(job, upload.note_progress, upload.stop)
             except AlreadyRemoved as error:  # an earlier attempt was stored, and another writer deleted it
@@ -266,7 +266,7 @@ class Uploads:
                 self._bases.advance(inode, put, row, merged)
 
         await self._commit(upload, record)
-        self._state.spool.trash.append(self._state.journal.notebook(put))
+        self._state.spool.trash.append(self._state.journal.notebook(put.id))
         if inode:
             self.refusals.pop(inode.ino, None)
 
@@ -276,7 +276,9 @@ class Uploads:
         with contextlib.suppress(OSError):
             await self._durable.sync()
         try:
-            await self._persist(upload, lambda: self._link.run(Abandon(put.header, put.epoch, journal.notebook(put))))
+            await self._persist(
+                upload, lambda: self._link.run(Abandon(put.header, put.epoch, journal.notebook(put.id)))
+            )
         except Exception as error:
             log.debug("An abandoned upload of %r could not be cleaned up: %s", os.fsdecode(put.path), error)
 
@@ -285,7 +287,7 @@ class Uploads:
             self._state.objects.bury(put.id)  # should it turn up after all, it is deleted and not shown
 
         await self._commit(upload, forget)
-        self._state.spool.trash.append(journal.notebook(put))
+        self._state.spool.trash.append(journal.notebook(put.id))
 
     def _refuse(self, upload: Upload, error: Exception) -> None:
         tree, objects, inode = self._state.tree, self._state.objects, upload.inode

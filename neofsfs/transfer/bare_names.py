@@ -82,6 +82,11 @@ class BareNames:
         self._wanted_until = 0.0
         self._working = False
 
+    @property
+    def is_settled(self) -> bool:
+        """False while the background work may still bring names."""
+        return not (self._sweep or self._catch_up)
+
     def find(self, pages: Pages, *, thorough: bool) -> list[Hit]:
         if thorough or self._cheap:
             self._sweep_now(pages, thorough=thorough)

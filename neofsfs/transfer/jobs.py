@@ -89,10 +89,13 @@ class Listing:
     own: list[Row] = field(default_factory=list)  # the directory's own markers
     complete: bool = True  # False: too few nodes answered to conclude that anything is absent
     risen: list[Row] = field(default_factory=list)  # at any depth: deleted, but listed by a node that missed it
+    epoch: int = 0  # one that had begun when the search was sent
+    is_final: bool = True  # False: a later one may find more although nothing has changed
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Plain tuples pickle several times as fast as named ones."""
-        return _restore_listing, (list(map(tuple, self.rows)), self.witnesses, self.own, self.complete, self.risen)
+        _, *others = vars(self).values()
+        return _restore_listing, (list(map(tuple, self.rows)), *others)
 
 
 def _restore_listing(rows: list[tuple[Any, ...]], *others: Any) -> Listing:
@@ -109,6 +112,35 @@ class ListDirectory(Job[dict[bytes, Listing]]):
     history: bool = False  # a directory exists even if all that it holds is deleted versions
     # If given, read `subtree_rows` rows from this name on and stop. `path` itself is then not listed.
     start: bytes | None = None
+
+
+@dataclass
+class FindName(Job[dict[bytes, Listing]]):
+    """Reads one page of what begins with a name in the directory `path`, which is not the container's root.
+
+    Gives an incomplete listing of `path` if that settles what the name is, and those of the directories read in full.
+    """
+
+    path: bytes
+    name: bytes
+
+
+class News(NamedTuple):
+    bookmark: bytes
+    epoch: int
+    added: dict[bytes, bytes]  # paths by ID
+    removed: set[bytes]
+
+
+@dataclass
+class FindNews(Job[News | None]):
+    """What has appeared since the answer with this bookmark, or lately if that is unknown.
+
+    None if searches cannot be trusted now, or more than `objects_max` objects would have to be read.
+    """
+
+    bookmark: bytes
+    objects_max: int
 
 
 class Fate(enum.Enum):
@@ -211,6 +243,7 @@ class Delete(Job[bool]):
     id: bytes
     foreign: bool
     size: int | None = None
+    notebook: str | None = None
 
 
 @dataclass

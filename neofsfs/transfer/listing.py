@@ -1,5 +1,6 @@
 """Turns the rows under a directory into listings: of that directory, and of those below that were read in full."""
 
+import functools
 import itertools
 import logging
 import threading
@@ -18,7 +19,8 @@ from neofsfs.mapping.rows import DIRECTORY, Row
 from neofsfs.transfer import lookups
 from neofsfs.transfer.bare_names import BareNames
 from neofsfs.transfer.census import CensusTaker
-from neofsfs.transfer.jobs import ListDirectory, Listing
+from neofsfs.transfer.feed import Feed
+from neofsfs.transfer.jobs import FindName, ListDirectory, Listing
 from neofsfs.transfer.missed import MissedDeletions
 from neofsfs.transfer.pages import Hit, Pages
 from neofsfs.transfer.scan import Keyed, Scan
@@ -117,11 +119,13 @@ class _Tree:
 
 
 class Lister:
-    def __init__(self, container: Container, network: Callable[[], NetworkInfo], at: float | None) -> None:
+    def __init__(self, container: Container, network: Callable[..., NetworkInfo], at: float | None) -> None:
         self._container = container
         self._at = at
         self._pool = ThreadPoolExecutor(_SEARCHES_AT_ONCE, "search")
         self._taker = CensusTaker(container, network)
+        self._network = network
+        self.feed = Feed(container, network, self._taker)
         self.missed = MissedDeletions(container)
         self._bare_names = BareNames(
             container, lambda: Pages(container, self._taker, threading.Event(), thorough=False)
@@ -131,14 +135,19 @@ class Lister:
         self._strays: LRUCache[bytes, list[Row]] = LRUCache(_STRAY_MARKERS_KEPT)
         self._large_children: LRUCache[bytes, list[str]] = LRUCache(_LARGE_CHILDREN_KEPT, len)
 
-    def list(self, job: ListDirectory, cancelled: threading.Event) -> dict[bytes, Listing]:
+    def find_name(self, job: FindName, cancelled: threading.Event) -> dict[bytes, Listing]:
+        return self.list(ListDirectory(job.path, 1, start=job.name), cancelled, only_start=True)
+
+    def list(self, job: ListDirectory, cancelled: threading.Event, *, only_start: bool = False) -> dict[bytes, Listing]:
+        epoch = self._network().epoch
         pages = Pages(self._container, self._taker, cancelled, thorough=job.thorough)
         prefix = names.encode_path(job.path) + "/" if job.path else ""
         start = None if job.start is None else names.encode_path(job.start)
         with self._lock:
             expected = self._large_children.pop(job.path, ()) if start is None else ()
-        files = Scan(pages, self._pool, rows.FILE_SLOTS, [prefix, "/" + prefix], job.subtree_rows, expected, start)
-        companions = Scan(pages, self._pool, rows.COMPANION_SLOTS, [prefix], job.subtree_rows, start=start)
+        scan = functools.partial(Scan, pages, self._pool, start=start, only_start=only_start)
+        files = scan(rows.FILE_SLOTS, [prefix, "/" + prefix], job.subtree_rows, expected)
+        companions = scan(rows.COMPANION_SLOTS, [prefix], job.subtree_rows)
         bare = None if job.path or start else self._pool.submit(self._bare_names.find, pages, thorough=job.thorough)
         dead = self._pool.submit(self.missed.current, thorough=job.thorough)
         pages.prepare()
@@ -164,7 +173,14 @@ class Lister:
             if start is None if path == job.path else files.has_read(key) and companions.has_read(key):
                 # Nothing at all, not even a marker, is just what nodes say when they give up.
                 listing.complete = pages.complete and not (found_nothing and pages.unchecked)
+                listing.epoch = epoch
+                listing.is_final = not pages.unchecked and (bool(path) or self._bare_names.is_settled)
                 listings[path] = listing
+        if only_start and job.start and start and pages.complete and companions.has_reached(start + "/"):
+            top, name = tree.listings[job.path], job.start
+            if name in top.witnesses or files.has_read(start):
+                witnesses = {key: row for key, row in top.witnesses.items() if key == name}
+                listings[job.path] = Listing([row for row in top.rows if row.name == name], witnesses, complete=False)
         return listings
 
     def _recall_strays(self, path: bytes, tree: _Tree) -> None:

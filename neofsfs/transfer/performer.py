@@ -62,6 +62,10 @@ class _OpenContainer:
                 return self._store(job, cancelled, progress)
             case jobs.ListDirectory():
                 return self._lister.list(job, cancelled)
+            case jobs.FindName():
+                return self._lister.find_name(job, cancelled)
+            case jobs.FindNews():
+                return self._lister.feed.news(job, cancelled)
             case jobs.Head():
                 return container.head(job.id)
             case jobs.Delete():
@@ -83,6 +87,7 @@ class _OpenContainer:
                 return container.may_ask_every_node()
             case jobs.Connect():
                 network = self._client.network_info(fresh=True)
+                container.greet_holders()
                 return jobs.Connection(network, self._client.container_info(self._id), container.write_refusal())
             case jobs.Flatten():
                 with ContentSource(job.content, self._blocks, cancelled) as source:
@@ -117,7 +122,7 @@ class _OpenContainer:
             with contextlib.suppress(NotFound):
                 if attributes.is_history(self._container.head(job.id).attributes):
                     return False
-        self._container.delete(job.id, size=job.size)
+        self._container.delete(job.id, size=job.size, notebook=Path(job.notebook) if job.notebook else None)
         # Tags go last: if the delete is refused, the object keeps them.
         for tag in self._tags.of(job.id, likely=job.foreign):
             self._container.delete(tag)

@@ -30,13 +30,14 @@ _key = itemgetter(0)
 class _Stream:
     """One spelling of the prefix. `rows` are those received and not yet taken."""
 
-    def __init__(self, pages: Pages, pool: Executor, slots: Sequence[str], prefix: str) -> None:
+    def __init__(self, pages: Pages, pool: Executor, slots: Sequence[str], prefix: str, stem: str) -> None:
         self.rows: list[Keyed] = []
         self.more = True
         self._pages = pages
         self._pool = pool
         self._slots = slots
         self._prefix = prefix
+        self._stem = stem  # what every key must begin with
         self._after: Position | None = None
         self._coming: Future[SearchPage] | None = None
         self._early: dict[Position | None, Future[SearchPage]] = {}
@@ -57,7 +58,7 @@ class _Stream:
             self._early[after] = self._submit(after, _PAGE_MIN)
 
     def _submit(self, after: Position | None, count: int) -> Future[SearchPage]:
-        return self._pool.submit(self._pages.get, self._slots, self._prefix, after, count)
+        return self._pool.submit(self._pages.get, self._slots, self._prefix + self._stem, after, count)
 
     def receive(self) -> None:
         if self._coming is None:
@@ -90,6 +91,7 @@ class Scan:
 
     `large` collects the children that needed a jump each. Given to the next scan as `expected`, it speeds that up.
     With `start`, it reads one stretch of `subtree_rows` rows from that key on, and jumps over nothing.
+    `only_start` leaves out the keys that do not begin with it.
     """
 
     def __init__(
@@ -101,11 +103,13 @@ class Scan:
         subtree_rows: int,
         expected: Sequence[str] = (),
         start: str | None = None,
+        only_start: bool = False,
     ) -> None:
+        self._stem = start if start and only_start else ""
         self.large: list[str] = []
         self._expected = expected
         self._numbered_run = 0
-        self._streams = [_Stream(pages, pool, slots, prefix) for prefix in prefixes]
+        self._streams = [_Stream(pages, pool, slots, prefix, self._stem) for prefix in prefixes]
         self._subtree_rows = subtree_rows
         self._left_at: dict[str, str] = {}  # for each child that was jumped over, the first key not read
         self._count = min(PAGE_MAX, _ROWS_WORTH_A_REQUEST) if expected and not subtree_rows else PAGE_MAX
@@ -144,7 +148,12 @@ class Scan:
     def has_read(self, directory: str) -> bool:
         """Whether all rows at and below this key were read."""
         left_at = self._left_at.get(directory.partition("/")[0], self._end)
-        return directory >= (self._start or "") and (left_at is None or directory + "0" <= left_at)
+        is_inside = directory >= (self._start or "") and directory.startswith(self._stem)
+        return is_inside and (left_at is None or directory + "0" <= left_at)
+
+    def has_reached(self, key: str) -> bool:
+        """Whether a stretch went as far as this key."""
+        return self._end is None or key <= self._end
 
     def _read_on(self, horizon: str) -> None:
         self._count = min(PAGE_MAX, self._count * _PAGE_GROWTH)

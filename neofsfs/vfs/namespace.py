@@ -47,7 +47,7 @@ class Namespace:
         if len(name) > names.NAME_MAX:
             raise Refusal(errno.ENAMETOOLONG)
         try:
-            await self._engine.listings.ensure(directory)
+            await self._engine.listings.ensure_name(directory, name)
         except Incomplete:
             if self._tree.get(directory.ino, name) is None:  # only absence is in doubt
                 raise

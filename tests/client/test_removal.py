@@ -1,8 +1,12 @@
 """A deletion reaches every node, and leaves no child behind, also on a node that never got the LINK."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import pytest
 
 from neofsfs.client.client_split import ClientSplit
+from neofsfs.client.retention import Retention
+from neofsfs.client.storing import Storer
 from tests.support.clients import DATA, eventually, payload_holders
 
 pytestmark = pytest.mark.sandbox(nodes=6)
@@ -49,3 +53,57 @@ def test_an_outage_between_two_small_deletions_is_noticed(sandbox, connect, node
     with sandbox.faults.down(node=node):
         session.container.delete(second, size=1)
     assert session.container.missed_deletions(0)[0] == {second}
+
+
+@pytest.mark.parametrize("node", range(6))
+def test_a_node_that_the_relaying_one_passed_over_is_handed_the_tombstone(sandbox, connect, monkeypatch, node):
+    session, store = connect(sandbox, sandbox.create_container("REP 2")), Storer.store
+    victim = session.put(b"1")
+
+    def store_past_the_node(*arguments):
+        with monkeypatch.context() as patch:
+            patch.setattr(sandbox.faults, "isolates", lambda other: other == node)
+            store(*arguments)
+
+    monkeypatch.setattr(Storer, "store", store_past_the_node)
+    session.container.delete(victim, size=1)
+    (tombstone,) = sandbox.physical_objects(session.container.id)
+    assert (tombstone.type, sorted(tombstone.nodes)) == ("TOMBSTONE", list(range(6)))
+
+
+def test_without_the_right_to_search_every_node_is_handed_the_tombstone(sandbox, connect):
+    session = connect(sandbox, sandbox.create_container("REP 2"))
+    victim = session.put(b"1")
+    with sandbox.faults.refuse(2048, kind="search"):
+        session.container.delete(victim, size=1)
+    assert all(sandbox.requests_by_node[node, "delete"] for node in range(6))
+    assert not payload_holders(sandbox, session.container.id)
+
+
+def test_deletions_at_the_same_time_share_their_searches(sandbox, connect, monkeypatch):
+    monkeypatch.setattr("neofsfs.client.broadcasts._LONGEST_WAIT", 60)
+    session = connect(sandbox, sandbox.create_container("REP 2"))
+    victims = sandbox.seed(session.container.id, [({"FilePath": str(number)}, b"x") for number in range(16)])
+    with sandbox.faults.delay(1, kind="delete"), ThreadPoolExecutor(16) as pool:
+        list(pool.map(lambda victim: session.container.delete(victim, size=1), victims))
+    assert (sandbox.requests["delete"], sandbox.requests["search"]) == (16, 6)
+    assert not payload_holders(sandbox, session.container.id)
+
+
+def test_a_deletion_that_ends_after_the_roots_tombstone_is_finished_by_its_repeat(
+    sandbox, upload, connect, monkeypatch, tmp_path
+):
+    session, root, ignorant = upload
+    delete = Retention.delete
+
+    def delete_and_die(self, object_id):
+        delete(self, object_id)
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, sandbox.faults.refuse(1024, node=ignorant, kind="put"):
+        patch.setattr(Retention, "delete", delete_and_die)
+        with pytest.raises(KeyboardInterrupt):
+            session.container.delete(root, notebook=tmp_path / "notes")
+    assert payload_holders(sandbox, session.container.id)
+    connect(sandbox, session.container.id).container.delete(root, notebook=tmp_path / "notes")
+    assert not payload_holders(sandbox, session.container.id)
