@@ -5,7 +5,6 @@ most handlers do. pyfuse3 reaches its event loop through one replaceable module 
 does, so that is given trio with a quicker way to wait. Everything else still gets a turn every few milliseconds.
 """
 
-import os
 import select
 import time
 from types import SimpleNamespace
@@ -29,13 +28,7 @@ class _Turn:
         self._is_ready = False
 
     def _has_request(self, patience: float) -> bool:
-        """It does not sleep: being woken would take longer than most programs do to make their next call."""
-        until = time.monotonic() + patience
-        while not select.select(self._descriptors, (), (), 0)[0]:
-            if time.monotonic() >= until:
-                return False
-            os.sched_yield()
-        return True
+        return bool(select.select(self._descriptors, (), (), patience)[0])
 
     async def __aenter__(self) -> None:
         # With no task left waiting, pyfuse3 would start a new one for each request.
