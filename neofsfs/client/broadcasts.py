@@ -52,26 +52,30 @@ class Broadcasts:
 
     def send(self, tombstone: Signed, grant: Grant) -> bool:
         """Tells whether every node has it. Of nodes that are out of this machine's reach, that is assumed."""
+        if not self._storer.has_room():
+            self._storer.store(tombstone, _NO_PAYLOAD, grant)
+            return not any(member.lost for member in self._context.topology.view().members)
+        held = self._store_and_check(tombstone, grant)
+        members = self._context.topology.view().members
+        lacking = [member for member in members if member.peers and tombstone.id not in held.get(member, ())]
+        return self._storer.store_on(lacking, tombstone, _NO_PAYLOAD, grant)
+
+    def _store_and_check(self, tombstone: Signed, grant: Grant) -> dict[Member, Set[bytes]]:
+        """Gives the tombstones that each node has. The first caller asks for all who join it in time."""
         with self._changed:
             self._sending += 1
         try:
             self._storer.store(tombstone, _NO_PAYLOAD, grant)
-        finally:
+        except BaseException:
             with self._changed:
                 self._sending -= 1
                 self._changed.notify()
-        members = self._context.topology.view().members
-        if not self._storer.has_room():
-            return not any(member.lost for member in members)
-        held = self._check(tombstone.attribute(headers.NONCE) or "")
-        lacking = [member for member in members if member.peers and tombstone.id not in held.get(member, ())]
-        return self._storer.store_on(lacking, tombstone, _NO_PAYLOAD, grant)
-
-    def _check(self, nonce: str) -> dict[Member, Set[bytes]]:
-        """The tombstones that each node has. The first caller asks for all who join it in time."""
+            raise
         with self._changed:
+            self._sending -= 1
             check = self._next_check
-            check.nonces.append(nonce)
+            check.nonces.append(tombstone.attribute(headers.NONCE) or "")
+            self._changed.notify()
             leads = len(check.nonces) == 1
             if leads:
                 self._changed.wait_for(lambda: not self._sending or len(check.nonces) >= _WORTH_A_SEARCH, _LONGEST_WAIT)
