@@ -198,7 +198,18 @@ def git_status(network: Network, work: Path) -> Lines:
         status(copy)
         mounted.drain()
         disk, warm = (_seconds(lambda where=where: status(where), 7) for where in (local, copy))
-        expired = statistics.median(after_expiry() for _ in range(3))
+        listed = after_expiry()
+        written_now = statistics.median(after_expiry() for _ in range(3))
+        for _ in range(2):
+            localnet("epoch", network.directory)
+        for _ in range(2):  # a new epoch has the tree listed again
+            after_expiry()
+        written_earlier = statistics.median(after_expiry() for _ in range(3))
     yield "`git status`, 10,000 files", f"{warm:.3f} s, {warm / disk:.1f} times the local disk's"
-    yield "The same, 6 s after the last use", f"{expired:.3f} s, {expired / disk:.1f} times"
+    for case, seconds in (
+        ("the tree written two epochs ago", written_earlier),
+        ("the tree written in this epoch", written_now),
+        ("with every directory listed again", listed),
+    ):
+        yield f"The same 6 s after the last use, {case}", f"{seconds:.3f} s, {seconds / disk:.1f} times"
     shutil.rmtree(local)
