@@ -5,8 +5,8 @@ One that was down during the upload has none, yet may have been handed children 
 If it cannot be, each child gets a tombstone of its own, which is delivered when the node returns.
 """
 
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 
 from neofsfs.client import errors, headers
 from neofsfs.client.catalog import Catalog, Shape
@@ -22,6 +22,17 @@ from neofsfs.protocol.session_pb2 import OBJECT_PUT
 _TOMBSTONES_AT_ONCE = 8
 
 
+@contextmanager
+def _unless_unreachable() -> Iterator[None]:
+    """Suppresses the failures that a repeat might meet for ever, such as a node's refusal to delete a child."""
+    try:
+        yield
+    except errors.Unreachable:
+        raise
+    except errors.NeoFSError:
+        pass
+
+
 class Removal:
     def __init__(self, context: ContainerContext, catalog: Catalog, retention: Retention, searcher: Searcher) -> None:
         self._context = context
@@ -30,7 +41,7 @@ class Removal:
         self._searcher = searcher
 
     def delete(self, object_id: bytes, notebook: Notebook) -> None:
-        """Only the root's own tombstone can make this fail: the rest saves space, and hides nothing."""
+        """After the root's own tombstone only an outage makes this fail: the rest saves space, and hides nothing."""
         shape, all_have_link = None, False
         if not self._context.node_seals:
             with suppress(errors.NeoFSError):
@@ -42,7 +53,7 @@ class Removal:
             with suppress(OSError):  # deleting must go on with a full disk
                 notebook.note_chain(children[0].id, children[0].size)  # the root's tombstone hides the LINK
         all_have_tombstone = self._retention.delete(object_id)
-        with suppress(errors.NeoFSError):
+        with _unless_unreachable():
             if children and not (all_have_link and all_have_tombstone):
                 ids = [child.id for child in children]
                 self._context.client.workers.each(self._retention.delete, ids, _TOMBSTONES_AT_ONCE)
@@ -82,7 +93,7 @@ class Removal:
         """For children that were being moved between nodes just as the tombstone arrived."""
         later = self._searcher.everything([Filter("$Object:split.first", "eq", encode_id(first))], []).rows
         for child, _ in later:
-            with suppress(errors.NeoFSError):
+            with _unless_unreachable():
                 self._retention.delete(child)
         if any(self._on_each_node(lambda route: self._holds(route, first))):
             self._retention.delete(first)

@@ -223,7 +223,8 @@ class Deletes:
             else:
                 objects.mark_versioned(row.id)
             objects.wake_at(row.path, time.monotonic())
-        self._state.spool.trash.append(notebook)
+        if os.path.exists(notebook):
+            self._state.spool.trash.append(notebook)
         self.trouble, self.finished_at = None, time.monotonic()
 
     def _bury(self, known: Known) -> None:

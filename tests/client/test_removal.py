@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from neofsfs.client.client_split import ClientSplit
+from neofsfs.client.errors import Unreachable
 from neofsfs.client.retention import Retention
 from neofsfs.client.storing import Storer
 from tests.support.clients import DATA, eventually, payload_holders
@@ -90,19 +91,21 @@ def test_deletions_at_the_same_time_share_their_searches(sandbox, connect, monke
     assert not payload_holders(sandbox, session.container.id)
 
 
+@pytest.mark.parametrize("ending", [KeyboardInterrupt, Unreachable])
 def test_a_deletion_that_ends_after_the_roots_tombstone_is_finished_by_its_repeat(
-    sandbox, upload, connect, monkeypatch, tmp_path
+    sandbox, upload, connect, monkeypatch, tmp_path, ending
 ):
     session, root, ignorant = upload
     delete = Retention.delete
 
     def delete_and_die(self, object_id):
-        delete(self, object_id)
-        raise KeyboardInterrupt
+        if object_id != root:
+            raise ending
+        return delete(self, object_id)
 
     with monkeypatch.context() as patch, sandbox.faults.refuse(1024, node=ignorant, kind="put"):
         patch.setattr(Retention, "delete", delete_and_die)
-        with pytest.raises(KeyboardInterrupt):
+        with pytest.raises(ending):
             session.container.delete(root, notebook=tmp_path / "notes")
     assert payload_holders(sandbox, session.container.id)
     connect(sandbox, session.container.id).container.delete(root, notebook=tmp_path / "notes")
