@@ -70,10 +70,8 @@ class Objects:
         condition, parameters = within(path)
         return bool(self._db.value(f"SELECT 1 FROM object WHERE {condition} AND flags & ?", *parameters, flag))
 
-    def paths(self, ids: Sequence[bytes]) -> dict[bytes, bytes]:
-        """Where those of the objects are that are known."""
-        found = self._select_ids("SELECT id, directory, name FROM object", ids)
-        return {key: names.join(directory, name) for key, directory, name in found}
+    def get_many(self, ids: Sequence[bytes]) -> dict[bytes, Known]:
+        return {values[0]: _known(values) for values in self._select_ids("SELECT * FROM object", ids)}
 
     def _select_ids(self, query: str, ids: Sequence[bytes]) -> Iterator[Any]:
         for start in range(0, len(ids), _BATCH):

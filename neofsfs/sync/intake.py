@@ -48,12 +48,9 @@ class Intake:
         `started` is when the search was sent. It stops early if the directory moves meanwhile.
         """
         state = self._state
-        known = state.objects.roles_in(path)
-        rows = listing.rows
+        known = self._roles(directory, path)
+        rows = [*listing.rows, *listing.own] if directory.ino == ROOT else listing.rows
         is_new = not known and directory.ino != ROOT and state.tree.is_empty(directory.ino)
-        if directory.ino == ROOT:
-            known |= {marker.row.id: marker.role for marker in of_kind(state.objects.at(path), True)}
-            rows = [*rows, *listing.own]
         fresh = sorted((row for row in rows if row.id not in known), key=lambda row: row.name)
         changed: set[bytes] = set()
         if listing.complete:
@@ -98,15 +95,22 @@ class Intake:
             with state.db:
                 self._reconciler.reconcile_root(state.tree.names_of(ROOT)[0])
                 self._reconciler.settle()
-        return self._agrees(directory, path, listing)
+        return self._agrees(directory, path, rows, listing.witnesses)
 
-    def _agrees(self, directory: Inode, path: bytes, listing: Listing) -> bool:
-        roles, tree = self._state.objects.roles_in(path), self._state.tree
+    def _agrees(self, directory: Inode, path: bytes, rows: list[Row], witnesses: dict[bytes, Row]) -> bool:
+        roles, tree = self._roles(directory, path), self._state.tree
         present = {key for key, role in roles.items() if role != Role.DISPLACED}
-        listed = {row.id for row in listing.rows if row.name}
-        if Role.NEW in roles.values() or not present <= listed <= roles.keys():
+        if Role.NEW in roles.values() or not present <= {row.id for row in rows} <= roles.keys():
             return False
-        return not any(entry.object or entry.name not in listing.witnesses for entry in tree.unbacked(directory.ino))
+        if not witnesses.keys() <= {entry.name for entry in tree.subdirectories(directory.ino)}:
+            return False
+        return not any(entry.object or entry.name not in witnesses for entry in tree.unbacked(directory.ino))
+
+    def _roles(self, directory: Inode, path: bytes) -> dict[bytes, int]:
+        """The root's markers count as its own, since no listing from above brings them."""
+        objects = self._state.objects
+        markers = of_kind(objects.at(path), True) if directory.ino == ROOT else []
+        return objects.roles_in(path) | {marker.row.id: marker.role for marker in markers}
 
     def _is_at(self, directory: Inode, path: bytes) -> bool:
         return bool(directory.nlink) and self._state.tree.path(directory.ino) == path

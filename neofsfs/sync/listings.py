@@ -1,6 +1,5 @@
 """Decides when a directory is listed again, and what a system call does until then."""
 
-import contextlib
 import logging
 import math
 import os
@@ -9,7 +8,7 @@ from collections.abc import AsyncIterator
 
 import trio
 
-from neofsfs.client.errors import Incomplete, NeoFSError
+from neofsfs.client.errors import Incomplete, NeoFSError, TimedOut
 from neofsfs.state.inodes import ROOT, Inode
 from neofsfs.state.state import State
 from neofsfs.sync.intake import Intake
@@ -75,13 +74,20 @@ class Listings:
         path = tree.path(directory.ino)
         is_first = directory.ino != ROOT and tree.is_empty(directory.ino) and not self._flights.get(path)
         if is_first and self._link.online and self.ttl and not self._searches.has(path):
-            with contextlib.suppress(NeoFSError):  # the listing will report it
-                started, found = await self._searches.name(path, name)
-                if found and not (directory.listed or self._flights.get(path)):
-                    await self._intake.take(directory, path, found, started)
-                    self._passed[directory.ino] = name
+            await self._take_name(directory, path, name)
         is_trusted = self._passed.get(directory.ino) == name or not self._link.online
         return is_trusted and not directory.listed and tree.get(directory.ino, name) is not None
+
+    async def _take_name(self, directory: Inode, path: bytes, name: bytes) -> None:
+        try:
+            started, found = await self._searches.name(path, name)
+        except TimedOut:
+            raise
+        except NeoFSError:  # the listing retries, and reports it
+            return
+        if found and not (directory.listed or self._flights.get(path)):
+            await self._intake.take(directory, path, found, started)
+            self._passed[directory.ino] = name
 
     async def _list_later(self, directory: Inode) -> None:
         await trio.sleep(_LIST_PASSED_AFTER)

@@ -9,7 +9,10 @@ import collections
 import contextlib
 import math
 import time
+from collections.abc import Iterator
 from typing import NamedTuple
+
+import cachetools
 
 from neofsfs.client.errors import NeoFSError
 from neofsfs.mapping import names
@@ -41,6 +44,8 @@ class Renewals:
         self._link = link
         self._ttl = ttl
         self._listed: dict[bytes, _Listed] = {}  # by path, oldest first
+        # By directory, the new objects at or below it. Some can never be shown, so they are not expected for ever.
+        self._expected: cachetools.TTLCache[bytes, dict[bytes, bytes]] = cachetools.TTLCache(math.inf, RENEWABLE_FOR)
         self._uses: collections.deque[float] = collections.deque(maxlen=_WALK_LENGTH)
         self._asking: Flights[None] = Flights(tasks)
         self._bookmark = b""
@@ -57,7 +62,8 @@ class Renewals:
     def note(self, directory: Inode, path: bytes, listing: Listing, started: float) -> None:
         """For a listing that the tree now agrees with in full."""
         # News that came meanwhile is not told again, and was not held against this listing.
-        if listing.is_final and started > self._news_at and 0 < self._ttl < RENEWABLE_FOR:
+        is_current = listing.is_final and started > self._news_at and self._bears_out_news(path, listing)
+        if is_current and 0 < self._ttl < RENEWABLE_FOR:
             witnesses = tuple(row.id for row in listing.witnesses.values())
             self._listed[path] = _Listed(directory.ino, started, listing.epoch, len(listing.rows), witnesses)
         while self._listed and self._listed[oldest := next(iter(self._listed))].started < started - RENEWABLE_FOR:
@@ -97,15 +103,39 @@ class Renewals:
             self._bookmark, self._epoch, self._asked_at = news.bookmark, news.epoch, started
 
     def _take(self, news: News) -> None:
-        objects = self._state.objects
         if news.added or news.removed:
             self._news_at = time.monotonic()
-        known = objects.paths([*news.added, *news.removed])
-        changed = {path for key, path in news.added.items() if key not in known}
-        changed.update(known[key] for key in news.removed if key in known)
-        if news.removed:
-            changed.update(path for path, one in self._listed.items() if not news.removed.isdisjoint(one.witnesses))
-        while changed:
-            for path in changed:
+        known = self._state.objects.get_many([*news.added, *news.removed])
+        for key, path in news.added.items():
+            if key not in known or not known[key].visible:  # a hidden one may be a marker that ends a directory
                 self._listed.pop(path, None)
-            changed = {names.split(path)[0] for path in changed if path}
+                for directory, name in _way_up(path):
+                    self._listed.pop(directory, None)
+                    self._expected.setdefault(directory, {})[key] = name
+        if news.removed:
+            self._take_removals(news.removed, [known[key].row.path for key in news.removed if key in known])
+
+    def _take_removals(self, removed: set[bytes], paths: list[bytes]) -> None:
+        paths += [path for path, listed in self._listed.items() if not removed.isdisjoint(listed.witnesses)]
+        for path in paths:
+            for directory in (path, *(directory for directory, _ in _way_up(path))):
+                self._listed.pop(directory, None)
+        for expected in self._expected.values():
+            for key in expected.keys() & removed:
+                del expected[key]
+
+    def _bears_out_news(self, path: bytes, listing: Listing) -> bool:
+        """A search can leave a row out, and the news tells of each only once."""
+        if expected := self._expected.get(path):
+            ids = {row.id for row in (*listing.rows, *listing.own)}
+            if any(key not in ids and name not in listing.witnesses for key, name in expected.items()):
+                return False
+            expected.clear()
+        return True
+
+
+def _way_up(path: bytes) -> Iterator[tuple[bytes, bytes]]:
+    """Each directory above a path, with the name in it that leads there."""
+    while path:
+        path, name = names.split(path)
+        yield path, name

@@ -82,12 +82,8 @@ class BareNames:
         self._wanted_until = 0.0
         self._working = False
 
-    @property
-    def is_settled(self) -> bool:
-        """False while the background work may still bring names."""
-        return not (self._sweep or self._catch_up)
-
-    def find(self, pages: Pages, *, thorough: bool) -> list[Hit]:
+    def find(self, pages: Pages, *, thorough: bool) -> tuple[list[Hit], bool]:
+        """The objects, and whether the background work may still bring more."""
         if thorough or self._cheap:
             self._sweep_now(pages, thorough=thorough)
         else:
@@ -99,7 +95,7 @@ class BareNames:
             if (self._sweep or self._catch_up) and not self._working:
                 self._working = True
                 threading.Thread(target=self._work, name="bare names", daemon=True).start()
-            return list(self._known.values())
+            return list(self._known.values()), bool(self._sweep or self._catch_up)
 
     def _sweep_now(self, pages: Pages, *, thorough: bool) -> None:
         since = int(time.time()) - _CLOCK_SLACK_SECONDS

@@ -94,12 +94,11 @@ class Listing:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Plain tuples pickle several times as fast as named ones."""
-        _, *others = vars(self).values()
-        return _restore_listing, (list(map(tuple, self.rows)), *others)
+        return _restore_listing, ({**vars(self), "rows": list(map(tuple, self.rows))},)
 
 
-def _restore_listing(rows: list[tuple[Any, ...]], *others: Any) -> Listing:
-    return Listing(list(map(Row._make, rows)), *others)
+def _restore_listing(fields: dict[str, Any]) -> Listing:
+    return Listing(**{**fields, "rows": list(map(Row._make, fields["rows"]))})
 
 
 @dataclass

@@ -83,6 +83,12 @@ class _Tree:
             self.listings[markers[0].directory].rows += markers
             self._testify(path, self.listings[path].own, prefer=True)
 
+    def only(self, name: bytes) -> Listing:
+        """What the top directory holds under one name."""
+        top = self.listings[self._top]
+        witnesses = {key: row for key, row in top.witnesses.items() if key == name}
+        return Listing([row for row in top.rows if row.name == name], witnesses, complete=False)
+
     def may_skip(self, child: str) -> bool:
         name = names.decode_path(child)
         return name is None or not names.is_showable(name) or name in self.listings[self._top].witnesses
@@ -159,8 +165,8 @@ class Lister:
             with self._lock:
                 self._large_children[job.path] = files.large
         found_nothing = len(tree.listings) == 1 and tree.listings[job.path] == Listing()
-        if bare:
-            tree.add_files(sorted((hit[1][0], hit) for hit in bare.result()), name_only=True)
+        bare_hits, more_may_come = bare.result() if bare else ([], False)
+        tree.add_files(sorted((hit[1][0], hit) for hit in bare_hits), name_only=True)
         tree.settle_strays()
         for batch in companions.batches(lambda child: True):
             tree.add_companions(batch)
@@ -174,13 +180,11 @@ class Lister:
                 # Nothing at all, not even a marker, is just what nodes say when they give up.
                 listing.complete = pages.complete and not (found_nothing and pages.unchecked)
                 listing.epoch = epoch
-                listing.is_final = not pages.unchecked and (bool(path) or self._bare_names.is_settled)
+                listing.is_final = not (pages.unchecked or (more_may_come and not path))
                 listings[path] = listing
         if only_start and job.start and start and pages.complete and companions.has_reached(start + "/"):
-            top, name = tree.listings[job.path], job.start
-            if name in top.witnesses or files.has_read(start):
-                witnesses = {key: row for key, row in top.witnesses.items() if key == name}
-                listings[job.path] = Listing([row for row in top.rows if row.name == name], witnesses, complete=False)
+            is_settled = job.start in tree.listings[job.path].witnesses or files.has_read(start)
+            listings |= {job.path: tree.only(job.start)} if is_settled else {}
         return listings
 
     def _recall_strays(self, path: bytes, tree: _Tree) -> None:

@@ -38,7 +38,7 @@ def _stream(container: Container, job: Fetch) -> Fetched | None:
         file = open(job.file, "wb", buffering=0, opener=_open_private)  # noqa: SIM115
         try:
             if container.try_streaming(job.id, job.size, wanted, write):
-                return Fetched(wanted.start, len(wanted))
+                return Fetched(wanted.start, len(wanted), checked=True)
         finally:
             with turn:
                 file.close()

@@ -1,6 +1,7 @@
 """Expired listings are renewed by one search for news, and show what listing them again would."""
 
 import os
+import time
 
 import pytest
 import trio
@@ -30,9 +31,9 @@ async def walk(machine):
     return {path: (inode.mode, inode.base) for path, inode in machine.inodes().items()}, listed
 
 
-async def watcher_and_writer(lab):
+async def watcher_and_writer(lab, **settings):
     lab.sandbox.seed(lab.container, (({"FilePath": f"{directory}/f"}, b"x") for directory in DIRECTORIES))
-    watcher = await lab.machine(metadata_ttl=TTL)
+    watcher = await lab.machine(metadata_ttl=TTL, **settings)
     await watcher.refresh()
     return watcher, await lab.machine()
 
@@ -139,3 +140,64 @@ async def test_a_change_to_a_file_that_is_open_for_writing_shows_after_its_close
             await walk(watcher)
     await walk(watcher)
     assert await watcher.read("top/d03/f") == b"edited"
+
+
+@in_lab
+async def test_a_directory_that_appears_at_an_open_file_shows_after_its_close(lab):
+    watcher, _ = await watcher_and_writer(lab)
+    async with watcher.opened("top/d03/f", os.O_WRONLY):
+        await seed(lab, {"FilePath": "top/d03/f/inner"})
+        for _ in range(2):
+            await walk(watcher)
+    assert "top/d03/f/inner" in (await walk(watcher))[0]
+
+
+@in_lab
+async def test_a_file_put_into_a_directory_that_is_being_covered_brings_it_back(lab):
+    watcher, _ = await watcher_and_writer(lab, keep_versions=True)
+    watcher.stalled = (jobs.Store, jobs.Delete)
+    await watcher.remove("top/d03/f")
+    await watcher.remove("top/d03")
+    await seed(lab, {"FilePath": "top/d03/z"})
+    for _ in range(2):
+        await walk(watcher)
+    watcher.stalled = ()
+    await watcher.sync()
+    assert "top/d03/z" in (await walk(watcher))[0]
+
+
+@pytest.mark.parametrize("path", ["top/d03/new", "top/d03/deep/new"])
+@in_lab
+async def test_a_listing_that_leaves_the_news_out_is_not_renewed(lab, path):
+    watcher, _ = await watcher_and_writer(lab)
+    new = await seed(lab, {"FilePath": path})
+    with lab.sandbox.faults.hide_rows([new], when=lambda call: call.request.body.filters[0].key == "FilePath"):
+        for _ in range(2):
+            assert path not in (await walk(watcher))[0]
+    assert path in (await walk(watcher))[0]
+    assert (await walk(watcher))[1] == set()
+
+
+@in_lab
+async def test_a_delete_marker_that_was_first_seen_from_below_ends_its_directory(lab):
+    watcher, _ = await watcher_and_writer(lab)
+    directory = await watcher.find("top/d03")
+    await seed(lab, {"FilePath": "top/d03/f", "S3-delete-marker": "1", "Timestamp": str(int(time.time()))})
+    await watcher.engine.listings.refresh(directory, time.monotonic())
+    assert "top/d03" not in (await walk(watcher))[0]
+
+
+@in_lab
+async def test_mounts_that_both_change_the_roots_mode_come_to_agree(lab):
+    watcher, writer = await watcher_and_writer(lab)
+    watcher.stalled = (jobs.Store,)
+    await watcher.change("", mode=0o711)
+    await walk(watcher)
+    await writer.change("", mode=0o700)
+    await writer.sync()
+    for _ in range(2):
+        await walk(watcher)
+    watcher.stalled = ()
+    await watcher.sync()
+    await walk(watcher)
+    assert watcher.state.inodes[ROOT].mode == (await lab.machine()).state.inodes[ROOT].mode
