@@ -106,6 +106,7 @@ class Storer:
     def check_capacity(self) -> None:
         """Spares sending a payload when too many nodes that we knew to be there have gone."""
         if _shortage(self._context.topology.view()) and (shortage := _shortage(self._context.topology.recheck())):
+            self._context.topology.call_roll()  # the others may have gone too, unnoticed
             if not any(peer.up for peer in self._client.pool.peers()):
                 self._client.pool.run(lambda peer: None)  # raises the plainer error
             raise errors.Incomplete(shortage)
