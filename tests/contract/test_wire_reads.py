@@ -47,7 +47,8 @@ def test_what_a_node_answers_alone(network):
 
 
 def test_text_searches_and_their_cursors(network):
-    wire = connect(network)
+    # A cursor before the prefix ends the search only on a node that holds a row in between.
+    wire = connect(network, "REP 4")
     ids = {path: wire.put(path.encode(), {"FilePath": path}) for path in PATHS}
 
     def paths(*filters, **options):
