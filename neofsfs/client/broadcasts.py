@@ -55,7 +55,10 @@ class Broadcasts:
         if not self._storer.has_room():
             self._storer.store(tombstone, _NO_PAYLOAD, grant)
             return not any(member.lost for member in self._context.topology.view().members)
-        held = self._store_and_check(tombstone, grant)
+        try:
+            held = self._store_and_check(tombstone, grant)
+        except errors.NotFound:  # of a child that it has dropped, a node says so although another still holds it
+            held = {}
         members = self._context.topology.view().members
         lacking = [member for member in members if member.peers and tombstone.id not in held.get(member, ())]
         return self._storer.store_on(lacking, tombstone, _NO_PAYLOAD, grant)

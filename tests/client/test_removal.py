@@ -110,3 +110,11 @@ def test_a_deletion_that_ends_after_the_roots_tombstone_is_finished_by_its_repea
     assert payload_holders(sandbox, session.container.id)
     connect(sandbox, session.container.id).container.delete(root, notebook=tmp_path / "notes")
     assert not payload_holders(sandbox, session.container.id)
+
+
+def test_the_one_node_that_still_knows_an_object_gets_its_tombstone(sandbox, connect):
+    session = connect(sandbox, sandbox.create_container("REP 2"))
+    victim = session.put(b"1")
+    with sandbox.faults.refuse(2049, kind="delete", when=lambda call: call.request.meta_header.ttl > 1):
+        session.container.delete(victim, size=1)
+    assert not payload_holders(sandbox, session.container.id)
