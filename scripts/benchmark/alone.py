@@ -7,6 +7,7 @@ import contextlib
 import os
 import shutil
 import statistics
+import tempfile
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -143,7 +144,8 @@ def crowds(work: Path) -> Lines:
             check(run("ls", "-U", mounted.path / "flat").count("\n") == 100_000)
             listing = meter.lap()
         yield "Cold `ls` of one directory of 100,000", f"{listing.seconds:.1f} s, {listing.mebibytes:.0f} MiB"
-        yield from _backlog(work / "backlog", connection, container)
+    with tempfile.TemporaryDirectory(dir=work) as home, _seeded(Path(home), iter(())) as (connection, container):
+        yield from _backlog(Path(home), connection, container)
 
 
 def _backlog(home: Path, connection: list[object], container: str) -> Lines:
@@ -160,7 +162,6 @@ def _backlog(home: Path, connection: list[object], container: str) -> Lines:
     began = time.perf_counter()
     with ours(connection, container, *held, home=home):
         yield "Mounting with that backlog", f"{time.perf_counter() - began:.2f} s"
-    shutil.rmtree(home)
 
 
 def many_open(network: Network, data: Data) -> Lines:

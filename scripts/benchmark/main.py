@@ -9,7 +9,7 @@ import signal
 import sys
 import tempfile
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 
 from scripts.benchmark import alone, report, workloads
@@ -21,6 +21,7 @@ from scripts.benchmark.workloads import Round
 from tests.support.networks import localnet
 
 _PEER_PROGRAMS = {"GeeseFS": "geesefs", "rclone": "rclone", "merl111": "merl-mount"}
+_COMMAND_LINE, _BARE, _ERASURE_CODED, _FAR = "neofs-cli", "bare client", "ours, EC 2/1", "ours, 40 ms away"
 _ROUND_TRIP = 0.040
 _PARTS = ("table", "degraded", "resources", "open", "git", "scale", "crowds")
 
@@ -53,9 +54,15 @@ def _new_network(work: Path) -> Iterator[Network]:
         shutil.rmtree(directory)
 
 
-def _contenders(
-    network: Network, data: Data, limit: float, stack: contextlib.ExitStack
-) -> dict[str, Callable[[Round], None]]:
+def _contenders() -> list[str]:
+    has_gateway = shutil.which("neofs-s3-gw")
+    peers = [
+        name for name, program in _PEER_PROGRAMS.items() if shutil.which(program) and (has_gateway or name == "merl111")
+    ]
+    return [report.US, *peers, _COMMAND_LINE, _BARE, _ERASURE_CODED, *[_FAR] * (os.geteuid() == 0)]
+
+
+def _take_turn(name: str, turn: Round, network: Network, data: Data, limit: float) -> None:
     our_mount = functools.partial(ours, ["-c", network.config])
 
     def filled() -> str:
@@ -65,40 +72,34 @@ def _contenders(
             mounted.drain()
         return container
 
-    def on_mount(mount: Mounter, policy: str, turn: Round) -> None:
+    def on_mount(mount: Mounter, policy: str = "REP 2") -> None:
         workloads.large_file_rows(turn, mount, network.container(policy), data, limit)
         workloads.small_file_rows(turn, mount, network.container(policy), data, limit, filled)
 
-    contenders = {report.US: functools.partial(on_mount, our_mount, "REP 2")}
-    has_gateway = shutil.which("neofs-s3-gw")
-    if has_gateway:
-        run(*PEERS, "gateway", network.directory)
-    for name, program in _PEER_PROGRAMS.items():
-        if shutil.which(program) and (has_gateway or name == "merl111"):
-            mount = functools.partial(peer, network, program.removesuffix("-mount"), limit=limit)
-            contenders[name] = functools.partial(on_mount, mount, "REP 2")
-    contenders["neofs-cli"] = lambda turn: workloads.command_line_rows(turn, network, network.container("REP 2"), data)
-    contenders["bare client"] = lambda turn: workloads.bare_client_rows(turn, network, network.container("REP 2"), data)
-    contenders["ours, EC 2/1"] = functools.partial(on_mount, our_mount, "EC 2/1")
-    if os.geteuid() == 0:
-        far_mount = functools.partial(our_mount, prefix=stack.enter_context(distance(network.endpoints, _ROUND_TRIP)))
-        contenders["ours, 40 ms away"] = functools.partial(on_mount, far_mount, "REP 2")
-    return contenders
+    if name in _PEER_PROGRAMS:
+        if name != "merl111":
+            run(*PEERS, "gateway", network.directory)
+        on_mount(functools.partial(peer, network, _PEER_PROGRAMS[name].removesuffix("-mount"), limit=limit))
+    elif name == _COMMAND_LINE:
+        workloads.command_line_rows(turn, network, network.container("REP 2"), data)
+    elif name == _BARE:
+        workloads.bare_client_rows(turn, network, network.container("REP 2"), data)
+    elif name == _FAR:
+        with distance(network.endpoints, _ROUND_TRIP) as prefix:
+            on_mount(functools.partial(our_mount, prefix=prefix))
+    else:
+        on_mount(our_mount, "EC 2/1" if name == _ERASURE_CODED else "REP 2")
 
 
 def _table(work: Path, data: Data, arguments: argparse.Namespace) -> None:
-    results: report.Results = {}
+    results: report.Results = {name: {} for name in _contenders() if not arguments.only or name in arguments.only}
     failures: dict[str, dict[str, str]] = defaultdict(dict)
     for number in range(arguments.rounds):
-        with _new_network(work) as network, contextlib.ExitStack() as stack:
-            contenders = _contenders(network, data, arguments.limit, stack)
-            names = [name for name in contenders if not arguments.only or name in arguments.only]
-            results = {name: results.get(name, {}) for name in names}
-            shift = number * len(names) // arguments.rounds  # so that nobody always meets the fullest nodes
-            for name in names[shift:] + names[:shift]:
-                contenders[name](Round(results[name], failures[name]))
-                times = " ".join(f"{samples[-1].seconds:.2f}" for samples in results[name].values())
-                print(f"round {number + 1}, {name}: {times} {failures[name] or ''}", file=sys.stderr, flush=True)
+        for name in results:
+            with _new_network(work) as network:
+                _take_turn(name, Round(results[name], failures[name]), network, data, arguments.limit)
+            times = " ".join(f"{samples[-1].seconds:.2f}" for samples in results[name].values())
+            print(f"round {number + 1}, {name}: {times} {failures[name] or ''}", file=sys.stderr, flush=True)
     print(report.times_table(results, failures), report.costs_table(results), sep="\n", flush=True)
     if arguments.chart:
         arguments.chart.write_text(report.chart(results))
