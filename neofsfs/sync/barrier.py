@@ -82,6 +82,7 @@ class Barrier:
                 backlog.hurry(before)
             if not backlog.has_work(before) and not any(map(is_awaited, self._uploads.active)):
                 return
+            self._link.workers.hurry_writes()
             self._edits.uploads_due.ring_at(0)
             self._edits.deletes_due.ring_at(0)
             obstacle, moved_at = stall()

@@ -16,12 +16,12 @@ import threading
 import time
 from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn
 
 from neofsfs.client.errors import Cancelled, NeoFSError
 from neofsfs.errors import UserError
 from neofsfs.transfer import jobs, messages
+from neofsfs.transfer.priority import set_session_niceness
 
 if TYPE_CHECKING:
     from neofsfs.transfer.performer import Performer
@@ -42,8 +42,7 @@ def main(socket_fd: int, niceness: int) -> NoReturn:
         signal.signal(number, signal.SIG_IGN)
     if niceness:
         os.nice(niceness)
-        with contextlib.suppress(OSError):  # where sessions are scheduled as groups, only this counts
-            Path("/proc/self/autogroup").write_text(str(niceness))
+        set_session_niceness(os.getpid(), niceness)
     channel = _Channel(socket.socket(fileno=socket_fd))
     status = 0
     try:

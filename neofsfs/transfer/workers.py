@@ -25,11 +25,13 @@ from neofsfs.client.model import REQUEST_KINDS, NodeHealth, Statistics
 from neofsfs.settings import ClientSettings
 from neofsfs.transfer import jobs, messages
 from neofsfs.transfer.jobs import Job, Result, WorkerLost
+from neofsfs.transfer.priority import set_session_niceness
 
 log = logging.getLogger(__name__)
 
 _WRITING_JOBS = frozenset({jobs.Store, jobs.Abandon, jobs.Delete, jobs.Redeliver, jobs.Flatten, jobs.Lock})
 _WRITER_NICENESS = 10
+_HURRIED_SECONDS = 1.0
 _STOP_POLL_SECONDS = 0.02
 _RESTART_INTERVAL_SECONDS = 1.0
 _PACKAGE_HOME = str(Path(__file__).absolute().parents[2])
@@ -82,6 +84,7 @@ class _Worker:
         self._calls: dict[int, _Call] = {}
         self._stops: dict[int, trio.Event] = {}
         self._watching_stops = False
+        self._hurried_until: float | None = None
         self._socket: socket.socket | None = None
         self._outbox = bytearray()
         self._outbox_filled = trio.lowlevel.ParkingLot()
@@ -96,6 +99,20 @@ class _Worker:
     def close(self) -> None:
         self._closed = True
         self._fail_calls("was shut down")
+
+    def hurry(self) -> None:
+        if self._hurried_until is None and not self._closed:
+            self._nursery.start_soon(self._lend_priority)
+        self._hurried_until = trio.current_time() + _HURRIED_SECONDS
+
+    async def _lend_priority(self) -> None:
+        if self.pid:
+            set_session_niceness(self.pid, 0)
+        while self._hurried_until and self._hurried_until > trio.current_time():
+            await trio.sleep_until(self._hurried_until)
+        self._hurried_until = None
+        if self.pid:
+            set_session_niceness(self.pid, self._niceness)
 
     def statistics(self) -> Statistics:
         current = [pickle.loads(self._pickled_statistics)] if self._pickled_statistics else []
@@ -281,6 +298,10 @@ class Workers:
     def expect_writes(self) -> None:
         """Starts the writing worker ahead of its first job."""
         self._writer.start()
+
+    def hurry_writes(self) -> None:
+        """Somebody waits for the writing worker, so for the next second it need not give way to other programs."""
+        self._writer.hurry()
 
     def statistics(self) -> Statistics:
         """The total of all workers, past and present, as of their last messages."""

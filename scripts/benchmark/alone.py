@@ -4,6 +4,7 @@ Each function gives lines of a table: what was measured, and the result.
 """
 
 import contextlib
+import functools
 import os
 import shutil
 import statistics
@@ -154,14 +155,21 @@ def _backlog(home: Path, connection: list[object], container: str) -> Lines:
         for number in range(1000):
             (directory / str(number)).write_bytes(b"x")
 
-    held = ("--write-delay", "1h")
-    with ours(connection, container, *held, home=home) as mounted:
-        times = [_seconds(lambda n=n: create(mounted.path / f"new{n}")) for n in range(100)]
-    first, last = statistics.median(times[:5]), statistics.median(times[-5:])
-    yield "Creates with 100,000 files unsent", f"{last:.2f} ms each, {last / first:.1f} times as long as with none"
-    began = time.perf_counter()
-    with ours(connection, container, *held, home=home):
-        yield "Mounting with that backlog", f"{time.perf_counter() - began:.2f} s"
+    held, creates, restarts = ("--write-delay", "1h"), [], []
+    for thousands in (0, 10, 100):
+        mount = functools.partial(ours, connection, container, *held, home=home / str(thousands))
+        with mount() as mounted:
+            creates = [_seconds(functools.partial(create, mounted.path / f"{thousands}-{n}")) for n in range(thousands)]
+        began = time.perf_counter()
+        with mount():
+            restarts.append(time.perf_counter() - began)
+    first, last = statistics.mean(creates[:10]), statistics.mean(creates[-10:])
+    yield "Creates with 100,000 files unsent", f"{last:.2f} ms each, {last / first:.1f} times as long as the first"
+    empty, short, long = restarts
+    yield (
+        "Mounting with that backlog",
+        f"{long:.2f} s; {(long - empty) * 10:.0f} µs a file, against {(short - empty) * 100:.0f} with 10,000",
+    )
 
 
 def many_open(network: Network, data: Data) -> Lines:

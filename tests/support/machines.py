@@ -95,6 +95,9 @@ class ThreadWorkers:
         self._running = set()
         self.statistics = self._performer.statistics
 
+    def hurry_writes(self):
+        pass
+
     def expect_writes(self):
         pass
 

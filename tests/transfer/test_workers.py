@@ -115,6 +115,20 @@ def test_errors_reach_the_caller(bucket):
     bucket.with_workers(scenario)
 
 
+@pytest.mark.skipif(not os.path.exists("/proc/self/autogroup"), reason="this kernel does not group sessions")
+def test_the_writer_gives_way_except_while_it_is_waited_for(bucket):
+    async def scenario(workers):
+        await workers.run(store(bucket, b"small", b"x"))
+        group = Path(f"/proc/{workers.pids[1]}/autogroup")
+        await trio.sleep(0.2)  # the kernel takes one change in a tenth of a second
+        workers.hurry_writes()
+        with trio.fail_after(20):
+            for niceness in ("0", "10"):
+                await until(lambda wanted=niceness: group.read_text().split()[-1] == wanted)
+
+    bucket.with_workers(scenario)
+
+
 def test_a_killed_worker_is_replaced_and_the_upload_resumes(bucket):
     job = store(bucket, b"a", spooled(bucket))
 
