@@ -48,7 +48,8 @@ def test_reading_the_start_of_many_open_files_stays_within_one_budget(store, tmp
 
 
 @pytest.mark.sandbox(max_object_size=64 << 20)
-def test_wrong_guesses_at_a_damaged_part_are_not_kept(sandbox, tmp_path):
+def test_wrong_guesses_at_a_damaged_part_are_not_kept(sandbox, tmp_path, monkeypatch):
+    monkeypatch.setenv("MALLOC_MMAP_THRESHOLD_", "131072")  # so that the peak counts live buffers, not the heap's holes
     container, piece = sandbox.create_container("EC 2/1"), os.urandom(64 << 20)
     sandbox.seed(container, [({"FilePath": "file"}, piece)])
     with Mount(sandbox.endpoints, sandbox.key_file, container, tmp_path, "--verify", "strict") as mount:
