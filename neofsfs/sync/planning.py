@@ -40,7 +40,8 @@ class Planner:
         if stored and has_data and self._moved_back(stored, inode, path):
             self._state.objects.assign(stored.row.id, Role.SHOWN)
             stored = stored._replace(role=Role.SHOWN)
-        in_place = stored is not None and stored.visible and has_data
+        # Only an object that has its name can be a hard link, so a linked conflict copy is stored under its own.
+        in_place = stored is not None and stored.visible and has_data and (stored.role != Role.COPY or inode.nlink == 1)
         # A change of metadata alone must not bring back a version that another writer has removed.
         removed = stored is None and has_data and entry.object is not None and not inode.is_dir
         if removed or (in_place and entry.meta_gen == inode.meta_gen):

@@ -101,6 +101,23 @@ async def test_edit_of_a_conflict_copy_also_deletes_what_the_copy_hid(lab):
 
 
 @in_lab
+async def test_a_hard_link_to_a_conflict_copy_is_one_on_every_machine(lab):
+    other, mine = await two_machines(lab, a=b"base")
+    for machine, data in ((other, b"one"), (mine, b"two")):
+        await machine.write("a", data)
+    for machine in (other, mine):
+        await machine.sync()
+    await mine.refresh()
+    before = await mine.files()
+    (copy,) = before.keys() - {"a"}
+    await mine.link(copy, "b")
+    await mine.sync()
+    cold = await lab.machine()
+    assert await cold.files() == {**before, "b": before[copy]}
+    assert await cold.find(copy) is await cold.find("b")
+
+
+@in_lab
 async def test_sync_ends_when_a_rename_turns_out_to_have_nothing_to_store(lab):
     other, mine = await two_machines(lab, a=b"deleted elsewhere", b=b"replaced here")
     await other.remove("a")
