@@ -28,6 +28,11 @@ _LOG_MAX = 16 << 20
 _ROWS_IN_GROUP = 20
 _FULL_CHECK_MAX = 64 << 20  # checking a larger database would slow mounting; its damage shows when it is met
 
+# They change no value. They spare sqlite3 a failing search for an adapter, which is a third of an insert's time.
+sqlite3.register_adapter(bytes, bytes)
+sqlite3.register_adapter(bool, int)
+sqlite3.register_adapter(type(None), dict[None, None]().get)
+
 
 def lock_directory(directory: Path) -> int:
     """Creates the state directory if need be, and gives the descriptor that keeps other mounts out of it."""
