@@ -53,12 +53,23 @@ class Broadcasts:
     def send(self, tombstone: Signed, grant: Grant) -> bool:
         """Tells whether every node has it. Of nodes that are out of this machine's reach, that is assumed."""
         if not self._storer.has_room():
-            self._storer.store(tombstone, _NO_PAYLOAD, grant)
+            self.send_unchecked(tombstone, grant)
             return not any(member.lost for member in self._context.topology.view().members)
         try:
             held = self._store_and_check(tombstone, grant)
-        except errors.NotFound:  # of a child that it has dropped, a node says so although another still holds it
+        except errors.NotFound:
             held = {}
+        return self._hand_over(tombstone, grant, held)
+
+    def send_unchecked(self, tombstone: Signed, grant: Grant) -> None:
+        """For when some node is known to miss it."""
+        try:
+            self._storer.store(tombstone, _NO_PAYLOAD, grant)
+        except errors.NotFound:
+            self._hand_over(tombstone, grant, {})
+
+    def _hand_over(self, tombstone: Signed, grant: Grant, held: dict[Member, Set[bytes]]) -> bool:
+        """Also follows a relay's NotFound, which it says of a child that it has dropped and another node holds."""
         members = self._context.topology.view().members
         lacking = [member for member in members if member.peers and tombstone.id not in held.get(member, ())]
         return self._storer.store_on(lacking, tombstone, _NO_PAYLOAD, grant)

@@ -119,7 +119,7 @@ class Retention:
         signed = headers.sign(header, self._client.identity.key)
         if not missed:
             return self._broadcasts.send(signed, grant)
-        self._storer.store(signed, _NO_PAYLOAD, grant)
+        self._broadcasts.send_unchecked(signed, grant)
         return not self._any_node_down()
 
     def lock(self, object_id: bytes, until_epoch: int) -> None:

@@ -112,9 +112,19 @@ def test_a_deletion_that_ends_after_the_roots_tombstone_is_finished_by_its_repea
     assert not payload_holders(sandbox, session.container.id)
 
 
-def test_the_one_node_that_still_knows_an_object_gets_its_tombstone(sandbox, connect):
+@pytest.mark.parametrize("is_another_down", [False, True])
+def test_the_nodes_that_still_know_an_object_get_its_tombstone(sandbox, connect, is_another_down):
     session = connect(sandbox, sandbox.create_container("REP 2"))
     victim = session.put(b"1")
-    with sandbox.faults.refuse(2049, kind="delete", when=lambda call: call.request.meta_header.ttl > 1):
+    (holders,) = [set(each.nodes) for each in sandbox.physical_objects(session.container.id)]
+    if is_another_down:
+        other = session.put(b"2")
+        sandbox.stop_node(min(set(range(6)) - holders))
+        session.container.delete(other, size=1)  # which finds it down
+
+    def has_dropped_it(call):
+        return call.request.meta_header.ttl > 1 or call.node not in holders
+
+    with sandbox.faults.refuse(2049, kind="delete", when=has_dropped_it):
         session.container.delete(victim, size=1)
-    assert not payload_holders(sandbox, session.container.id)
+    assert victim not in {each.id for each in sandbox.physical_objects(session.container.id)}
