@@ -1,10 +1,19 @@
 """A worker's share of the CPU."""
 
-import contextlib
 from pathlib import Path
 
+CHANGE_INTERVAL = 0.11  # the kernel takes one change in a tenth of a second from all ordinary users together
 
-def set_session_niceness(pid: int, niceness: int) -> None:
-    """Where sessions are scheduled as groups, only this counts. Unlike a process's own, anyone may set it back to 0."""
-    with contextlib.suppress(OSError):
-        Path(f"/proc/{pid}/autogroup").write_text(str(niceness))
+
+def set_session_niceness(pid: int, niceness: int) -> bool:
+    """Where sessions are scheduled as groups, only this counts. Unlike a process's own, anyone may set it back to 0.
+
+    False if it has to be tried again.
+    """
+    group = Path(f"/proc/{pid}/autogroup")
+    try:
+        if group.read_text().split()[-1:] != [str(niceness)]:
+            group.write_text(str(niceness))
+    except OSError as error:
+        return not isinstance(error, BlockingIOError)
+    return True

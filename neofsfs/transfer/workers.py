@@ -23,9 +23,8 @@ import trio
 from neofsfs.client.errors import Cancelled
 from neofsfs.client.model import REQUEST_KINDS, NodeHealth, Statistics
 from neofsfs.settings import ClientSettings
-from neofsfs.transfer import jobs, messages
+from neofsfs.transfer import jobs, messages, priority
 from neofsfs.transfer.jobs import Job, Result, WorkerLost
-from neofsfs.transfer.priority import set_session_niceness
 
 log = logging.getLogger(__name__)
 
@@ -84,7 +83,8 @@ class _Worker:
         self._calls: dict[int, _Call] = {}
         self._stops: dict[int, trio.Event] = {}
         self._watching_stops = False
-        self._hurried_until: float | None = None
+        self._hurried_until = 0.0
+        self._is_lending = False
         self._socket: socket.socket | None = None
         self._outbox = bytearray()
         self._outbox_filled = trio.lowlevel.ParkingLot()
@@ -101,18 +101,20 @@ class _Worker:
         self._fail_calls("was shut down")
 
     def hurry(self) -> None:
-        if self._hurried_until is None and not self._closed:
-            self._nursery.start_soon(self._lend_priority)
         self._hurried_until = trio.current_time() + _HURRIED_SECONDS
+        if not self._is_lending and not self._closed:
+            self._is_lending = True
+            self._nursery.start_soon(self._lend_priority)
 
     async def _lend_priority(self) -> None:
-        if self.pid:
-            set_session_niceness(self.pid, 0)
-        while self._hurried_until and self._hurried_until > trio.current_time():
-            await trio.sleep_until(self._hurried_until)
-        self._hurried_until = None
-        if self.pid:
-            set_session_niceness(self.pid, self._niceness)
+        """Keeps looking, since a change can be refused and a new process starts low."""
+        while True:
+            is_hurried = trio.current_time() < self._hurried_until
+            is_set = self.pid is None or priority.set_session_niceness(self.pid, 0 if is_hurried else self._niceness)
+            if is_set and not is_hurried:
+                break
+            await trio.sleep(priority.CHANGE_INTERVAL)
+        self._is_lending = False
 
     def statistics(self) -> Statistics:
         current = [pickle.loads(self._pickled_statistics)] if self._pickled_statistics else []

@@ -119,12 +119,26 @@ def test_errors_reach_the_caller(bucket):
 def test_the_writer_gives_way_except_while_it_is_waited_for(bucket):
     async def scenario(workers):
         await workers.run(store(bucket, b"small", b"x"))
-        group = Path(f"/proc/{workers.pids[1]}/autogroup")
-        await trio.sleep(0.2)  # the kernel takes one change in a tenth of a second
-        workers.hurry_writes()
-        with trio.fail_after(20):
-            for niceness in ("0", "10"):
-                await until(lambda wanted=niceness: group.read_text().split()[-1] == wanted)
+
+        def niceness():
+            return Path(f"/proc/{workers.pids[1]}/autogroup").read_text().split()[-1]
+
+        async def keep_waiting():
+            while True:
+                workers.hurry_writes()
+                await trio.sleep(0.05)
+
+        with trio.fail_after(60):
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(keep_waiting)
+                await until(lambda: niceness() == "0")
+                os.kill(workers.pids[1], signal.SIGKILL)
+                await until(lambda: len(workers.pids) == 1)
+                await until(lambda: len(workers.pids) == 2)
+                await workers.run(store(bucket, b"next", b"x"))
+                await until(lambda: niceness() == "0")
+                nursery.cancel_scope.cancel()
+            await until(lambda: niceness() == "10")
 
     bucket.with_workers(scenario)
 
