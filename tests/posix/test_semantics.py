@@ -256,6 +256,7 @@ def test_times_and_counts_that_differ_from_a_local_disk(fs, here):
     assert ((here / "directory").stat().st_mtime_ns, (here / "directory").stat().st_nlink) == (2, 1)
     assert (here / "directory/file").read_text() == "text"
     assert (here / "directory/file").stat().st_atime_ns == 3
+    assert (os.listdir(here), os.listdir(here / "directory")) == (["directory"], ["file"])
     assert ((here / "directory").stat().st_nlink, here.stat().st_nlink) == (2, 3)
     os.utime(here / "directory/file", (-(10**11), 10**11))
     status = (here / "directory/file").stat()
