@@ -168,7 +168,7 @@ def _backlog(home: Path, connection: list[object], container: str) -> Lines:
     empty, short, long = restarts
     yield (
         "Mounting with that backlog",
-        f"{long:.2f} s; {(long - empty) * 10:.0f} µs a file, against {(short - empty) * 100:.0f} with 10,000",
+        f"{long:.2f} s; each file adds {(long - empty) * 10:.0f} µs, against {(short - empty) * 100:.0f} with 10,000",
     )
 
 
@@ -220,5 +220,5 @@ def git_status(network: Network, work: Path) -> Lines:
         ("the tree written in this epoch", written_now),
         ("with every directory listed again", listed),
     ):
-        yield f"The same 6 s after the last use, {case}", f"{seconds:.3f} s, {seconds / disk:.1f} times"
+        yield f"The same after the listings have expired, {case}", f"{seconds:.3f} s, {seconds / disk:.1f} times"
     shutil.rmtree(local)
