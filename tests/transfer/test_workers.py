@@ -132,9 +132,9 @@ def test_the_writer_gives_way_except_while_it_is_waited_for(bucket):
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(keep_waiting)
                 await until(lambda: niceness() == "0")
-                os.kill(workers.pids[1], signal.SIGKILL)
-                await until(lambda: len(workers.pids) == 1)
-                await until(lambda: len(workers.pids) == 2)
+                killed = workers.pids[1]
+                os.kill(killed, signal.SIGKILL)
+                await until(lambda: workers.pids[1:] not in ([], [killed]))
                 await workers.run(store(bucket, b"next", b"x"))
                 await until(lambda: niceness() == "0")
                 nursery.cancel_scope.cancel()
