@@ -85,7 +85,7 @@ class Broadcasts:
                 self._sending -= 1
                 self._changed.notify()
             raise
-        with self._changed:
+        with self._changed:  # in one step, or the leader could find nobody sending and search without this one
             self._sending -= 1
             check = self._next_check
             check.nonces.append(tombstone.attribute(headers.NONCE) or "")

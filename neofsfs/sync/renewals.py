@@ -108,9 +108,8 @@ class Renewals:
         known = self._state.objects.get_many([*news.added, *news.removed])
         for key, path in news.added.items():
             if key not in known or not known[key].visible:  # a hidden one may be a marker that ends a directory
-                self._listed.pop(path, None)
+                self._distrust(path)
                 for directory, name in _way_up(path):
-                    self._listed.pop(directory, None)
                     self._expected.setdefault(directory, {})[key] = name
         if news.removed:
             self._take_removals(news.removed, [known[key].row.path for key in news.removed if key in known])
@@ -118,11 +117,16 @@ class Renewals:
     def _take_removals(self, removed: set[bytes], paths: list[bytes]) -> None:
         paths += [path for path, listed in self._listed.items() if not removed.isdisjoint(listed.witnesses)]
         for path in paths:
-            for directory in (path, *(directory for directory, _ in _way_up(path))):
-                self._listed.pop(directory, None)
+            self._distrust(path)
         for expected in self._expected.values():
             for key in expected.keys() & removed:
                 del expected[key]
+
+    def _distrust(self, path: bytes) -> None:
+        """No listing at or above this path is renewed any more."""
+        self._listed.pop(path, None)
+        for directory, _ in _way_up(path):
+            self._listed.pop(directory, None)
 
     def _bears_out_news(self, path: bytes, listing: Listing) -> bool:
         """A search can leave a row out, and the news tells of each only once."""

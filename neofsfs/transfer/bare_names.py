@@ -92,10 +92,11 @@ class BareNames:
             self._wanted_until = time.monotonic() + WANTED_SECONDS
             if not self._cheap and not self._sweep and time.monotonic() >= self._sweep_due:
                 self._sweep = _Sweep()
-            if (self._sweep or self._catch_up) and not self._working:
+            more_may_come = bool(self._sweep or self._catch_up)
+            if more_may_come and not self._working:
                 self._working = True
                 threading.Thread(target=self._work, name="bare names", daemon=True).start()
-            return list(self._known.values()), bool(self._sweep or self._catch_up)
+            return list(self._known.values()), more_may_come
 
     def _sweep_now(self, pages: Pages, *, thorough: bool) -> None:
         since = int(time.time()) - _CLOCK_SLACK_SECONDS
