@@ -4,7 +4,8 @@ Such an upload cannot be resumed or blindly repeated, and a node may report succ
 So the length is declared, and the stored header is compared with the source afterwards.
 """
 
-from collections.abc import Callable
+import time
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 
 from neofsfs.client import errors, headers, payloads
@@ -18,9 +19,12 @@ from neofsfs.client.model import Source
 from neofsfs.client.objects import Route
 from neofsfs.client.peer import Peer
 from neofsfs.client.sessions import Sessions
+from neofsfs.client.workers import check_cancelled
 
 _SLOWEST_STORING = 4 << 20  # bytes a second; the stream stands still while the node stores a child
 _ROOM_FOR_SEALING = 1300
+_SETTLING_SECONDS = 1.0
+_SETTLING_SPEED = 32 << 20  # bytes a second
 
 
 @dataclass(frozen=True)
@@ -43,6 +47,7 @@ class DynamicSplit:
         self._client = context.client
         self._catalog = catalog
         self.sessions = sessions
+        self._broke_at = time.monotonic()  # an earlier process may have died in the middle of a stream
 
     def upload(self, upload: Upload, *, again: bool) -> Shape:
         source = upload.source
@@ -62,10 +67,22 @@ class DynamicSplit:
             if source.size > child_size and child_size not in upload.notebook.streams:
                 upload.notebook.note_stream(child_size)
             pause = min(source.size, child_size) / _SLOWEST_STORING + source.size // child_size * LINK_SECONDS_PER_CHILD
-            object_id = self._context.objects.put(
-                Route(peer), Signed(b"", header, None), _Reporting(source, upload.progress), grant, extra=pause
-            )
+            try:
+                object_id = self._context.objects.put(
+                    Route(peer), Signed(b"", header, None), _Reporting(source, upload.progress), grant, extra=pause
+                )
+            except BaseException:
+                self._broke_at = time.monotonic()
+                raise
         return self._check_stored(object_id, upload, digests.payload)
+
+    def await_late_children(self, child_sizes: Collection[int]) -> None:
+        """A node goes on storing the child in hand after its stream broke, and a search before then would miss it."""
+        if child_sizes:
+            until = self._broke_at + _SETTLING_SECONDS + max(child_sizes) / _SETTLING_SPEED
+            while time.monotonic() < until:
+                check_cancelled()
+                time.sleep(0.05)
 
     def _choose_node(self) -> Peer:
         """One inside the container saves a hop."""

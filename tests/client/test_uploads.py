@@ -1,7 +1,9 @@
 """Whatever step of an upload fails, resuming gives exactly one object and abandoning leaves nothing."""
 
+import itertools
 import math
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -9,6 +11,7 @@ import pytest
 from neofsfs.client import context, errors
 from neofsfs.client.notebook import Notebook
 from neofsfs.client.objects import CHUNK_SIZE
+from neofsfs.sandbox.slicing import Slicer
 from tests.support.clients import DATA, eventually, named, payload_holders
 
 CHILD = 20_000
@@ -108,6 +111,44 @@ def test_a_stream_that_broke_leaves_no_children(make_sandbox, connect, tmp_path,
         session.container.delete(object_id)
     else:
         session.container.abandon(**upload)
+    assert not payload_holders(sandbox, container_id)
+
+
+@pytest.mark.parametrize("policy", POLICIES)
+@pytest.mark.parametrize("then", ["resume", "abandon"])
+def test_a_child_that_lands_after_its_stream_broke_is_removed(
+    make_sandbox, connect, tmp_path, monkeypatch, policy, then
+):
+    sandbox = make_sandbox(max_object_size=1 << 20)
+    container_id, data = sandbox.create_container(policy), DATA[: 5 << 20]
+    session = connect(sandbox, container_id, split="dynamic")
+    upload = {"attributes": named("file"), "epoch": sandbox.epoch, "notebook": tmp_path / "notes"}
+    store_child, in_hand, landed = Slicer._store_child, threading.Event(), threading.Event()
+    calls = itertools.count(1)
+
+    def store_second_late(slicer, root):
+        if next(calls) != 2:
+            return store_child(slicer, root)
+        in_hand.set()
+        time.sleep(0.4)
+        try:
+            return store_child(slicer, root)
+        finally:
+            landed.set()
+
+    class Short(Failing):
+        def pread(self, offset, length):
+            assert self._reads or in_hand.wait(20)
+            return super().pread(offset, length)
+
+    monkeypatch.setattr(Slicer, "_store_child", store_second_late)
+    with pytest.raises(OSError, match="the disk broke"):
+        session.container.put(source=Short(data, math.ceil(len(data) / CHUNK_SIZE) + 4), **upload)
+    if then == "resume":
+        session.container.delete(session.put(data, **upload, resume=True))
+    else:
+        session.container.abandon(**upload)
+    assert landed.wait(20)
     assert not payload_holders(sandbox, container_id)
 
 
