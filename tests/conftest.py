@@ -76,7 +76,8 @@ def real_network(request, tmp_path_factory):
 def disposable_network(tmp_path_factory):
     """Six real nodes that may be stopped, or those that NEOFS_TEST_DISPOSABLE_NETWORK names.
 
-    Its tests belong to the xdist group "degraded".
+    Its tests belong to the xdist group "degraded". They count copies and parts, so the nodes must not repair: for a
+    while after an outage, they would rebuild parts of even new objects on other nodes.
     """
     require_programs("neofs-node", "neofs-ir", "neofs-adm", "neofs-cli")
     files = tmp_path_factory.mktemp("six")
@@ -84,7 +85,7 @@ def disposable_network(tmp_path_factory):
         yield RealNetwork(Path(running), files)
         return
     try:
-        localnet("up", files / "net", "--nodes", 6, "--max-object-size", MAX_OBJECT_SIZE)
+        localnet("up", files / "net", "--nodes", 6, "--max-object-size", MAX_OBJECT_SIZE, "--no-repair")
         yield RealNetwork(files / "net", files)
     finally:
         localnet("down", files / "net")

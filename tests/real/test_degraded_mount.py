@@ -47,7 +47,6 @@ def test_parity_covers_stopped_nodes(disposable_network, tmp_path, policy, losse
         holders = children(mount, ours.name)[0]["nodes"]
         files = {f"{writer}{len(data)}": data for writer in ("ours", "cli") for data in contents}
 
-        # This comes first, since nodes rebuild a lost part elsewhere whenever they can.
         mount.remount()
         assert ours.stat().st_size == len(large)
         with stopped(network, *holders[: losses + 1]), pytest.raises(OSError) as raised:

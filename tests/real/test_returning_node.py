@@ -8,6 +8,7 @@ import pytest
 
 from tests.conftest import REAL
 from tests.support.clients import DATA, Session, eventually
+from tests.support.damage import await_mutual_reach
 from tests.support.mounts import Mount
 from tests.support.networks import MAX_OBJECT_SIZE, localnet
 
@@ -18,7 +19,10 @@ KEPT = {"small": b"kept", "split": DATA[: 2 * MAX_OBJECT_SIZE + 1], "replaced": 
 
 @pytest.fixture(params=["sandbox", pytest.param("disposable_network", id="real", marks=REAL)])
 def network(request):
-    return request.getfixturevalue(request.param)
+    chosen = request.getfixturevalue(request.param)
+    yield chosen
+    if chosen.is_real:
+        await_mutual_reach(chosen)
 
 
 @contextlib.contextmanager
@@ -61,8 +65,7 @@ def test_deleted_files_stay_deleted(network, tmp_path):
             (deleter.path / "replaced").write_bytes(KEPT["replaced"])
             deleter.unmount()
 
-        if not network.is_real:  # real nodes may be quick to mend some of it
-            assert len(session.listing()) > len(KEPT), "the node brought nothing back, so this test shows nothing"
+        assert len(session.listing()) > len(KEPT), "the node brought nothing back, so this test shows nothing"
         with cold:
             assert files_in(cold) == KEPT
         warm.run("refresh", warm.path)

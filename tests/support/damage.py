@@ -4,11 +4,14 @@ import contextlib
 import os
 import re
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
+from neofsfs.client import errors
 from neofsfs.client.client import Client
 from neofsfs.client.ids import decode_id, encode_id
-from tests.support.clients import eventually
+from neofsfs.client.model import BytesSource
+from tests.support.clients import eventually, named
 from tests.support.networks import PRIVATE, localnet
 
 
@@ -31,11 +34,21 @@ def stopped(network, *addresses):
 
 
 def await_mutual_reach(network):
-    """Nodes take a while to call one that has come back, and would fail the next test's uploads."""
-    container_id = create(network, "REP 6")
+    """Nodes take a while to call one that has come back, and would fail the next test's uploads.
+
+    They keep separate connections for searches and for Puts. Each probe needs an answer from all of them.
+    """
+    spread, copied = create(network, "REP 1 CBF 6"), create(network, "REP 6")
+
+    def reaches_all(client):
+        with contextlib.suppress(errors.Incomplete, errors.NodeError):
+            client.container(copied).put(named("probe"), BytesSource(b""), epoch=client.network_info().epoch)
+            return client.container(spread).search([], []).complete
+        return False
+
     for endpoint in network.endpoints:
         with Client(network.settings(endpoints=(endpoint,), direct=False)) as client:
-            eventually(lambda client=client: client.container(container_id).search([], []).complete, 120)
+            eventually(partial(reaches_all, client), 120)
 
 
 def cli_put(network, container_id, data):
