@@ -33,12 +33,27 @@ def _require(condition: object, message: str) -> None:
     status.require(condition, message, status.BAD_REQUEST)
 
 
+def _matcher(filters: Sequence[object_pb2.SearchFilter]) -> Callable[[dict[str, str]], bool]:
+    """Most filters only ask whether a key is there, and those are tested together."""
+    present = {each.key for each in filters if each.key in _FLAGS}
+    absent = {each.key for each in filters if each.match_type == object_pb2.NOT_PRESENT} - present
+    tests = [
+        _predicate(each) for each in filters if each.key not in _FLAGS and each.match_type != object_pb2.NOT_PRESENT
+    ]
+    if any(key.startswith("$Object:") for key in absent):
+        return lambda fields: False
+
+    def matches(fields: dict[str, str]) -> bool:
+        for test in tests:
+            if not test(fields):
+                return False
+        return fields.keys() >= present and absent.isdisjoint(fields)
+
+    return matches
+
+
 def _predicate(condition: object_pb2.SearchFilter) -> Callable[[dict[str, str]], bool]:
     key, wanted, match = condition.key, condition.value, condition.match_type
-    if key in _FLAGS:
-        return lambda fields: key in fields
-    if match == object_pb2.NOT_PRESENT:
-        return lambda fields: key not in fields and not key.startswith("$Object:")
     if compare_texts := _TEXTUAL.get(match):
         return lambda fields: key in fields and compare_texts(fields[key], wanted)
     compare, bound = _NUMERIC.get(match), integer_of(wanted)
@@ -76,7 +91,7 @@ class Search:
         lies: dict[str, Any],
     ) -> None:
         self._store, self._number, self._nodes, self._lies = cluster.store, container.number, nodes, lies
-        self._predicates = [_predicate(condition) for condition in filters]
+        self._matches = _matcher(filters)
         self._first = filters[0] if filters else object_pb2.SearchFilter(match_type=object_pb2.NOT_PRESENT)
 
     def _index(self) -> Index | None:
@@ -115,7 +130,7 @@ class Search:
                 if position < low and not (index and index.numeric):
                     return rows  # a cursor before the prefix: a node stops at the first value in between
                 fields = unpack_fields(packed)
-                if (held or resurrect) and object_id not in hidden and all(test(fields) for test in self._predicates):
+                if (held or resurrect) and object_id not in hidden and self._matches(fields):
                     rows.append((position, object_id, fields))
                     misses = 0
                     if len(rows) == count:
