@@ -7,6 +7,7 @@ uses it, and a transaction never spans an `await`.
 import contextlib
 import errno
 import fcntl
+import functools
 import itertools
 import os
 import sqlite3
@@ -25,6 +26,7 @@ _LOCK_PATIENCE = 3.0  # the workers of a killed mount hold the lock for a moment
 _BALLAST_SIZE = 4 << 20
 _PAGE_SIZE = 1024  # a create and its close write a dozen pages to the log, each for one small row
 _LOG_MAX = 16 << 20
+_CACHE_SIZE = 4 << 20  # a commit that splits a page visits every cached one, so more is slower
 _ROWS_IN_GROUP = 20
 _FULL_CHECK_MAX = 64 << 20  # checking a larger database would slow mounting; its damage shows when it is met
 
@@ -65,6 +67,16 @@ def damaged(directory: Path, cause: object) -> UserError:
     )
 
 
+@functools.lru_cache(maxsize=256)
+def _group_values(is_shared: tuple[bool, ...]) -> str:
+    """The shared values are the first parameters, and the other columns follow, each as a whole."""
+    shared, own = itertools.count(1), itertools.count(sum(is_shared) + 1)
+    columns = [
+        [next(shared)] * _ROWS_IN_GROUP if same else list(itertools.islice(own, _ROWS_IN_GROUP)) for same in is_shared
+    ]
+    return ",".join(f"({','.join(f'?{number}' for number in row)})" for row in zip(*columns, strict=True))
+
+
 class Database:
     """Entering it opens a transaction, or joins the one that is open."""
 
@@ -86,7 +98,7 @@ class Database:
             self._connection.execute("PRAGMA synchronous = NORMAL")
             (page_size,) = self._connection.execute("PRAGMA page_size").fetchone()
             self._connection.execute(f"PRAGMA wal_autocheckpoint = {_LOG_MAX // page_size}")
-            self._connection.execute("PRAGMA cache_size = -16384")
+            self._connection.execute(f"PRAGMA cache_size = {_CACHE_SIZE // page_size}")
             self._connection.execute("PRAGMA temp_store = MEMORY")
             self._migrate()
         except sqlite3.Error as error:
@@ -193,15 +205,23 @@ class Database:
         return row[0] if row else None
 
     def insert_rows(self, statement: str, rows: Sequence[Sequence[object]]) -> None:
-        """`statement` ends before VALUES. Rows go in groups, each of which opens the table and its indexes once."""
-        values = f"({','.join('?' * len(rows[0]))})" if rows else ""
+        """`statement` ends before VALUES.
+
+        Rows go in groups, each of which opens the table and its indexes once, and binds a value that all share once.
+        """
         grouped = len(rows) - len(rows) % _ROWS_IN_GROUP
         if grouped:
-            groups = (rows[start : start + _ROWS_IN_GROUP] for start in range(0, grouped, _ROWS_IN_GROUP))
-            flat = (list(itertools.chain.from_iterable(group)) for group in groups)
-            self.executemany(f"{statement} VALUES {','.join([values] * _ROWS_IN_GROUP)}", flat)
+            columns = list(zip(*rows[:grouped], strict=True))
+            is_shared = tuple(column.count(column[0]) == grouped for column in columns)
+            shared = list(itertools.compress(rows[0], is_shared))
+            own = [column for column, same in zip(columns, is_shared, strict=True) if not same]
+            groups = (
+                [*shared, *itertools.chain.from_iterable(column[start : start + _ROWS_IN_GROUP] for column in own)]
+                for start in range(0, grouped, _ROWS_IN_GROUP)
+            )
+            self.executemany(f"{statement} VALUES {_group_values(is_shared)}", groups)
         if rest := rows[grouped:]:
-            self.executemany(f"{statement} VALUES {values}", rest)
+            self.executemany(f"{statement} VALUES ({','.join('?' * len(rest[0]))})", rest)
 
     def setting(self, key: str) -> Any:
         return self.value("SELECT value FROM setting WHERE key = ?", key)

@@ -71,3 +71,15 @@ def test_rollback_also_restores_the_inodes_in_memory(used):
             state.inodes.save(root)
             raise KeyError
         assert root.mtime == before
+
+
+@pytest.mark.parametrize("count", [0, 1, 19, 20, 47])
+@pytest.mark.parametrize(
+    "row", [lambda n: (None, "a", 1), lambda n: (n, b"%d" % n, -n), lambda n: (7, n or None, n > 30)]
+)
+def test_rows_inserted_in_groups_keep_their_values(used, row, count):
+    rows = list(map(row, range(count)))
+    with State(used, Defaults()) as state:
+        state.db.execute("CREATE TEMP TABLE sample (a, b, c)")
+        state.db.insert_rows("INSERT INTO sample", rows)
+        assert state.db.execute("SELECT * FROM sample ORDER BY rowid").fetchall() == rows
