@@ -115,6 +115,7 @@ class Scan:
         self._count = min(PAGE_MAX, _ROWS_WORTH_A_REQUEST) if expected and not subtree_rows else PAGE_MAX
         self._large_subtrees = 0
         self._start = start
+        self._current_child, self._current_rows = "", 0
         self._end: str | None = None  # where a stretch stopped
         for stream in self._streams:
             stream.jump_to(start or "")
@@ -131,7 +132,7 @@ class Scan:
                 yield batch
                 return
             self._subtree_rows -= sum("/" in key for key, _ in batch) if self._start is None else len(batch)
-            if self._start is not None and self._subtree_rows <= 0:
+            if self._start is not None and self._subtree_rows <= self._rows_to_finish(batch, horizon):
                 self._end = horizon
                 yield batch
                 return
@@ -154,6 +155,16 @@ class Scan:
     def has_reached(self, key: str) -> bool:
         """Whether a stretch went as far as this key."""
         return self._end is None or key <= self._end
+
+    def _rows_to_finish(self, batch: list[Keyed], horizon: str) -> int:
+        """What a child that has just begun is likely to take, going by the last. Half of one is read again later."""
+        child, previous_rows = horizon.partition("/")[0], 0
+        if child == self._current_child:
+            self._current_rows += len(batch)
+        else:
+            previous_rows = self._current_rows
+            self._current_child, self._current_rows = child, len(batch) - bisect.bisect_left(batch, child, key=_key)
+        return previous_rows
 
     def _read_on(self, horizon: str) -> None:
         self._count = min(PAGE_MAX, self._count * _PAGE_GROWTH)

@@ -107,6 +107,14 @@ def test_a_stretch_gives_the_subtrees_from_its_start_and_stops(bucket, monkeypat
     assert bucket.listings(b"top", subtree_rows=100, start=b"e").keys() == {b"top/e", b"top/f"}
 
 
+def test_a_stretch_does_not_go_far_into_a_subtree_that_it_cannot_finish(bucket, monkeypatch):
+    monkeypatch.setattr(scan, "PAGE_MAX", 5)
+    bucket.put(*(f"top/{large}/{small:02}/f" for large in "abc" for small in range(40)))
+    listings = bucket.listings(b"top", subtree_rows=70, start=b"a")
+    assert b"top/a" in listings
+    assert sum(path.startswith(b"top/b") for path in listings) <= 5
+
+
 def test_a_small_tree_takes_one_search_of_each_kind(bucket):
     bucket.put("d/", "d/a", "/d/b", "d/e/f/g", "d0", "d.txt")
     assert bucket.listings(b"d").keys() == {b"d", b"d/e", b"d/e/f"}
