@@ -10,7 +10,7 @@ import errno
 import itertools
 import os
 import stat
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Sequence
 
 import pyfuse3
 from pyfuse3 import (
@@ -46,7 +46,6 @@ _BLOCK = 4096
 _CAPACITY = 1 << 50  # a container has no size of its own
 _INODES_MAX = 1 << 32
 _DOTS = 2  # the positions that "." and ".." take in a directory stream
-_ENTRIES_AT_ONCE = 32
 
 
 class Operations(pyfuse3.Operations):
@@ -260,27 +259,18 @@ class Operations(pyfuse3.Operations):
     @handler
     async def readdir(self, fh: FileHandleT, start_id: int, token: ReaddirToken) -> None:
         directory = self._open_directories[fh]
-        entries: Iterable[tuple[int, bytes, Inode]]
         if directory.virtual:
             found = await self._fs.special.entries(directory)
-            entries = [(n, *entry) for n, entry in enumerate(found.items(), 1) if n > start_id - _DOTS]
+            entries = ((n, *entry) for n, entry in enumerate(found.items(), 1) if n > start_id - _DOTS)
         else:
             if not start_id:
                 await self._engine.listings.ensure(directory)
-            entries = self._entries(directory, max(0, start_id - _DOTS))
-        if start_id < _DOTS:
-            entries = itertools.chain(self._dots(directory)[start_id:], entries)
-        for position, name, inode in entries:
-            if not pyfuse3.readdir_reply(token, FileNameT(name), self._attributes(inode), position + _DOTS):
-                return
-
-    def _entries(self, directory: Inode, after: int) -> Iterator[tuple[int, bytes, Inode]]:
-        while True:
-            batch = list(self._tree.stream(directory.ino, after, _ENTRIES_AT_ONCE))
-            yield from batch
-            if len(batch) < _ENTRIES_AT_ONCE:
-                return
-            after = batch[-1][0]
+            entries = self._tree.glimpses(directory.ino, max(0, start_id - _DOTS))
+        dots = self._dots(directory)[start_id:] if start_id < _DOTS else []
+        with contextlib.closing(entries):
+            for position, name, inode in itertools.chain(dots, entries):
+                if not pyfuse3.readdir_reply(token, FileNameT(name), self._attributes(inode), position + _DOTS):
+                    return
 
     def _dots(self, directory: Inode) -> list[tuple[int, bytes, Inode]]:
         parents = (self._inodes.find(entry.parent) for entry in self._tree.names_of(directory.ino))

@@ -72,6 +72,7 @@ class Inode:
 
 
 _STORED = [column.name for column in fields(Inode) if column.init]
+STAT_COLUMNS = ", ".join([*_STORED[: _STORED.index("rdev") + 1], "link_group", "plain", "listed"])
 _values = operator.attrgetter(*_STORED)
 _SAVE = f"INSERT OR REPLACE INTO inode VALUES ({', '.join('?' * len(_STORED))})"
 _UPDATE = f"UPDATE inode SET {', '.join(f'{name} = ?{n}' for n, name in enumerate(_STORED[1:], 2))} WHERE ino = ?1"
@@ -110,7 +111,17 @@ class Inodes:
         return self._alive.get(row[0]) or self._from_row(row)
 
     def _from_row(self, row: tuple[Any, ...]) -> Inode:
-        inode = Inode(*row)
+        return self._with_defaults(Inode(*row))
+
+    def glimpse(self, row: tuple[Any, ...]) -> Inode:
+        """A view from STAT_COLUMNS alone."""
+        if alive := self._alive.get(row[0]):
+            return alive
+        inode = Inode(*row[:-3])
+        inode.link_group, inode.plain, inode.listed = row[-3:]
+        return self._with_defaults(inode)
+
+    def _with_defaults(self, inode: Inode) -> Inode:
         if inode.plain:
             inode.uid, inode.gid, inode.mode = self.defaults.uid, self.defaults.gid, self.defaults.mode(inode.is_dir)
         return inode

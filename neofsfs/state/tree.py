@@ -1,13 +1,14 @@
 """Names: the `dirent` table, the paths that it spells and the link counts that follow from it."""
 
-from collections.abc import Iterator
+import contextlib
+from collections.abc import Generator, Iterator
 from typing import NamedTuple
 
 import cachetools
 
 from neofsfs.mapping import names
 from neofsfs.state.database import Database
-from neofsfs.state.inodes import ROOT, Inode, Inodes
+from neofsfs.state.inodes import ROOT, STAT_COLUMNS, Inode, Inodes
 from neofsfs.state.schema import AWAITED, PARKED
 
 NO_GENERATION = -1
@@ -63,6 +64,11 @@ class Tree:
     def subdirectories(self, parent: int) -> list[Entry]:
         return self.select("parent = ? AND is_dir", parent)
 
+    def next_subdirectory(self, after: Entry) -> Entry | None:
+        """In the order of a directory stream."""
+        found = self.select("parent = ? AND id > ? AND is_dir ORDER BY id LIMIT 1", after.parent, after.id)
+        return found[0] if found else None
+
     def taken(self, parent: int, first: bytes, last: bytes) -> set[bytes]:
         """The names that a directory has in a range."""
         query = "SELECT name FROM dirent WHERE parent = ? AND name BETWEEN ? AND ?"
@@ -83,6 +89,17 @@ class Tree:
             (parent, after, count),
         ).fetchall()
         return ((row[0], row[1], self._inodes.view(row[2:])) for row in rows)
+
+    def glimpses(self, parent: int, after: int) -> Generator[tuple[int, bytes, Inode], None, None]:
+        """Like `stream`, but read as needed and good only for `stat`. Close it before the next `await` or change."""
+        rows = self._db.execute(
+            f"SELECT id, name, {STAT_COLUMNS} FROM dirent JOIN inode USING (ino)"
+            " WHERE parent = ? AND id > ? ORDER BY id",
+            (parent, after),
+        )
+        with contextlib.closing(rows):
+            for row in rows:
+                yield row[0], row[1], self._inodes.glimpse(row[2:])
 
     def directories_below(self, top: int) -> list[int]:
         return [ino for (ino,) in self._db.execute(f"{BELOW} SELECT ino FROM below", (top,))]

@@ -31,6 +31,10 @@ def _batches(items: list[Item]) -> Iterator[list[Item]]:
     return (items[start : start + _BATCH] for start in range(0, len(items), _BATCH))
 
 
+def _repeated_names(rows: list[Row]) -> set[bytes]:
+    return {name for name, count in Counter(row.name for row in rows).items() if count > 1}
+
+
 class Intake:
     def __init__(
         self, state: State, cache: ReadCache, link: Link, edits: Edits, reconciler: Reconciler, read_only: bool
@@ -62,8 +66,7 @@ class Intake:
             with state.db:
                 self._delete_again([row for row in listing.risen if not state.objects.get(row.id)])
 
-        counts = Counter(row.name for row in rows) if fresh else {}
-        contested = {name for name, count in counts.items() if count > 1} | listing.witnesses.keys()
+        contested = _repeated_names(rows if fresh else []) | listing.witnesses.keys()
         adopted = 0
         for batch in _batches(fresh):
             if not self._is_at(directory, path):
@@ -96,6 +99,13 @@ class Intake:
                 self._reconciler.reconcile_root(state.tree.names_of(ROOT)[0])
                 self._reconciler.settle()
         return self._agrees(directory, path, rows, listing.witnesses)
+
+    def take_at_once(self, directory: Inode, path: bytes, listing: Listing, started: float) -> bool:
+        """For a first listing without subdirectories, in the caller's transaction. If false, `take` must follow."""
+        if listing.risen or self._roles(directory, path) or not self._state.tree.is_empty(directory.ino):
+            return False
+        rows = sorted(listing.rows, key=lambda row: row.name)
+        return not rows or self._add(directory, path, rows, started, _repeated_names(rows)) == len(rows)
 
     def _agrees(self, directory: Inode, path: bytes, rows: list[Row], witnesses: dict[bytes, Row]) -> bool:
         roles, tree = self._roles(directory, path), self._state.tree

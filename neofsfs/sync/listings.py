@@ -1,10 +1,12 @@
 """Decides when a directory is listed again, and what a system call does until then."""
 
+import contextlib
 import logging
 import math
 import os
 import time
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Iterator
+from typing import NamedTuple
 
 import trio
 
@@ -23,6 +25,15 @@ log = logging.getLogger(__name__)
 
 _RETRY_AFTER = 1.0
 _LIST_PASSED_AFTER = 0.5  # the program that passed through a directory goes first
+_ROWS_AHEAD = 2500  # in one transaction, during which no system call is served
+_ROWS_PER_DIRECTORY = 5  # what one costs by itself
+
+
+class _Leaf(NamedTuple):
+    directory: Inode
+    path: bytes
+    listing: Listing
+    started: float
 
 
 class Listings:
@@ -168,15 +179,54 @@ class Listings:
         else:
             await self._prune(directory, listing)
         if directory.nlink:
-            if not directory.listed:
-                with self._state.db:
-                    directory.listed = True
-                    self._state.inodes.save(directory)
-                self._passed.pop(directory.ino, None)
-            now = time.monotonic()
-            # A listing that takes longer than it may be trusted must not keep the mount listing for ever.
-            self._expires[directory.ino] = max(started + self.ttl, now + min(self.ttl, 2 * (now - began)))
-            self._watcher.attributes_changed(directory.ino)
+            is_first = not directory.listed
+            if is_first:
+                self._mark_listed(directory)
+            self._trust(directory, started, began)
+            if is_first and not_before is None:
+                with contextlib.suppress(OSError):  # a full disk is reported to whoever asks for those
+                    self._list_next_leaves(directory)
+
+    def _mark_listed(self, directory: Inode) -> None:
+        with self._state.db:
+            directory.listed = True
+            self._state.inodes.save(directory)
+        self._passed.pop(directory.ino, None)
+
+    def _trust(self, directory: Inode, started: float, began: float) -> None:
+        now = time.monotonic()
+        # A listing that takes longer than it may be trusted must not keep the mount listing for ever.
+        self._expires[directory.ino] = max(started + self.ttl, now + min(self.ttl, 2 * (now - began)))
+        self._watcher.attributes_changed(directory.ino)
+
+    def _list_next_leaves(self, directory: Inode) -> None:
+        """Takes in what a walk will ask for next, and no more than it has had so far.
+
+        Each row dirties a random page of the index of object IDs, so one commit for many directories writes far less.
+        """
+        began = time.monotonic()
+        if leaves := list(self._next_leaves(directory, min(self._searches.walked_rows, _ROWS_AHEAD))):
+            with self._state.db:
+                leaves = [leaf for leaf in leaves if self._intake.take_at_once(*leaf)]
+                for leaf in leaves:
+                    self._mark_listed(leaf.directory)
+        for leaf in leaves:
+            self._searches.used(leaf.path)
+            self._renewals.note(*leaf)
+            self._trust(leaf.directory, leaf.started, began)
+
+    def _next_leaves(self, directory: Inode, room: int) -> Iterator[_Leaf]:
+        """The siblings that follow, for as long as they are new, at hand and without subdirectories."""
+        tree = self._state.tree
+        (entry,) = tree.names_of(directory.ino)
+        while room > 0 and (following := tree.next_subdirectory(entry)):
+            entry, path = following, tree.path_of(following)
+            found, sibling = self._searches.peek(path), self._state.inodes[entry.ino]
+            if not found or found[1].witnesses or sibling.listed or self._flights.get(path):
+                return
+            room -= len(found[1].rows) + _ROWS_PER_DIRECTORY
+            if room >= 0:
+                yield _Leaf(sibling, path, found[1], found[0])
 
     async def _prune(self, directory: Inode, listing: Listing) -> None:
         """Removes the subdirectories that have no marker and, as their own listings confirm, nothing in them."""

@@ -30,6 +30,7 @@ class Searches:
         self._kept: dict[bytes, tuple[float, Listing]] = {}
         self._kept_rows = 0
         self._used_rows = 0  # since the last stretch was asked for
+        self.walked_rows = 0  # since the walk's first step sideways
         self._stretching: Flights[None] = Flights(tasks)
         self._resume_at: bytes | None = None
         self._last_path = b""
@@ -39,7 +40,9 @@ class Searches:
         """A listing, and when its search was sent. `wide` reads the subtree too, and spares no cost."""
         oldest = time.monotonic() - self._ttl if not_before is None else not_before
         # Following a path only descends. A walk also steps sideways or up.
-        is_walk = time.monotonic() - self._last_at < _WALK_PAUSE and not names.is_within(path, self._last_path)
+        is_recent = time.monotonic() - self._last_at < _WALK_PAUSE
+        is_walk = is_recent and not names.is_within(path, self._last_path)
+        counts_as_walked = is_walk or (is_recent and self.walked_rows > 0)
         found = self._take(path, oldest)
         if found is None and not_before is None and self._ttl:
             found = await self._from_stretch(path, oldest, may_start=is_walk and path != self._top)
@@ -49,15 +52,30 @@ class Searches:
             found = started, listings.pop(path)
             self._keep(listings, started)
         self._last_path, self._last_at = path, time.monotonic()
-        self._used_rows += len(found[1].rows) + 1
+        self._note_use(found[1])
+        if not counts_as_walked:
+            self.walked_rows = 0
+        return found
+
+    def _note_use(self, listing: Listing) -> None:
+        self._used_rows += len(listing.rows) + 1
+        self.walked_rows += len(listing.rows) + 1
         if self._resume_at and self._kept_rows < _STRETCH_MAX < 2 * self._used_rows + self._kept_rows:
             self._stretch_from(self._resume_at)
-        return found
+
+    def peek(self, path: bytes) -> tuple[float, Listing] | None:
+        """A fresh listing that is at hand. It stays here until `used` is called."""
+        found = self._kept.get(path)
+        return found if found and found[0] >= time.monotonic() - self._ttl else None
+
+    def used(self, path: bytes) -> None:
+        if found := self._take(path, -math.inf):
+            self._last_at = time.monotonic()
+            self._note_use(found[1])
 
     def has(self, path: bytes) -> bool:
         """Whether a listing is at hand, or may be about to be."""
-        is_kept = path in self._kept and self._kept[path][0] >= time.monotonic() - self._ttl
-        return is_kept or self._stretching.get(None) is not None
+        return self.peek(path) is not None or self._stretching.get(None) is not None
 
     async def name(self, path: bytes, name: bytes) -> tuple[float, Listing | None]:
         """A listing with one name only, if one page of rows settles it, and when its search was sent."""
