@@ -169,7 +169,7 @@ class Container:
 
     def redeliver_deletions(self, since: float) -> bool:
         """Repeats those deletions. False if a node is still away."""
-        return self._parts.retention.redeliver(since)
+        return self._parts.removal.redeliver(since)
 
     def lock(self, object_id: bytes, until_epoch: int) -> None:
         self._parts.retention.lock(object_id, until_epoch)

@@ -2,11 +2,13 @@
 
 A node applies a root's tombstone only to the children that it can tie to the root, and for that it needs the LINK.
 One that was down during the upload has none, yet may have been handed children since. It is given the LINK first.
-If it cannot be, each child gets a tombstone of its own, which is delivered when the node returns.
+If it cannot be, each child gets a tombstone of its own. Nodes that have dropped a child refuse that, so the root's
+tombstone also names the chain, which is searched for when the node returns.
 """
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 
 from neofsfs.client import errors, headers
 from neofsfs.client.catalog import Catalog, Shape
@@ -14,20 +16,25 @@ from neofsfs.client.context import ContainerContext
 from neofsfs.client.ids import encode_id
 from neofsfs.client.model import BytesSource, Filter
 from neofsfs.client.notebook import Notebook
-from neofsfs.client.objects import Route
+from neofsfs.client.objects import Route, refusing_split
 from neofsfs.client.retention import Retention
 from neofsfs.client.search import Searcher
 from neofsfs.protocol.session_pb2 import OBJECT_PUT
 
 _TOMBSTONES_AT_ONCE = 8
 
+_Outages = tuple[type[errors.NeoFSError], ...]
+_WHILE_DELETING: _Outages = (errors.Unreachable,)
+# Nobody waits for a redelivery, and it comes just when nodes have yet to notice that another is back.
+_WHILE_REDELIVERING: _Outages = (errors.Unreachable, errors.Incomplete)
+
 
 @contextmanager
-def _unless_unreachable() -> Iterator[None]:
+def _ignoring_refusals(outages: _Outages) -> Iterator[None]:
     """Suppresses the failures that a repeat might meet for ever, such as a node's refusal to delete a child."""
     try:
         yield
-    except errors.Unreachable:
+    except outages:
         raise
     except errors.NeoFSError:
         pass
@@ -52,14 +59,17 @@ class Removal:
         if children and children[0].id not in notebook.chains:
             with suppress(OSError):  # deleting must go on with a full disk
                 notebook.note_chain(children[0].id, children[0].size)  # the root's tombstone hides the LINK
-        all_have_tombstone = self._retention.delete(object_id)
-        with _unless_unreachable():
+        all_have_tombstone = self._retention.delete(object_id, children[0].id if children else None)
+        with _ignoring_refusals(_WHILE_DELETING):
             if children and not (all_have_link and all_have_tombstone):
                 ids = [child.id for child in children]
                 self._context.client.workers.each(self._retention.delete, ids, _TOMBSTONES_AT_ONCE)
             else:
                 for first in notebook.chains:
-                    self._sweep(first)
+                    self._sweep(first, _WHILE_DELETING)
+
+    def redeliver(self, since: float) -> bool:
+        return self._retention.redeliver(since, partial(self._sweep, outages=_WHILE_REDELIVERING))
 
     def _on_each_node(self, request: Callable[[Route], bool]) -> list[bool]:
         def attempt(route: Route) -> bool:
@@ -89,11 +99,19 @@ class Removal:
 
         return all(self._on_each_node(hand_over))
 
-    def _sweep(self, first: bytes) -> None:
-        """For children that were being moved between nodes just as the tombstone arrived."""
+    def _sweep(self, first: bytes, outages: _Outages) -> None:
+        """For children whose holder was away, or that were being moved just as the tombstone arrived."""
         later = self._searcher.everything([Filter("$Object:split.first", "eq", encode_id(first))], []).rows
         for child, _ in later:
-            with _unless_unreachable():
+            with _ignoring_refusals(outages):
                 self._retention.delete(child)
-        if any(self._on_each_node(lambda route: self._holds(route, first))):
-            self._retention.delete(first)
+
+        def holds_first_child(route: Route) -> bool:
+            """The ID may come from another writer's tombstone, which must not make us delete just any object."""
+            with refusing_split():
+                split = self._context.objects.head(route, first, raw=True).header.split
+            return split.HasField("parent_header") and not split.HasField("first")
+
+        if any(self._on_each_node(holds_first_child)):
+            with _ignoring_refusals(outages):
+                self._retention.delete(first)

@@ -7,6 +7,7 @@ Where only nodes can make objects, an ordinary deletion is a Delete request, and
 
 import math
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 
@@ -27,6 +28,7 @@ from neofsfs.protocol.object_pb2 import Header
 from neofsfs.protocol.refs_pb2 import ObjectID
 
 MISSED_AT = "Missed-At"  # Unix time
+MISSED_CHAIN = "Missed-Chain"  # the ID of the target's first child
 
 _TOMBSTONE_SECONDS = 7 * 24 * 3600
 _MAX_NONCES_TRIED = 400
@@ -47,13 +49,13 @@ class Retention:
         self._broadcasts = Broadcasts(context, storer, searcher)
         self._may_owe = True  # an earlier process may have left tombstones that a node missed
 
-    def delete(self, object_id: bytes) -> bool:
+    def delete(self, object_id: bytes, first_child: bytes | None = None) -> bool:
         """Tells whether every node seems to have the tombstone."""
         is_missed = False
         try:
             if self._any_node_down() or not self._bury(object_id):
                 self._may_owe = is_missed = True
-                self._bury(object_id, missed=True)
+                self._bury(object_id, missed=True, first_child=first_child)
         except errors.NotFound as error:
             self._searcher.check_absence(error)
         self._catalog.forget(object_id)
@@ -61,15 +63,22 @@ class Retention:
 
     def missed_since(self, since: float) -> tuple[set[bytes], bool]:
         """The objects whose tombstones some node missed, and whether the search was complete."""
+        victims, _, complete = self._missed(since)
+        return victims, complete
+
+    def _missed(self, since: float) -> tuple[set[bytes], set[bytes], bool]:
+        """Also gives the first children of those that were split."""
         filters = [Filter(MISSED_AT, "ge", str(int(since))), Filter("$Object:objectType", "eq", "TOMBSTONE")]
-        page = self._searcher.everything(filters, [MISSED_AT, headers.ASSOCIATE])
-        victims = set()
-        for _, (_, victim) in page.rows:
+        page = self._searcher.everything(filters, [MISSED_AT, headers.ASSOCIATE, MISSED_CHAIN])
+        victims, chains = set(), set()
+        for _, (_, victim, first_child) in page.rows:
             with suppress(ValueError):
                 victims.add(decode_id(victim))
-        return victims, page.complete
+                if first_child:
+                    chains.add(decode_id(first_child))
+        return victims, chains, page.complete
 
-    def redeliver(self, since: float) -> bool:
+    def redeliver(self, since: float, sweep_chain: Callable[[bytes], None]) -> bool:
         """Deletes again what a node missed. False if a node is still away. Sends nothing if nothing can be owed."""
         if not self._may_owe:
             return True
@@ -77,10 +86,12 @@ class Retention:
             return False
         self._may_owe = False
         try:
-            victims, complete = self.missed_since(since)
+            victims, chains, complete = self._missed(since)
             owed = list(victims)
             for batch in (owed[:1], owed[1:]):  # one is enough to find a node that still refuses
                 complete = complete and all(self._client.workers.each(self._bury_again, batch, _REDELIVERIES_AT_ONCE))
+            if complete:  # until every node has dropped a LINK, its children cannot be deleted
+                self._client.workers.each(sweep_chain, chains, _REDELIVERIES_AT_ONCE)
         except BaseException:
             self._may_owe = True
             raise
@@ -99,7 +110,9 @@ class Retention:
         # If most nodes have never answered, they are out of this machine's reach rather than down.
         return any(member.lost for member in down) or 0 < 2 * len(down) <= len(members)
 
-    def _bury(self, object_id: bytes, *, missed: bool = False, again: bool = False) -> bool:
+    def _bury(
+        self, object_id: bytes, *, missed: bool = False, again: bool = False, first_child: bytes | None = None
+    ) -> bool:
         """Stores one tombstone, and tells whether every node seems to have it."""
         if self._context.node_seals and not (missed or again):
             delete = partial(self._context.objects.delete, object_id)
@@ -112,6 +125,8 @@ class Retention:
         header = self._marker(object_pb2.TOMBSTONE, object_id, last_epoch, grant)
         if missed:
             header.attributes.add(key=MISSED_AT, value=str(int(time.time())))
+        if first_child:
+            header.attributes.add(key=MISSED_CHAIN, value=encode_id(first_child))
         if self._context.node_seals:
             self._seal_through_node(header, object_id, last_epoch)
             return not self._any_node_down()
