@@ -20,6 +20,7 @@ from neofsfs.client.notebook import Notebook
 from neofsfs.client.objects import ObjectService
 from neofsfs.client.pieces import Run
 from neofsfs.client.reading import Reader, Write
+from neofsfs.client.redelivery import Redelivery
 from neofsfs.client.removal import Removal
 from neofsfs.client.retention import Retention
 from neofsfs.client.search import Searcher
@@ -50,6 +51,7 @@ class _Parts:
         self.reader = Reader(context, holders, self.catalog)
         self.retention = Retention(context, storer, self.searcher, self.catalog, sessions)
         self.removal = Removal(context, self.catalog, self.retention, self.searcher)
+        self.redelivery = Redelivery(context, self.retention, self.removal, self.searcher)
         self.writer = Writer(context, definition.basic_acl, self.catalog, storer, self.retention, sessions, patient)
         self.inspector = Inspector(context, self.catalog, self.reader)
 
@@ -165,11 +167,12 @@ class Container:
 
     def missed_deletions(self, since: float) -> tuple[set[bytes], bool]:
         """The objects deleted while a node was away, from a Unix time on, and whether the search was complete."""
-        return self._parts.retention.missed_since(since)
+        missed = self._parts.redelivery.missed_since(since)
+        return missed.victims, missed.complete
 
     def redeliver_deletions(self, since: float) -> bool:
-        """Repeats those deletions. False if a node is still away."""
-        return self._parts.removal.redeliver(since)
+        """Repeats those deletions. False if some are still owed."""
+        return self._parts.redelivery.run(since)
 
     def lock(self, object_id: bytes, until_epoch: int) -> None:
         self._parts.retention.lock(object_id, until_epoch)

@@ -6,8 +6,7 @@ If it cannot be, each child gets a tombstone of its own. Nodes that have dropped
 tombstone also names the chain, which is searched for when the node returns.
 """
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from functools import partial
 
 from neofsfs.client import errors, headers
@@ -16,28 +15,13 @@ from neofsfs.client.context import ContainerContext
 from neofsfs.client.ids import encode_id
 from neofsfs.client.model import BytesSource, Filter
 from neofsfs.client.notebook import Notebook
-from neofsfs.client.objects import Route, refusing_split
+from neofsfs.client.objects import IsSplit, Route
 from neofsfs.client.retention import Retention
 from neofsfs.client.search import Searcher
 from neofsfs.protocol.session_pb2 import OBJECT_PUT
 
 _TOMBSTONES_AT_ONCE = 8
-
-_Outages = tuple[type[errors.NeoFSError], ...]
-_WHILE_DELETING: _Outages = (errors.Unreachable,)
-# Nobody waits for a redelivery, and it comes just when nodes have yet to notice that another is back.
-_WHILE_REDELIVERING: _Outages = (errors.Unreachable, errors.Incomplete)
-
-
-@contextmanager
-def _ignoring_refusals(outages: _Outages) -> Iterator[None]:
-    """Suppresses the failures that a repeat might meet for ever, such as a node's refusal to delete a child."""
-    try:
-        yield
-    except outages:
-        raise
-    except errors.NeoFSError:
-        pass
+_FIRST, _PARENT = "$Object:split.first", "$Object:split.parent"
 
 
 class Removal:
@@ -59,27 +43,61 @@ class Removal:
         if children and children[0].id not in notebook.chains:
             with suppress(OSError):  # deleting must go on with a full disk
                 notebook.note_chain(children[0].id, children[0].size)  # the root's tombstone hides the LINK
-        all_have_tombstone = self._retention.delete(object_id, children[0].id if children else None)
-        with _ignoring_refusals(_WHILE_DELETING):
+        first_child = children[0].id if children else next(iter(notebook.chains), None)
+        all_have_tombstone = self._retention.delete(object_id, first_child)
+        try:
             if children and not (all_have_link and all_have_tombstone):
-                ids = [child.id for child in children]
-                self._context.client.workers.each(self._retention.delete, ids, _TOMBSTONES_AT_ONCE)
+                self._delete_children([child.id for child in children])
             else:
                 for first in notebook.chains:
-                    self._sweep(first, _WHILE_DELETING)
+                    self.sweep(object_id, first)
+        except errors.Unreachable:
+            raise
+        except errors.NeoFSError:
+            pass
 
-    def redeliver(self, since: float) -> bool:
-        return self._retention.redeliver(since, partial(self._sweep, outages=_WHILE_REDELIVERING))
+    def sweep(self, root: bytes, first: bytes) -> bool:
+        """For children whose holder was away, or that were being moved just as the root's tombstone arrived.
 
-    def _on_each_node(self, request: Callable[[Route], bool]) -> list[bool]:
-        def attempt(route: Route) -> bool:
-            with suppress(errors.NeoFSError):
-                return request(route)
+        Tells whether a repeat would do no more. `first` may come from another writer's tombstone, so it is checked.
+        """
+        later = self._searcher.everything([Filter(_FIRST, "eq", encode_id(first))], [_FIRST, _PARENT])
+        if not later.complete:
             return False
+        if any(parent not in ("", encode_id(root)) for _, (_, parent) in later.rows):
+            return True
+        # A relaying node would answer for itself that the child is removed.
+        answers = self._context.client.workers.each(partial(self._holds_first_child, first), self._direct_routes())
+        ids = [child for child, _ in later.rows] + ([first] if any(answers) else [])
+        return self._delete_children(ids) and (any(answers) or None not in answers)
 
+    def _delete_children(self, ids: list[bytes]) -> bool:
+        """Tells whether a repeat would do no more. Only an outage is raised, as a refusal may last for ever."""
+
+        def delete(child: bytes) -> bool:
+            try:
+                self._retention.delete(child)
+            except errors.Unreachable:
+                raise
+            except errors.NeoFSError as error:
+                return not error.retryable
+            return True
+
+        return all(self._context.client.workers.each(delete, ids, _TOMBSTONES_AT_ONCE))
+
+    def _holds_first_child(self, first: bytes, route: Route) -> bool | None:
+        """None if the node failed to say."""
+        try:
+            split = self._context.objects.head(route, first, raw=True).header.split
+        except IsSplit:
+            return False
+        except errors.NeoFSError as error:
+            return None if error.retryable else False
+        return split.HasField("parent_header") and not split.HasField("first")
+
+    def _direct_routes(self) -> list[Route]:
         members = self._context.topology.view().members
-        routes = [Route(peer, local=True) for member in members if (peer := member.peer())]
-        return self._context.client.workers.each(attempt, routes)
+        return [Route(peer, local=True) for member in members if (peer := member.peer())]
 
     def _holds(self, route: Route, object_id: bytes) -> bool:
         try:
@@ -95,23 +113,8 @@ class Removal:
         payload, grant = BytesSource(headers.encode_link(children)), objects.grant(OBJECT_PUT)
 
         def hand_over(route: Route) -> bool:
-            return self._holds(route, link.id) or bool(objects.put(route, link, payload, grant))
+            with suppress(errors.NeoFSError):
+                return self._holds(route, link.id) or bool(objects.put(route, link, payload, grant))
+            return False
 
-        return all(self._on_each_node(hand_over))
-
-    def _sweep(self, first: bytes, outages: _Outages) -> None:
-        """For children whose holder was away, or that were being moved just as the tombstone arrived."""
-        later = self._searcher.everything([Filter("$Object:split.first", "eq", encode_id(first))], []).rows
-        for child, _ in later:
-            with _ignoring_refusals(outages):
-                self._retention.delete(child)
-
-        def holds_first_child(route: Route) -> bool:
-            """The ID may come from another writer's tombstone, which must not make us delete just any object."""
-            with refusing_split():
-                split = self._context.objects.head(route, first, raw=True).header.split
-            return split.HasField("parent_header") and not split.HasField("first")
-
-        if any(self._on_each_node(holds_first_child)):
-            with _ignoring_refusals(outages):
-                self._retention.delete(first)
+        return all(self._context.client.workers.each(hand_over, self._direct_routes()))

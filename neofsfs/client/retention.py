@@ -7,7 +7,6 @@ Where only nodes can make objects, an ordinary deletion is a Delete request, and
 
 import math
 import time
-from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 
@@ -16,7 +15,7 @@ from neofsfs.client.broadcasts import Broadcasts
 from neofsfs.client.catalog import Catalog
 from neofsfs.client.context import ContainerContext
 from neofsfs.client.identity import Grant
-from neofsfs.client.ids import decode_id, encode_id
+from neofsfs.client.ids import encode_id
 from neofsfs.client.model import BytesSource, Filter
 from neofsfs.client.objects import Route
 from neofsfs.client.search import Searcher
@@ -32,7 +31,6 @@ MISSED_CHAIN = "Missed-Chain"  # the ID of the target's first child
 
 _TOMBSTONE_SECONDS = 7 * 24 * 3600
 _MAX_NONCES_TRIED = 400
-_REDELIVERIES_AT_ONCE = 8
 _NO_PAYLOAD = BytesSource(b"")
 
 
@@ -47,58 +45,22 @@ class Retention:
         self._catalog = catalog
         self._sessions = sessions
         self._broadcasts = Broadcasts(context, storer, searcher)
-        self._may_owe = True  # an earlier process may have left tombstones that a node missed
+        self.may_owe = True  # an earlier process may have left tombstones that a node missed
 
     def delete(self, object_id: bytes, first_child: bytes | None = None) -> bool:
         """Tells whether every node seems to have the tombstone."""
         is_missed = False
         try:
             if self._any_node_down() or not self._bury(object_id):
-                self._may_owe = is_missed = True
+                self.may_owe = is_missed = True
                 self._bury(object_id, missed=True, first_child=first_child)
         except errors.NotFound as error:
             self._searcher.check_absence(error)
         self._catalog.forget(object_id)
         return not is_missed
 
-    def missed_since(self, since: float) -> tuple[set[bytes], bool]:
-        """The objects whose tombstones some node missed, and whether the search was complete."""
-        victims, _, complete = self._missed(since)
-        return victims, complete
-
-    def _missed(self, since: float) -> tuple[set[bytes], set[bytes], bool]:
-        """Also gives the first children of those that were split."""
-        filters = [Filter(MISSED_AT, "ge", str(int(since))), Filter("$Object:objectType", "eq", "TOMBSTONE")]
-        page = self._searcher.everything(filters, [MISSED_AT, headers.ASSOCIATE, MISSED_CHAIN])
-        victims, chains = set(), set()
-        for _, (_, victim, first_child) in page.rows:
-            with suppress(ValueError):
-                victims.add(decode_id(victim))
-                if first_child:
-                    chains.add(decode_id(first_child))
-        return victims, chains, page.complete
-
-    def redeliver(self, since: float, sweep_chain: Callable[[bytes], None]) -> bool:
-        """Deletes again what a node missed. False if a node is still away. Sends nothing if nothing can be owed."""
-        if not self._may_owe:
-            return True
-        if any(member.down for member in self._context.topology.view().nodes):  # asking has it probed
-            return False
-        self._may_owe = False
-        try:
-            victims, chains, complete = self._missed(since)
-            owed = list(victims)
-            for batch in (owed[:1], owed[1:]):  # one is enough to find a node that still refuses
-                complete = complete and all(self._client.workers.each(self._bury_again, batch, _REDELIVERIES_AT_ONCE))
-            if complete:  # until every node has dropped a LINK, its children cannot be deleted
-                self._client.workers.each(sweep_chain, chains, _REDELIVERIES_AT_ONCE)
-        except BaseException:
-            self._may_owe = True
-            raise
-        self._may_owe |= not complete
-        return not self._may_owe
-
-    def _bury_again(self, object_id: bytes) -> bool:
+    def delete_again(self, object_id: bytes) -> bool:
+        """Leaves no further mark if a node misses this tombstone too."""
         try:
             return self._bury(object_id, again=True)
         except errors.NotFound:

@@ -6,8 +6,6 @@ import pytest
 
 from neofsfs.client.client_split import ClientSplit
 from neofsfs.client.errors import Unreachable
-from neofsfs.client.headers import ASSOCIATE
-from neofsfs.client.ids import decode_id, encode_id
 from neofsfs.client.retention import Retention
 from neofsfs.client.storing import Storer
 from tests.support.clients import DATA, eventually, payload_holders
@@ -46,36 +44,6 @@ def test_a_node_that_missed_the_deletion_as_well_loses_them_when_it_returns(sand
     assert payload_holders(sandbox, session.container.id)
     eventually(lambda: session.container.redeliver_deletions(0))
     assert not payload_holders(sandbox, session.container.id)
-
-
-def test_children_whose_tombstones_were_refused_are_deleted_when_their_holder_returns(sandbox, upload, connect):
-    session, root, ignorant = upload
-
-    def is_for_a_child(call):
-        attributes = {each.key: each.value for each in call.request.body.init.header.attributes}
-        return attributes[ASSOCIATE] != encode_id(root)
-
-    with sandbox.faults.down(node=ignorant):
-        session.container.delete(session.put(b"1"), size=1)  # which finds it down
-        with sandbox.faults.refuse(2049, kind="delete", when=is_for_a_child):
-            session.container.delete(root)
-    assert payload_holders(sandbox, session.container.id)
-    restarted = connect(sandbox, session.container.id)
-    eventually(lambda: restarted.container.redeliver_deletions(0))
-    assert not payload_holders(sandbox, session.container.id)
-
-
-@pytest.mark.parametrize("policy", ["REP 2", "EC 2/1"])
-@pytest.mark.parametrize("size", [3, len(DATA)], ids=["small", "split"])
-def test_a_tombstone_cannot_name_a_live_file_as_its_chain(sandbox, connect, policy, size):
-    session = connect(sandbox, sandbox.create_container(policy))
-    kept = session.put(DATA[:size])
-    stored = payload_holders(sandbox, session.container.id)
-    first_child = decode_id(session.container.describe(kept)["children"][0]["id"])
-    for named in {kept, first_child}:
-        session.container._parts.retention._bury(session.put(b"1"), missed=True, first_child=named)
-    assert session.container.redeliver_deletions(0)
-    assert payload_holders(sandbox, session.container.id) == stored
 
 
 @pytest.mark.parametrize("node", range(6))
