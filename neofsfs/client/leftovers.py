@@ -48,11 +48,7 @@ class Leftovers:
         """Returns whether the searches that it relied on were complete."""
         roots = self.roots(nonce)
         unwanted = [root_id for root_id, _ in roots.rows if keep is None or root_id != keep.signed.id]
-        sizes = notebook.streams
-        if not notebook.durable:
-            limit = self._client.network.info().max_object_size
-            sizes = {limit, min(limit, CHILD_SIZE)}
-        first_children, complete = self._first_children(nonce, epoch, sizes, notebook.sessions)
+        first_children, complete = self._first_children(nonce, epoch, self.stream_sizes(notebook), notebook.sessions)
         first_children.update(notebook.chains)
         for root_id in unwanted:
             self._retention.delete(root_id)
@@ -61,6 +57,13 @@ class Leftovers:
         for first in first_children - {child.id for child in (keep and keep.children) or ()}:
             complete &= self._remove_chain(first)
         return complete and roots.complete
+
+    def stream_sizes(self, notebook: Notebook) -> set[int]:
+        """The child sizes of chains whose IDs are not noted. A notebook without a file may have forgotten any."""
+        if notebook.durable:
+            return notebook.streams
+        limit = self._client.network.info().max_object_size
+        return {limit, min(limit, CHILD_SIZE)}
 
     def _first_children(
         self, nonce: str, epoch: int, sizes: Collection[int], sessions: Collection[bytes]

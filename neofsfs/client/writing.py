@@ -72,7 +72,7 @@ class Writer:
         nonce = dict(attributes).get(headers.NONCE)
         if nonce is None:
             raise errors.BadRequest(f"an upload without {headers.NONCE} cannot be found again")
-        self._by_node.await_late_children(notebook.streams)
+        self._by_node.await_late_children(self._leftovers.stream_sizes(notebook))
         if not self._leftovers.remove(nonce, epoch, notebook):
             raise errors.Incomplete("too many of the container's nodes are down to find all of an abandoned upload")
 
@@ -101,7 +101,7 @@ class Writer:
         return self._by_client.upload(upload, first_child_alone=self._may_have_eacl)
 
     def _resume(self, upload: Upload, nonce: str, by_node: bool) -> Shape:
-        self._by_node.await_late_children(upload.notebook.streams)
+        self._by_node.await_late_children(self._leftovers.stream_sizes(upload.notebook))
         shape = self._finish_earlier_attempt(upload, nonce)
         if shape is None:
             # Our own chain can be carried on, so it stays until another attempt has won.

@@ -115,14 +115,15 @@ def test_a_stream_that_broke_leaves_no_children(make_sandbox, connect, tmp_path,
 
 
 @pytest.mark.parametrize("policy", POLICIES)
-@pytest.mark.parametrize("then", ["resume", "abandon"])
+@pytest.mark.parametrize("then", ["resume", "abandon", "abandon without notes"])
 def test_a_child_that_lands_after_its_stream_broke_is_removed(
     make_sandbox, connect, tmp_path, monkeypatch, policy, then
 ):
     sandbox = make_sandbox(max_object_size=1 << 20)
     container_id, data = sandbox.create_container(policy), DATA[: 5 << 20]
     session = connect(sandbox, container_id, split="dynamic")
-    upload = {"attributes": named("file"), "epoch": sandbox.epoch, "notebook": tmp_path / "notes"}
+    notebook = None if then == "abandon without notes" else tmp_path / "notes"
+    upload = {"attributes": named("file"), "epoch": sandbox.epoch, "notebook": notebook}
     store_child, in_hand, landed = Slicer._store_child, threading.Event(), threading.Event()
     calls = itertools.count(1)
 
