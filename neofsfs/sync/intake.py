@@ -7,7 +7,7 @@ to be deleted is deleted again, not shown.
 import time
 from collections import Counter
 from collections.abc import Iterator
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import trio
 
@@ -25,6 +25,12 @@ from neofsfs.transfer.jobs import Confirm, Fate, Listing
 Item = TypeVar("Item")
 
 _BATCH = 500  # rows in one transaction, between which system calls are served
+
+
+class _Sorted(NamedTuple):
+    simple: list[Version]  # files that are alone at a free name
+    others: list[Row]  # left to the reconciler
+    risen: list[Row]  # deleted here, and listed again
 
 
 def _batches(items: list[Item]) -> Iterator[list[Item]]:
@@ -101,11 +107,15 @@ class Intake:
         return self._agrees(directory, path, rows, listing.witnesses)
 
     def take_at_once(self, directory: Inode, path: bytes, listing: Listing, started: float) -> bool:
-        """For a first listing without subdirectories, in the caller's transaction. If false, `take` must follow."""
+        """Takes a first listing of plain files, in the caller's transaction. For any other it writes nothing."""
         if listing.risen or self._roles(directory, path) or not self._state.tree.is_empty(directory.ino):
             return False
         rows = sorted(listing.rows, key=lambda row: row.name)
-        return not rows or self._add(directory, path, rows, started, _repeated_names(rows)) == len(rows)
+        simple = self._sort_out(directory, path, rows, started, _repeated_names(rows)).simple if rows else []
+        if len(simple) < len(rows):
+            return False
+        self._reconciler.adopt(directory, simple, announce=False)
+        return True
 
     def _agrees(self, directory: Inode, path: bytes, rows: list[Row], witnesses: dict[bytes, Row]) -> bool:
         roles, tree = self._roles(directory, path), self._state.tree
@@ -147,6 +157,15 @@ class Intake:
 
     def _add(self, directory: Inode, path: bytes, rows: list[Row], started: float, contested: set[bytes]) -> int:
         """Takes rows in the order of their names, and gives how many of them got an entry at once."""
+        simple, others, risen = self._sort_out(directory, path, rows, started, contested)
+        self._reconciler.adopt(directory, simple, announce=directory.listed)
+        self._state.objects.add((row, Role.NEW, None) for row in others)
+        self._delete_again(risen)
+        return len(simple)
+
+    def _sort_out(
+        self, directory: Inode, path: bytes, rows: list[Row], started: float, contested: set[bytes]
+    ) -> _Sorted:
         objects, tree = self._state.objects, self._state.tree
         versions = [Version.of(row) for row in rows]
         uploading = self._state.journal.uploads()
@@ -171,10 +190,7 @@ class Intake:
                 others.append(row)
             else:
                 simple.append(version)
-        self._reconciler.adopt(directory, simple, announce=directory.listed)
-        objects.add((row, Role.NEW, None) for row in others)
-        self._delete_again(risen)
-        return len(simple)
+        return _Sorted(simple, others, risen)
 
     def _has_risen(self, died: float, started: float) -> bool:
         """Whether to delete again an object that a search found. One sent before the deletion proves nothing."""

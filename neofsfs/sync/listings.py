@@ -6,6 +6,7 @@ import math
 import os
 import time
 from collections.abc import AsyncIterator, Iterator
+from itertools import chain, takewhile
 from typing import NamedTuple
 
 import trio
@@ -204,12 +205,15 @@ class Listings:
 
         Each row dirties a random page of the index of object IDs, so one commit for many directories writes far less.
         """
-        began = time.monotonic()
-        if leaves := list(self._next_leaves(directory, min(self._searches.walked_rows, _ROWS_AHEAD))):
-            with self._state.db:
-                leaves = [leaf for leaf in leaves if self._intake.take_at_once(*leaf)]
-                for leaf in leaves:
-                    self._mark_listed(leaf.directory)
+        began, room = time.monotonic(), min(self._searches.walked_rows, _ROWS_AHEAD)
+        following = self._next_leaves(directory, room)
+        if (first := next(following, None)) is None:
+            return
+        with self._state.db:
+            # Going on past one that is not plain would try it again after each directory before it.
+            leaves = list(takewhile(lambda leaf: self._intake.take_at_once(*leaf), chain([first], following)))
+            for leaf in leaves:
+                self._mark_listed(leaf.directory)
         for leaf in leaves:
             self._searches.used(leaf.path)
             self._renewals.note(*leaf)

@@ -3,11 +3,13 @@
 import contextlib
 import itertools
 import time
+from collections import Counter
 
 import pytest
 
 from neofsfs.state.inodes import ROOT
 from neofsfs.sync import searches
+from neofsfs.sync.intake import Intake
 from neofsfs.transfer import jobs, listing
 from tests.support.machines import in_lab
 
@@ -37,7 +39,8 @@ async def test_a_walk_reads_each_row_about_once(lab, monkeypatch):
 
 async def seeded(lab, paths):
     machine = await lab.machine()
-    lab.sandbox.seed(lab.container, (({"FilePath": path}, path.encode()) for path in paths))
+    objects = (({"FilePath": path, "Timestamp": str(stamp)}, path.encode()) for stamp, path in enumerate(paths, 1))
+    lab.sandbox.seed(lab.container, objects)
     await machine.engine.listings.refresh(machine.state.inodes[ROOT], time.monotonic(), wide=False)
     return machine
 
@@ -80,6 +83,19 @@ async def test_directories_that_are_not_plain_lose_nothing_in_a_walk(lab):
     (beside_its_directory,) = (path for path in found if path.startswith("d13/f01.conflict-"))
     assert found == sorted({*FILES, "d12/sub/deep", "d13/f01/below", beside_its_directory} - {"d13/f01"})
     assert (await machine.find("d14/empty")).is_dir
+
+
+@in_lab
+async def test_a_directory_that_is_not_plain_is_looked_at_only_twice(lab, monkeypatch):
+    machine, sorted_out, sort_out = await seeded(lab, FILES + FILES[::20]), Counter(), Intake._sort_out
+
+    def counting(self, directory, path, *rest):
+        sorted_out[path] += 1
+        return sort_out(self, directory, path, *rest)
+
+    monkeypatch.setattr(Intake, "_sort_out", counting)
+    assert await walked_files(machine) == FILES
+    assert max(sorted_out.values()) == 2
 
 
 @pytest.mark.parametrize("failing", range(3, 12))
