@@ -265,7 +265,7 @@ class Operations(pyfuse3.Operations):
         else:
             if not start_id:
                 await self._engine.listings.ensure(directory)
-            entries = self._tree.glimpses(directory.ino, max(0, start_id - _DOTS))
+            entries = self._tree.stat_stream(directory.ino, max(0, start_id - _DOTS))
         dots = self._dots(directory)[start_id:] if start_id < _DOTS else []
         with contextlib.closing(entries):
             for position, name, inode in itertools.chain(dots, entries):

@@ -113,8 +113,8 @@ class Inodes:
     def _from_row(self, row: tuple[Any, ...]) -> Inode:
         return self._with_defaults(Inode(*row))
 
-    def glimpse(self, row: tuple[Any, ...]) -> Inode:
-        """A view from STAT_COLUMNS alone."""
+    def stat_view(self, row: tuple[Any, ...]) -> Inode:
+        """A view from STAT_COLUMNS alone. Its other fields are false, so it must never be saved."""
         if alive := self._alive.get(row[0]):
             return alive
         inode = Inode(*row[:-3])

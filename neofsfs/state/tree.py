@@ -90,7 +90,7 @@ class Tree:
         ).fetchall()
         return ((row[0], row[1], self._inodes.view(row[2:])) for row in rows)
 
-    def glimpses(self, parent: int, after: int) -> Generator[tuple[int, bytes, Inode], None, None]:
+    def stat_stream(self, parent: int, after: int) -> Generator[tuple[int, bytes, Inode], None, None]:
         """Like `stream`, but read as needed and good only for `stat`. Close it before the next `await` or change."""
         rows = self._db.execute(
             f"SELECT id, name, {STAT_COLUMNS} FROM dirent JOIN inode USING (ino)"
@@ -99,7 +99,7 @@ class Tree:
         )
         with contextlib.closing(rows):
             for row in rows:
-                yield row[0], row[1], self._inodes.glimpse(row[2:])
+                yield row[0], row[1], self._inodes.stat_view(row[2:])
 
     def directories_below(self, top: int) -> list[int]:
         return [ino for (ino,) in self._db.execute(f"{BELOW} SELECT ino FROM below", (top,))]

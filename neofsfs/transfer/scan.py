@@ -132,7 +132,7 @@ class Scan:
                 yield batch
                 return
             self._subtree_rows -= sum("/" in key for key, _ in batch) if self._start is None else len(batch)
-            if self._start is not None and self._subtree_rows <= self._rows_to_finish(batch, horizon):
+            if self._start is not None and self._subtree_rows <= self._track_child(batch, horizon):
                 self._end = horizon
                 yield batch
                 return
@@ -156,8 +156,11 @@ class Scan:
         """Whether a stretch went as far as this key."""
         return self._end is None or key <= self._end
 
-    def _rows_to_finish(self, batch: list[Keyed], horizon: str) -> int:
-        """What a child that has just begun is likely to take, going by the last. Half of one is read again later."""
+    def _track_child(self, batch: list[Keyed], horizon: str) -> int:
+        """Counts the current child's rows. If a new child began in this batch, gives the size of the one before.
+
+        A stretch with less room than that stops here, since the next one would read an unfinished child again.
+        """
         child, previous_rows = horizon.partition("/")[0], 0
         if child == self._current_child:
             self._current_rows += len(batch)
