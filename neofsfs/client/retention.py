@@ -7,6 +7,7 @@ Where only nodes can make objects, an ordinary deletion is a Delete request, and
 
 import math
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 
@@ -17,7 +18,8 @@ from neofsfs.client.context import ContainerContext
 from neofsfs.client.identity import Grant
 from neofsfs.client.ids import encode_id
 from neofsfs.client.model import BytesSource, Filter
-from neofsfs.client.objects import Route
+from neofsfs.client.objects import IsSplit, Route
+from neofsfs.client.peer import Peer
 from neofsfs.client.search import Searcher
 from neofsfs.client.sessions import Sessions
 from neofsfs.client.storing import Storer
@@ -31,6 +33,7 @@ MISSED_CHAIN = "Missed-Chain"  # the ID of the target's first child
 
 _TOMBSTONE_SECONDS = 7 * 24 * 3600
 _MAX_NONCES_TRIED = 400
+_SEALED_TRIES = 3
 _NO_PAYLOAD = BytesSource(b"")
 
 
@@ -78,9 +81,7 @@ class Retention:
         """Stores one tombstone, and tells whether every node seems to have it."""
         if self._context.node_seals and not (missed or again):
             delete = partial(self._context.objects.delete, object_id)
-            self._sessions.run(session_pb2.OBJECT_DELETE, delete)
-            self._context.topology.call_roll()  # the node keeps to itself whom it failed to reach
-            return not self._any_node_down()
+            return self._repeat_while_held(object_id, partial(self._sessions.run, session_pb2.OBJECT_DELETE, delete))
         network = self._client.network.info()
         grant = self._context.objects.grant(session_pb2.OBJECT_DELETE)
         last_epoch = network.epoch + math.ceil(_TOMBSTONE_SECONDS / network.epoch_seconds)
@@ -90,14 +91,35 @@ class Retention:
         if first_child:
             header.attributes.add(key=MISSED_CHAIN, value=encode_id(first_child))
         if self._context.node_seals:
-            self._seal_through_node(header, object_id, last_epoch)
-            return not self._any_node_down()
+            return self._repeat_while_held(object_id, partial(self._seal_through_node, header, object_id, last_epoch))
         _place_with_target(header, self._context.topology.view(), object_id, self._broadcasts.nonce())
         signed = headers.sign(header, self._client.identity.key)
         if not missed:
             return self._broadcasts.send(signed, grant)
         self._broadcasts.send_unchecked(signed, grant)
         return not self._any_node_down()
+
+    def _repeat_while_held(self, object_id: bytes, send_tombstone: Callable[[], None]) -> bool:
+        """For tombstones that a node seals. It keeps to itself whom it failed to reach, or was too busy to try."""
+        topology = self._context.topology
+        for _ in range(_SEALED_TRIES):
+            send_tombstone()
+            topology.call_roll()
+            if self._any_node_down():
+                break
+            peers = [peer for member in topology.view().nodes if (peer := member.peer())]
+            if not any(self._client.workers.each(partial(self._may_hold, object_id), peers)):
+                return True
+        return False
+
+    def _may_hold(self, object_id: bytes, peer: Peer) -> bool:
+        try:
+            self._context.objects.head(Route(peer, local=True), object_id, raw=True)
+        except IsSplit:
+            pass
+        except errors.NeoFSError as error:
+            return error.retryable
+        return True
 
     def lock(self, object_id: bytes, until_epoch: int) -> None:
         epoch = self._client.network.info(fresh=True).epoch

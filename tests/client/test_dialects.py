@@ -1,5 +1,6 @@
 """What the client does differently for older NeoFS and for FrostFS."""
 
+import itertools
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -9,6 +10,7 @@ from neofsfs.client.dialect import dialect_for
 from neofsfs.client.ids import encode_id
 from neofsfs.client.keys import Key
 from neofsfs.client.model import ROOT, Filter
+from neofsfs.client.sessions import Sessions
 from neofsfs.client.wire import field
 from neofsfs.errors import UserError
 from neofsfs.protocol import object_pb2
@@ -77,6 +79,29 @@ def test_deleting_survives_a_forgotten_session_and_an_absent_node(make_sandbox, 
     assert session.container.missed_deletions(0) == ({third}, True)
     eventually(lambda: session.container.redeliver_deletions(0))
     assert session.listing() == []
+
+
+@pytest.mark.parametrize("dialect", ["neofs-0.52", "frostfs"])
+@pytest.mark.parametrize("busy_for", [1, 100])
+def test_a_deletion_that_a_busy_node_did_not_pass_on_is_repeated(make_sandbox, connect, monkeypatch, dialect, busy_for):
+    sandbox = make_sandbox(dialect=dialect)
+    session = connect(sandbox, sandbox.create_container("REP 2"), endpoints=sandbox.endpoints[:1])
+    victim, run, tries = session.put(b"1"), Sessions.run, itertools.count()
+    (passed_over,) = [max(each.nodes) for each in sandbox.physical_objects(session.container.id)]
+
+    def run_past_a_holder(*arguments):
+        with monkeypatch.context() as patch:
+            if next(tries) < busy_for:
+                patch.setattr(sandbox.faults, "isolates", lambda node: node == passed_over)
+            run(*arguments)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Sessions, "run", run_past_a_holder)
+        session.container.delete(victim, size=1)
+    owed = set() if busy_for == 1 else {victim}
+    assert set(payload_holders(sandbox, session.container.id)) == session.container.missed_deletions(0)[0] == owed
+    assert session.container.redeliver_deletions(0)
+    assert not payload_holders(sandbox, session.container.id)
 
 
 @FROSTFS

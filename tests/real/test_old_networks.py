@@ -1,9 +1,11 @@
 """Mounts on real NeoFS 0.52 and FrostFS 0.35, with each network's own CLI as the witness. See docs/compatibility.md."""
 
+import contextlib
 import os
 import re
 import shutil
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
@@ -127,6 +129,20 @@ def test_a_mount_killed_in_an_upload_recovers(old_network, container_id, mount, 
     assert [(mount.path / f"small{number}").read_text() for number in range(10)] == [f"content {n}" for n in range(10)]
     assert len(old_network.find(container_id, "--root", "--filters", "FilePath EQ large")) == 1
     assert len(old_network.find(container_id, "--root", "--filters", "FilePath COMMON_PREFIX small")) == 10
+
+
+def test_many_deletions_at_once_all_reach_their_holders(session):
+    victims = [session.put(b"file %d" % number) for number in range(100)]
+
+    def is_deleted(victim):
+        with contextlib.suppress(errors.Incomplete):  # a busy node's, which the mount would retry
+            session.container.delete(victim, size=7)
+            return True
+
+    with ThreadPoolExecutor(32) as pool:
+        list(pool.map(lambda victim: eventually(lambda: is_deleted(victim)), victims))
+    eventually(lambda: session.container.redeliver_deletions(0))
+    assert session.listing() == []
 
 
 def regular_objects(session):
