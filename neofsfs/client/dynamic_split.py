@@ -24,7 +24,8 @@ from neofsfs.client.workers import check_cancelled
 _SLOWEST_STORING = 4 << 20  # bytes a second; the stream stands still while the node stores a child
 _ROOM_FOR_SEALING = 1300
 _SETTLING_SECONDS = 1.0
-_SETTLING_SPEED = 32 << 20  # the usual speed, not the slowest: each retry waits this out, and a miss costs only space
+# The usual speed, not the slowest: each retry waits this out, and a miss costs only space.
+_SETTLING_SPEED = 32 << 20  # bytes a second
 
 
 @dataclass(frozen=True)

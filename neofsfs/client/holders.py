@@ -33,8 +33,8 @@ class Holders:
         seats = self._context.topology.view().seats(object_id)
         primaries = dict.fromkeys(member for rule_seats in seats for member in rule_seats.primaries)
         spares = dict.fromkeys(member for _, members in seats for member in members if member not in primaries)
-        routes = sorted(_routes(list(primaries)), key=partial(self._rank, object_id))
-        routes += _routes(list(spares))[:_MAX_SPARES]
+        routes = sorted(direct_routes(list(primaries)), key=partial(self._rank, object_id))
+        routes += direct_routes(list(spares))[:_MAX_SPARES]
         if not routes:
             return self.relay(object_id, request)
         try:
@@ -53,7 +53,7 @@ class Holders:
 
     def primaries(self, object_id: bytes) -> list[Route]:
         every_seats = self._context.topology.view().seats(object_id)
-        return _routes([member for seats in every_seats for member in seats.primaries])
+        return direct_routes([member for seats in every_seats for member in seats.primaries])
 
     def _rank(self, object_id: bytes, route: Route) -> tuple[bool, tuple[bool, int]]:
         return self._client.meter.is_bad(object_id, route.peer.address), route.peer.load
@@ -84,5 +84,5 @@ def no_good_copy(object_id: bytes, cause: errors.NeoFSError) -> errors.Corrupt:
     return errors.Corrupt(f"no good copy of object {encode_id(object_id)}: {cause}")
 
 
-def _routes(members: Sequence[Member]) -> list[Route]:
+def direct_routes(members: Sequence[Member]) -> list[Route]:
     return [Route(peer, local=True) for member in members if (peer := member.peer())]

@@ -12,6 +12,7 @@ from functools import partial
 from neofsfs.client import errors, headers
 from neofsfs.client.catalog import Catalog, Shape
 from neofsfs.client.context import ContainerContext
+from neofsfs.client.holders import direct_routes
 from neofsfs.client.ids import encode_id
 from neofsfs.client.model import BytesSource, Filter
 from neofsfs.client.notebook import Notebook
@@ -67,7 +68,8 @@ class Removal:
         if any(parent not in ("", encode_id(root)) for _, (_, parent) in later.rows):
             return True
         # A relaying node would answer for itself that the child is removed.
-        answers = self._context.client.workers.each(partial(self._holds_first_child, first), self._direct_routes())
+        routes = direct_routes(self._context.topology.view().members)
+        answers = self._context.client.workers.each(partial(self._holds_first_child, first), routes)
         ids = [child for child, _ in later.rows] + ([first] if any(answers) else [])
         return self._delete_children(ids) and (any(answers) or None not in answers)
 
@@ -95,10 +97,6 @@ class Removal:
             return None if error.retryable else False
         return split.HasField("parent_header") and not split.HasField("first")
 
-    def _direct_routes(self) -> list[Route]:
-        members = self._context.topology.view().members
-        return [Route(peer, local=True) for member in members if (peer := member.peer())]
-
     def _holds(self, route: Route, object_id: bytes) -> bool:
         try:
             self._context.objects.head(route, object_id, raw=True)
@@ -117,4 +115,4 @@ class Removal:
                 return self._holds(route, link.id) or bool(objects.put(route, link, payload, grant))
             return False
 
-        return all(self._context.client.workers.each(hand_over, self._direct_routes()))
+        return all(self._context.client.workers.each(hand_over, direct_routes(self._context.topology.view().members)))

@@ -15,11 +15,11 @@ from neofsfs.client import errors, headers
 from neofsfs.client.broadcasts import Broadcasts
 from neofsfs.client.catalog import Catalog
 from neofsfs.client.context import ContainerContext
+from neofsfs.client.holders import direct_routes
 from neofsfs.client.identity import Grant
 from neofsfs.client.ids import encode_id
 from neofsfs.client.model import BytesSource, Filter
 from neofsfs.client.objects import IsSplit, Route
-from neofsfs.client.peer import Peer
 from neofsfs.client.search import Searcher
 from neofsfs.client.sessions import Sessions
 from neofsfs.client.storing import Storer
@@ -107,14 +107,14 @@ class Retention:
             topology.call_roll()
             if self._any_node_down():
                 break
-            peers = [peer for member in topology.view().nodes if (peer := member.peer())]
-            if not any(self._client.workers.each(partial(self._may_hold, object_id), peers)):
+            routes = direct_routes(topology.view().nodes)
+            if not any(self._client.workers.each(partial(self._may_hold, object_id), routes)):
                 return True
         return False
 
-    def _may_hold(self, object_id: bytes, peer: Peer) -> bool:
+    def _may_hold(self, object_id: bytes, route: Route) -> bool:
         try:
-            self._context.objects.head(Route(peer, local=True), object_id, raw=True)
+            self._context.objects.head(route, object_id, raw=True)
         except IsSplit:
             pass
         except errors.NeoFSError as error:
