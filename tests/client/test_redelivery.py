@@ -34,7 +34,7 @@ def orphaned(sandbox, connect, monkeypatch):
 
     def send_link_past_a_holder(self, link, children, grant):
         nodes = {one.id: set(one.nodes) for one in sandbox.physical_objects(container)}
-        away.update(nodes[children[0].id] - nodes[children[-1].id] - {0})
+        away.update(nodes[children[0].id] - nodes[children[-1].id])
         if away:
             with sandbox.faults.down(node=min(away)):
                 send_link(self, link, children, grant)
@@ -107,7 +107,10 @@ def test_a_tombstone_cannot_name_a_live_file_as_its_chain(network, connect, monk
     if "no LINK" in kind:
         monkeypatch.setattr(ClientSplit, "send_link", lambda *_: None)
     kept = session.put(data)
+    stored = None if network.is_real else payload_holders(network, container)
     for named in {kept, children_of(session, kept)[0]}:
         session.container._parts.retention._bury(session.put(b"1"), missed=True, first_child=named)
     assert session.container.redeliver_deletions(0)
     assert connect(network, container).read(kept, len(data)) == data
+    if not network.is_real:
+        assert payload_holders(network, container) == stored
