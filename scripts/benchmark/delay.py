@@ -6,20 +6,21 @@ back for half the round trip. The nodes talk to each other at full speed.
 Run as a program, this is the relay: python delay.py SECONDS PORT...
 """
 
-import asyncio
 import contextlib
 import ctypes
 import fcntl
 import os
+import signal
 import socket
 import struct
 import subprocess
 import sys
 from collections.abc import Iterator
 
+from neofsfs.sandbox.relay import Relay
+
 _CLONE_NEWNET = 0x40000000
 _SET_INTERFACE_FLAGS, _UP = 0x8914, 1
-_CHUNKS_HELD = 4096
 
 
 @contextlib.contextmanager
@@ -49,39 +50,10 @@ def _listen_in_new_namespace(ports: list[int]) -> tuple[int, list[socket.socket]
     return namespace, listeners
 
 
-async def _carry(source: asyncio.StreamReader, sink: asyncio.StreamWriter, delay: float) -> None:
-    loop, held = asyncio.get_running_loop(), asyncio.Queue[tuple[float, bytes]](_CHUNKS_HELD)
-
-    async def deliver() -> None:
-        while True:
-            due, chunk = await held.get()
-            await asyncio.sleep(due - loop.time())
-            if not chunk:
-                return
-            sink.write(chunk)
-            await sink.drain()
-
-    sink.get_extra_info("socket").setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-    delivering = asyncio.create_task(deliver())
-    with contextlib.closing(sink), contextlib.suppress(OSError), contextlib.ExitStack() as at_end:
-        at_end.callback(delivering.cancel)
-        while chunk := await source.read(1 << 20):
-            await held.put((loop.time() + delay, chunk))
-        await held.put((loop.time() + delay, b""))
-        await delivering
-
-
-async def _relay(listeners: list[socket.socket], delay: float) -> None:
-    async def attend(near_in: asyncio.StreamReader, near_out: asyncio.StreamWriter) -> None:
-        with contextlib.closing(near_out), contextlib.suppress(OSError):
-            far_in, far_out = await asyncio.open_connection(*near_out.get_extra_info("sockname"), limit=1 << 20)
-            await asyncio.gather(_carry(near_in, far_out, delay), _carry(far_in, near_out, delay))
-
-    servers = [await asyncio.start_server(attend, sock=listener, limit=1 << 20) for listener in listeners]
-    await asyncio.gather(*(server.serve_forever() for server in servers))
-
-
 if __name__ == "__main__":
-    namespace, listeners = _listen_in_new_namespace(list(map(int, sys.argv[2:])))
+    ports = list(map(int, sys.argv[2:]))
+    namespace, listeners = _listen_in_new_namespace(ports)
+    for port, listener in zip(ports, listeners, strict=True):
+        Relay(f"127.0.0.1:{port}", delay=float(sys.argv[1]), listener=listener)
     print(namespace, flush=True)
-    asyncio.run(_relay(listeners, float(sys.argv[1])))
+    signal.pause()
