@@ -14,6 +14,7 @@ from neofsfs.sandbox.faults import Faults
 from neofsfs.sandbox.store import Store, mask_of
 
 EPOCH_SECONDS = 240
+_UNPAID_EPOCHS = 3  # from the first epoch that was not paid for to the one that erases the objects
 
 
 @dataclass
@@ -23,6 +24,7 @@ class Container:
     description: container_pb2.GetResponse.Body
     eacl: container_pb2.GetExtendedACLResponse.Body | None
     quota: int | None = None
+    unpaid_since: int | None = None
     placement: Placement | None = None  # computed on first use
 
     @property
@@ -50,6 +52,7 @@ class Cluster:
         self.node_keys = [self._key(f"node {node}") for node in range(len(addresses))]
         self.nodes = [self._describe_node(node, address) for node, address in enumerate(addresses)]
         self.running = [False] * len(addresses)
+        self.in_maintenance = [False] * len(addresses)
         # (node, the key's account) to the key and the epoch in which it dies. Lost on restart.
         self.session_keys: dict[tuple[int, bytes], tuple[Key, int]] = {}
         self.containers: dict[bytes, Container] = {}
@@ -79,12 +82,18 @@ class Cluster:
 
     def reachable(self) -> int:
         """The mask of nodes that their peers can talk to. A stopped node stays in the network map."""
-        return mask_of(node for node, running in enumerate(self.running) if running and not self.faults.isolates(node))
+        serving = (node for node, running in enumerate(self.running) if running and not self.in_maintenance[node])
+        return mask_of(node for node in serving if not self.faults.isolates(node))
 
     def tick_epoch(self) -> None:
         with self.store.transaction():
             self.store.start_epoch(self.epoch + 1)
             self.epoch += 1
+            for container in list(self.containers.values()):
+                if container.unpaid_since is not None and self.epoch >= container.unpaid_since + _UNPAID_EPOCHS:
+                    self.store.erase_objects(container.number)
+        for info, in_maintenance in zip(self.nodes, self.in_maintenance, strict=True):
+            info.state = info.MAINTENANCE if in_maintenance else info.ONLINE
 
     def container(self, container_id: bytes) -> Container:
         if container := self.containers.get(container_id):

@@ -127,6 +127,18 @@ class Network:
         """Limit the bytes that a container may hold, counting every replica and parity part."""
         self._cluster.container(container).quota = limit
 
+    def set_unpaid(self, container: bytes, unpaid: bool) -> None:
+        """Settle the last epoch's bill, in vain or not. Unpaid, it takes no Put and is emptied two epochs later."""
+        found = self._cluster.container(container)
+        if not unpaid:
+            found.unpaid_since = None
+        elif found.unpaid_since is None:
+            found.unpaid_since = self.epoch - 1
+
+    def set_maintenance(self, node: int, maintenance: bool) -> None:
+        """It refuses object calls from now on, and answers the others. The network map says so from the next epoch."""
+        self._cluster.in_maintenance[node] = maintenance
+
     def create_container(
         self, policy: str = "REP 2", basic_acl: int = PRIVATE, attributes: Mapping[str, str] | None = None
     ) -> bytes:

@@ -23,6 +23,7 @@ _UNKNOWN_LENGTHS = (0, (1 << 64) - 1)
 
 
 def _container(exchange: Exchange, container_id: refs_pb2.ContainerID) -> Container:
+    require(not exchange.cluster.in_maintenance[exchange.node], "node is under maintenance", status.MAINTENANCE)
     require(len(container_id.value) == 32, "invalid container ID", status.BAD_REQUEST)
     return exchange.cluster.container(container_id.value)
 
@@ -213,6 +214,7 @@ def put(exchange: Exchange, reply: object_pb2.PutResponse) -> None:
     access.check_sticky_bit(header)
     writer = Writer(exchange.cluster, container, exchange.node, exchange.ttl)
     access.check_eacl(writer.user_header(header))
+    writer.check_paid()
     if init.HasField("signature") or headers.EC_PART in headers.attributes_of(header):
         reply.body.object_id.value = _put_finished(exchange, writer, init)
     else:
@@ -225,6 +227,7 @@ def delete(exchange: Exchange, reply: object_pb2.DeleteResponse) -> None:
     container, object_id, access = _admit(exchange, "DELETE")
     access.check_eacl()
     writer = Writer(cluster, container, exchange.node, exchange.ttl)
+    writer.check_paid()
     header = object_pb2.Header(
         container_id=exchange.request.body.address.container_id, object_type=object_pb2.TOMBSTONE
     )

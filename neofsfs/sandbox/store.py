@@ -227,12 +227,16 @@ class Store:
                     key = index.key(unpack_fields(packed), object_id)
                     self.query("DELETE FROM entry WHERE container = ? AND key = ?", container, key)
 
-    def drop_container(self, container: int) -> None:
+    def erase_objects(self, container: int) -> None:
         with self.transaction():
             in_files = self.query("SELECT id FROM object WHERE container = ? AND payload IS NULL", container)
             self._unwanted.update(self._payloads / object_id.hex() for (object_id,) in in_files)
             for table in ("object", "target", "indexed", "entry"):
                 self.query(f"DELETE FROM {table} WHERE container = ?", container)
+
+    def drop_container(self, container: int) -> None:
+        with self.transaction():
+            self.erase_objects(container)
             self.query("DELETE FROM container WHERE number = ?", container)
 
     def _indexes(self, container: int) -> list[Index]:

@@ -26,6 +26,10 @@ class Writer:
         self._local = ttl <= 1
         require(self.is_member or not self._local, "local operation on the node not compliant with the storage policy")
 
+    def check_paid(self) -> None:
+        since = self.container.unpaid_since
+        require(since is None, f"could not prepare put parameters: container is unpaid since epoch {since}")
+
     def check_quota(self, size: int, *, is_part: bool = False) -> None:
         quota, policy = self.container.quota, self.container.policy
         if quota is None or not size:
