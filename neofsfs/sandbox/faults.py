@@ -4,17 +4,35 @@ Every method returns a `Fault`, which lasts until it has fired `times` times, is
 block. Most take the keywords of `Scope` to choose the calls that they hit.
 """
 
+import os
+import re
 import threading
-from collections.abc import Callable, Collection
+import time
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
-from typing import Any, Literal, TypedDict, Unpack
+from typing import Any, Literal, NamedTuple, TypedDict, Unpack
+
+from neofsfs.sandbox import headers
 
 # A Put of a tombstone counts as "delete", GetRange as "get", and both searches as "search".
 Kind = Literal["put", "delete", "get", "head", "search", "session", "container", "netmap", "balance"]
 Garbling = Literal["surplus", "short", "endless", "oversized", "malformed"]
 Action = Literal[
-    "down", "hang", "delay", "refuse", "before", "after", "lose", "garble", "empty", "hide", "resurrect", "limit"
-]
+    "down", "hang", "delay", "refuse", "before", "after", "lose", "garble", "empty", "hide", "resurrect", "limit",
+    "forge",
+]  # fmt: skip
+# New values for the fields of a search row. None removes a field, and a function is given its true value.
+Changes = Mapping[str, str | Callable[[str], str] | None]
+
+
+class FalseRow(NamedTuple):
+    id: bytes
+    changes: Changes
+    replaces_true_row: bool
+
+    def fields(self, true: dict[str, str]) -> dict[str, str]:
+        changed = {key: new(true.get(key, "")) if callable(new) else new for key, new in self.changes.items()}
+        return {key: value for key, value in {**true, **changed}.items() if value}
 
 
 @dataclass(frozen=True)
@@ -121,6 +139,32 @@ class Faults:
         """List the objects removed in this epoch as if they were there."""
         return self._add(Fault("resurrect", None, {"kind": "search", **scope}))
 
+    def add_row(self, object_id: bytes, changes: Changes, **scope: Unpack[Scope]) -> Fault:
+        """List one more row. If an object has that ID, the row starts from its fields, and its true row stays."""
+        return self._add(Fault("forge", [FalseRow(object_id, changes, False)], {"kind": "search", **scope}))
+
+    def alter_row(self, object_id: bytes, changes: Changes, **scope: Unpack[Scope]) -> Fault:
+        """List an object with other fields than its header has."""
+        return self._add(Fault("forge", [FalseRow(object_id, changes, True)], {"kind": "search", **scope}))
+
+    def claim_deleted(self, victim: bytes, *, missed: bool = False, **scope: Unpack[Scope]) -> Fault:
+        """List a tombstone that does not exist. A `missed` one says that a node was away when it was stored."""
+        fields = {"$Object:objectType": "TOMBSTONE", headers.ASSOCIATE: headers.text_of(victim)}
+        return self.add_row(os.urandom(32), {**fields, "Missed-At": str(int(time.time())) if missed else None}, **scope)
+
+    def claim_replaced(self, victim: bytes, by: bytes, **scope: Unpack[Scope]) -> Fault:
+        """Make the row of `by`, which a mount wrote, name only the victim as what it replaces."""
+
+        def naming_victim(meta: str) -> str:
+            return re.sub(r"(;k=\w+)(;r=[\w,]+)?", rf"\1;r={victim[:8].hex()}", meta)
+
+        return self.alter_row(by, {"Posix-Meta": naming_victim}, **scope)
+
+    def claim_tag(self, victim: bytes, of: bytes, **scope: Unpack[Scope]) -> Fault:
+        """List the victim also as the S3 gateway's tags of another object."""
+        fields = {"FilePath": None, "FileName": None, "S3-MetaType": "tags", headers.ASSOCIATE: headers.text_of(of)}
+        return self.add_row(victim, fields, **scope)
+
     def limit_search_iterations(self, limit: int, **scope: Unpack[Scope]) -> Fault:
         """Answer with no rows after this many misses in a row. Objects removed in this epoch are misses."""
         return self._add(Fault("limit", limit, {"kind": "search", **scope}))
@@ -132,7 +176,10 @@ class Faults:
     def firing(self, call: Call) -> list[Fault]:
         """The faults that hit a call. Counts it against each."""
         with self._lock:
-            return [fault for fault in self._faults if fault.action != "flip" and fault.fires(call)]
+            hit = [fault for fault in self._faults if fault.action != "flip" and fault.fires(call)]
+        # Of several faults with one action the last counts, but false rows add up.
+        forged = [row for fault in hit if fault.action == "forge" for row in fault.value]
+        return [*hit, Fault("forge", forged, {})] if forged else hit
 
     def isolates(self, node: int) -> bool:
         return any(

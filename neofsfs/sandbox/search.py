@@ -117,9 +117,25 @@ class Search:
         return low, high + _BEYOND
 
     def _rows(self, index: Index | None, after: bytes | None, count: int) -> list[Row]:
+        forged, (low, high) = self._lies.get("forge", ()), self._bounds(index)
+        hidden = {*self._lies.get("hide", ()), *(row.id for row in forged if row.replaces_true_row)}
+        rows = {row[0]: row for row in self._true_rows(index, after, count, hidden)}
+        for row in forged:
+            fields = row.fields(self._fields_of(row.id))
+            key = index.key(fields, row.id) if index else row.id
+            if key and max(low, after or low) < key < high and self._matches(fields):
+                rows[key] = key, row.id, fields
+        return [rows[key] for key in sorted(rows)[:count]]
+
+    def _fields_of(self, object_id: bytes) -> dict[str, str]:
+        """The true fields of an object that any node holds, or none."""
+        found = self._store.scan(self._number, None, object_id[:-1], object_id + b"\0", -1, removed=False, count=256)
+        return next((unpack_fields(packed) for _, each, _, packed in found if each == object_id), {})
+
+    def _true_rows(self, index: Index | None, after: bytes | None, count: int, hidden: set[bytes]) -> list[Row]:
         low, high = self._bounds(index)
         position, rows, misses = after or low, list[Row](), 0
-        resurrect, limit, hidden = "resurrect" in self._lies, self._lies.get("limit"), self._lies.get("hide", ())
+        resurrect, limit = "resurrect" in self._lies, self._lies.get("limit")
         removed = resurrect or limit is not None
         batch_size = count
         while "empty" not in self._lies:
