@@ -100,7 +100,7 @@ class Uploads:
 
     async def start_due_forever(self) -> None:
         while True:
-            await self._link.wait_online()
+            await self._link.wait_writable()
             room = self._room()
             if room > 0:
                 with self._state.db:
@@ -173,7 +173,7 @@ class Uploads:
         """Tries for as long as the failures can pass by themselves."""
         pauses = backoff(5.0)
         while True:
-            await self._link.wait_online()
+            await self._link.wait_writable()
             try:
                 return await attempt()
             except NeoFSError as error:
@@ -213,21 +213,26 @@ class Uploads:
         while inode.nlink and (inode.extra is None or inode.xattrs is None):
             await self._bases.load_extra(inode)
             await self._bases.load_xattrs(inode)
+        is_held_up = False
         for entry in tree.names_of(inode.ino):
+            if entry.due is None or AWAITED < entry.due < PARKED:
+                continue
             stored = self._state.objects.get(entry.object) if entry.object else None
             path = tree.path_of(entry)
             # A conflict copy's companion goes to the path of the object that it describes.
-            is_free = path not in self.by_path and not (stored and stored.visible and stored.row.path in self.by_path)
-            if entry.due is not None and (entry.due == PARKED or entry.due <= AWAITED) and is_free:
-                with self._state.db:
-                    tree.schedule(entry, PARKED)
-                    put = self._planner.plan(entry._replace(due=PARKED), inode, path, network)
-                if put:
-                    upload.path, upload.started_at = put.path, time.monotonic()
-                    upload.since = min(upload.since, entry.since or 0)
-                    self.by_path[put.path] = upload
+            if path in self.by_path or (stored and stored.visible and stored.row.path in self.by_path):
+                is_held_up = True
+                continue
+            with self._state.db:
+                tree.schedule(entry, PARKED)
+                put = self._planner.plan(entry._replace(due=PARKED), inode, path, network)
+            if put:  # a name that turns out to be clean must not keep the others waiting
+                upload.path, upload.started_at = put.path, time.monotonic()
+                upload.since = min(upload.since, entry.since or 0)
+                self.by_path[put.path] = upload
                 return put
-        await trio.sleep(0.05)  # every name is held up by another Put; do not spin until that ends
+        if is_held_up:
+            await trio.sleep(0.05)  # do not spin until the other Put ends
         return None
 
     async def _store(self, upload: Upload, put: Put, resume: bool) -> None:
