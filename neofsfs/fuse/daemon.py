@@ -61,7 +61,7 @@ async def _serve(settings: MountSettings, state: State, cache: ReadCache, on_rea
         open_workers(settings.client, settings.container, state.lock_fd, settings.at) as workers,
         open_engine(settings, state, cache, workers, kernel, boot_id()) as engine,
     ):
-        may_be_refused = engine.read_only or settings.client.bearer_file or settings.client.session_file
+        may_be_refused = engine.link.read_only or settings.client.bearer_file or settings.client.session_file
         if settings.subdir or (may_be_refused and not state.inodes[ROOT].listed):
             await _check_root(engine)
         return await _Mount(Filesystem(engine), kernel).run(on_ready)
@@ -89,7 +89,7 @@ def _mount_options(engine: Engine) -> set[str]:
     options |= {"suid", "dev"} - {option[2:] for option in options} if settings.allow_suid else {"nosuid", "nodev"}
     if settings.allow_other:
         options.add("allow_other")
-    if engine.read_only:
+    if engine.link.forbidden:  # access rules can change, so those are left to `vfs`
         options.add("ro")
     return options
 
@@ -134,8 +134,8 @@ class _Mount:
         engine = self._engine
         with contextlib.suppress(OSError):
             await trio.to_thread.run_sync(_widen_read_ahead, self._mountpoint, abandon_on_cancel=True)
-        if engine.read_only and not engine.settings.read_only and engine.settings.at is None:
-            log.warning("Mounted read-only: %s", engine.read_only)
+        if engine.link.read_only and not engine.settings.read_only and engine.settings.at is None:
+            log.warning("Mounted read-only: %s", engine.link.read_only)
         log.info("Mounted on %r", str(self._mountpoint))
         on_ready()
         with contextlib.suppress(NeoFSError, OSError):  # so that the root can be written to if the network goes now

@@ -64,7 +64,7 @@ class Deletes:
     async def start_due_forever(self) -> None:
         objects = self._state.objects
         while True:
-            await self._link.wait_online()
+            await self._link.wait_writable()
             if objects.next_due() <= time.monotonic():
                 try:
                     await self._link.current()  # versioning may have been switched on

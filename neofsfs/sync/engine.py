@@ -13,7 +13,9 @@ from neofsfs.client.model import ContainerInfo
 from neofsfs.errors import UserError
 from neofsfs.settings import MountSettings
 from neofsfs.state import recovery
+from neofsfs.state.backlog import Backlog
 from neofsfs.state.cache import ReadCache
+from neofsfs.state.inodes import ROOT
 from neofsfs.state.state import State
 from neofsfs.sync.barrier import Barrier
 from neofsfs.sync.bases import Bases
@@ -23,7 +25,7 @@ from neofsfs.sync.durable import Durable
 from neofsfs.sync.edits import Edits
 from neofsfs.sync.groups import Groups
 from neofsfs.sync.intake import Intake
-from neofsfs.sync.link import Link
+from neofsfs.sync.link import Link, ReadOnly
 from neofsfs.sync.listings import Listings
 from neofsfs.sync.locks import Locks
 from neofsfs.sync.orphans import Orphans
@@ -50,7 +52,6 @@ class Engine:
         self.link = link
         self.watcher = watcher
         self.tasks = tasks
-        self.read_only = _why_read_only(settings, link.connection)
         self.durable = Durable(state, cache)
         self.edits = Edits(state, settings.write_delay)
         self.orphans = Orphans(state, self.edits)
@@ -58,7 +59,7 @@ class Engine:
         self.downloads = Downloads(cache, link, tasks)
         self.locks = Locks(state, link, tasks, settings.metadata_ttl)
         self.reconciler = reconciler = Reconciler(state, watcher, self.orphans.release)
-        intake = Intake(state, cache, link, self.edits, reconciler, bool(self.read_only))
+        intake = Intake(state, cache, link, self.edits, reconciler, bool(link.forbidden))
         self.listings = Listings(state, link, intake, reconciler, watcher, tasks, settings.metadata_ttl)
         self.groups = Groups(state, link, self.listings, tasks)
         planner = Planner(state, self.edits, settings)
@@ -79,12 +80,13 @@ async def open_engine(
         state.claim(settings.container, settings.subdir, connection.network.magic)
         state.objects.keep_versions = settings.keep_versions or _is_versioned_bucket(connection.container)
 
-    if not _why_read_only(settings, None):
+    forbidden = _why_read_only(settings)
+    if not forbidden:
         workers.expect_writes()  # it loads while the reading worker does, and not during the first write
     async with trio.open_nursery() as nursery:
         tasks = Tasks(nursery)
         state.objects.keep_versions = settings.keep_versions
-        link = Link(workers, tasks, settings.client.timeout, accept)
+        link = Link(workers, tasks, settings.client.timeout, accept, forbidden)
         await _connect(link, is_known=state.db.setting("network") is not None)
         withdrawn = recovery.recover(state, boot)
         engine = Engine(settings, state, cache, link, watcher, tasks)
@@ -101,10 +103,14 @@ async def open_engine(
             engine.downloads.unload_forever,
         ):
             tasks.keep_running(loop)
-        if not engine.read_only:
+        if not forbidden:
             tasks.keep_running(lambda: redeliver_forever(state, link, engine.uploads.finished))
-        for ino in state.spool.layered_inodes("floor > 0"):
-            engine.bases.localize(state.inodes[ino])
+            for ino in state.spool.layered_inodes("floor > 0"):
+                engine.bases.localize(state.inodes[ino])
+        if link.read_only and any(backlog := Backlog.of_subtree(state, ROOT).summary()):
+            log.warning(
+                "%d files and %d deletions are unsent: %s", backlog.files, backlog.deletes, ReadOnly(link.read_only)
+            )
         yield engine
         nursery.cancel_scope.cancel()
     with contextlib.suppress(OSError):  # the next mount then treats the stop as unclean
@@ -127,14 +133,12 @@ async def _connect(link: Link, is_known: bool) -> None:
                 ) from error
 
 
-def _why_read_only(settings: MountSettings, connection: Connection | None) -> str | None:
+def _why_read_only(settings: MountSettings) -> str | None:
     if settings.at is not None:
         return "it shows the past (--at)"
     if settings.read_only:
         return "--read-only was given"
-    if settings.client.key is None:  # known without the network too
-        return "no wallet or key was given"
-    return connection.write_refusal if connection else None
+    return "no wallet or key was given" if settings.client.key is None else None
 
 
 def _is_versioned_bucket(container: ContainerInfo) -> bool:

@@ -7,10 +7,10 @@ from collections.abc import Callable
 
 import trio
 
-from neofsfs.client.errors import NeoFSError, Unreachable
+from neofsfs.client.errors import AccessDenied, NeoFSError, Unreachable
 from neofsfs.errors import UserError
 from neofsfs.sync.tasks import Flight, Flights, Pulse, Tasks, backoff
-from neofsfs.transfer.jobs import Connect, Connection, Job, Result
+from neofsfs.transfer.jobs import Abandon, Connect, Connection, Delete, Job, Lock, Redeliver, Result, Store
 from neofsfs.transfer.workers import Workers
 
 log = logging.getLogger(__name__)
@@ -18,11 +18,32 @@ log = logging.getLogger(__name__)
 _CONNECTION_MAX_AGE = 60.0
 # How long a system call waits to bring something up to date before it makes do with what is known.
 _STALE_PATIENCE = 3.0
+_SENDING_JOBS = (Store, Abandon, Delete, Redeliver, Lock)
+
+
+class ReadOnly(AccessDenied):
+    """This mount may not write now, so unsent work stays where it is."""
+
+    retryable = True
+
+    def __str__(self) -> str:
+        return f"the changes wait for a writable mount; this one is read-only: {self.args[0]}"
 
 
 class Link:
-    def __init__(self, workers: Workers, tasks: Tasks, timeout: float, accept: Callable[[Connection], None]) -> None:
-        """`accept` sees each fresh description of the network first, and may refuse it with UserError."""
+    def __init__(
+        self,
+        workers: Workers,
+        tasks: Tasks,
+        timeout: float,
+        accept: Callable[[Connection], None],
+        forbidden: str | None,
+    ) -> None:
+        """`accept` sees each fresh description of the network first, and may refuse it with UserError.
+
+        `forbidden` says why the mount's options rule out writing, if they do.
+        """
+        self.forbidden = forbidden
         self.workers = workers
         self.timeout = timeout
         self.outage: str | None = "not connected yet"
@@ -36,10 +57,17 @@ class Link:
     def online(self) -> bool:
         return self.outage is None
 
+    @property
+    def read_only(self) -> str | None:
+        """Why the mount may not write now, by its options or by the container's access rules."""
+        return self.forbidden or (self.connection.write_refusal if self.connection else None)
+
     async def run(
         self, job: Job[Result], progress: Callable[[int], None] | None = None, stop: trio.Event | None = None
     ) -> Result:
         """One attempt."""
+        if isinstance(job, _SENDING_JOBS) and self.read_only:
+            raise ReadOnly(self.read_only)
         try:
             return await self.workers.run(job, progress=progress, stop=stop)
         except Unreachable as error:
@@ -65,6 +93,15 @@ class Link:
 
     async def wait_online(self) -> None:
         while self.outage:
+            await self.changed.wait()
+
+    async def recheck_rights(self) -> None:
+        """Asks again if the access rules forbade writing, as they or a token may have changed."""
+        if self.read_only and not self.forbidden:
+            await self.briefly(self.connect())
+
+    async def wait_writable(self) -> None:
+        while self.outage or self.read_only:
             await self.changed.wait()
 
     async def briefly(self, flight: Flight) -> None:

@@ -31,7 +31,7 @@ async def redeliver_forever(state: State, link: Link, activity: Pulse) -> None:
     while True:
         await trio.sleep(pause)
         pause = min(1.2 * pause, _LONGEST_PAUSE)
-        await link.wait_online()
+        await link.wait_writable()
         since, began = state.db.setting(_OWED_SINCE), time.time() - _LONGEST_PUT
         with contextlib.suppress(NeoFSError):
             if not await link.run(Redeliver(since)):

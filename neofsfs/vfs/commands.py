@@ -75,7 +75,7 @@ class Commands:
             "mountpoint": str(settings.mountpoint),
             "state_dir": str(settings.state_dir),
             "online": engine.link.online,
-            "read_only": engine.read_only,
+            "read_only": engine.link.read_only,
             **self.pending(Backlog.of_subtree(self._state, ROOT)),
             "cache_bytes": engine.cache.size,
             "cache_limit": engine.cache.limit,
@@ -200,8 +200,8 @@ class Commands:
         return self._pins.unpin(path, None if is_gone else await self._find(path))._asdict()
 
     def _check_writable(self) -> None:
-        if self._engine.read_only:
-            raise UserError(f"The mount is read-only: {self._engine.read_only}.")
+        if self._engine.link.read_only:
+            raise UserError(f"The mount is read-only: {self._engine.link.read_only}.")
 
     async def lock(self, path: bytes, seconds: float, progress: Progress) -> Json:
         self._check_writable()

@@ -9,7 +9,7 @@ from neofsfs.vfs.errors import Refusal
 
 
 def check_writable(engine: Engine, inode: Inode) -> None:
-    if engine.read_only or inode.virtual:
+    if engine.link.read_only or inode.virtual:
         raise Refusal(errno.EROFS)
     if inode.superseded:
         raise Refusal(errno.ESTALE)  # the kernel looks the path up again
