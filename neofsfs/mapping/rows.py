@@ -32,6 +32,7 @@ NEWER_FORMAT = 64
 
 _INTEGER = re.compile(r"[+-]?[0-9]{1,80}")
 _NUMBER_MAX = 2**62  # leaves room to add one within 64 bits
+_SECONDS_MAX = 15 << 28  # in 2097. It is fixed, since mounts must agree whatever their clocks say.
 
 
 class Row(NamedTuple):
@@ -39,7 +40,7 @@ class Row(NamedTuple):
     directory: bytes
     name: bytes
     flags: int
-    timestamp: int
+    timestamp: int  # as stored; `seconds` is the time that it stands for
     size: int
     meta_text: str  # valid or empty
     target: bytes | None = None  # for a companion, the object that it describes
@@ -51,6 +52,15 @@ class Row(NamedTuple):
     @property
     def meta(self) -> Meta | None:
         return parse_meta(self.meta_text) if self.meta_text else None
+
+    @property
+    def seconds(self) -> int:
+        """When it was written, in Unix time."""
+        if self.timestamp <= _SECONDS_MAX:
+            return self.timestamp
+        # Release 0.1.0 passed such a Timestamp on to the object's successors, so their own clock knows better.
+        changed = meta.ctime // 10**9 if not self.flags & FOREIGN and (meta := self.meta) else 0
+        return max(_as_seconds(self.timestamp), _as_seconds(changed))
 
     @property
     def replaces(self) -> tuple[bytes, ...]:
@@ -68,7 +78,10 @@ def file_row(object_id: bytes, values: Sequence[str], *, name_only: bool = False
     flags = NAME_ONLY if name_only else 0
     if stored.startswith("/"):
         flags |= LEADING_SLASH
-    if stored.endswith("/") or (content_type == attributes.DIRECTORY_TYPE and not size):
+    meta = parse_meta(meta_text) if meta_text else None
+    is_original = meta is not None and meta.check == path_check(stored, timestamp)
+    is_file = meta is not None and is_original and not stat.S_ISDIR(meta.mode)
+    if stored.endswith("/") or (content_type == attributes.DIRECTORY_TYPE and not size and not is_file):
         flags |= DIRECTORY
     if versioning:
         flags |= VERSIONED
@@ -78,11 +91,10 @@ def file_row(object_id: bytes, values: Sequence[str], *, name_only: bool = False
     if path is None or not names.is_showable(path) or (name_only and b"/" in path):
         return None
 
-    meta = parse_meta(meta_text) if meta_text else None
     if meta is None or stat.S_ISDIR(meta.mode) != bool(flags & DIRECTORY):
         flags |= FOREIGN | NEWER_FORMAT if is_newer_format(meta_text) else FOREIGN
         meta_text = ""
-    elif meta.check != path_check(stored, timestamp):
+    elif not is_original:
         flags |= FOREIGN
         meta_text = format_meta(meta._replace(upload=bytes(16), replaces=(), group=None))
     return Row(object_id, *names.split(path), flags, _integer(timestamp), size, meta_text)
@@ -116,6 +128,13 @@ def row_of(object_id: bytes, size: int, header: Sequence[tuple[str, str]]) -> Ro
     if attributes.COMPANION_PATH in values:
         return companion_row(object_id, [values.get(slot, "") for slot in COMPANION_SLOTS])
     return file_row(object_id, [values.get(slot, "") for slot in FILE_SLOTS])
+
+
+def _as_seconds(timestamp: int) -> int:
+    """Takes a number that is too large for seconds as milliseconds, microseconds and so on."""
+    while timestamp > _SECONDS_MAX:
+        timestamp //= 1000
+    return timestamp
 
 
 def _integer(text: str) -> int:

@@ -7,6 +7,7 @@ from neofsfs.mapping.meta import REPLACES_MAX, REPLACES_PREFIX
 from neofsfs.mapping.rows import DELETE_MARKER, DIRECTORY, FOREIGN, NAME_ONLY, VERSIONED, Row
 
 _ANCESTORS_KEPT = 8
+_CLOCK_SKEW_MAX = 86400
 
 
 class Outcome(NamedTuple):
@@ -14,8 +15,8 @@ class Outcome(NamedTuple):
     copies: Sequence[Row] = ()
 
 
-def rank(row: Row) -> tuple[bool, int, bytes]:
-    return not row.flags & NAME_ONLY, row.timestamp, row.id
+def rank(row: Row) -> tuple[bool, int, int, bytes]:
+    return not row.flags & NAME_ONLY, row.seconds, row.timestamp, row.id
 
 
 def choose(rows: Sequence[Row], leaving: Collection[bytes] = ()) -> Outcome:
@@ -25,15 +26,17 @@ def choose(rows: Sequence[Row], leaving: Collection[bytes] = ()) -> Outcome:
     """
     if len(rows) == 1 and not leaving:
         return Outcome(None if rows[0].flags & DELETE_MARKER else rows[0])
-    replaced = {prefix for row in rows for prefix in row.replaces}
+    ranked = sorted(rows, key=rank, reverse=True)
+    replaced_at = {prefix: row.seconds for row in ranked for prefix in row.replaces}
     remaining = []
     # A foreign row hides what it outranks, unless that replaced it. A FilePath says nothing about a bare FileName.
     foreign: dict[int, set[bytes]] = {0: set(), NAME_ONLY: set()}
-    for row in sorted(rows, key=rank, reverse=True):
+    for row in ranked:
         prefix, above = row.id[:REPLACES_PREFIX], foreign[row.flags & NAME_ONLY]
-        if prefix not in replaced and row.id not in leaving and (not above or above <= set(row.replaces)):
+        if prefix not in replaced_at and row.id not in leaving and (not above or above <= set(row.replaces)):
             remaining.append(row)
-        if row.flags & FOREIGN:
+        # One that was replaced before its own time has a false Timestamp, which must not hide later writers.
+        if row.flags & FOREIGN and row.seconds <= replaced_at.get(prefix, row.seconds):
             above.add(prefix)
     if not remaining:
         return Outcome(None)
@@ -51,5 +54,9 @@ def replaces(displaced: Iterable[Row]) -> tuple[bytes, ...]:
 
 
 def next_timestamp(now: int, displaced: Iterable[Row], staying: Iterable[Row]) -> int:
-    """Ties with what is displaced are allowed, since `r` breaks them: rapid rewrites do not outrun the clock."""
-    return max([now, *(row.timestamp for row in displaced), *(row.timestamp + 1 for row in staying)])
+    """Ties with what is displaced are allowed, since `r` breaks them: rapid rewrites do not outrun the clock.
+
+    A displaced row from the far future is left to `r` alone, so that its Timestamp goes with it.
+    """
+    plausible = (row.seconds for row in displaced if row.seconds <= now + _CLOCK_SKEW_MAX)
+    return max([now, *plausible, *(row.seconds + 1 for row in staying)])

@@ -94,6 +94,7 @@ class Planner:
         edited = spool.has_edits(inode)
         if edited:
             extra = attributes.after_edit(extra)
+            extra.pop(attributes.EXPIRATION, None)  # new content takes the expiry of the mount that writes it
         if self._settings.expire_after and not inode.is_dir and (edited or inode.base is None):
             epochs = math.ceil(self._settings.expire_after / network.epoch_seconds)
             extra[attributes.EXPIRATION] = str(network.epoch + epochs)

@@ -18,6 +18,7 @@ from neofsfs.vfs.guard import check_changeable, check_writable
 
 _OURS = b"user.neofs."
 _OBJECT_ATTRIBUTE = b"user.neofs.attr."
+_DIRECTORY_TYPE = (_OBJECT_ATTRIBUTE + attributes.CONTENT_TYPE.encode(), attributes.DIRECTORY_TYPE.encode())
 _STORED_NAMESPACES = (b"user.", b"trusted.", b"security.")
 _RESERVED_KEYS = ("__NEOFS__", "__SYSTEM__", "$Object:", "S3-", "s3MetaType")
 
@@ -108,6 +109,8 @@ class Metadata:
             raise Refusal(errno.EOPNOTSUPP)
         if name.startswith(_OURS) and not name.startswith(_OBJECT_ATTRIBUTE):
             raise Refusal(errno.EPERM)
+        if (name, value) == _DIRECTORY_TYPE and not inode.is_dir:
+            raise Refusal(errno.EINVAL)  # once the file is empty, other clients would take it for a directory
         await check_changeable(self._engine, inode)
         while inode.extra is None or inode.xattrs is None:
             await self._engine.bases.load_extra(inode)

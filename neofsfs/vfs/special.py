@@ -23,12 +23,11 @@ from neofsfs.vfs.history import History
 
 NAME = b".neofs"
 _OBJECTS, _VERSIONS = NAME + b"/objects", NAME + b"/versions"
-_LAST_SECOND = 253402300799  # of the year 9999
 
 
 def version_name(row: Row) -> bytes:
     """Sorts by time, and keeps the extension so that programs open it as they would the file."""
-    when = datetime.fromtimestamp(max(0, min(row.timestamp, _LAST_SECOND)), UTC)
+    when = datetime.fromtimestamp(max(0, row.seconds), UTC)
     extension = os.path.splitext(row.name)[1][:32]
     return f"{when:%Y-%m-%dT%H%M%SZ}-{row.id[:4].hex()}".encode() + extension
 
