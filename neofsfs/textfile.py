@@ -6,10 +6,12 @@ At most `limit` bytes are read, so a device or a huge file given by mistake is r
 
 import codecs
 import json
+from collections.abc import Iterable
 from pathlib import Path
 
 from neofsfs.errors import UserError
 
+NESTING_MAX = 64
 # UTF-32 comes first because its little-endian mark begins with that of UTF-16.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -65,11 +67,29 @@ def decode_text(data: bytes) -> str | None:
 def parse_json(text: str, name: str) -> object:
     """The JSON value in `text`, which came from the file that `describe` calls `name`."""
     try:
-        return json.loads(text)
+        value = json.loads(text)
     except json.JSONDecodeError as error:
         raise UserError(f"{name} is not valid JSON: {error.msg} (line {error.lineno}, column {error.colno})") from None
-    except (RecursionError, ValueError):
-        raise UserError(f"{name} is not usable JSON: it nests too deeply or holds an enormous number") from None
+    except RecursionError:
+        raise too_deep(name) from None
+    except ValueError:
+        raise UserError(f"{name} is not usable JSON: it holds an enormous number") from None
+    level = [value]
+    for _ in range(NESTING_MAX):
+        level = [item for outer in level for item in _items(outer)]
+    if any(isinstance(item, dict | list) for item in level):
+        raise too_deep(name)
+    return value
+
+
+def _items(value: object) -> Iterable[object]:
+    if isinstance(value, dict):
+        return value.values()
+    return value if isinstance(value, list) else ()
+
+
+def too_deep(name: str) -> UserError:
+    return UserError(f"{name} nests too deeply: the limit is {NESTING_MAX} levels")
 
 
 def _encoding_of(data: bytes) -> str:

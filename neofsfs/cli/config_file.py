@@ -13,7 +13,7 @@ from neofsfs.cli.layers import Layer, Setting
 from neofsfs.cli.options import DIRECTORY, ENDPOINTS, FILE, OPTIONS, SECRET, Option, look_up
 from neofsfs.cli.text import printable, suggestion, warn
 from neofsfs.errors import UserError
-from neofsfs.textfile import read_text
+from neofsfs.textfile import NESTING_MAX, read_text, too_deep
 
 LARGEST_FILE = 64 << 10
 NEOFS_CLI_ONLY_KEYS = frozenset({"verbose", "ttl", "xhdr", "generate-key", "endpoint", "await"})
@@ -57,14 +57,14 @@ def _place(path: Path, line: int) -> str:
 def _entries(path: Path) -> list[tuple[yaml.Node, yaml.Node]]:
     text = read_text(path, "configuration file", LARGEST_FILE)
     try:
-        root = _compose(text)
+        root = _compose(text, path)
     except yaml.MarkedYAMLError as error:
         mark = error.problem_mark
         raise UserError(
             f"{_place(path, mark.line if mark else 0)}: not valid YAML.\n"
             "Write one `key: value` a line, and put quotes around values with special characters."
         ) from None
-    except (yaml.YAMLError, RecursionError):
+    except yaml.YAMLError:
         raise UserError(f"{printable(path)} is not a YAML text file") from None
     if root is None or _is_null(root):
         return []
@@ -73,9 +73,14 @@ def _entries(path: Path) -> list[tuple[yaml.Node, yaml.Node]]:
     return list(root.value)
 
 
-def _compose(text: str) -> yaml.Node | None:
+def _compose(text: str, path: Path) -> yaml.Node | None:
     # PyYAML knows only the plain space as a blank. Editors insert tabs, and web pages hand out no-break spaces.
     text = _KEY_BLANKS.sub(lambda match: re.sub(r"[^ \S]", " ", match[0]), text)
+    depth = 0
+    for event in yaml.parse(text, yaml.BaseLoader):  # unlike composing, this does not recurse
+        depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
+        if depth > NESTING_MAX:
+            raise too_deep(printable(path))
     root: yaml.Node | None = yaml.compose(text, yaml.BaseLoader)
     return root
 

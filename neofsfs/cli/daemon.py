@@ -11,15 +11,16 @@ import pickle
 import socket
 import sys
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
-from neofsfs.cli import past_views
+from neofsfs.cli import mount_table, names, past_views
 from neofsfs.cli.failures import explain, is_expected
 from neofsfs.cli.launch import Plan, SandboxPlan
 from neofsfs.cli.logs import Logs
-from neofsfs.cli.names import remember
 from neofsfs.cli.text import warn
+from neofsfs.client.model import ContainerInfo
 from neofsfs.settings import MountSettings
+from neofsfs.state.database import lock_directory
 
 log = logging.getLogger(__name__)
 
@@ -72,25 +73,39 @@ def _enter_sandbox(stack: contextlib.ExitStack, plan: SandboxPlan, settings: Mou
     return replace(settings, client=client, container=sandbox.container)
 
 
-def _run(plan: Plan, starter: Starter, logs: Logs, serve: Callable[[MountSettings, Callable[[], None]], int]) -> int:
+@dataclass(frozen=True)
+class _Host:
+    plan: Plan
+    starter: Starter
+    logs: Logs
+
+    def reserve_mountpoint(self) -> contextlib.AbstractContextManager[None]:
+        return mount_table.reserve(self.plan.settings.mountpoint)
+
+    def mounted(self, container: ContainerInfo | None) -> None:
+        plan, settings = self.plan, self.plan.settings
+        self.logs.mounted(settings.state_dir)
+        if plan.name_note:
+            names.remember(plan.name_note, settings.container)
+        elif plan.notes_home and container:
+            names.remember_mounted_by_id(container, settings.client, plan.notes_home)
+        self.starter.ready()
+
+
+def _run(plan: Plan, host: _Host, serve: Callable[[MountSettings, _Host], int]) -> int:
     settings = plan.settings
     with contextlib.ExitStack() as stack:
         if plan.throw_away:
             stack.enter_context(past_views.using(plan.throw_away))
+        if plan.metrics or plan.sandbox:
+            os.close(lock_directory(settings.state_dir))  # the last mount has these too until it has finished
         if plan.metrics:
             from neofsfs.cli.metrics import serve_metrics
 
             stack.enter_context(serve_metrics(plan.metrics, settings.state_dir))
         if plan.sandbox:
             settings = _enter_sandbox(stack, plan.sandbox, settings)
-
-        def on_ready() -> None:
-            logs.mounted(settings.state_dir)
-            if plan.name_note:
-                remember(plan.name_note, settings.container)
-            starter.ready()
-
-        return serve(settings, on_ready)
+        return serve(settings, host)
 
 
 def main(plan_fd: int, report_fd: int | None = None) -> int:
@@ -105,7 +120,7 @@ def main(plan_fd: int, report_fd: int | None = None) -> int:
         plan: Plan = pickle.loads(data)
         os.chdir("/")
         logs = Logs(plan.log_level, plan.log_file, starter.warning if starter.in_background else None)
-        status = _run(plan, starter, logs, serve)
+        status = _run(plan, _Host(plan, starter, logs), serve)
         logs.drain()
         return status
     except KeyboardInterrupt:

@@ -2,6 +2,7 @@
 
 import os
 import re
+import resource
 import shutil
 from pathlib import Path
 
@@ -10,6 +11,8 @@ from neofsfs.errors import UserError
 
 FUSE_DEVICE = Path("/dev/fuse")
 FUSE_CONFIG = Path("/etc/fuse.conf")
+OPEN_FILES_NEEDED = 64
+OPEN_FILES_WANTED = 8192
 
 
 def check_fuse() -> None:
@@ -46,6 +49,17 @@ def _users_may_allow_others() -> bool:
         return bool(re.search(rb"(?m)^\s*user_allow_other\s*(#.*)?$", FUSE_CONFIG.read_bytes()))
     except OSError as error:
         return isinstance(error, PermissionError)  # then only fusermount3 can tell
+
+
+def raise_open_file_limit() -> None:
+    """The mount's processes inherit it."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    if hard < OPEN_FILES_NEEDED:
+        raise UserError(
+            f"a mount needs {OPEN_FILES_NEEDED} open files, and the hard limit is {hard}.\n"
+            "Raise it with `ulimit -Hn`, or with LimitNOFILE= in a systemd unit."
+        )
+    resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(hard, OPEN_FILES_WANTED)), hard))
 
 
 def check_mountpoint(mountpoint: Path) -> None:

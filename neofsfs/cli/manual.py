@@ -160,7 +160,7 @@ def _helper_page() -> Iterator[str]:
         A line of /etc/fstab:""")
     yield _example("photos /srv/photos neofs _netdev,nofail,allow_other,config=/etc/neofs-mount/photos.yaml 0 0")
     yield _paragraphs("""`umount` returns at once, and the uploads finish in the background. `neofs-mount unmount` waits
-        for them.""")
+        for them. `mount -N` is refused: enter the namespace with `nsenter` instead.""")
     yield ".SH OPTIONS"
     yield _paragraphs("Any flag of `neofs-mount`(1) works without its dashes, as in `cache-size=50G`. Of the others:")
     yield from _definitions(

@@ -52,8 +52,16 @@ def mount(arguments: tuple[str, ...], lists: tuple[str, ...], **flags: Any) -> N
 @click.option("-f", "fake", is_flag=True, help="Check the options and mount nothing.")
 @click.option("-n", "-v", is_flag=True, expose_value=False, help="Accepted and ignored.")
 @click.option("-t", metavar="TYPE", expose_value=False, help="Accepted and ignored.")
-def mount_helper(arguments: tuple[str, ...], lists: tuple[str, ...], sloppy: bool, fake: bool) -> None:
+@click.option("-N", "namespace", metavar="NAMESPACE", help="Refused.")
+def mount_helper(
+    arguments: tuple[str, ...], lists: tuple[str, ...], sloppy: bool, fake: bool, namespace: str | None
+) -> None:
     """Mount a container on behalf of mount(8)."""
+    if namespace is not None:
+        raise UserError(
+            "`mount -N` is not supported: the mount's processes must run in the namespace that has the mount.\n"
+            "Use `nsenter --target PID --mount mount ...`, with neofs-mount installed there."
+        )
     with as_usage_error():
         command_line, kernel_options = parse_mount_options(lists, sloppy=sloppy)
     command_line.add(OPTIONS["foreground"], "false", "mount(8)")  # it waits for its helper to return
@@ -90,6 +98,7 @@ def _configure(arguments: tuple[str, ...], command_line: Layer) -> tuple[Config,
 
 
 def _mount(config: Config, target: Target, kernel_options: frozenset[str]) -> None:
+    host.raise_open_file_limit()
     host.check_fuse()
     host.check_privileges(allow_other=config["allow-other"], allow_suid=config["allow-suid"])
     _make_room(target.mountpoint)
@@ -107,6 +116,6 @@ def _mount(config: Config, target: Target, kernel_options: frozenset[str]) -> No
 def _make_room(mountpoint: Path) -> None:
     while mount_table.is_ours(mountpoint):
         if not mount_table.is_dead(mountpoint):
-            raise UserError(f"{printable(mountpoint)} is already mounted; `neofs-mount unmount` ends that mount")
+            raise mount_table.already_mounted(mountpoint)
         mount_table.clear_dead(mountpoint)
         warn(f"cleared a dead mount at {printable(mountpoint)}")

@@ -1,8 +1,12 @@
 """Finds our mounts in the kernel's mount table."""
 
+import contextlib
 import errno
+import fcntl
 import os
 import re
+import time
+from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,6 +15,7 @@ from neofsfs.errors import UserError
 
 FILESYSTEM_TYPE = "fuse.neofs-mount"
 DEAD_MOUNT_ERRORS = (errno.ENOTCONN, errno.ECONNABORTED)
+_LOCK_PATIENCE = 5.0  # a mount holds the lock for a moment, but whoever can read the directory may hold it for ever
 
 
 class MountEntry(NamedTuple):
@@ -79,6 +84,32 @@ def locate(path: str) -> tuple[Path, str]:
 
 def is_ours(mountpoint: Path) -> bool:
     return holder(mountpoint, read_table()) == (mountpoint, "")
+
+
+def already_mounted(mountpoint: Path) -> UserError:
+    return UserError(f"{printable(mountpoint)} is already mounted; `neofs-mount unmount` ends that mount")
+
+
+@contextlib.contextmanager
+def reserve(mountpoint: Path) -> Iterator[None]:
+    """Lets one process at a time see that the mountpoint is free and mount on it. The kernel would stack them."""
+    with contextlib.ExitStack() as stack:
+        with contextlib.suppress(OSError):  # not every directory can be opened and locked
+            directory = os.open(mountpoint, os.O_RDONLY | os.O_DIRECTORY)
+            stack.callback(os.close, directory)
+            _lock(directory)
+        if is_ours(mountpoint):
+            raise already_mounted(mountpoint)
+        yield
+
+
+def _lock(directory: int) -> None:
+    deadline = time.monotonic() + _LOCK_PATIENCE
+    while time.monotonic() < deadline:
+        with contextlib.suppress(BlockingIOError):
+            fcntl.flock(directory, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            return
+        time.sleep(0.02)
 
 
 def is_dead(mountpoint: Path) -> bool:

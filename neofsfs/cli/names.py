@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 from neofsfs.cli.text import warn
 from neofsfs.client.errors import NeoFSError
 from neofsfs.client.ids import decode_id, encode_id
+from neofsfs.client.model import ContainerInfo
 from neofsfs.errors import UserError
 from neofsfs.settings import ClientSettings
 
@@ -21,10 +22,15 @@ PATIENCE_WHEN_REMEMBERED = 2.0
 
 def note_for(name: str, settings: ClientSettings, directory: Path) -> Path:
     """The file that remembers a name, which means something only to one owner on one network."""
-    from neofsfs.cli.directories import NAMES_FOLDER, digest
     from neofsfs.client.keys import Key
 
-    scope = [name, Key(settings.key).address if settings.key else "", *sorted(settings.endpoints)]
+    return _note(name, Key(settings.key).address if settings.key else "", settings, directory)
+
+
+def _note(name: str, owner: str, settings: ClientSettings, directory: Path) -> Path:
+    from neofsfs.cli.directories import NAMES_FOLDER, digest
+
+    scope = [name, owner, *sorted(settings.endpoints)]
     return directory / NAMES_FOLDER / digest(os.fsencode("\0".join(scope)))
 
 
@@ -32,7 +38,8 @@ def resolve(name: str, settings: ClientSettings, note: Path) -> bytes:
     from neofsfs.client.client import Client
 
     remembered = _recall(note)
-    if remembered:
+    offline_answer = remembered or _recall_mounted_by_id(note)
+    if offline_answer:
         settings = replace(settings, timeout=min(settings.timeout, PATIENCE_WHEN_REMEMBERED))
     try:
         with Client(settings) as client:
@@ -45,8 +52,8 @@ def resolve(name: str, settings: ClientSettings, note: Path) -> bytes:
                 warn(f"several containers are named '{name}'; mounting {encode_id(remembered)}, as last time")
                 return remembered
     except NeoFSError as error:
-        if remembered and error.retryable:
-            return remembered
+        if offline_answer and error.retryable:
+            return offline_answer
         raise
 
 
@@ -59,6 +66,19 @@ def _recall(note: Path) -> bytes | None:
         return decode_id(note.read_text().strip())
     except (OSError, ValueError):
         return None
+
+
+def _recall_mounted_by_id(note: Path) -> bytes | None:
+    """The container that had this name when it was mounted by ID, unless several did."""
+    notes = list(note.parent.glob(f"{note.name}.*"))
+    return _recall(notes[0]) if len(notes) == 1 else None
+
+
+def remember_mounted_by_id(container: ContainerInfo, settings: ClientSettings, directory: Path) -> None:
+    """Each gets a note of its own, since mounting a namesake by ID must not change what the name means."""
+    if container.name:
+        note = _note(container.name, container.owner, settings, directory)
+        remember(note.with_suffix(f".{encode_id(container.id)}"), container.id)
 
 
 def remember(note: Path, container: bytes) -> None:

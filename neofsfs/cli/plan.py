@@ -26,7 +26,8 @@ class Target(NamedTuple):
 
 def make_plan(config: Config, target: Target, kernel_options: frozenset[str]) -> Plan:
     _check_reachable(config)
-    name_note = sandbox = throw_away = None
+    name_note = notes_home = sandbox = throw_away = None
+    parent = config["state-dir"] or directories.state_root()
     if config["sandbox"]:
         client, container = transfer_settings(config), b""
         home = config["state-dir"] or directories.default_state_dir(SANDBOX_NAME, b"")
@@ -34,9 +35,9 @@ def make_plan(config: Config, target: Target, kernel_options: frozenset[str]) ->
     else:
         client = unlocked_settings(config)
         try:
-            container = decode_id(target.container)
+            container, notes_home = decode_id(target.container), parent
         except ValueError:
-            name_note = names.note_for(target.container, client, config["state-dir"] or directories.state_root())
+            name_note = names.note_for(target.container, client, parent)
             container = names.resolve(target.container, client, name_note)
 
     label = SANDBOX_NAME if sandbox else encode_id(container)
@@ -46,7 +47,6 @@ def make_plan(config: Config, target: Target, kernel_options: frozenset[str]) ->
     directories.check_unshared(state_dir, config.paths())
     if sandbox:
         directories.make_private(sandbox.directory.parent)
-    parent = config["state-dir"] or directories.state_root()
     past_views.remove_abandoned(parent)
     if config["at"] is not None:
         # A view of the past shares nothing with the live mount, which may be running beside it.
@@ -77,7 +77,9 @@ def make_plan(config: Config, target: Target, kernel_options: frozenset[str]) ->
         keep_versions=config["keep-versions"],
         kernel_options=kernel_options,
     )
-    return Plan(settings, config["log-level"], config["log-file"], config["metrics"], sandbox, throw_away, name_note)
+    return Plan(
+        settings, config["log-level"], config["log-file"], config["metrics"], sandbox, throw_away, name_note, notes_home
+    )
 
 
 def _check_reachable(config: Config) -> None:

@@ -6,13 +6,15 @@ import logging
 import os
 import signal
 import subprocess
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator
 from pathlib import Path
+from typing import Protocol
 
 import pyfuse3
 import trio
 
 from neofsfs.client.errors import NeoFSError
+from neofsfs.client.model import ContainerInfo
 from neofsfs.errors import UserError
 from neofsfs.fuse import pacing
 from neofsfs.fuse.control import Control
@@ -21,6 +23,7 @@ from neofsfs.fuse.operations import Operations
 from neofsfs.settings import MountSettings
 from neofsfs.state.backlog import Backlog
 from neofsfs.state.cache import ReadCache
+from neofsfs.state.database import mark_ending
 from neofsfs.state.inodes import ROOT, Defaults
 from neofsfs.state.state import State, boot_id
 from neofsfs.sync.engine import Engine, open_engine
@@ -37,7 +40,14 @@ _KERNEL_READ_AHEAD_KB = 1024
 _UNMOUNT_PATIENCE = 30
 
 
-def serve(settings: MountSettings, on_ready: Callable[[], None]) -> int:
+class Host(Protocol):
+    """The process around a mount."""
+
+    def reserve_mountpoint(self) -> contextlib.AbstractContextManager[None]: ...
+    def mounted(self, container: ContainerInfo | None) -> None: ...
+
+
+def serve(settings: MountSettings, host: Host) -> int:
     """Runs a mount to its end, and gives the exit status. Raises UserError if it cannot start."""
     uid = os.getuid() if settings.uid is None else settings.uid
     gid = os.getgid() if settings.gid is None else settings.gid
@@ -47,7 +57,7 @@ def serve(settings: MountSettings, on_ready: Callable[[], None]) -> int:
         with contextlib.closing(ReadCache(settings.cache_dir, settings.cache_size, boot_id())) as cache:
             protect_pinned(state, cache)
             try:
-                return trio.run(_serve, settings, state, cache, on_ready)
+                return trio.run(_serve, settings, state, cache, host)
             except ExceptionGroup as group:
                 cause: Exception = group
                 while isinstance(cause, ExceptionGroup):
@@ -55,7 +65,7 @@ def serve(settings: MountSettings, on_ready: Callable[[], None]) -> int:
                 raise cause from None
 
 
-async def _serve(settings: MountSettings, state: State, cache: ReadCache, on_ready: Callable[[], None]) -> int:
+async def _serve(settings: MountSettings, state: State, cache: ReadCache, host: Host) -> int:
     kernel = Kernel()
     async with (
         open_workers(settings.client, settings.container, state.lock_fd, settings.at) as workers,
@@ -64,7 +74,7 @@ async def _serve(settings: MountSettings, state: State, cache: ReadCache, on_rea
         may_be_refused = engine.link.read_only or settings.client.bearer_file or settings.client.session_file
         if settings.subdir or (may_be_refused and not state.inodes[ROOT].listed):
             await _check_root(engine)
-        return await _Mount(Filesystem(engine), kernel).run(on_ready)
+        return await _Mount(Filesystem(engine), kernel, host).run()
 
 
 async def _check_root(engine: Engine) -> None:
@@ -84,22 +94,27 @@ async def _check_root(engine: Engine) -> None:
 
 def _mount_options(engine: Engine) -> set[str]:
     settings = engine.settings
-    source = settings.source.replace("\\", "\\\\").replace(",", "\\,")
-    options = {"default_permissions", "subtype=neofs-mount", f"fsname={source}", *settings.kernel_options}
+    options = {"default_permissions", "subtype=neofs-mount", f"fsname={settings.source}", *settings.kernel_options}
     options |= {"suid", "dev"} - {option[2:] for option in options} if settings.allow_suid else {"nosuid", "nodev"}
     if settings.allow_other:
         options.add("allow_other")
     if engine.link.forbidden:  # access rules can change, so those are left to `vfs`
         options.add("ro")
-    return options
+    return set(map(_escape, options))
+
+
+def _escape(option: str) -> str:
+    """pyfuse3 takes only ASCII, and libfuse splits at commas, but it reads any byte in octal."""
+    return "".join(f"\\{byte:03o}" if byte > 127 or byte in b",\\" else chr(byte) for byte in os.fsencode(option))
 
 
 class _Mount:
-    def __init__(self, filesystem: Filesystem, kernel: Kernel) -> None:
+    def __init__(self, filesystem: Filesystem, kernel: Kernel, host: Host) -> None:
         self._fs = filesystem
         self._engine = filesystem.engine
         self._mountpoint = filesystem.engine.settings.mountpoint
         self._kernel = kernel
+        self._host = host
         self._control = Control(filesystem.commands, self._unmount)
         self._draining = trio.CancelScope()
         self._drains_at_end = True
@@ -107,13 +122,13 @@ class _Mount:
         self._is_serving = False
         self._is_detached = False
 
-    async def run(self, on_ready: Callable[[], None]) -> int:
+    async def run(self) -> int:
         with trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT, signal.SIGHUP) as signals:
             async with trio.open_nursery() as nursery:
                 await nursery.start(self._control.serve, self._engine.state.directory)
                 self._mount()
                 nursery.start_soon(self._obey, signals)
-                nursery.start_soon(self._announce, on_ready)
+                nursery.start_soon(self._announce)
                 await self._serve_requests()
                 status = await self._finish()
                 async with self._control.unmounting:
@@ -122,7 +137,8 @@ class _Mount:
 
     def _mount(self) -> None:
         try:
-            pyfuse3.init(Operations(self._fs, self._kernel), str(self._mountpoint), _mount_options(self._engine))
+            with self._host.reserve_mountpoint():
+                pyfuse3.init(Operations(self._fs, self._kernel), str(self._mountpoint), _mount_options(self._engine))
         except RuntimeError as error:
             raise UserError(f"Cannot mount on {self._mountpoint}.\n`neofs-mount doctor` can tell why.") from error
         self._is_serving = True
@@ -130,14 +146,14 @@ class _Mount:
         self._kernel.start()
         gc.freeze()  # the collector need not look at the program's own objects again
 
-    async def _announce(self, on_ready: Callable[[], None]) -> None:
+    async def _announce(self) -> None:
         engine = self._engine
         with contextlib.suppress(OSError):
             await trio.to_thread.run_sync(_widen_read_ahead, self._mountpoint, abandon_on_cancel=True)
         if engine.link.read_only and not engine.settings.read_only and engine.settings.at is None:
             log.warning("Mounted read-only: %s", engine.link.read_only)
         log.info("Mounted on %r", str(self._mountpoint))
-        on_ready()
+        self._host.mounted(engine.link.connection.container if engine.link.connection else None)
         with contextlib.suppress(NeoFSError, OSError):  # so that the root can be written to if the network goes now
             await engine.listings.ensure(engine.state.inodes[ROOT])
 
@@ -166,6 +182,7 @@ class _Mount:
             pyfuse3.terminate()
 
     async def _finish(self) -> int:
+        mark_ending(self._engine.state.lock_fd)
         self._fs.files.release_all()
         if self._drains_at_end:
             with self._draining:

@@ -9,6 +9,7 @@ import errno
 import fcntl
 import functools
 import itertools
+import logging
 import os
 import sqlite3
 import time
@@ -20,9 +21,12 @@ from typing import Any
 from neofsfs.errors import UserError
 from neofsfs.state.schema import APPLICATION_ID, MIGRATIONS
 
+log = logging.getLogger(__name__)
+
 FILE_NAME = "state.db"
 BALLAST_NAME = "ballast"
 _LOCK_PATIENCE = 3.0  # the workers of a killed mount hold the lock for a moment longer
+_ENDING_PATIENCE = 30.0
 _BALLAST_SIZE = 4 << 20
 _PAGE_SIZE = 1024  # a create and its close write a dozen pages to the log, each for one small row
 _LOG_MAX = 16 << 20
@@ -44,20 +48,42 @@ def lock_directory(directory: Path) -> int:
         descriptor = os.open(directory / "lock", os.O_RDWR | os.O_CREAT, 0o600)
     except OSError as error:
         raise UserError(f"Cannot use the state directory {directory}: {error.strerror}.") from error
-    deadline = time.monotonic() + _LOCK_PATIENCE
+    try:
+        _wait_for_lock(descriptor, directory)
+    except BaseException:
+        os.close(descriptor)
+        raise
+    return descriptor
+
+
+def _wait_for_lock(descriptor: int, directory: Path) -> None:
+    started, ending = time.monotonic(), ""
     while True:
-        try:
+        with contextlib.suppress(BlockingIOError):
             fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            if time.monotonic() > deadline:
-                os.close(descriptor)
-                raise UserError(
-                    f"The state directory {directory} is in use by another mount, or by one that is still uploading.\n"
-                    "Unmount that one first. Two mounts at once need a --state-dir each."
-                ) from None
-            time.sleep(0.05)
-        else:
-            return descriptor
+            os.ftruncate(descriptor, 0)
+            return
+        if not ending and (ending := os.pread(descriptor, 16, 0).decode(errors="replace")):
+            log.warning("Waiting for process %s, which is finishing the uploads of the last mount", ending)
+        waited = time.monotonic() - started
+        if ending and waited > _ENDING_PATIENCE:
+            raise UserError(
+                f"The state directory {directory} is in use by process {ending}, which is still uploading.\n"
+                f"Try again later, or `kill {ending}`: the next mount then sends the rest."
+            )
+        if not ending and waited > _LOCK_PATIENCE:
+            raise UserError(
+                f"The state directory {directory} is in use by another mount.\n"
+                "Unmount that one first. Two mounts at once need a --state-dir each."
+            )
+        time.sleep(0.05)
+
+
+def mark_ending(lock_fd: int) -> None:
+    """Tells the next mount that this process is unmounted and worth waiting for."""
+    with contextlib.suppress(OSError):
+        os.dup(lock_fd)  # keeps the lock until the process exits, when its ports are free too
+        os.pwrite(lock_fd, str(os.getpid()).encode(), 0)
 
 
 def damaged(directory: Path, cause: object) -> UserError:

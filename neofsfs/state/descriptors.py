@@ -1,8 +1,12 @@
 """A bounded set of open local files, so that any number of files can be open in the mount."""
 
 import os
+import resource
 
 import cachetools
+
+_OPEN_MAX = 128
+_SHARE_OF_LIMIT = 8  # a process has several sets, and sockets and a database besides
 
 
 class _ClosingCache(cachetools.FIFOCache[str, int]):
@@ -15,8 +19,9 @@ class _ClosingCache(cachetools.FIFOCache[str, int]):
 class Descriptors:
     """A descriptor is valid only until the next call."""
 
-    def __init__(self, limit: int = 128) -> None:
-        self._open = _ClosingCache(limit)
+    def __init__(self) -> None:
+        limit, _ = resource.getrlimit(resource.RLIMIT_NOFILE)
+        self._open = _ClosingCache(min(_OPEN_MAX, limit // _SHARE_OF_LIMIT))
 
     def open(self, file: str, flags: int) -> int:
         descriptor = self._open.get(file)

@@ -196,7 +196,7 @@ def test_files_as_people_save_them(read, content):
         ("password: !hunter2\n", "put quotes"),
         ("password:hunter2\n", "space after the colon"),
         ("{password:hunter2}\n", "unknown key 'password'"),
-        ("[" * 30_000, "not a YAML"),
+        ("[" * 30_000, "the limit is 64 levels"),
         ("#" * 100_000, "larger than"),
     ],
     ids=lambda value: value[:20],
