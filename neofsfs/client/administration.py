@@ -9,7 +9,8 @@ from decimal import Decimal
 
 from neofsfs.client import status
 from neofsfs.client.context import ClientContext
-from neofsfs.client.errors import AccessDenied, BadRequest, ContainerNotFound, NodeError, Unsupported
+from neofsfs.client.dialect import NO_HOMOMORPHIC_HASH
+from neofsfs.client.errors import AccessDenied, BadRequest, ContainerNotFound, NodeError, Unsupported, printable
 from neofsfs.client.identity import Grant, signature
 from neofsfs.client.keys import OWNER_ID_SIZE, address_of
 from neofsfs.client.model import ContainerInfo
@@ -22,6 +23,10 @@ from neofsfs.protocol.netmap_pb2 import PlacementPolicy
 from neofsfs.protocol.refs_pb2 import ContainerID, OwnerID, SignatureRFC6979
 
 NAME_ATTRIBUTES = ("__NEOFS__NAME", "__SYSTEM__NAME", "Name")
+
+_LOCK_UNTIL = "__NEOFS__LOCK_UNTIL"
+_CHAIN_METADATA = "__NEOFS__METAINFO_CONSISTENCY"
+_SYSTEM_ATTRIBUTES = ("__NEOFS__NAME", "__NEOFS__ZONE", _LOCK_UNTIL, _CHAIN_METADATA)
 
 _SERVICE = "/neo.fs.v2.container.ContainerService/"
 _CHAIN_WAIT = 20.0  # a node waits up to 15 s for the chain before it answers
@@ -48,12 +53,13 @@ class Administration:
         )
         container.version.major, container.version.minor = self._context.pool.dialect.version
         for key, value in attributes.items():
+            self._check_attribute(key, value)
             container.attributes.add(key=key, value=value)
         encoded = container.SerializeToString()
         container_id = hashlib.sha256(encoded).digest()
         body = pb.PutRequest.Body(container=container, signature=self._sign(encoded))
         self._ask(_SERVICE + "Put", body, pb.PutResponse, status.AWAIT_TIMEOUT, grant=grant, extra=_CHAIN_WAIT)
-        self._await(lambda: self._exists(container_id), "create the container; check the balance and the policy")
+        self._await(lambda: self._exists(container_id), f"create the container; {_advice(policy, attributes)}")
         return container_id
 
     def get(self, container_id: bytes) -> pb.Container:
@@ -100,6 +106,7 @@ class Administration:
                 pb.RemoveAttributeRequest(),
             )
         else:
+            self._check_attribute(key, value)
             method, verb, request = "SetAttribute", session_pb2.CONTAINER_SETATTRIBUTE, pb.SetAttributeRequest()
             request.body.parameters.value = value
         grant = self._as_owner(container_id, verb)
@@ -127,6 +134,17 @@ class Administration:
         self._context.pool.run(send)
         self._await(lambda: attributes_of(self.get(container_id)).get(key) == value, "change the attribute")
 
+    def _check_attribute(self, key: str, value: str) -> None:
+        """The network refuses these in silence, or without naming the attribute."""
+        dialect = self._context.pool.dialect
+        if dialect.is_frostfs or not key.startswith("__NEOFS__"):
+            return
+        known = [*_SYSTEM_ATTRIBUTES, *([NO_HOMOMORPHIC_HASH] if dialect.homomorphic_hash else [])]
+        if key not in known:
+            raise BadRequest(f"NeoFS has no container attribute {printable(key, 60)}; its own are {', '.join(known)}")
+        if key == _LOCK_UNTIL and not (re.fullmatch("[0-9]{1,18}", value) and int(value) > time.time()):
+            raise BadRequest(f"{key} takes a future time in Unix seconds, not {value[:60]!r}")
+
     def _as_owner(self, container_id: bytes, verb: int) -> Grant:
         """The chain ignores a stranger's request in silence, which would look like a timeout."""
         grant = self._identity.grant(container_id, verb)
@@ -151,6 +169,16 @@ class Administration:
 
     def _sign(self, data: bytes) -> SignatureRFC6979:
         return SignatureRFC6979(key=self._identity.key.public, sign=self._identity.key.sign(data))
+
+
+def _advice(policy: PlacementPolicy, attributes: Mapping[str, str]) -> str:
+    """What to check when a container does not appear. The Inner Ring tells only its own log why it refuses one."""
+    advice = "check the balance and the policy"
+    if policy.ec_rules:
+        advice += ", and that the Inner Ring has experimental.allow_ec, without which it drops EC policies"
+    if _CHAIN_METADATA in attributes:
+        advice += f", and that the network allows {_CHAIN_METADATA}"
+    return advice
 
 
 def attributes_of(container: pb.Container) -> dict[str, str]:
