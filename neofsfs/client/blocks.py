@@ -25,6 +25,12 @@ def block_size(payload_size: int) -> int | None:
     return max(_MIN_BLOCK, 1 << ((payload_size - 1) // _MAX_BLOCKS).bit_length())
 
 
+def digests_of(data: bytes | bytearray | memoryview, size: int) -> bytes:
+    """The hashes of consecutive blocks of that size, joined."""
+    view = memoryview(data)
+    return b"".join(hashlib.sha256(view[at : at + size]).digest()[:_DIGEST_SIZE] for at in range(0, len(view), size))
+
+
 class BlockHasher:
     """Takes a payload in order, in pieces of any size."""
 
@@ -87,12 +93,7 @@ class BlockHashes:
         end = offset + len(data)
         if not 0 <= offset < end <= self.payload_size or offset % self.block_size:
             return False
-        view = memoryview(data)
-        found = b"".join(
-            hashlib.sha256(view[start : start + self.block_size]).digest()[:_DIGEST_SIZE]
-            for start in range(0, len(view), self.block_size)
-        )
-        return self.digests.startswith(found, offset // self.block_size * _DIGEST_SIZE)
+        return self.digests.startswith(digests_of(data, self.block_size), offset // self.block_size * _DIGEST_SIZE)
 
 
 class BlockChecker:

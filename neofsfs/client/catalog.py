@@ -21,6 +21,7 @@ from neofsfs.client.workers import SharedCalls
 from neofsfs.protocol.object_pb2 import LINK
 
 _CACHE_BYTES = 16 << 20
+_ROOTS_KEPT = 256
 _MAX_CHILDREN = 100_000
 _MAX_LINK_SIZE = _MAX_CHILDREN * 44
 _MAX_LINKS_TRIED = 4
@@ -40,6 +41,7 @@ class Catalog:
         self._searcher = searcher
         self._lock = threading.Lock()
         self._shapes: LRUCache[bytes, Shape] = LRUCache(_CACHE_BYTES, _footprint)
+        self._roots: LRUCache[bytes, Signed] = LRUCache(_ROOTS_KEPT)  # whose LINK we may not read
         self._shared = SharedCalls()
 
     def known(self, object_id: bytes) -> Shape | None:
@@ -54,6 +56,7 @@ class Catalog:
     def forget(self, object_id: bytes) -> None:
         with self._lock:
             self._shapes.pop(object_id, None)
+            self._roots.pop(object_id, None)
 
     def accept(self, signed: Signed) -> Shape:
         """Takes the header of an unsplit object from a node. Raises Corrupt if it is not that object's."""
@@ -70,6 +73,19 @@ class Catalog:
     def fresh(self, object_id: bytes) -> Shape:
         """Raises NotFound unless the object still exists."""
         return self._ask(object_id, exists=True)
+
+    def header(self, object_id: bytes, *, fresh: bool = False) -> Signed:
+        """Like `shape` or `fresh`, but gives the header alone, even where an eACL refuses the list of children."""
+        with self._lock:
+            root = self._roots.get(object_id)
+        if root and not fresh:
+            return root
+        with suppress(AccessDenied):
+            return (self.fresh(object_id) if fresh else self.shape(object_id)).signed
+        root = self._holders.ask(object_id, partial(self._head_of_root, object_id), exists=fresh)
+        with self._lock:
+            self._roots[object_id] = root
+        return root
 
     def _ask(self, object_id: bytes, *, exists: bool) -> Shape:
         known = self.known(object_id)
@@ -114,6 +130,12 @@ class Catalog:
     def _head(self, object_id: bytes, route: Route) -> Shape:
         return self.accept(self._context.objects.head(route, object_id, raw=True))
 
+    def _head_of_root(self, object_id: bytes, route: Route) -> Signed:
+        with refusing_split():
+            root = self._context.objects.head(route, object_id, raw=False)
+        headers.authenticate(root, self._context.id, object_id)
+        return root
+
     def _read_link(self, root_id: bytes, link_id: bytes, route: Route) -> Shape:
         link, payload = self._context.objects.get_whole(route, link_id, _MAX_LINK_SIZE)
         root = self._root_named_by(link, root_id)
@@ -149,14 +171,8 @@ class Catalog:
             pieces.append((child.id, child.size))
         return Shape(root, headers.lay_out(pieces[::-1], root.size))
 
-    def _root_named_by(self, witness: Signed, root_id: bytes) -> Signed:
-        """Anyone can write a LINK or a last child that names this root, so only its owner's are believed."""
-        root = witness.parent()._replace(id=root_id)
-        proven = headers.authenticate(witness, self._context.id, witness.id)
-        needs_proof = headers.authenticate(root, self._context.id, root_id) or headers.expects_proof(root.header)
-        if witness.header.owner_id != root.header.owner_id or (needs_proof and not proven):
-            raise Corrupt("the list of children was not written by the object's owner")
-        return root
+    def _root_named_by(self, child: Signed, root_id: bytes) -> Signed:
+        return headers.root_named_by(child, self._context.id, root_id, self._context.client.network.info().magic)
 
 
 def _footprint(shape: Shape) -> int:

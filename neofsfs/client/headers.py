@@ -12,11 +12,12 @@ from typing import NamedTuple
 
 from google.protobuf.message import DecodeError
 
+from neofsfs.client import keys
 from neofsfs.client.dialect import Version
 from neofsfs.client.errors import BadRequest, Corrupt
 from neofsfs.client.identity import Grant, delegation_chain, signature
 from neofsfs.client.ids import ID_SIZE
-from neofsfs.client.keys import OWNER_ID_SIZE, Key, address_of, owner_id_of, verify
+from neofsfs.client.keys import OWNER_ID_SIZE, Key
 from neofsfs.client.model import ObjectHeader
 from neofsfs.client.wire import field
 from neofsfs.protocol import object_pb2, refs_pb2
@@ -34,7 +35,7 @@ EC_HASHES = "__NEOFS__EC_PART_HASHES"
 MAX_HEADER_SIZE = 16 << 10
 EMPTY_HASH = hashlib.sha256().digest()
 
-_OWNERS_CHECKED_SINCE: Version = (2, 18)  # nodes took older objects from any signer
+_OWNERS_CHECKED_SINCE: Version = (2, 18)  # nodes took older objects from any signer, and with any session
 _TYPE_NAMES = {number: name for name, number in object_pb2.ObjectType.items()}
 
 Attributes = Sequence[tuple[str, str]]
@@ -48,6 +49,12 @@ class Signed(NamedTuple):
     @property
     def size(self) -> int:
         return self.header.payload_length
+
+    @property
+    def sha256(self) -> bytes | None:
+        """The payload's hash. None for the homomorphic hash that older nodes took in its place."""
+        checksum = self.header.payload_hash
+        return None if checksum.type == refs_pb2.TZ else checksum.sum
 
     def attribute(self, key: str) -> str | None:
         return next((attribute.value for attribute in self.header.attributes if attribute.key == key), None)
@@ -119,8 +126,11 @@ def check_size(header: Header, room: int = 0) -> None:
         raise BadRequest(f"the attributes make a header of {size} bytes; nodes take at most {MAX_HEADER_SIZE}")
 
 
-def authenticate(signed: Signed, container: bytes, object_id: bytes) -> bool:
-    """Raises Corrupt unless this is that object's header. Returns whether its owner provably wrote it."""
+def authenticate(signed: Signed, container: bytes, object_id: bytes, magic: int | None = None) -> bool:
+    """Raises Corrupt unless this is that object's header. Returns whether its owner provably wrote it.
+
+    Given the network's `magic`, a single-signature N3 witness counts as proof.
+    """
     header = signed.header
     if id_of(header) != object_id:
         raise Corrupt("the header does not match its ID")
@@ -128,26 +138,51 @@ def authenticate(signed: Signed, container: bytes, object_id: bytes) -> bool:
         raise Corrupt("the header names another container or no owner")
     if signed.signature is None:
         raise Corrupt("the header is not signed")
-    signer = _signer(signed.signature, field(1, object_id))
-    if header.HasField("session_token_v2"):
-        owner = _owner_by_v2(header.session_token_v2.SerializeToString(), signer)
-    elif header.HasField("session_token"):
-        owner = _owner_by_v1(header.session_token.SerializeToString(), signed.signature.key)
-    else:
-        owner = signer
-    if owner not in (None, header.owner_id.value) and _version(header) >= _OWNERS_CHECKED_SINCE:
-        raise Corrupt("the header is not signed for its owner")
-    return signer is not None and owner == header.owner_id.value
+    signer = _signer(signed.signature, field(1, object_id), magic)
+    try:
+        if header.HasField("session_token_v2"):
+            owner = _owner_by_v2(header.session_token_v2.SerializeToString(), signer)
+        elif header.HasField("session_token"):
+            owner = _owner_by_v1(header.session_token.SerializeToString(), keys.compress(signed.signature.key))
+        else:
+            owner = signer
+        if owner not in (None, header.owner_id.value):
+            raise Corrupt("the header is not signed for its owner")
+    except Corrupt:
+        if _version(header) >= _OWNERS_CHECKED_SINCE:
+            raise
+        return False
+    return signer is not None and owner is not None
 
 
-def expects_proof(root: Header) -> bool:
+def root_named_by(child: Signed, container: bytes, root_id: bytes, magic: int) -> Signed:
+    """Takes the root's header from its LINK or last child, and returns it.
+
+    Anyone can write one that names this root, so this raises Corrupt unless the root's owner did.
+    """
+    root = child.parent()._replace(id=root_id)
+    owner = root.header.owner_id.value
+    proven = authenticate(child, container, child.id, magic)
+    needs_proof = authenticate(root, container, root_id, magic) or expects_proof(root)
+    if child.header.owner_id.value == owner and (proven or not needs_proof):
+        return root
+    # An S3 gateway that slices owns the root, and signs the children in its user's name.
+    if child.signature is not None and _signer(child.signature, field(1, child.id), magic) == owner:
+        return root
+    raise Corrupt("the list of children was not written by the object's owner")
+
+
+def expects_proof(root: Signed) -> bool:
     """Whether this object's writer signs in a way that can be checked without the chain, and so must its LINK be."""
-    if root.HasField("session_token_v2"):
+    header = root.header
+    if _is_signed_by_script(root):
+        return False
+    if header.HasField("session_token_v2"):
         return all(
             token.signature.scheme != refs_pb2.N3 and not any(subject.nns_name for subject in token.body.subjects)
-            for token in delegation_chain(root.session_token_v2)
+            for token in delegation_chain(header.session_token_v2)
         )
-    return root.session_token.signature.scheme != refs_pb2.N3 and _version(root) >= _OWNERS_CHECKED_SINCE
+    return header.session_token.signature.scheme != refs_pb2.N3 and _version(header) >= _OWNERS_CHECKED_SINCE
 
 
 def summary(signed: Signed) -> ObjectHeader:
@@ -156,7 +191,7 @@ def summary(signed: Signed) -> ObjectHeader:
         signed.id,
         header.payload_length,
         {attribute.key: attribute.value for attribute in header.attributes},
-        address_of(header.owner_id.value),
+        keys.address_of(header.owner_id.value),
         header.creation_epoch,
         _TYPE_NAMES.get(header.object_type, str(header.object_type)),
         header.payload_hash.sum,
@@ -199,16 +234,25 @@ def _version(header: Header) -> Version:
     return header.version.major, header.version.minor
 
 
-_account = lru_cache(maxsize=256)(owner_id_of)
+def _is_signed_by_script(signed: Signed) -> bool:
+    """Whether the writer's account is a script that only the chain can run, such as a multi-signature one.
+
+    No ID covers a signature, and anyone can swap in a witness. So the header must name the script's account.
+    """
+    if signed.signature is None or signed.signature.scheme != refs_pb2.N3 or keys.sole_key(signed.signature.key):
+        return False
+    subjects = [subject.owner_id.value for subject in signed.header.session_token_v2.body.subjects]
+    return keys.account_of_script(signed.signature.key) in (subjects or [signed.header.owner_id.value])
 
 
-def _signer(signed: Signature, data: bytes) -> bytes | None:
-    """The account that made the signature, or None for a witness script, which only the chain can run."""
+def _signer(signed: Signature, data: bytes, magic: int | None = None) -> bytes | None:
+    """The account that made the signature, or None for a witness that cannot be confirmed without the chain."""
     if signed.scheme == refs_pb2.N3:
-        return None
-    if not verify(signed.key, signed.scheme, signed.sign, data):
+        confirmed = magic is not None and keys.verify_witness(signed.key, signed.sign, data, magic)
+        return keys.account_of_script(signed.key) if confirmed else None
+    if not keys.verify(signed.key, signed.scheme, signed.sign, data):
         raise Corrupt("a signature in the header is wrong")
-    return _account(signed.key)
+    return keys.owner_id_of(signed.key)
 
 
 @lru_cache(maxsize=256)

@@ -13,6 +13,7 @@ from neofsfs.client.headers import Child, Signed
 from neofsfs.client.ids import encode_id
 from neofsfs.client.model import BadCopy
 from neofsfs.client.objects import IsSplit, Part, Route
+from neofsfs.client.pieces import uncheckable
 from neofsfs.client.race import FINAL
 from neofsfs.client.reading import MAX_NESTING, Reader
 from neofsfs.client.reassembly import part_hash, part_size
@@ -113,7 +114,7 @@ class Inspector:
     def _audit_unplaced(self, signed: Signed, candidates: list[Member]) -> Iterator[BadCopy]:
         """Without a placement, copies can be checked and counted, but no node is to blame for a missing one."""
         reachable = [member for member in candidates if member.peer()]
-        problems = [self._examine(member, signed, signed.size, signed.header.payload_hash.sum) for member in reachable]
+        problems = [self._examine(member, signed, signed.size, signed.sha256) for member in reachable]
         for member, problem in zip(reachable, problems, strict=True):
             if problem and problem != _MISSING:
                 yield BadCopy(signed.id, member.name, problem)
@@ -128,7 +129,7 @@ class Inspector:
         for member in seats.members:
             if good >= seats.rule.total:
                 return
-            problem = self._examine(member, signed, signed.size, signed.header.payload_hash.sum)
+            problem = self._examine(member, signed, signed.size, signed.sha256)
             good += problem is None
             if problem is not None and member in seats.primaries and problem != _MISSING:
                 yield BadCopy(signed.id, member.name, problem)
@@ -166,7 +167,10 @@ class Inspector:
                 data = objects.get(route, signed.id, size, range(size), raw=part is None, on_header=received.append)
                 found = hashlib.sha256(data).digest()
             headers.authenticate(received[0].parent() if part else received[0], self._context.id, signed.id)
-            if found != (digest or received[0].header.payload_hash.sum):
+            expected = digest or received[0].sha256
+            if expected is None:
+                raise uncheckable(signed.id)
+            if found != expected:
                 raise errors.Corrupt("the payload does not match its hash")
         except FINAL:
             raise

@@ -75,14 +75,36 @@ def verify(public: bytes, scheme: int, signature: bytes, data: bytes) -> bool:
     return True
 
 
+def compress(public: bytes) -> bytes:
+    """The 33-byte form of a key, by which accounts and sessions name it. Nodes also take the 65-byte form."""
+    return bytes([2 + public[-1] % 2]) + public[1:33] if len(public) == 65 else public
+
+
 def verification_script(public: bytes) -> bytes:
     """The contract of a single-signature account: push the key, call CheckSig."""
-    return b"\x0c\x21" + public + b"\x41\x56\xe7\xb3\x27"
+    return b"\x0c\x21" + compress(public) + b"\x41\x56\xe7\xb3\x27"
+
+
+def sole_key(script: bytes) -> bytes | None:
+    """The key in the contract of a single-signature account, or None for any other script."""
+    return script[2:35] if script == verification_script(script[2:35]) else None
+
+
+def verify_witness(script: bytes, invocation: bytes, data: bytes, magic: int) -> bool:
+    """Whether this single-signature witness signs `data` on the chain with that magic. False for other witnesses."""
+    public, message = sole_key(script), (magic % 2**32).to_bytes(4, "little") + hashlib.sha256(data).digest()
+    return (
+        public is not None and invocation[:2] == b"\x0c\x40" and verify(public, SCHEME_RFC6979, invocation[2:], message)
+    )
+
+
+def owner_id_of(public: bytes) -> bytes:
+    return account_of_script(verification_script(public))
 
 
 @lru_cache(maxsize=1024)
-def owner_id_of(public: bytes) -> bytes:
-    body = _ADDRESS_VERSION + ripemd160(hashlib.sha256(verification_script(public)).digest())
+def account_of_script(script: bytes) -> bytes:
+    body = _ADDRESS_VERSION + ripemd160(hashlib.sha256(script).digest())
     return body + checksum(body)
 
 

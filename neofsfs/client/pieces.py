@@ -6,7 +6,7 @@ from contextlib import AbstractContextManager, nullcontext
 from typing import NamedTuple
 
 from neofsfs.client import blocks
-from neofsfs.client.errors import Corrupt
+from neofsfs.client.errors import Corrupt, Unsupported
 from neofsfs.client.headers import Signed
 from neofsfs.client.ids import encode_id
 from neofsfs.client.objects import refusing_split
@@ -72,13 +72,15 @@ class Piece:
         return self.whole if strict or self.size <= WIDEST_CHECK else wanted
 
     def can_check(self, span: range) -> bool:
-        return self.signed is not None and (span == self.whole or self._hashes() is not None)
+        if self.signed is None:
+            return False
+        return (span == self.whole and self.signed.sha256 is not None) or self._hashes() is not None
 
     def check(self, span: range, data: bytes | bytearray) -> None:
         """Raises Corrupt unless the bytes match every hash that covers them."""
         assert self.signed is not None
-        if span == self.whole:
-            if hashlib.sha256(data).digest() != self.signed.header.payload_hash.sum:
+        if span == self.whole and self.signed.sha256 is not None:
+            if hashlib.sha256(data).digest() != self.signed.sha256:
                 raise Corrupt("the payload does not match its hash")
         elif (hashes := self._hashes()) and not hashes.matches(span.start, data):
             raise Corrupt(f"bytes {span.start} to {span.stop} do not match their block hashes")
@@ -86,6 +88,10 @@ class Piece:
     def _hashes(self) -> blocks.BlockHashes | None:
         assert self.signed is not None
         return self.learned or block_hashes(self.signed)
+
+
+def uncheckable(object_id: bytes) -> Unsupported:
+    return Unsupported(f"object {encode_id(object_id)} has only a homomorphic hash, so its bytes cannot be verified")
 
 
 def block_hashes(signed: Signed) -> blocks.BlockHashes | None:

@@ -20,9 +20,10 @@ from neofsfs.client.headers import Child, Signed
 from neofsfs.client.holders import Holders
 from neofsfs.client.ids import encode_id
 from neofsfs.client.objects import IsSplit, Route
-from neofsfs.client.pieces import WIDEST_CHECK, Piece, Run, WrongSize, block_hashes, overlap, widen
+from neofsfs.client.pieces import WIDEST_CHECK, Piece, Run, WrongSize, block_hashes, overlap, uncheckable, widen
 from neofsfs.client.race import REFUSALS
 from neofsfs.client.reassembly import Reassembly, SharedFetches
+from neofsfs.client.root_reading import RootReader
 from neofsfs.client.workers import SharedCalls
 
 MAX_NESTING = 4
@@ -54,6 +55,7 @@ class Reader:
         self._client = context.client
         self._holders = holders
         self._catalog = catalog
+        self._roots = RootReader(context, holders)
         self._shared = SharedFetches()
         self._learning = SharedCalls()
         self._lock = threading.Lock()
@@ -69,7 +71,7 @@ class Reader:
         if strict or self._client.settings.verify_strict:
             care = _Care.CHECK
         try:
-            yield from self._object(object_id, size, wanted, care, 0)
+            yield from self._permitted(object_id, size, wanted, care)
         except WrongSize as error:
             raise errors.Corrupt(str(error)) from None
 
@@ -93,7 +95,8 @@ class Reader:
                 with suppress(errors.NeoFSError, IsSplit, WrongSize):
                     data = receive()
                     piece.check(piece.whole, data)
-                    found[piece.id] = data
+                    if piece.can_check(piece.whole):
+                        found[piece.id] = data
         return found
 
     def try_streaming(self, object_id: bytes, size: int, wanted: range, write: Write) -> bool:
@@ -102,15 +105,15 @@ class Reader:
         No buffer then outgrows the processor's cache, which saves a third of the work. A second holder may be asked
         meanwhile, so other threads may write a block again, even after this has returned.
         """
-        if self._context.topology.ec_rules or (child := self._child_with(object_id, size, wanted)) is None:
-            return False
-        shape, span = self._catalog.known(child.id), overlap(wanted, child.offset, child.size)
         try:
+            if self._context.topology.ec_rules or (child := self._child_with(object_id, size, wanted)) is None:
+                return False
+            shape, span = self._catalog.known(child.id), overlap(wanted, child.offset, child.size)
             piece = Piece(child.id, child.size, shape and shape.signed, self._accept)
             if span == piece.whole or span != piece.plan(span, strict=True) or (shape and shape.children is not None):
                 return False
             self._holders.ask(piece.id, partial(self._stream, piece, span, write), len(span))
-        except (_NoBlockHashes, IsSplit, WrongSize, errors.Corrupt):
+        except (_NoBlockHashes, IsSplit, WrongSize, errors.Corrupt, errors.AccessDenied):
             return False
         return True
 
@@ -141,6 +144,23 @@ class Reader:
 
     def _accept(self, signed: Signed) -> Signed:
         return self._catalog.accept(signed).signed
+
+    def _permitted(self, object_id: bytes, size: int, wanted: range, care: _Care) -> Iterator[Run]:
+        """An eACL may allow an object and refuse its children. A node then fetches them for us."""
+        position = wanted.start
+        try:
+            for run in self._object(object_id, size, wanted, care, 0):
+                position = run.offset + len(run.data)
+                yield run
+            return
+        except errors.AccessDenied:
+            root = self._catalog.header(object_id)
+        if root.size != size:
+            raise WrongSize(root, size)
+        for run in self._roots.runs(
+            root, range(position, wanted.stop), _narrow_hashes(root), strict=care is _Care.CHECK
+        ):
+            yield run if position == wanted.start else run.cut(range(position, size))
 
     def _object(self, object_id: bytes, size: int, wanted: range, care: _Care, depth: int) -> Iterator[Run]:
         if depth > MAX_NESTING:
@@ -193,6 +213,12 @@ class Reader:
                     yield run._replace(offset=child.offset + run.offset)
 
     def _piece(self, piece: Piece, wanted: range, care: _Care) -> Run:
+        run = self._widened(piece, wanted, care)
+        if care is _Care.CHECK and not run.checked:
+            raise uncheckable(piece.id)
+        return run
+
+    def _widened(self, piece: Piece, wanted: range, care: _Care) -> Run:
         with self._lock:
             piece.learned = self._learned.get(piece.id)
         # Once a copy is known to be damaged, an unchecked range might well come from it.
@@ -232,14 +258,14 @@ class Reader:
     def _whole(self, piece: Piece, wanted: range) -> Run:
         """A large piece that is fetched only to check a range of it, is fetched once for all of its ranges."""
         if wanted == piece.whole or piece.size <= WIDEST_CHECK:
-            return Run(0, memoryview(self._fetch(piece, piece.whole)))
+            return Run(0, memoryview(self._fetch(piece, piece.whole)), piece.can_check(piece.whole))
         fetcher, data = self._learning.run((piece.id, piece.size), lambda: (piece, self._learn(piece)))
-        run = Run(0, memoryview(data))
+        run = Run(0, memoryview(data), fetcher.can_check(piece.whole))
         return run if fetcher is piece else run.cut(wanted)  # only one caller need keep all of it
 
     def _learn(self, piece: Piece) -> bytes | bytearray:
         data = self._fetch(piece, piece.whole)
-        hashes = BlockHashes.of(data)
+        hashes = BlockHashes.of(data) if piece.can_check(piece.whole) else None
         with self._lock:
             self._learned[piece.id] = hashes
         return data

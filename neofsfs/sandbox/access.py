@@ -25,9 +25,14 @@ _COMPARISONS: dict[int, Callable[[int, int], bool]] = {
 }
 
 
-def _matches(condition: acl_pb2.EACLRecord.Filter, value: str | None) -> bool:
-    if condition.match_type == acl_pb2.NOT_PRESENT or value is None:
-        return condition.match_type == acl_pb2.NOT_PRESENT and value is None
+def _matches_any(condition: acl_pb2.EACLRecord.Filter, sources: list[dict[str, str]]) -> bool:
+    values = [source[condition.key] for source in sources if condition.key in source]
+    if condition.match_type == acl_pb2.NOT_PRESENT:
+        return not values
+    return any(_matches(condition, value) for value in values)
+
+
+def _matches(condition: acl_pb2.EACLRecord.Filter, value: str) -> bool:
     if compare := _COMPARISONS.get(condition.match_type):
         left, right = integer_of(value), integer_of(condition.value)
         return left is not None and right is not None and compare(left, right)
@@ -82,18 +87,21 @@ class Access:
             raise status.denied("the sticky bit lets only an object's owner put it")
 
     def check_eacl(self, header: object_pb2.Header | None = None) -> None:
-        """Apply the first record that matches. Without a header, object filters see only the address."""
+        """Apply the first record that matches. Object filters see the address, the header and its parents."""
         if self._basic_acl & _FINAL or self._role == acl_pb2.SYSTEM or not self._table:
             return
         fields = headers.fields_of(header, physical=False) if header else {}
         fields["$Object:containerID"] = headers.text_of(self._container.id)
         if self._object_id:
             fields["$Object:objectID"] = headers.text_of(self._object_id)
-        sources = {acl_pb2.REQUEST: self.x_headers, acl_pb2.OBJECT: fields}
+        sources = {acl_pb2.REQUEST: [self.x_headers], acl_pb2.OBJECT: [fields]}
+        while header and header.split.HasField("parent_header"):
+            header = header.split.parent_header
+            sources[acl_pb2.OBJECT].append(headers.fields_of(header, physical=False))
         for record in self._table.records:
             if record.operation != _OPERATIONS.index(self._operation) + 1 or not self._is_target(record):
                 continue
-            if all(_matches(each, sources.get(each.header_type, {}).get(each.key)) for each in record.filters):
+            if all(_matches_any(each, sources.get(each.header_type, [])) for each in record.filters):
                 if record.action != acl_pb2.ALLOW:
                     raise status.denied(
                         f"access to operation OBJECT_{self._operation} is denied by extended ACL check: denied by rule"

@@ -108,7 +108,7 @@ def test_a_header_not_signed_for_its_owner_is_refused(name):
 
 def test_claiming_an_uncheckable_signature_or_an_old_version_proves_nothing():
     forged = signed_by(*FORGED["stranger"])
-    assert headers.expects_proof(signed_by(*GENUINE["V2"]).header)
+    assert headers.expects_proof(signed_by(*GENUINE["V2"]))
     forged.signature.scheme = refs_pb2.N3
     assert not headers.authenticate(forged, CONTAINER, forged.id)
     forged.header.version.minor = 17
