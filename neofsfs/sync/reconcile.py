@@ -90,7 +90,7 @@ def _take_metadata(inode: Inode, version: Version, defaults: Defaults) -> None:
         inode.rdev = meta.rdev
     else:
         inode.mode, inode.uid, inode.gid = defaults.mode(inode.is_dir), defaults.uid, defaults.gid
-        inode.atime = inode.mtime = inode.ctime = clamp_time(version.row.timestamp * 10**9)
+        inode.atime = inode.mtime = inode.ctime = clamp_time(version.row.seconds * 10**9)
 
 
 class Reconciler:
@@ -239,7 +239,7 @@ class Reconciler:
         return inode
 
     def _imply_directory(self, directory: Inode, name: bytes, witness: Row) -> None:
-        inodes, when = self._state.inodes, clamp_time(witness.timestamp * 10**9)
+        inodes, when = self._state.inodes, clamp_time(witness.seconds * 10**9)
         uid, gid, _ = inodes.defaults
         inode = Inode(inodes.new_number(), inodes.defaults.mode(is_dir=True), uid, gid, when, when, when, plain=True)
         self._state.tree.attach(Entry(None, directory.ino, name, inode.ino, is_dir=True), inode)

@@ -59,7 +59,7 @@ class _Tree:
                     self._unshowable(hit)
                 elif row.id in self._dead:
                     self.risen.append(row)
-                elif row.timestamp > self._at:
+                elif row.seconds > self._at:
                     continue
                 elif row.flags & DIRECTORY and not under_prefix:
                     self.strays[row.path].append(row)
@@ -73,7 +73,7 @@ class _Tree:
             row = rows.companion_row(*hit)
             if row and row.id in self._dead:
                 self.risen.append(row)
-            elif row and row.timestamp <= self._at and row.directory in self.listings:
+            elif row and row.seconds <= self._at and row.directory in self.listings:
                 listing = self.listings[row.directory]
                 (listing.rows if row.name else listing.own).append(row)
 

@@ -244,7 +244,7 @@ class Commands:
                 {
                     "path": self._shown(row.path),
                     "object": encode_id(row.id),
-                    "timestamp": row.timestamp,
+                    "timestamp": row.seconds,
                     "size": row.size,
                 }
                 for row in rows

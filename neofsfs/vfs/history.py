@@ -43,7 +43,7 @@ def _shown(rows: list[Row]) -> list[Row | None]:
 def superseded(rows: list[Row]) -> list[tuple[Row, int]]:
     """The files and delete markers at one path that the tree does not show, oldest first, with when they gave way."""
     files, shown = _files(rows), _shown(rows)
-    ends = [row.timestamp for row in [*files[1:], *files[-1:]]]
+    ends = [row.seconds for row in [*files[1:], *files[-1:]]]
     return [(row, end) for row, end in zip(files, ends, strict=True) if row not in shown]
 
 
@@ -140,7 +140,7 @@ class History:
             await for_each(directory.files.values(), prune_path, _DELETES_AT_ONCE)
             pending += [names.join(path, name) for name in directory.subdirectories]
         self.forget()
-        return sorted(pruned, key=lambda row: (row.path, row.timestamp))
+        return sorted(pruned, key=lambda row: (row.path, row.seconds))
 
     async def _list_in_full(self, path: bytes) -> _Directory:
         directory = await self._list(path, thorough=True)

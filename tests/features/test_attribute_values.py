@@ -118,3 +118,22 @@ def test_a_kept_version_in_milliseconds_hides_nobody(network, mount_as, put):
     put(container, b"later", {"FilePath": "f", "Timestamp": int(time.time()) + 60})
     mount.run("refresh", mount.path)
     assert {path.name: path.read_bytes() for path in mount.path.iterdir()} == {"f": b"later"}
+
+
+def test_milliseconds_give_the_date_that_they_stand_for(network, mount_as, put):
+    container, then = network.create_container(), 1700000000
+    put(container, b"first", {"FilePath": "dir/f", "Timestamp": then * 1000})
+    put(container, b"second", {"FilePath": "dir/f", "Timestamp": (then + 100) * 1000})
+    mount = mount_as(network, container, "--at", then + 50).start()
+    assert [(mount.path / name).stat().st_mtime for name in ("dir", "dir/f")] == [then, then]
+    assert (mount.path / "dir/f").read_bytes() == b"first"
+
+
+def test_a_version_that_was_replaced_in_milliseconds_is_pruned(network, mount_as, put):
+    container, then = network.create_container(), 1700000000
+    put(container, b"first", {"FilePath": "f", "Timestamp": then * 1000})
+    put(container, b"second", {"FilePath": "f", "Timestamp": (then + 100) * 1000})
+    mount = mount_as(network, container, "--keep-versions").start()
+    said = mount.run("prune", mount.path, "--older-than", "1d", env={"TZ": "UTC"}).stdout
+    assert "2023-11-14 22:13:20" in said and "Deleted 1 version" in said
+    assert (mount.remount().path / "f").read_bytes() == b"second"
