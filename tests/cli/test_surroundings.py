@@ -10,6 +10,8 @@ import pytest
 
 from neofsfs.cli import mount_table
 from neofsfs.client.ids import encode_id
+from neofsfs.errors import UserError
+from neofsfs.state import database
 from tests.cli.test_mounting import idle, start_by_hand, stop_all_nodes, stored  # noqa: F401
 from tests.support.mounts import COMMAND, TIME_LIMIT, Mount, isolated_environment, wait_until
 
@@ -89,6 +91,17 @@ def test_a_mount_waits_for_the_last_one_to_finish_its_uploads(idle, sandbox):  #
     assert (again.returncode, f"Waiting for process {last}" in said) == (0, True), said
     idle.pid = idle.status()["pid"]
     assert stored(sandbox, idle) == {"f": (idle.path / "f").read_bytes()} == {"f": b"data"}
+
+
+def test_a_process_that_uploads_for_too_long_is_named(idle, sandbox, monkeypatch):  # noqa: F811
+    monkeypatch.setattr(database, "_ENDING_PATIENCE", 0, raising=False)
+    idle.options += ["--write-delay", "1h"]
+    (idle.start().path / "f").write_bytes(b"data")
+    with sandbox.faults.hang(kind="put") as fault:
+        subprocess.run(["fusermount3", "-u", idle.path], check=True, timeout=TIME_LIMIT)
+        wait_until(lambda: fault.hits)
+        with pytest.raises(UserError, match=f"process {idle.pid}, which is still uploading"):
+            database.lock_directory(idle.state_dir)
 
 
 def test_a_container_that_was_mounted_by_id_mounts_offline_by_name(idle, sandbox):  # noqa: F811

@@ -27,10 +27,10 @@ async def test_unsent_work_waits_for_a_writable_mount(lab, caplog, stalled):
     await machine.start()
     await trio.sleep(0.3)
     left = await machine.fs.commands.sync(b"", None, lambda *_: None)
+    assert (lab.stored(), [lab.sandbox.requests[kind] for kind in WRITES]) == (stored, sent)
     assert left["pending_deletes"] == 1 and "wait for a writable mount" in left["waiting"]
     assert "wait for a writable mount" in caplog.text
     assert await machine.read("new") == b"new"
-    assert (lab.stored(), [lab.sandbox.requests[kind] for kind in WRITES]) == (stored, sent)
 
     await machine.kill()
     machine.settings = writable
@@ -48,8 +48,9 @@ def test_commands_say_that_the_backlog_waits(network, tmp_path):
         (mount.path / "new").write_bytes(b"new")
         mount.kill()
         mount.options = ["--read-only"]
-        mount.start()
-        for done in (mount.sync(check=False), mount.unmount(wait=False)):
+        assert "wait for a writable mount" in str(mount.start().status()["waiting"])
+        refused = mount.run("unmount", mount.path, check=False)
+        for done in (refused, mount.sync(check=False), mount.unmount(wait=False)):
             assert done.returncode == 1 and "wait for a writable mount" in done.stderr
         with Mount(network.endpoints, network.key_file, container, tmp_path / "other") as other:
             assert {file.name: file.read_bytes() for file in other.path.iterdir()} == {"old": b"old"}

@@ -1,8 +1,9 @@
 """Waiting for a file with many names ends, whichever of them moves."""
 
 import pytest
+import trio
 
-from tests.support.machines import in_lab
+from tests.support.machines import PATIENCE, in_lab
 
 
 @pytest.mark.parametrize("moved", "ac")
@@ -17,7 +18,9 @@ async def test_waiting_ends_after_one_of_four_names_moves(lab, moved, wait):
     await machine.sync()
     await machine.rename(moved, f"dir/{moved}")
     if wait == "fsync":
-        await machine.fs.files.fsync_directory(await machine.find(""))
+        with trio.move_on_after(PATIENCE) as waiting:
+            await machine.fs.files.fsync_directory(await machine.find(""))
+        assert not waiting.cancelled_caught, machine.explain()
     else:
         await machine.sync()
     assert lab.stored() == sorted((f"dir/{name}" if name == moved else name, b"x") for name in "abcd")
