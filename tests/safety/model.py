@@ -8,6 +8,7 @@ Both machines work in `shared`, and each has a directory that nobody else touche
 - Every byte read belongs to the version that it is read from.
 - A private directory changes only by its owner's calls.
 - All mounts come to show the same tree, and a version that had gone from it never returns.
+- `sync` and `fsync` return whenever the machine can send.
 """
 
 import contextlib
@@ -101,7 +102,9 @@ class Model:
     async def _step(self):
         machine, roll = self._chance.choice(self._machines), self._chance.random()
         self._check_private(machine)
-        if roll < 0.68:
+        if roll < 0.06:
+            await self._wait(machine)
+        elif roll < 0.68:
             await self._work(machine)
         elif roll < 0.78:
             self._note(machine, "refresh")
@@ -222,6 +225,11 @@ class Model:
 
     async def _link(self, machine, source, target):
         await machine.link(source, target)
+        if self._chance.random() < 0.4:  # the last of three names moves once all are stored
+            await machine.link(source, f"{target}2")
+            await self._wait(machine)
+            await self._rename(machine, f"{target}2", f"{target}3")
+            await self._wait(machine)
 
     async def _chmod(self, machine, source, _):
         await machine.change(source, mode=0o600 | self._chance.randrange(0o100))
@@ -237,6 +245,22 @@ class Model:
             await machine.remove(source)
         elif not (machine.offline or f"{target}/".startswith(f"{source}/")):
             await machine.rename(source, target)
+
+    async def _wait(self, machine):
+        if machine.offline or machine.stalled:
+            return
+        path, inode = self._chance.choice(sorted(machine.inodes().items()))
+        call = self._chance.choice(["sync", "fsync"])
+        self._note(machine, call, path)
+        with trio.move_on_after(PATIENCE) as waiting, contextlib.suppress(Refusal, NeoFSError, OSError):
+            if call == "sync":
+                await machine.fs.commands.sync(b"", None, lambda *_: None)
+            elif inode.is_dir:
+                await machine.fs.files.fsync_directory(inode)
+            else:
+                async with machine.opened(path, os.O_RDONLY) as handle:
+                    await machine.fs.files.fsync(handle)
+        assert not waiting.cancelled_caught, f"{call} makes no progress: {machine.explain()}"
 
     async def _write_as_foreigner(self):
         """Like the S3 gateway, it deletes what it finds at the path, and cannot say what it replaced."""
