@@ -1,9 +1,12 @@
 """Opens gRPC channels: TLS, proxies and limits."""
 
 import ipaddress
+import os
 import ssl
+from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
+from urllib.parse import urlsplit
 
 import grpc
 
@@ -34,7 +37,8 @@ class Channels:
         self._given_roots = _read_certificates(ca_file) if ca_file else None
 
     def open(self, endpoint: Endpoint) -> grpc.Channel:
-        options = [*_OPTIONS, ("grpc.enable_http_proxy", int(not is_loopback(endpoint)))]
+        proxy = proxy_for(endpoint)
+        options = [*_OPTIONS, ("grpc.http_proxy", proxy) if proxy else ("grpc.enable_http_proxy", 0)]
         if endpoint.tls:
             return grpc.secure_channel(f"dns:///{endpoint.target}", self._credentials, options)
         return grpc.insecure_channel(f"dns:///{endpoint.target}", options)
@@ -44,8 +48,33 @@ class Channels:
         return grpc.ssl_channel_credentials(self._given_roots or _system_roots())
 
 
+def proxy_for(endpoint: Endpoint) -> str | None:
+    """Reads the variables that neofs-cli reads, which are not gRPC's own. Returns the proxy's URL, if one applies."""
+    proxy, exceptions = (os.getenv(name) or os.getenv(name.lower(), "") for name in ("HTTPS_PROXY", "NO_PROXY"))
+    if not proxy or is_loopback(endpoint) or any(_matches(endpoint, each) for each in exceptions.lower().split(",")):
+        return None
+    with suppress(ValueError):
+        url = urlsplit(proxy if "://" in proxy else f"http://{proxy}")
+        if url.scheme in ("http", "https") and url.hostname and url.port != 0:
+            return f"http://{url.netloc}"
+    raise UserError("HTTPS_PROXY must have the form http://[USER:PASSWORD@]HOST:PORT")  # its value may be a secret
+
+
+def _matches(endpoint: Endpoint, exception: str) -> bool:
+    """Whether an entry of NO_PROXY covers the endpoint: `*`, an IP range, or a host or domain, with or without port."""
+    host, exception = _host(endpoint), exception.strip()
+    with suppress(ValueError):
+        return ipaddress.ip_address(host) in ipaddress.ip_network(exception, strict=False)
+    suffix = "." + exception.removeprefix("*").removeprefix(".")
+    return exception == "*" or any(name == exception or name.endswith(suffix) for name in (host, endpoint.target))
+
+
+def _host(endpoint: Endpoint) -> str:
+    return endpoint.target.rpartition(":")[0].strip("[]").rstrip(".")
+
+
 def is_loopback(endpoint: Endpoint) -> bool:
-    host = endpoint.target.rpartition(":")[0].strip("[]").rstrip(".")
+    host = _host(endpoint)
     try:
         return ipaddress.ip_address(host).is_loopback
     except ValueError:
@@ -54,7 +83,14 @@ def is_loopback(endpoint: Endpoint) -> bool:
 
 def _system_roots() -> bytes | None:
     """gRPC would otherwise trust its own bundle, which lacks what the administrator added."""
-    return _as_pem(ssl.create_default_context().get_ca_certs(binary_form=True)) or None
+    context = ssl.create_default_context()
+    # OpenSSL reads these directories only during a handshake of its own.
+    directories = os.getenv("SSL_CERT_DIR") or ssl.get_default_verify_paths().openssl_capath
+    files = {os.path.realpath(path) for each in directories.split(":") if each for path in Path(each).glob("*")}
+    for path in filter(os.path.isfile, files):
+        with suppress(OSError):  # it holds no certificate
+            context.load_verify_locations(path)
+    return _as_pem(context.get_ca_certs(binary_form=True)) or None
 
 
 def _read_certificates(path: Path) -> bytes:
