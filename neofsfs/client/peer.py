@@ -3,6 +3,7 @@
 A node is *down* from a refused connection or an unanswered probe until a later probe succeeds. A probe is one
 LocalNodeInfo on a new connection, and is sent only when some request has a use for the answer.
 A call that stalls starts a probe, so a hung node is found long before the timeout and all its calls fail together.
+A probe that is answered is repeated on the connection in use, which is replaced if it has gone silent.
 Waiting is counted in ticks of the pool's watchdog, so a starved or suspended process blames no node.
 """
 
@@ -40,6 +41,8 @@ _LONGEST_PROBE_INTERVAL = 60.0
 _SLOW_FOR = 10.0
 _REFUSED = "connection refused"
 _SLOWEST_RATE = 16 << 10  # bytes a second; below it a transfer is a way to hang the client
+_CONGESTED_RATE = 64 << 10  # bytes a second at which the transfers ahead of a probe may drain
+_SILENT_CONNECTION = "its connection has gone silent"
 _GREETING = "/neo.fs.v2.netmap.NetmapService/LocalNodeInfo"
 _SEARCH_V2 = "/neo.fs.v2.object.ObjectService/SearchV2"
 
@@ -71,7 +74,8 @@ class Surroundings:
 
 
 class _Call:
-    def __init__(self, limit: float, helpers: Sequence["Peer"], busy_for: float) -> None:
+    def __init__(self, size: int, limit: float, helpers: Sequence["Peer"], busy_for: float) -> None:
+        self.size = size
         self.limit = limit
         self.busy_for = busy_for
         self.helpers = helpers
@@ -90,7 +94,7 @@ class Peer:
     def __init__(self, endpoint: Endpoint, shared: Surroundings) -> None:
         self.endpoint = endpoint
         self.address = str(endpoint)
-        self.key = b""  # known once the node has answered a probe
+        self.key = b""  # of the node that last answered a probe on this connection
         self.error: str | None = None
         self.silent = False  # down by not answering, so other nodes that call it will wait too
         self._shared = shared
@@ -100,6 +104,7 @@ class Peer:
         self._calls: set[_Call] = set()
         self._probe_channel: grpc.Channel | None = None
         self._probe_age = 0.0
+        self._probe_answered = False  # on the new connection, and not yet on the one in use
         self._next_probe = 0.0
         self._probe_interval = _PROBE_INTERVAL
         self._patience = shared.patience
@@ -138,7 +143,8 @@ class Peer:
 
     def health(self) -> NodeHealth:
         dialect = self._dialect.name if self._dialect else ""
-        return NodeHealth(self.address, self.error is None, self._version, dialect, self.error)
+        error = self.error or (_SILENT_CONNECTION if self._probe_answered and self._is_overdue() else None)
+        return NodeHealth(self.address, error is None, self._version, dialect, error)
 
     def unreachable(self) -> errors.Unreachable:
         return errors.Unreachable(f"cannot reach node {self.address}: {self.error or 'no answer yet'}")
@@ -168,6 +174,12 @@ class Peer:
             self._probe_age = 0.0
         self._shared.busy.set()
         threading.Thread(target=self._run_probe, args=(channel,), name="neofs-probe", daemon=True).start()
+
+    def learn_key(self) -> None:
+        """Asks again which node this is, since gRPC reconnects unseen and a load balancer may then choose another."""
+        self.probe()
+        with self._shared.changed:
+            self._shared.changed.wait_for(lambda: not self.probing, self._shared.probe_limit)
 
     def close(self) -> None:
         with self._shared.changed:
@@ -275,7 +287,7 @@ class Peer:
                 self._look_into(call)
         if self.probing:
             self._probe_age += TICK
-            if self.error is None and self._probe_age > self._patience and self._is_silent():
+            if self.error is None and not self._probe_answered and self._is_overdue():
                 self._go_down(f"no answer within {self._patience:.1f} s", silent=True)
         return bool(calls) or self.probing
 
@@ -288,6 +300,9 @@ class Peer:
             self.probe()  # it may have been given a new key
             raise errors.NodeError(f"a reply is signed by another node's key (node {self.address})")
         return reply
+
+    def _is_overdue(self) -> bool:
+        return self._probe_age > self._patience and self._is_silent()
 
     def _is_silent(self) -> bool:
         return not self.up or (self._quiet >= self._probe_age - TICK and not self._is_excused())
@@ -307,7 +322,7 @@ class Peer:
         self, size: int, extra: float, helpers: Sequence["Peer"], busy_for: float = 0
     ) -> Iterator[tuple[grpc.Channel, _Call, float]]:
         check_cancelled()
-        call = _Call(self._shared.timeout + extra, helpers, busy_for)
+        call = _Call(size, self._shared.timeout + extra, helpers, busy_for)
         with self._shared.changed:
             channel = self._channel
             if channel is None:
@@ -357,9 +372,16 @@ class Peer:
 
     def _run_probe(self, channel: grpc.Channel) -> None:
         try:
-            reply = decode(LocalNodeInfoResponse, self._probe_with(channel, _GREETING, b""), self.address)
-            self.check(reply)
-            self._come_up(reply.body, channel)
+            greeting = self._greet(channel, self._shared.probe_limit)
+            self._probe_answered = True
+            # On a congested link every answer is late, and that must not cost the transfers that congest it.
+            wanted = max(self._shared.patience, self._patience * 0.8, self._probe_age * 2)
+            self._patience = min(wanted, self._shared.probe_limit)
+            own = self._greet_or_drop(in_use) if (in_use := self._channel) else None
+            if not self.up:
+                self._come_up(greeting, channel)
+            elif own is not None:
+                self._come_up(own, channel)  # behind a load balancer the two may be different nodes
         except (grpc.RpcError, ValueError, errors.NeoFSError) as error:
             code, text = _describe(error)
             silent = code == grpc.StatusCode.DEADLINE_EXCEEDED
@@ -369,7 +391,7 @@ class Peer:
                 self._go_down(f"no answer within {self._shared.probe_limit:.1f} s" if silent else text, silent=silent)
         finally:
             with self._shared.changed:
-                self._probe_channel = None
+                self._probe_channel, self._probe_answered = None, False
                 # A node that has never answered is probably out of this machine's reach for good.
                 unheard_of = self.silent and not self.key
                 self._probe_interval = self._probe_interval * 2 if unheard_of else _PROBE_INTERVAL
@@ -379,17 +401,36 @@ class Peer:
             if not adopted:
                 channel.close()
 
-    def _probe_with(self, channel: grpc.Channel, method: str, body: bytes) -> bytes:
+    def _greet(self, channel: grpc.Channel, limit: float) -> LocalNodeInfoResponse.Body:
+        reply = decode(LocalNodeInfoResponse, self._probe_with(channel, _GREETING, b"", limit), self.address)
+        self.check(reply)
+        return reply.body
+
+    def _greet_or_drop(self, in_use: grpc.Channel) -> LocalNodeInfoResponse.Body | None:
+        """Gives up a connection that carries nothing at all, early enough for its calls to be tried again.
+
+        Returns the greeting that came on it, if one did.
+        """
+        queued_for = sum(call.size for call in list(self._calls)) / _CONGESTED_RATE
+        try:
+            return self._greet(in_use, min(self._shared.probe_limit + queued_for, self._shared.timeout * 0.7))
+        except (grpc.RpcError, ValueError) as error:
+            code, text = _describe(error)
+            if in_use is self._channel and self._is_silent():
+                self._go_down(_SILENT_CONNECTION if code == grpc.StatusCode.DEADLINE_EXCEEDED else text, silent=False)
+            return None
+
+    def _probe_with(self, channel: grpc.Channel, method: str, body: bytes, limit: float) -> bytes:
         identity = self._shared.identity
         call: grpc.UnaryUnaryMultiCallable[bytes, bytes] = channel.unary_unary(method)
-        return call(identity.envelope(GREETING_VERSION, identity.own).seal(body), timeout=self._shared.probe_limit)
+        return call(identity.envelope(GREETING_VERSION, identity.own).seal(body), timeout=limit)
 
     def _serves_search_v2(self, channel: grpc.Channel) -> bool:
         """Any reply will do, so this searches a container that does not exist."""
         body = SearchV2Request.Body(version=1, count=1)
         body.container_id.value = b"\1" * 32
         try:
-            self._probe_with(channel, _SEARCH_V2, body.SerializeToString())
+            self._probe_with(channel, _SEARCH_V2, body.SerializeToString(), self._shared.probe_limit)
         except grpc.RpcError as error:
             if error.code() != grpc.StatusCode.UNIMPLEMENTED:
                 raise
@@ -412,9 +453,6 @@ class Peer:
             self.key = greeting.node_info.public_key
             self._channel = self._channel or channel
             self.error, self.silent, self._quiet = None, False, 0.0
-            # On a congested link every answer is late, and that must not cost the transfers that congest it.
-            wanted = max(self._shared.patience, self._patience * 0.8, self._probe_age * 2)
-            self._patience = min(wanted, self._shared.probe_limit)
 
 
 def _describe(error: Exception) -> tuple[grpc.StatusCode, str]:
