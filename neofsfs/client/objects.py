@@ -12,7 +12,7 @@ from typing import NamedTuple
 from google.protobuf.message import Message
 
 from neofsfs.client import headers
-from neofsfs.client.errors import NodeError, Unsupported
+from neofsfs.client.errors import NodeError, SessionExpired, Unsupported
 from neofsfs.client.headers import Signed
 from neofsfs.client.identity import LOCAL, RELAYED, Envelope, Grant, Identity
 from neofsfs.client.ids import ID_SIZE
@@ -32,6 +32,8 @@ _SLOWEST_CHUNK_RATE = 64 << 10  # bytes a second that one of several uploads may
 _MAX_EMPTY_REPLIES = 16
 _SHORT_STREAM, _LONG_STREAM = 256 << 10, 16 << 20
 _MAX_SEARCH_IDS = 2_000_000
+_SIGNED_REPLIES = (2, 21)  # nodes sign no reply to a client that announces a later version
+_SESSION_OF_ANOTHER_NODE = "token authority assertion failed"
 _DELETE_PAUSE = 30.0  # a node first looks up every child
 
 Take = Callable[[bytes | memoryview], None]
@@ -48,6 +50,7 @@ class Route(NamedTuple):
     peer: Peer
     local: bool = False  # answer from its own storage and ask no other node
     part: Part | None = None
+    signed: bool = False  # have the node that answers a search sign its reply
 
 
 class IsSplit(Exception):
@@ -223,6 +226,9 @@ class ObjectService:
                 reply = peer.send(_SERVICE + "Put", requests, pb.PutResponse, payload.size, extra, helpers, busy_for)
             else:  # on the wire a stream of one message is a plain call, which needs no feeding thread
                 reply = peer.ask(_SERVICE + "Put", first, pb.PutResponse, extra=extra, helpers=helpers)
+        if not signed.id and _SESSION_OF_ANOTHER_NODE in reply.meta_header.status.message:
+            peer.learn_key()
+            raise SessionExpired(f"the session was issued to another node (node {peer.address})")
         peer.check(reply)
         stored = reply.body.object_id.value
         if len(stored) != ID_SIZE or signed.id not in (b"", stored):
@@ -230,12 +236,12 @@ class ObjectService:
         self._meter.transferred(up=payload.size)
         return stored
 
-    def search(self, route: Route, body: pb.SearchV2Request.Body) -> tuple[pb.SearchV2Response.Body, bool]:
+    def search(self, route: Route, body: pb.SearchV2Request.Body) -> tuple[pb.SearchV2Response, bool]:
         """One page, and whether every node that this one asked gave an answer."""
         self._meter.request("search")
         request = self._envelope(route, self.grant(session_pb2.OBJECT_SEARCH)).seal(body.SerializeToString())
         reply = route.peer.ask(_SERVICE + "SearchV2", request, pb.SearchV2Response)
-        return reply.body, route.peer.check(reply, INCOMPLETE) != INCOMPLETE
+        return reply, route.peer.check(reply, INCOMPLETE) != INCOMPLETE
 
     def search_ids(self, peer: Peer, body: pb.SearchRequest.Body) -> set[bytes]:
         """The older search."""
@@ -310,7 +316,8 @@ class ObjectService:
     def _envelope(self, route: Route, grant: Grant) -> Envelope:
         part = route.part
         x_headers = [(headers.EC_RULE, str(part.rule)), (headers.EC_PART, str(part.number))] if part else []
-        return self._identity.envelope(route.peer.dialect.version, grant, LOCAL if route.local else RELAYED, x_headers)
+        version = _SIGNED_REPLIES if route.signed else route.peer.dialect.version
+        return self._identity.envelope(version, grant, LOCAL if route.local else RELAYED, x_headers)
 
 
 def chunks(source: Source) -> Iterator[bytes]:

@@ -7,7 +7,7 @@ does a configured node do the asking.
 
 import math
 import time
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from functools import partial
 from typing import NamedTuple
@@ -36,12 +36,19 @@ class _Answer(NamedTuple):
     complete: bool
 
 
+class _Reply(NamedTuple):
+    found: Slice
+    complete: bool
+    signer: bytes  # empty unless the route asked for a signature
+
+
 class Searcher:
     def __init__(self, context: ContainerContext, *, patient: bool = False) -> None:
         """A `patient` one waits for slow nodes too, since it looks for objects that may have a single copy."""
         self._patient = patient
         self._context = context
         self._client = context.client
+        self._suffice = context.topology.suffice
         self._has_seen_rows = False
 
     def page(
@@ -69,7 +76,7 @@ class Searcher:
     def ids_on(self, route: Route, filters: Sequence[Filter], after: tuple[str, bytes], count: int) -> set[bytes]:
         """One page from one node."""
         query = Query(self._context.id, filters, [])
-        return {object_id for _, object_id in self._ask_one(route, query, query.start(after), count)[0].rows}
+        return {object_id for _, object_id in self._ask_one(route, query, query.start(after), count).found.rows}
 
     def check_absence(self, error: errors.NotFound) -> None:
         """Nodes also say "not found" of an object whose holders are all down. Raises if that may be the case."""
@@ -87,10 +94,10 @@ class Searcher:
     def _ask(self, query: Query, after: Position | None, count: int) -> _Answer:
         view = self._context.topology.view()
         reachable = _reachable(view)
-        if not _enough(view, reachable) and any(member.lost for member in view.members):
+        if not self._suffice(view, reachable) and any(member.lost for member in view.members):
             view = self._context.topology.recheck()
             reachable = _reachable(view)
-        answer = self._ask_members(view, reachable, query, after, count) if _enough(view, reachable) else None
+        answer = self._ask_members(view, reachable, query, after, count) if self._suffice(view, reachable) else None
         if answer is None or not answer.complete:
             relayed = self._ask_relay(view, query, after, min(count, MAX_COUNT))
             answer = _Answer(relayed.slices + (answer.slices if answer else []), relayed.complete)
@@ -102,7 +109,7 @@ class Searcher:
     ) -> _Answer:
         share = max(seats.rule.total / len(seats.members) for seats in view.container_seats)
         each = min(count, MAX_COUNT, math.ceil(count * share * _UNEVENNESS) + _SPARE_ROWS)
-        running: dict[Future[tuple[Slice, bool]], Member] = {
+        running: dict[Future[_Reply], Member] = {
             self._client.workers.start(partial(self._ask_one, Route(peer, local=True), query, after, each)): member
             for member, peer in peers.items()
         }
@@ -111,7 +118,7 @@ class Searcher:
         while running:
             # Once the answers suffice, the rest can only add objects that have fewer copies than they should.
             grace = None
-            if _enough(view, slices) and not self._patient:
+            if self._suffice(view, slices) and not self._patient:
                 all_slow = all(peers[member].slow for member in running.values())
                 grace = 0 if all_slow else _STRAGGLER_GRACE + 2 * (time.monotonic() - started)
             done, _ = wait(running, grace, FIRST_COMPLETED)
@@ -120,18 +127,19 @@ class Searcher:
             for future in done:
                 member, error = running.pop(future), future.exception()
                 if not isinstance(error, errors.NeoFSError) or isinstance(error, (*FINAL, errors.TimedOut)):
-                    slices[member] = future.result()[0]
+                    slices[member] = future.result().found
         for member in running.values():
             if not peers[member].slow:
                 peers[member].mark_slow()
-        return _Answer(list(slices.values()), _enough(view, slices))
+        return _Answer(list(slices.values()), self._suffice(view, slices))
 
     def _ask_relay(self, view: View, query: Query, after: Position | None, count: int) -> _Answer:
-        def ask(peer: Peer) -> tuple[Slice, bool]:
-            found, complete = self._ask_one(Route(peer), query, after, count)
-            if not found.rows and view.members and peer.key not in [member.key for member in view.members]:
-                self._check_relay_reaches_container(view, peer)
-            return found, complete
+        def ask(peer: Peer) -> _Reply:
+            may_be_outside = bool(view.members) and peer not in _reachable(view).values()
+            reply = self._ask_one(Route(peer, signed=may_be_outside), query, after, count)
+            if may_be_outside and reply.complete and not reply.found.rows:
+                self._check_relay_reaches_container(view, peer, reply.signer)
+            return reply
 
         needed = self._samples_needed(view) if query.on_user_attributes else 1
         slices: list[Slice] = []
@@ -140,7 +148,7 @@ class Searcher:
         attempts = max(attempts, 3 * needed - 2)
         while needed > 0 and attempts > 0:
             batch = min(needed, _SAMPLES_AT_ONCE)
-            for found, complete in self._client.workers.each(self._client.pool.run, [ask] * batch):
+            for found, complete, _ in self._client.workers.each(self._client.pool.run, [ask] * batch):
                 slices.append(found)
                 needed -= complete
             attempts -= batch
@@ -158,25 +166,30 @@ class Searcher:
             miss *= math.comb(max(0, len(members) - rule.total), asked) / math.comb(len(members), asked)
         return min(_MAX_SAMPLES, math.ceil(math.log(_SAMPLING_MISS, miss))) if 0 < miss < 1 else 1
 
-    def _check_relay_reaches_container(self, view: View, relay: Peer) -> None:
-        """A node outside the container that can reach none inside it answers that there is nothing."""
-        if any(member.peer() for member in view.members):
+    def _check_relay_reaches_container(self, view: View, relay: Peer, signer: bytes) -> None:
+        """A node outside the container that can reach none inside it answers that there is nothing.
+
+        It passes on the signed reply of a node inside, or else sends one that nobody signed. One that gathers the rows
+        itself signs with its own key, and is judged by whether it sees any object at all.
+        """
+        if any(member.key == signer for member in view.members) or (signer and _reachable(view)):
             return
         refused = all(member.peers and not member.silent for member in view.members)
-        if (refused or self._has_seen_rows) and not self._has_any_object(relay):
+        if not signer or ((refused or self._has_seen_rows) and not self._has_any_object(relay)):
             raise errors.Unreachable(
-                f"node {relay.address} is outside the container, and no node inside it seems to be up "
-                "(if they are only out of this machine's reach, use --no-direct)"
+                f"node {relay.address} is outside the container, and no node inside it seems to be up"
+                + (" (if they are only out of this machine's reach, use --no-direct)" if signer else "")
             )
 
     def _has_any_object(self, relay: Peer) -> bool:
-        return bool(self._ask_one(Route(relay), Query(self._context.id, [], []), None, 1)[0].rows)
+        return bool(self._ask_one(Route(relay), Query(self._context.id, [], []), None, 1).found.rows)
 
-    def _ask_one(self, route: Route, query: Query, after: Position | None, count: int) -> tuple[Slice, bool]:
+    def _ask_one(self, route: Route, query: Query, after: Position | None, count: int) -> _Reply:
         while True:
             try:
                 reply, complete = self._context.objects.search(route, query.request(after, count))
-                return query.read(reply, after, count, route.peer.address), complete
+                found = query.read(reply.body, after, count, route.peer.address)
+                return _Reply(found, complete, reply.verify_header.body_signature.key)
             except errors.ReplyTooLarge:
                 if count == 1:
                     raise
@@ -185,10 +198,3 @@ class Searcher:
 
 def _reachable(view: View) -> dict[Member, Peer]:
     return {member: peer for member in view.members if (peer := member.peer())}
-
-
-def _enough(view: View, answered: Collection[Member]) -> bool:
-    """Every object is stored under every rule, so one rule with few enough failures shows them all."""
-    return any(
-        sum(member not in answered for member in members) <= rule.redundancy for rule, members in view.container_seats
-    )

@@ -2,11 +2,16 @@
 
 Placement is only ever a shortcut. When it is unknown or out of date, requests still work through the configured nodes.
 On FrostFS, which ranks nodes by another formula, it is always unknown.
+
+An answer is credited to a node only at an address that the map announces for that node alone. Any other address may be
+a load balancer, whose next connection leads to another node, so requests sent there are left to be relayed. FrostFS
+signs every reply, so its nodes are known at any address.
 """
 
 import logging
 import time
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Collection, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -39,20 +44,39 @@ class Rule(NamedTuple):
         return self.total - self.data
 
 
-class Member:
-    """A node of the container, with every address at which we may find it."""
+class Copies:
+    """The least that a successful Put has stored. Under an initial placement policy the rest follows later."""
 
-    def __init__(self, node: Node, announced: Sequence[Peer], configured: Sequence[Peer]) -> None:
+    def __init__(self, rules: list[Rule], initial: PlacementPolicy.Initial) -> None:
+        self._rules = rules
+        self._limits = [rule.total if rule.ec_index is None else 1 for rule in rules]  # a set of parts counts as one
+        if len(initial.replica_limits) == len(rules):
+            self._limits = list(initial.replica_limits)
+        self._least = min(initial.max_replicas or sum(self._limits), sum(self._limits))
+
+    def may_be_hidden(self, unheard: Sequence[int]) -> bool:
+        """Whether an object can escape a search that misses so many of each rule's nodes."""
+        room = sum(
+            min(limit, count) if rule.ec_index is None else limit * (count > rule.redundancy)
+            for rule, limit, count in zip(self._rules, self._limits, unheard, strict=True)
+        )
+        return any(unheard) and room >= self._least
+
+
+class Member:
+    """A node of the container, found at its `own` addresses and at any where `signed` replies carry its key."""
+
+    def __init__(self, node: Node, own: Sequence[Peer], signed: Sequence[Peer]) -> None:
         self.key = node.key
-        self._announced = announced
-        self._configured = configured
+        self._own = own
+        self._signed = signed
         self._last_used: Peer | None = None
         endpoints = _endpoints(node)
         self.name = str(endpoints[0]) if endpoints else printable(node.key.hex(), 80)
 
     @property
     def peers(self) -> list[Peer]:
-        return [*self._announced, *(peer for peer in self._configured if peer.key == self.key)]
+        return [*self._own, *(peer for peer in self._signed if peer.key == self.key)]
 
     @property
     def silent(self) -> bool:
@@ -128,6 +152,7 @@ class Topology:
             for index, rule in enumerate(policy.ec_rules)
         ]
         self.rules = [*(Rule(max(1, rule.count)) for rule in policy.replicas), *self.ec_rules]
+        self._copies = Copies(self.rules, policy.initial)
         self._shared = SharedCalls()
         self._view = View(self.rules, None, {})
         self._epoch: int | None = None
@@ -153,12 +178,17 @@ class Topology:
             self._shared.run("roll call", lambda: self._pool.examine(peers))
             self._next_roll_call = time.monotonic() + _ROLL_CALL_SECONDS
 
+    def suffice(self, view: View, answered: Collection[Member]) -> bool:
+        """Whether these nodes' own rows show every object."""
+        unheard = [sum(member not in answered for member in members) for _, members in view.container_seats]
+        return bool(unheard) and not self._copies.may_be_hidden(unheard)
+
     def enough_answer(self, *, fresh: bool = False) -> bool:
         """Without a placement: whether too few of the network's nodes are known to be down to hide any object."""
         self.call_roll(fresh=fresh)
         candidates = self.view().candidates
         down = sum(member.lost or (member.down and any(peer.refused for peer in member.peers)) for member in candidates)
-        return down <= max((rule.redundancy for rule in self.rules), default=0)
+        return not self._copies.may_be_hidden([down] * len(self.rules))
 
     def _rebuild(self, epoch: int) -> None:
         try:
@@ -169,20 +199,23 @@ class Topology:
             self._retry_at = time.monotonic() + _RETRY_PLACEMENT
             return
         chosen = {node.key: node for listed in (placement.container_nodes if placement else [nodes]) for node in listed}
-        members = {key: Member(node, self._announced(node), self._pool.configured) for key, node in chosen.items()}
-        self._pool.retain(endpoint for node in nodes for endpoint in _endpoints(node))
+        announcers = Counter(endpoint for node in nodes for endpoint in set(_endpoints(node)))
+        signed = self._pool.configured if self._pool.dialect.is_frostfs else []
+        members = {key: Member(node, self._own_peers(node, announcers), signed) for key, node in chosen.items()}
+        self._pool.retain(announcers)
         peers = [*self._pool.configured, *(peer for member in members.values() for peer in member.peers)]
         self._pool.greet([peer for peer in peers if peer.error is None])
         self._view, self._epoch = View(self.rules, placement, members), epoch
 
-    def _announced(self, node: Node) -> list[Peer]:
+    def _own_peers(self, node: Node, announcers: Counter[Endpoint]) -> list[Peer]:
         # A user who trusts only TLS endpoints must not have tokens and listings travel in the clear behind their back.
         plain_allowed = not all(peer.endpoint.tls for peer in self._pool.configured)
         configured = [peer.endpoint for peer in self._pool.configured]
         return [
             self._pool.peer(endpoint)
             for endpoint in _endpoints(node)
-            if endpoint in configured or (self._direct and (endpoint.tls or plain_allowed))
+            if announcers[endpoint] == 1
+            and (endpoint in configured or (self._direct and (endpoint.tls or plain_allowed)))
         ]
 
 

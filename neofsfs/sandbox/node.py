@@ -16,6 +16,7 @@ from neofsfs.sandbox.exchange import Exchange
 from neofsfs.sandbox.faults import Call, Fault, Garbling
 from neofsfs.sandbox.methods import Method, methods_of
 from neofsfs.sandbox.payloads import CHUNK_SIZE
+from neofsfs.sandbox.store import nodes_in
 
 _log = logging.getLogger(__name__)
 _MESSAGE_LIMIT = 4 << 20
@@ -200,6 +201,20 @@ class Node:
             reply.meta_header.version.CopyFrom(dialect.version)
             if dialect.api_minor < 25:
                 reply.meta_header.epoch = self._cluster.epoch
+        has_searched = method.name == "SearchV2" and not reply.meta_header.status.code
+        sender = self._searching_node(request) if has_searched else self._number
+        if sender is None:
+            return method.reply_type()
         if signed:
-            signatures.sign_response(reply, self._cluster.node_keys[self._number])
+            signatures.sign_response(reply, self._cluster.node_keys[sender])
         return reply
+
+    def _searching_node(self, request: object_pb2.SearchV2Request) -> int | None:
+        """A node outside the container passes on the reply of one inside, and an empty message if it reaches none."""
+        cluster = self._cluster
+        container = cluster.containers.get(request.body.container_id.value)
+        if container is None or request.meta_header.ttl <= 1 or cluster.dialect.api_minor < 25:
+            return self._number
+        members = cluster.members(container)
+        inside = [self._number] if members >> self._number & 1 else nodes_in(members & cluster.reachable())
+        return next(iter(inside), None)
