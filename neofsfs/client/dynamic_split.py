@@ -23,6 +23,7 @@ from neofsfs.client.workers import check_cancelled
 
 _SLOWEST_STORING = 4 << 20  # bytes a second; the stream stands still while the node stores a child
 _ROOM_FOR_SEALING = 1300
+_AVOID_AFTER_MAINTENANCE = 60.0
 _SETTLING_SECONDS = 1.0
 # The usual speed, not the slowest: each retry waits this out, and a miss costs only space.
 _SETTLING_SPEED = 32 << 20  # bytes a second
@@ -49,6 +50,7 @@ class DynamicSplit:
         self._catalog = catalog
         self.sessions = sessions
         self._broke_at = time.monotonic()  # an earlier process may have died in the middle of a stream
+        self._avoid_until: dict[bytes, float] = {}  # by the key of a node in maintenance
 
     def upload(self, upload: Upload, *, again: bool) -> Shape:
         source = upload.source
@@ -72,8 +74,10 @@ class DynamicSplit:
                 object_id = self._context.objects.put(
                     Route(peer), Signed(b"", header, None), _Reporting(source, upload.progress), grant, extra=pause
                 )
-            except BaseException:
+            except BaseException as error:
                 self._broke_at = time.monotonic()
+                if isinstance(error, errors.UnderMaintenance):
+                    self._avoid_until[peer.key] = time.monotonic() + _AVOID_AFTER_MAINTENANCE
                 raise
         return self._check_stored(object_id, upload, digests.payload)
 
@@ -86,9 +90,15 @@ class DynamicSplit:
                 time.sleep(0.05)
 
     def _choose_node(self) -> Peer:
-        """One inside the container saves a hop."""
-        inside = [peer for member in self._context.topology.view().members if (peer := member.peer())]
-        return min(inside, key=lambda peer: peer.load) if inside else self._client.pool.run(lambda peer: peer)
+        """One inside the container saves a hop. One in maintenance is the last resort."""
+        now, topology = time.monotonic(), self._context.topology
+        avoided = {key: until for key, until in self._avoid_until.copy().items() if until > now}
+        view = topology.recheck() if avoided else topology.view()
+        peers = [peer for member in view.members if (peer := member.peer())]
+        if all(peer.key in avoided for peer in peers):
+            pool = self._client.pool
+            peers += [pool.run(lambda peer: peer), *(peer for peer in pool.configured if peer.up)]
+        return min(peers, key=lambda peer: (avoided.get(peer.key, 0), peer.load))
 
     def _check_stored(self, object_id: bytes, upload: Upload, digest: bytes) -> Shape:
         try:

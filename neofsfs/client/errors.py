@@ -27,6 +27,10 @@ class NodeError(NeoFSError):
     retryable = True
 
 
+class UnderMaintenance(NodeError):
+    """A node answers, but serves no object until its operator is done."""
+
+
 class SessionExpired(NeoFSError):
     """The session token has run out, or the node has forgotten it."""
 

@@ -80,12 +80,20 @@ class Pool:
         self._wait(lambda: not any(peer.probing for peer in peers))
 
     def run(self, request: Callable[[Peer], R]) -> R:
-        """Tries a repeatable request on the configured nodes until one gives an answer or a definite refusal."""
+        """Tries a repeatable request on the configured nodes until one gives an answer or a definite refusal.
+
+        If all of them are in maintenance, the holders that are up take their place.
+        """
         failures: list[errors.NeoFSError] = []
         tried: list[Peer] = []
+        in_maintenance: list[Peer] = []
         node_errors = 0
         while True:
-            peer = min(self._reachable(), key=lambda peer: (tried.count(peer), peer.load))
+            serving = [peer for peer in self._reachable() if peer not in in_maintenance]
+            serving = serving or [peer for peer in self.peers() if peer.up and peer not in in_maintenance]
+            if not serving:
+                raise errors.most_telling(failures)
+            peer = min(serving, key=lambda peer: (tried.count(peer), peer.load))
             if peer in tried and node_errors:
                 time.sleep(_BACKOFF * node_errors)
             tried.append(peer)
@@ -93,6 +101,10 @@ class Pool:
                 return request(peer)
             except (errors.TimedOut, errors.ReplyTooLarge):
                 raise
+            except errors.UnderMaintenance as error:
+                failures.append(error)
+                in_maintenance.append(peer)
+                peer.mark_slow()
             except (errors.Unreachable, errors.NodeError, errors.Corrupt) as error:
                 failures.append(error)
                 node_errors += not isinstance(error, errors.Unreachable)

@@ -17,7 +17,7 @@ _ERRORS: dict[int, tuple[type[errors.NeoFSError], str]] = {
     INCOMPLETE: (errors.Incomplete, "too few nodes are up for the placement policy"),
     1025: (errors.BadRequest, "wrong network"),
     1026: (errors.BadRequest, "signature refused"),
-    1027: (errors.NodeError, "under maintenance"),
+    1027: (errors.UnderMaintenance, "under maintenance"),
     1028: (errors.BadRequest, "bad request"),
     1029: (errors.NodeError, "busy"),
     _ACCESS_DENIED: (errors.AccessDenied, "access denied"),

@@ -54,7 +54,7 @@ class Writer:
                     self._resume(upload, nonce, by_node) if resume and nonce else self._upload(upload, by_node, resume)
                 )
                 break
-            except (errors.Unreachable, errors.SessionExpired) as error:
+            except (errors.Unreachable, errors.UnderMaintenance, errors.SessionExpired) as error:
                 # A signed upload has tried other nodes by itself. A node's stream can only be started over.
                 any_up = any(peer.up for peer in self._client.pool.peers())
                 if not (by_node and nonce and attempts_left and any_up) or isinstance(error, errors.TimedOut):

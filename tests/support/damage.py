@@ -1,8 +1,10 @@
 """For tests that stop real nodes or damage their disks, with neofs-cli as a second writer and reader."""
 
 import contextlib
+import json
 import os
 import re
+import subprocess
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
@@ -31,6 +33,24 @@ def stopped(network, *addresses):
         with ThreadPoolExecutor() as pool:
             list(pool.map(lambda number: localnet("start", network.directory, number), numbers))
         await_mutual_reach(network)
+
+
+def administer(network, *arguments):
+    """Runs `neofs-adm fschain`."""
+    argv = ["neofs-adm", "fschain", *arguments, "-c", network.directory / "adm.yaml"]
+    subprocess.run(argv, check=True, stdin=subprocess.DEVNULL, timeout=120)
+
+
+@contextlib.contextmanager
+def in_maintenance(network, address):
+    config = json.loads((network.directory / f"sn{network.endpoints.index(address) + 1}.yaml").read_text())
+    argv = ["neofs-cli", "control", "set-status", "-c", network.directory / "cli.yaml"]
+    argv += ["-w", config["node"]["wallet"]["path"], "--endpoint", config["control"]["grpc"]["endpoint"], "--status"]
+    subprocess.run([*argv, "maintenance"], check=True, stdin=subprocess.DEVNULL, timeout=120)
+    try:
+        yield
+    finally:
+        subprocess.run([*argv, "online"], check=True, stdin=subprocess.DEVNULL, timeout=120)
 
 
 def await_mutual_reach(network):
