@@ -18,7 +18,7 @@ from neofsfs.cli.flags import TableCommand, layer_of, with_flags
 from neofsfs.cli.identity import client_settings, unlock_key
 from neofsfs.cli.options import CONNECTION, STORAGE
 from neofsfs.cli.text import count, format_size, printable
-from neofsfs.client.errors import AccessDenied, SessionExpired
+from neofsfs.client.errors import AccessDenied, SessionExpired, Unpaid
 from neofsfs.client.ids import encode_id
 from neofsfs.client.model import ROOT, Filter
 from neofsfs.errors import UserError
@@ -32,8 +32,10 @@ TOLERATED_SKEW = 60
 CLOCK_UNSYNCHRONISED = 5  # TIME_ERROR of adjtimex(2)
 TIMEX_SIZE = 512  # more than struct timex takes on any architecture
 REMEDIES = {
-    AccessDenied: "Use the owner's wallet, or ask the owner for a current token (--bearer or --session).",
+    AccessDenied: "Use the owner's wallet, or a current token from the owner. --session serves in any container; "
+    "--bearer only overrides an eACL.",
     SessionExpired: "Ask the owner for a new session token.",
+    Unpaid: "Payment is taken in the middle of each epoch. Until then files can be read, so copy what matters.",
 }
 
 
@@ -72,8 +74,8 @@ class Report:
 def doctor(container: str | None, **flags: Any) -> None:
     """Check FUSE, wallet, nodes, clock, balance and permissions.
 
-    It says how to mend each problem, and exits 1 if one would stop a mount. With a CONTAINER it also checks that
-    this wallet may list it and write to it.
+    It says how to mend each problem, and exits 1 if one would stop a mount or lose data. With a CONTAINER it
+    also checks that this wallet may list it and write to it, and that it is paid for.
     """
     command_line, report = layer_of(flags), Report()
     try:
@@ -168,7 +170,7 @@ def _check_network(report: Report, config: Config, container: str | None) -> Non
                 _check_balance(report, client)
         if container:
             with report.check("container"):
-                _check_container(report, client.container(client.resolve_container(container)))
+                _check_container(report, client, client.container(client.resolve_container(container)))
 
 
 def _check_nodes(report: Report, client: "Client") -> None:
@@ -189,13 +191,14 @@ def _check_balance(report: Report, client: "Client") -> None:
         report.warn("balance", "0 GAS\nWhere the network charges for containers and storage, deposit GAS into NeoFS.")
 
 
-def _check_container(report: Report, container: "Container") -> None:
+def _check_container(report: Report, client: "Client", container: "Container") -> None:
+    if refusal := container.write_refusal():  # first, since a bad token also fails the search
+        report.warn("container", f"a mount would be read-only: {refusal}")
     limit = str(int(time.time()) + TOLERATED_SKEW)
     ahead = container.search([Filter("Timestamp", "gt", limit), ROOT], ["Timestamp"], count=100).rows
     report.ok("container", f"{encode_id(container.info.id)} can be listed")
-    if refusal := container.write_refusal():
-        report.warn("container", f"a mount would be read-only: {refusal}\nAsk the owner for a token (--bearer).")
-    else:
+    if not refusal:  # nodes tell only those who may write
+        client.check_paid(container.info.id)
         report.ok("container", "nothing rules out writing")
     if ahead:
         report.warn(

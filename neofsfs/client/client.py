@@ -8,7 +8,7 @@ from pathlib import Path
 from types import MappingProxyType
 from typing import Self
 
-from neofsfs.client import acl, administration, eacl
+from neofsfs.client import acl, administration, billing, eacl
 from neofsfs.client.container import Container
 from neofsfs.client.context import ClientContext
 from neofsfs.client.dialect import NO_HOMOMORPHIC_HASH
@@ -71,6 +71,10 @@ class Client:
             raise UserError(str(error)) from None
         return self._administration.balance(owner_id)
 
+    def check_paid(self, container_id: bytes) -> None:
+        """Raises Unpaid. It sends a Put, which stores nothing."""
+        billing.check_paid(self._context, container_id)
+
     def container(self, container_id: bytes) -> Container:
         """Touches no network, so it works offline."""
         if container_id not in self._containers:
@@ -120,7 +124,9 @@ class Client:
         try:
             self._administration.get(container_id)
         except ContainerNotFound:
-            raise UserError(f"there is no container {text} on this network; check the ID and the endpoint") from None
+            raise UserError(
+                f"there is no container {text} on this network; it was deleted, or the ID or the endpoint is wrong"
+            ) from None
         return container_id
 
     def set_container_attribute(self, container_id: bytes, key: str, value: str) -> None:

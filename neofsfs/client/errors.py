@@ -57,6 +57,10 @@ class QuotaExceeded(NeoFSError):
     """The container or its owner has reached a hard quota."""
 
 
+class Unpaid(NeoFSError):
+    """The owner could not pay for the container. It takes no object, not even a tombstone, and will be erased."""
+
+
 class ContainerNotFound(NeoFSError):
     """The network has no such container."""
 
@@ -87,7 +91,7 @@ class ReplyTooLarge(NodeError):
 
 def most_telling(errors: Sequence[NeoFSError]) -> NeoFSError:
     """The error to report when several nodes failed in different ways."""
-    for kind in (AlreadyRemoved, AccessDenied, Locked, QuotaExceeded, Corrupt, Incomplete):
+    for kind in (AlreadyRemoved, AccessDenied, Locked, QuotaExceeded, Unpaid, Corrupt, Incomplete):
         for error in errors:
             if isinstance(error, kind):
                 return error

@@ -80,6 +80,20 @@ class Identity:
             return Grant(first.body.owner_id.value, bearer, session_v1=first)
         return Grant(self.key.owner_id, bearer)
 
+    def session_gap(self, container: bytes, verb: int) -> str | None:
+        """Why the session token, if there is one, does not go with an object request."""
+        _, first, second = self._tokens.current()
+        if second is not None and not _covers_v2(second, container, verb):
+            is_related = any(context.container.value in (b"", container) for context in second.body.contexts)
+        elif first is not None and not _covers_v1(first, container, verb):
+            is_related = first.body.object.target.container.value == container
+        else:
+            return None
+        if not is_related:
+            return "the session token is for another container"
+        name = session_pb2.Verb.Name(session_pb2.Verb.ValueType(verb))
+        return f"the session token does not allow {name.removeprefix('OBJECT_')}"
+
     def envelope(
         self, version: Version, grant: Grant, ttl: int = RELAYED, x_headers: Sequence[tuple[str, str]] = ()
     ) -> Envelope:

@@ -12,6 +12,7 @@ class NetworkInfo(NamedTuple):
     magic: int
     max_object_size: int
     epoch_seconds: float
+    charges: bool = False  # for storage, so that a container can be unpaid
 
 
 class ContainerInfo(NamedTuple):

@@ -79,6 +79,7 @@ class Network:
         if self._pool.dialect.is_frostfs:
             epoch_seconds *= (reply.ms_per_block or 1000) / 1000
         self._without_homomorphic_hash = bool(numbers.get(b"HomomorphicHashingDisabled"))
-        self._info = NetworkInfo(reply.current_epoch, reply.magic_number, numbers[b"MaxObjectSize"], epoch_seconds)
+        size, charges = numbers[b"MaxObjectSize"], bool(numbers.get(b"BasicIncomeRate"))
+        self._info = NetworkInfo(reply.current_epoch, reply.magic_number, size, epoch_seconds, charges)
         self._stale_at = time.monotonic() + min(epoch_seconds / 2, _LONGEST_CACHING)
         return self._info

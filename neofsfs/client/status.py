@@ -39,10 +39,18 @@ _ERRORS: dict[int, tuple[type[errors.NeoFSError], str]] = {
 _INNER_CODE = re.compile(r"code = (\d{1,4})\b")
 _INNER_CAUSES = (2048, 2049, 2050, 2051, 2052, 2054, 3072, 4096, 4097)
 _SHORTAGE = re.compile("incomplete object PUT|not enough nodes|number of replicas cannot be met")
+_UNPAID = re.compile(r"container is unpaid since epoch (\d{1,20})")
+_EPOCHS_UNTIL_ERASURE = 3  # a constant in the nodes' garbage collector
 
 
 def error_for(status: Status, node: str, *, is_frostfs: bool = False) -> errors.NeoFSError:
     code = status.code
+    if code in (INTERNAL, INCOMPLETE) and (unpaid := _UNPAID.search(status.message)):
+        since = int(unpaid[1])
+        return errors.Unpaid(
+            f"the container is unpaid since epoch {since}, and nodes erase its objects for good when epoch "
+            f"{since + _EPOCHS_UNTIL_ERASURE} begins; its owner must deposit GAS into NeoFS at once"
+        )
     if code == INTERNAL:
         inner = [found for found in map(int, _INNER_CODE.findall(status.message)) if found in _INNER_CAUSES]
         if inner:

@@ -22,6 +22,7 @@ _ERRNOS: dict[type[Exception], int] = {
     errors.AccessDenied: errno.EACCES,
     errors.Locked: errno.EPERM,
     errors.QuotaExceeded: errno.EDQUOT,
+    errors.Unpaid: errno.EDQUOT,
     errors.AlreadyRemoved: errno.ESTALE,
 }
 # Any other failure of a local file is about the mount's own files, and would mislead the caller.

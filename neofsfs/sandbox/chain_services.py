@@ -30,6 +30,7 @@ def network_info(exchange: Exchange, reply: netmap_pb2.NetworkInfoResponse) -> N
     cluster, info = exchange.cluster, reply.body.network_info
     info.current_epoch, info.magic_number, info.ms_per_block = cluster.epoch, cluster.magic, _MS_PER_BLOCK
     settings = {"MaxObjectSize": cluster.max_object_size, "EpochDuration": EPOCH_SECONDS, "ContainerFee": 0}
+    settings["BasicIncomeRate"] = cluster.storage_rate
     for name, value in settings.items():
         info.network_config.parameters.add(key=name.encode(), value=value.to_bytes(8, "little"))
 

@@ -130,6 +130,7 @@ class Network:
     def set_unpaid(self, container: bytes, unpaid: bool) -> None:
         """Settle the last epoch's bill, in vain or not. Unpaid, it takes no Put and is emptied two epochs later."""
         found = self._cluster.container(container)
+        self._cluster.storage_rate = 1  # only a network that charges can be owed anything
         if not unpaid:
             found.unpaid_since = None
         elif found.unpaid_since is None:

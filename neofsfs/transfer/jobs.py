@@ -80,6 +80,11 @@ class Connect(Job[Connection]):
 
 
 @dataclass
+class CheckPaid(Job[None]):
+    """Fails with Unpaid. It sends a Put, which stores nothing."""
+
+
+@dataclass
 class Listing:
     """One directory."""
 

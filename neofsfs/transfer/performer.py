@@ -89,6 +89,8 @@ class _OpenContainer:
                 network = self._client.network_info(fresh=True)
                 container.greet_holders()
                 return jobs.Connection(network, self._client.container_info(self._id), container.write_refusal())
+            case jobs.CheckPaid():
+                self._client.check_paid(self._id)
             case jobs.Flatten():
                 with ContentSource(job.content, self._blocks, cancelled) as source:
                     flatten(source, job.file)
