@@ -32,7 +32,7 @@ TOLERATED_SKEW = 60
 CLOCK_UNSYNCHRONISED = 5  # TIME_ERROR of adjtimex(2)
 TIMEX_SIZE = 512  # more than struct timex takes on any architecture
 REMEDIES = {
-    AccessDenied: "Use the owner's wallet, or a current token from the owner. --session serves in any container; "
+    AccessDenied: "Use the owner's wallet, or ask the owner for a current token: --session serves in any container, "
     "--bearer only overrides an eACL.",
     SessionExpired: "Ask the owner for a new session token.",
     Unpaid: "Payment is taken in the middle of each epoch. Until then files can be read, so copy what matters.",
