@@ -103,7 +103,7 @@ class Model:
         machine, roll = self._chance.choice(self._machines), self._chance.random()
         self._check_private(machine)
         if roll < 0.06:
-            await self._wait(machine)
+            await self._wait(machine, self._chance.choice(["sync", "fsync"]))
         elif roll < 0.68:
             await self._work(machine)
         elif roll < 0.78:
@@ -152,6 +152,7 @@ class Model:
         operation = pick(
             [self._overwrite] * 4 + [self._rename] * 4 + [self._append, self._unlink, self._read] * 2
             + [self._link, self._link, self._chmod, self._patch, self._exchange, self._save, self._directories]
+            + [self._move_one_of_three_names]
         )  # fmt: skip
         if not directories:
             return
@@ -225,11 +226,14 @@ class Model:
 
     async def _link(self, machine, source, target):
         await machine.link(source, target)
-        if self._chance.random() < 0.4:  # the last of three names moves once all are stored
-            await machine.link(source, f"{target}2")
-            await self._wait(machine)
-            await self._rename(machine, f"{target}2", f"{target}3")
-            await self._wait(machine)
+
+    async def _move_one_of_three_names(self, machine, source, target):
+        for number in (1, 2):
+            await machine.link(source, f"{target}{number}")
+        await self._wait(machine, "sync")
+        if await machine.find(source):
+            await self._rename(machine, source, f"{target}3")
+            await self._wait(machine, "sync")
 
     async def _chmod(self, machine, source, _):
         await machine.change(source, mode=0o600 | self._chance.randrange(0o100))
@@ -246,11 +250,10 @@ class Model:
         elif not (machine.offline or f"{target}/".startswith(f"{source}/")):
             await machine.rename(source, target)
 
-    async def _wait(self, machine):
+    async def _wait(self, machine, call):
         if machine.offline or machine.stalled:
             return
         path, inode = self._chance.choice(sorted(machine.inodes().items()))
-        call = self._chance.choice(["sync", "fsync"])
         self._note(machine, call, path)
         with trio.move_on_after(PATIENCE) as waiting, contextlib.suppress(Refusal, NeoFSError, OSError):
             if call == "sync":
