@@ -1,7 +1,9 @@
 """Verified headers, and the children of split objects. Both are immutable, so the cache never goes stale."""
 
 import hashlib
+import logging
 import threading
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
@@ -19,6 +21,8 @@ from neofsfs.client.objects import IsSplit, Route, refusing_split
 from neofsfs.client.search import Searcher
 from neofsfs.client.workers import SharedCalls
 from neofsfs.protocol.object_pb2 import LINK
+
+log = logging.getLogger(__name__)
 
 _CACHE_BYTES = 16 << 20
 _ROOTS_KEPT = 256
@@ -86,6 +90,18 @@ class Catalog:
         with self._lock:
             self._roots[object_id] = root
         return root
+
+    def bearing_out(self, ids: Iterable[bytes], claim: Callable[[Signed], bool]) -> list[Signed]:
+        """Checks what a search said of some objects, since rows are unsigned. Gives the headers that agree."""
+
+        def check(object_id: bytes) -> Signed | None:
+            with suppress(NotFound, Corrupt):
+                if claim(signed := self.header(object_id)):
+                    return signed
+                log.warning("A search listed object %s as something that its header denies", encode_id(object_id))
+            return None
+
+        return list(filter(None, self._context.client.workers.each(check, ids, _HEADS_AT_ONCE)))
 
     def _ask(self, object_id: bytes, *, exists: bool) -> Shape:
         known = self.known(object_id)

@@ -10,7 +10,7 @@ from neofsfs.client.administration import Administration
 from neofsfs.client.catalog import Catalog
 from neofsfs.client.client_split import CHILD_SIZE, Upload
 from neofsfs.client.context import ClientContext, ContainerContext
-from neofsfs.client.errors import BadRequest
+from neofsfs.client.errors import AlreadyRemoved, BadRequest, NotFound
 from neofsfs.client.headers import Attributes
 from neofsfs.client.holders import Holders
 from neofsfs.client.inspection import Inspector
@@ -51,7 +51,7 @@ class _Parts:
         self.reader = Reader(context, holders, self.catalog)
         self.retention = Retention(context, storer, self.searcher, self.catalog, sessions)
         self.removal = Removal(context, self.catalog, self.retention, self.searcher)
-        self.redelivery = Redelivery(context, self.retention, self.removal, self.searcher)
+        self.redelivery = Redelivery(context, self.catalog, self.retention, self.removal, self.searcher)
         self.writer = Writer(context, definition.basic_acl, self.catalog, storer, self.retention, sessions, patient)
         self.inspector = Inspector(context, self.catalog, self.reader)
 
@@ -114,7 +114,13 @@ class Container:
         if offset < 0 or length < 0:
             raise BadRequest(f"cannot read {length} bytes at offset {offset}")
         wanted = range(offset, min(size, offset + length))
-        return self._parts.reader.runs(object_id, size, wanted, strict=strict) if wanted else iter(())
+        try:
+            yield from self._parts.reader.runs(object_id, size, wanted, strict=strict) if wanted else ()
+        except NotFound as error:
+            # Nodes may call the children of a deleted object just "not found". Asked for the root, they say why.
+            if not isinstance(error, AlreadyRemoved):
+                self.head(object_id, fresh=True)
+            raise
 
     def read(self, object_id: bytes, size: int, offset: int, length: int, *, strict: bool = True) -> bytes:
         """Exactly that range, as far as the object reaches."""
@@ -166,9 +172,12 @@ class Container:
             self._parts.removal.delete(object_id, Notebook(notebook))
 
     def missed_deletions(self, since: float) -> tuple[set[bytes], bool]:
-        """The objects deleted while a node was away, from a Unix time on, and whether the search was complete."""
-        missed = self._parts.redelivery.missed_since(since)
-        return missed.victims, missed.complete
+        """What a search says was deleted while a node was away, from a Unix time on, and whether it was complete."""
+        return self._parts.redelivery.missed_since(since)
+
+    def has_tombstone(self, object_id: bytes) -> bool:
+        """Tells whether a tombstone with a verified header names the object."""
+        return self._parts.redelivery.has_tombstone(object_id)
 
     def redeliver_deletions(self, since: float) -> bool:
         """Repeats those deletions. False if some are still owed."""

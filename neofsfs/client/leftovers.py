@@ -1,14 +1,14 @@
 """Finds and removes what earlier attempts at an upload left behind: roots, and chains of children without one."""
 
 import os
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from contextlib import suppress
 
 from neofsfs.client import errors, headers, payloads
 from neofsfs.client.catalog import Catalog, Shape
 from neofsfs.client.client_split import CHILD_SIZE, ClientSplit
 from neofsfs.client.context import ContainerContext
-from neofsfs.client.headers import Child
+from neofsfs.client.headers import Child, Signed
 from neofsfs.client.ids import encode_id
 from neofsfs.client.model import ROOT, BytesSource, Filter, SearchPage
 from neofsfs.client.notebook import Notebook
@@ -42,7 +42,15 @@ class Leftovers:
         self._retention = retention
 
     def roots(self, nonce: str) -> SearchPage:
-        return self._searcher.everything([Filter(headers.NONCE, "eq", nonce), ROOT], [])
+        return self._search(
+            [Filter(headers.NONCE, "eq", nonce), ROOT], lambda root: root.attribute(headers.NONCE) == nonce
+        )
+
+    def _search(self, filters: list[Filter], claim: Callable[[Signed], bool]) -> SearchPage:
+        """Searches, and keeps the rows whose headers bear out the claim."""
+        page = self._searcher.everything(filters, [])
+        found = self._catalog.bearing_out([key for key, _ in page.rows], claim)
+        return page._replace(rows=[(signed.id, ()) for signed in found])
 
     def remove(self, nonce: str, epoch: int, notebook: Notebook, keep: Shape | None = None) -> bool:
         """Returns whether the searches that it relied on were complete."""
@@ -91,7 +99,9 @@ class Leftovers:
         return {object_id for object_id, ours in zip(candidates, verdicts, strict=True) if ours}, complete
 
     def _remove_chain(self, first: bytes) -> bool:
-        page = self._searcher.everything([Filter(_FIRST, "eq", encode_id(first))], [])
+        page = self._search(
+            [Filter(_FIRST, "eq", encode_id(first))], lambda child: child.header.split.first.value == first
+        )
         if not self._context.topology.ec_rules or self._context.node_seals:
             self._client.workers.each(self._retention.delete, [child for child, _ in page.rows], _REQUESTS_AT_ONCE)
             self._retention.delete(first)  # last, so that a crash leaves the rest findable

@@ -1,52 +1,75 @@
 """Finds the deletions that a node missed, by their tombstones' MISSED_AT, and repeats them once every node is there."""
 
+import logging
 from collections import Counter
 from contextlib import suppress
 from typing import NamedTuple
 
 from neofsfs.client import headers
+from neofsfs.client.catalog import Catalog
 from neofsfs.client.context import ContainerContext
-from neofsfs.client.ids import decode_id
-from neofsfs.client.model import Filter
+from neofsfs.client.errors import Incomplete
+from neofsfs.client.ids import decode_id, encode_id
+from neofsfs.client.model import Filter, SearchPage
 from neofsfs.client.removal import Removal
 from neofsfs.client.retention import MISSED_AT, MISSED_CHAIN, Retention
 from neofsfs.client.search import Searcher
+from neofsfs.protocol.object_pb2 import TOMBSTONE
 
+log = logging.getLogger(__name__)
+
+_TOMBSTONES = Filter("$Object:objectType", "eq", "TOMBSTONE")
 _AT_ONCE = 8
 # A node's passing failure and its lasting refusal to delete a child have the same status.
 _SWEEPS_MAX = 20
 
 
-class _Chain(NamedTuple):
-    root: bytes
-    first_child: bytes
-
-
-class Missed(NamedTuple):
-    victims: set[bytes]
-    chains: set[_Chain]
-    complete: bool
+class _Tombstone(NamedTuple):
+    victim: bytes
+    first_child: bytes | None
 
 
 class Redelivery:
-    def __init__(self, context: ContainerContext, retention: Retention, removal: Removal, searcher: Searcher) -> None:
+    def __init__(
+        self, context: ContainerContext, catalog: Catalog, retention: Retention, removal: Removal, searcher: Searcher
+    ) -> None:
         self._context = context
+        self._catalog = catalog
         self._retention = retention
         self._removal = removal
         self._searcher = searcher
         self._delivered: set[bytes] = set()  # by the unfinished attempts so far
-        self._sweeps: Counter[_Chain] = Counter()
+        self._sweeps: Counter[tuple[bytes, bytes]] = Counter()
 
-    def missed_since(self, since: float) -> Missed:
-        filters = [Filter(MISSED_AT, "ge", str(int(since))), Filter("$Object:objectType", "eq", "TOMBSTONE")]
-        page = self._searcher.everything(filters, [MISSED_AT, headers.ASSOCIATE, MISSED_CHAIN])
-        missed = Missed(set(), set(), page.complete)
-        for _, (_, victim, first_child) in page.rows:
+    def missed_since(self, since: float) -> tuple[set[bytes], bool]:
+        page, victims = self._search(since), set()
+        for _, (_, victim) in page.rows:
             with suppress(ValueError):
-                missed.victims.add(root := decode_id(victim))
-                if first_child:
-                    missed.chains.add(_Chain(root, decode_id(first_child)))
-        return missed
+                victims.add(decode_id(victim))
+        return victims, page.complete
+
+    def has_tombstone(self, object_id: bytes) -> bool:
+        page = self._searcher.everything([Filter(headers.ASSOCIATE, "eq", encode_id(object_id)), _TOMBSTONES], [])
+        found = any(tombstone.victim == object_id for tombstone in self._read(page))
+        if not (found or page.complete):
+            raise Incomplete("too few nodes answered to tell whether an object was deleted")
+        return found
+
+    def _search(self, since: float) -> SearchPage:
+        filters = [Filter(MISSED_AT, "ge", str(int(since))), _TOMBSTONES]
+        return self._searcher.everything(filters, [MISSED_AT, headers.ASSOCIATE])
+
+    def _read(self, page: SearchPage) -> list[_Tombstone]:
+        """Gives those of the listed tombstones that have a signed header, as that describes them."""
+        ids, found = [key for key, _ in page.rows], []
+        for signed in self._catalog.bearing_out(ids, lambda signed: signed.header.object_type == TOMBSTONE):
+            values = self._context.client.pool.dialect.respell(headers.summary(signed).attributes)
+            with suppress(KeyError, ValueError):
+                first_child = decode_id(values[MISSED_CHAIN]) if MISSED_CHAIN in values else None
+                found.append(_Tombstone(decode_id(values[headers.ASSOCIATE]), first_child))
+        if len(found) < len(ids):
+            log.warning("A search listed %d tombstones with no signed header; they are ignored", len(ids) - len(found))
+        return found
 
     def run(self, since: float) -> bool:
         """False if something is still owed. Sends nothing if nothing can be."""
@@ -57,7 +80,8 @@ class Redelivery:
             return False
         retention.may_owe = is_done = False
         try:
-            is_done = self._deliver(self.missed_since(since))
+            page = self._search(since)
+            is_done = page.complete and self._deliver(self._read(page))
         finally:
             if not is_done:
                 retention.may_owe = True
@@ -66,14 +90,14 @@ class Redelivery:
             self._sweeps.clear()
         return not retention.may_owe
 
-    def _deliver(self, missed: Missed) -> bool:
-        each, owed = self._context.client.workers.each, list(missed.victims - self._delivered)
+    def _deliver(self, missed: list[_Tombstone]) -> bool:
+        each, owed = self._context.client.workers.each, list({victim for victim, _ in missed} - self._delivered)
+        chains = {(victim, first_child) for victim, first_child in missed if first_child}
         return (
-            missed.complete
-            and all(map(self._bury, owed[:1]))  # one is enough to find a node that still refuses
+            all(map(self._bury, owed[:1]))  # one is enough to find a node that still refuses
             and all(each(self._bury, owed[1:], _AT_ONCE))
             # Until every node has dropped a LINK, its children cannot be deleted.
-            and all(each(self._sweep, missed.chains, _AT_ONCE))
+            and all(each(self._sweep, chains, _AT_ONCE))
         )
 
     def _bury(self, victim: bytes) -> bool:
@@ -81,7 +105,7 @@ class Redelivery:
             self._delivered.add(victim)
         return victim in self._delivered
 
-    def _sweep(self, chain: _Chain) -> bool:
+    def _sweep(self, chain: tuple[bytes, bytes]) -> bool:
         if self._sweeps[chain] < _SWEEPS_MAX:
             self._sweeps[chain] = _SWEEPS_MAX if self._removal.sweep(*chain) else self._sweeps[chain] + 1
         return self._sweeps[chain] == _SWEEPS_MAX

@@ -22,7 +22,7 @@ from neofsfs.client.search import Searcher
 from neofsfs.protocol.session_pb2 import OBJECT_PUT
 
 _TOMBSTONES_AT_ONCE = 8
-_FIRST, _PARENT = "$Object:split.first", "$Object:split.parent"
+_FIRST = "$Object:split.first"
 
 
 class Removal:
@@ -62,15 +62,20 @@ class Removal:
 
         Tells whether a repeat would do no more. `first` may come from another writer's tombstone, so it is checked.
         """
-        later = self._searcher.everything([Filter(_FIRST, "eq", encode_id(first))], [_FIRST, _PARENT])
+        later = self._searcher.everything([Filter(_FIRST, "eq", encode_id(first))], [])
         if not later.complete:
             return False
-        if any(parent not in ("", encode_id(root)) for _, (_, parent) in later.rows):
+        listed = [key for key, _ in later.rows]
+        try:
+            children = self._catalog.bearing_out(listed, lambda child: child.header.split.first.value == first)
+        except errors.NodeError:
+            return False
+        if any(child.parent().id not in (b"", root) for child in children):
             return True
         # A relaying node would answer for itself that the child is removed.
         routes = direct_routes(self._context.topology.view().members)
         answers = self._context.client.workers.each(partial(self._holds_first_child, first), routes)
-        ids = [child for child, _ in later.rows] + ([first] if any(answers) else [])
+        ids = [child.id for child in children] + ([first] if any(answers) else [])
         return self._delete_children(ids) and (any(answers) or None not in answers)
 
     def _delete_children(self, ids: list[bytes]) -> bool:

@@ -60,6 +60,13 @@ def is_history(header: Mapping[str, str]) -> bool:
     return any(key in header for key in (VERSIONING, OLD_VERSIONING, DELETE_MARKER, OLD_DELETE_MARKER))
 
 
+def described_object(header: Mapping[str, str]) -> str | None:
+    """The ID of the object whose companion or S3 tags this is, if it is either."""
+    if any(header.get(key) == "tags" for key in SERVICE_TYPES):
+        return header.get(ASSOCIATE)
+    return header.get(COMPANION_OF) if COMPANION_PATH in header else None
+
+
 def is_own(key: str) -> bool:
     """Whether the mount decides this attribute anew for each object."""
     return key in _OWN or key.startswith(_OWN_PREFIXES)

@@ -2,7 +2,7 @@
 
 import re
 import stat
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from neofsfs.client.ids import decode_id
@@ -29,6 +29,8 @@ DELETE_MARKER = 8
 LEADING_SLASH = 16
 NAME_ONLY = 32  # has a FileName and no FilePath
 NEWER_FORMAT = 64
+SIGNED = 128  # taken from the object's header, not from a search
+UNSEEN = 256  # displaced while no name showed it
 
 _INTEGER = re.compile(r"[+-]?[0-9]{1,80}")
 _NUMBER_MAX = 2**62  # leaves room to add one within 64 bits
@@ -122,12 +124,15 @@ def companion_row(object_id: bytes, values: Sequence[str]) -> Row | None:
     return Row(object_id, *names.split(path), 0, _integer(timestamp), 0, meta_text, target)
 
 
-def row_of(object_id: bytes, size: int, header: Sequence[tuple[str, str]]) -> Row | None:
+def row_of(object_id: bytes, size: int, header: Iterable[tuple[str, str]]) -> Row | None:
     """The row that a search would give for an object with these attributes."""
     values = {**dict(header), LENGTH: str(size)}
     if attributes.COMPANION_PATH in values:
         return companion_row(object_id, [values.get(slot, "") for slot in COMPANION_SLOTS])
-    return file_row(object_id, [values.get(slot, "") for slot in FILE_SLOTS])
+    if attributes.FILE_PATH in values:
+        return file_row(object_id, [values.get(slot, "") for slot in FILE_SLOTS])
+    name, timestamp = values.get(attributes.FILE_NAME), values.get(attributes.TIMESTAMP, "")
+    return file_row(object_id, [name, timestamp, str(size), "", "", "", "", ""], name_only=True) if name else None
 
 
 def _as_seconds(timestamp: int) -> int:

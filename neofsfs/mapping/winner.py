@@ -45,6 +45,21 @@ def choose(rows: Sequence[Row], leaving: Collection[bytes] = ()) -> Outcome:
     return Outcome(None if highest.flags & DELETE_MARKER else highest, copies)
 
 
+def is_hidden(row: Row, by: Row | None) -> bool:
+    """Tells whether a row would have no name, not even a conflict copy's, with only that other one beside it."""
+    outcome = choose([row, by] if by and by.id != row.id and _place(by) == _place(row) else [row])
+    return row != outcome.winner and row not in outcome.copies
+
+
+def hider(row: Row, others: Iterable[Row]) -> bytes | None:
+    """The ID of the first of the others that hides a row."""
+    return next((other.id for other in others if is_hidden(row, by=other)), None)
+
+
+def _place(row: Row) -> tuple[bytes, bytes | None, int]:
+    return row.path, row.target, row.flags & DIRECTORY
+
+
 def replaces(displaced: Iterable[Row]) -> tuple[bytes, ...]:
     """The `r` of a new object: what it displaces, newest first, then their latest ancestors."""
     rows = sorted(displaced, key=rank, reverse=True)

@@ -6,12 +6,13 @@ from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from neofsfs.mapping import names
-from neofsfs.mapping.rows import DELETE_MARKER, DIRECTORY, VERSIONED, Row
+from neofsfs.mapping.rows import DELETE_MARKER, DIRECTORY, UNSEEN, VERSIONED, Row
 from neofsfs.state.database import Database
 from neofsfs.state.schema import PARKED
 
 _DEAD_KEPT = 30 * 86400
 _BATCH = 500
+_HERE = b"here:"  # before an ID in `dead`: it is this mount's own deed, and rests on no node's word
 _ADD = "INSERT OR IGNORE INTO object (id, directory, name, flags, timestamp, size, meta, target, role, ino)"
 
 
@@ -21,6 +22,9 @@ class Role(enum.IntEnum):
     COPY = 2  # shown under a conflict name
     HIDDEN = 3
     DISPLACED = 4  # by a local system call: it is deleted once that is safe
+
+
+_DISPLACE = f"role = {Role.DISPLACED}, flags = flags | {UNSEEN} * (role NOT IN ({Role.SHOWN}, {Role.COPY}))"
 
 
 class Known(NamedTuple):
@@ -34,6 +38,12 @@ class Known(NamedTuple):
     @property
     def visible(self) -> bool:
         return self.role in (Role.SHOWN, Role.COPY)
+
+    @property
+    def was_shown(self) -> bool:
+        """Whether a name shows it, or did when it was displaced. Release 0.1.0 set no UNSEEN, so `ino` counts too."""
+        is_unseen = self.role in (Role.NEW, Role.HIDDEN) or self.row.flags & UNSEEN
+        return not is_unseen and self.ino is not None
 
 
 def _known(values: tuple[Any, ...]) -> Known:
@@ -96,9 +106,15 @@ class Objects:
 
     def assign(self, object_id: bytes, role: Role, ino: int | None = None) -> None:
         self._db.execute(
-            "UPDATE object SET role = ?, ino = coalesce(?, ino), since = NULL, due = NULL, error = NULL WHERE id = ?",
+            f"UPDATE object SET role = ?, flags = flags & ~{UNSEEN}, ino = coalesce(?, ino),"
+            " since = NULL, due = NULL, error = NULL WHERE id = ?",
             (int(role), ino, object_id),
         )
+
+    def correct(self, row: Row) -> None:
+        """Replaces what a search said of an object."""
+        query = f"UPDATE object SET flags = flags & {UNSEEN | VERSIONED} | ?, timestamp = ?, meta = ? WHERE id = ?"
+        self._db.execute(query, (row.flags, row.timestamp, row.meta_text, row.id))
 
     def is_kept(self, row: Row) -> bool:
         """Whether an object is history, which is covered and never deleted."""
@@ -111,8 +127,8 @@ class Objects:
 
     def displace(self, rows: Iterable[Row], since: float, due: float) -> None:
         self._db.executemany(
-            "UPDATE object SET role = ?1, since = ?2, due = ?3 WHERE id = ?4 AND role != ?1",
-            ((int(Role.DISPLACED), since, due, row.id) for row in rows),
+            f"UPDATE object SET {_DISPLACE}, since = ?, due = ? WHERE id = ? AND role != {Role.DISPLACED}",
+            ((since, due, row.id) for row in rows),
         )
 
     def displace_within(self, path: bytes, since: float, due: float) -> None:
@@ -120,7 +136,7 @@ class Objects:
         condition, parameters = within(path)
         is_kept = f"flags & {VERSIONED | DELETE_MARKER} OR ? AND NOT flags & {DIRECTORY}"
         self._db.execute(
-            f"UPDATE object SET role = {Role.DISPLACED}, since = ?, due = ? WHERE {condition} AND target IS NULL"
+            f"UPDATE object SET {_DISPLACE}, since = ?, due = ? WHERE {condition} AND target IS NULL"
             f" AND (role IN ({Role.SHOWN}, {Role.COPY}) OR role = {Role.HIDDEN} AND NOT ({is_kept}))",
             (since, due, *parameters, self.keep_versions),
         )
@@ -150,9 +166,19 @@ class Objects:
     def drop(self, object_id: bytes) -> None:
         self._db.execute("DELETE FROM object WHERE id = ?", (object_id,))
 
-    def bury(self, *ids: bytes) -> None:
-        """Remembers object or upload IDs as deleted, because searches can bring them back."""
-        self._db.executemany("INSERT OR REPLACE INTO dead VALUES (?, ?)", [(key, time.time()) for key in ids])
+    def bury(self, *ids: bytes, here: bool = False) -> None:
+        """Remembers object or upload IDs as deleted, because searches can bring them back.
+
+        That hides them. Only those deleted `here` are deleted again without further evidence.
+        """
+        keys = [*ids, *(_HERE + key for key in ids if here)]
+        self._db.executemany("INSERT OR REPLACE INTO dead VALUES (?, ?)", [(key, time.time()) for key in keys])
+
+    def unbury(self, *ids: bytes) -> None:
+        self._db.executemany("DELETE FROM dead WHERE id = ?", [(key,) for key in ids])
+
+    def deleted_here(self, key: bytes) -> bool:
+        return bool(self.deaths([_HERE + key]))
 
     def deaths(self, ids: Collection[bytes]) -> dict[bytes, float]:
         """When each of these was buried, if it was."""

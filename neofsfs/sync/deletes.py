@@ -10,11 +10,11 @@ import time
 
 import trio
 
-from neofsfs.client.errors import NeoFSError
+from neofsfs.client.errors import AlreadyRemoved, NeoFSError, NotFound
 from neofsfs.errors import UserError
 from neofsfs.mapping import winner
 from neofsfs.mapping.meta import REPLACES_PREFIX
-from neofsfs.mapping.rows import DELETE_MARKER, DIRECTORY, FOREIGN, Row
+from neofsfs.mapping.rows import DELETE_MARKER, DIRECTORY, FOREIGN, SIGNED, Row
 from neofsfs.state.cache import ReadCache
 from neofsfs.state.inodes import Inode
 from neofsfs.state.objects import Known, Role
@@ -22,17 +22,23 @@ from neofsfs.state.schema import PARKED
 from neofsfs.state.state import State
 from neofsfs.state.tree import NO_GENERATION
 from neofsfs.sync.bases import Bases
+from neofsfs.sync.claims import evidence_for
 from neofsfs.sync.durable import Durable
 from neofsfs.sync.edits import Edits, of_kind
 from neofsfs.sync.link import Link
 from neofsfs.sync.tasks import REFILL_EVERY, Flight, Tasks, backoff
 from neofsfs.sync.uploads import RETRY_REFUSED_AFTER, Uploads
+from neofsfs.transfer.evidence import Unproven
 from neofsfs.transfer.jobs import Delete
 
 log = logging.getLogger(__name__)
 
 _AT_ONCE = 128  # twice what the worker sends at once, so that it has more while these are recorded
 _RETRY_AFTER = 1.0
+
+
+def _upload_of(row: Row) -> list[bytes]:
+    return [meta.upload] if not row.flags & FOREIGN and (meta := row.meta) else []
 
 
 class Deletes:
@@ -205,8 +211,13 @@ class Deletes:
         objects, row = self._state.objects, known.row
         await self._durable.sync()
         notebook = self._state.journal.notebook(row.id)
+        job = Delete(row.id, evidence_for(objects, known), bool(row.flags & FOREIGN), row.size, notebook)
         try:
-            deleted = await self._link.run(Delete(row.id, bool(row.flags & FOREIGN), row.size, notebook))
+            deleted = await self._link.run(job)
+        except (Unproven, NotFound) as error:
+            with self._state.db:
+                self._give_up(row, error)
+            return
         except NeoFSError as error:
             if error.retryable:
                 self.trouble = error
@@ -230,10 +241,22 @@ class Deletes:
     def _bury(self, known: Known) -> None:
         objects, row = self._state.objects, known.row
         objects.drop(row.id)
-        objects.bury(row.id, *([meta.upload] if not row.flags & FOREIGN and (meta := row.meta) else []))
+        objects.bury(row.id, here=True)
+        objects.bury(*_upload_of(row), here=bool(row.flags & SIGNED))
         companions = [other.row for other in objects.at(row.path) if other.row.target == row.id]
         objects.displace(companions, known.since or 0, time.monotonic())
         self._cache.discard(row.id)
+
+    def _give_up(self, row: Row, error: NeoFSError) -> None:
+        """Forgets an object without deleting it. If it is alive, the next listing takes it up anew."""
+        objects = self._state.objects
+        objects.drop(row.id)
+        objects.wake_at(row.path, time.monotonic())
+        if isinstance(error, AlreadyRemoved):
+            objects.bury(row.id)
+        elif isinstance(error, Unproven):
+            log.warning("An object of %r is not deleted: %s", os.fsdecode(row.path), error)
+            objects.unbury(row.id, *_upload_of(row))
 
     def _refuse(self, known: Known, error: NeoFSError) -> None:
         row, tree = known.row, self._state.tree

@@ -8,6 +8,7 @@ import time
 from neofsfs.mapping import names
 from neofsfs.mapping.meta import REPLACES_PREFIX
 from neofsfs.mapping.rows import DIRECTORY, Row
+from neofsfs.state import moved_folders
 from neofsfs.state.inodes import Inode
 from neofsfs.state.objects import Known, Role
 from neofsfs.state.state import State
@@ -85,8 +86,10 @@ class Edits:
         """For a directory that is about to move: everything in it must be stored again."""
         now, due = self.window()
         self.deletes_due.ring_at(due)
-        self._state.objects.displace_within(self._state.tree.path(directory.ino), now, due)
-        self._state.objects.wake_within(self._state.tree.path(directory.ino), due)
+        path = self._state.tree.path(directory.ino)
+        moved_folders.remember(self._state, path, directory.ino)
+        self._state.objects.displace_within(path, now, due)
+        self._state.objects.wake_within(path, due)
         self._state.tree.mark_dirty_below(directory.ino, now, due)
 
     def displace(self, entry: Entry, here: list[Known], since: float, due: float) -> None:

@@ -59,7 +59,7 @@ class Engine:
         self.downloads = Downloads(cache, link, tasks)
         self.locks = Locks(state, link, tasks, settings.metadata_ttl)
         self.reconciler = reconciler = Reconciler(state, watcher, self.orphans.release)
-        intake = Intake(state, cache, link, self.edits, reconciler, bool(link.forbidden))
+        intake = Intake(state, link, self.edits, reconciler, self.bases.vanished)
         self.listings = Listings(state, link, intake, reconciler, watcher, tasks, settings.metadata_ttl)
         self.groups = Groups(state, link, self.listings, tasks)
         planner = Planner(state, self.edits, settings)

@@ -1,9 +1,10 @@
 """Takes one directory's listing into the database, without believing it more than it deserves.
 
 Searches lie. A known object that is missing from one is dropped only if a Head agrees, and an object that is known
-to be deleted is deleted again, not shown.
+to be deleted is deleted again, not shown. So is a companion of such an object.
 """
 
+import contextlib
 import time
 from collections import Counter
 from collections.abc import Iterator
@@ -13,14 +14,14 @@ import trio
 
 from neofsfs.client.errors import NeoFSError
 from neofsfs.mapping.rows import DELETE_MARKER, DIRECTORY, FOREIGN, Row
-from neofsfs.state.cache import ReadCache
 from neofsfs.state.inodes import ROOT, Inode
 from neofsfs.state.objects import Role
 from neofsfs.state.state import State
 from neofsfs.sync.edits import Edits, of_kind
 from neofsfs.sync.link import Link
 from neofsfs.sync.reconcile import Reconciler, Version
-from neofsfs.transfer.jobs import Confirm, Fate, Listing
+from neofsfs.sync.vanished import Vanished
+from neofsfs.transfer.jobs import Fate, Listing
 
 Item = TypeVar("Item")
 
@@ -42,15 +43,13 @@ def _repeated_names(rows: list[Row]) -> set[bytes]:
 
 
 class Intake:
-    def __init__(
-        self, state: State, cache: ReadCache, link: Link, edits: Edits, reconciler: Reconciler, read_only: bool
-    ) -> None:
+    def __init__(self, state: State, link: Link, edits: Edits, reconciler: Reconciler, vanished: Vanished) -> None:
         self._state = state
-        self._cache = cache
         self._link = link
         self._edits = edits
         self._reconciler = reconciler
-        self._read_only = read_only
+        self._vanished = vanished
+        self._looked_into: set[bytes] = set()  # companions whose target was found to be gone
 
     async def take(self, directory: Inode, path: bytes, listing: Listing, started: float) -> bool:
         """Tells whether nothing is left for the next listing to take up.
@@ -67,8 +66,9 @@ class Intake:
             listed = {row.id for row in rows}
             missing = [key for key, role in known.items() if key not in listed and role != Role.DISPLACED]
             changed |= await self._drop_if_gone(missing)
+            await self._collect_companions([row for row in rows if row.target and row.target not in listed])
 
-        if listing.risen and not self._read_only:
+        if listing.risen and not self._link.forbidden:
             with state.db:
                 self._delete_again([row for row in listing.risen if not state.objects.get(row.id)])
 
@@ -135,14 +135,33 @@ class Intake:
     def _is_at(self, directory: Inode, path: bytes) -> bool:
         return bool(directory.nlink) and self._state.tree.path(directory.ino) == path
 
+    async def _fates(self, ids: list[bytes]) -> dict[bytes, Fate]:
+        with contextlib.suppress(NeoFSError):
+            return await self._vanished.fates(ids, time.monotonic()) if ids else {}
+        return {}
+
+    async def _collect_companions(self, without_target: list[Row]) -> None:
+        """Has those deleted whose target has a tombstone. One that is merely absent may turn up again."""
+        objects = self._state.objects
+        targets = {
+            row: row.target
+            for row in without_target
+            if row.target and row.id not in self._looked_into and not objects.get(row.target)
+        }
+        if not targets or self._link.read_only:
+            return
+        fates = await self._fates(list(set(targets.values())))
+        self._looked_into |= {row.id for row, key in targets.items() if fates.get(key, Fate.PRESENT) != Fate.PRESENT}
+        with self._state.db:
+            for row, target in targets.items():
+                if fates.get(target) == Fate.REMOVED and not objects.deaths([row.id]):
+                    objects.bury(target)
+                    objects.drop(row.id)  # or one that this mount wrote would pass as removed by a system call
+                    self._displace([row])
+
     async def _drop_if_gone(self, missing: list[bytes]) -> set[bytes]:
         """Gives the names at which objects were dropped."""
-        if not missing:
-            return set()
-        try:
-            fates = await self._link.run(Confirm(missing))
-        except NeoFSError:
-            return set()
+        fates = await self._fates(missing)
         objects, names = self._state.objects, set()
         for batch in _batches([key for key, fate in fates.items() if fate != Fate.PRESENT]):
             with self._state.db:
@@ -194,15 +213,18 @@ class Intake:
 
     def _has_risen(self, died: float, started: float) -> bool:
         """Whether to delete again an object that a search found. One sent before the deletion proves nothing."""
-        return not self._read_only and time.time() - died > time.monotonic() - started
+        return not self._link.forbidden and time.time() - died > time.monotonic() - started
 
     def _delete_again(self, risen: list[Row]) -> None:
         if risen:
-            now = time.monotonic()
-            self._state.objects.add((row, Role.NEW, None) for row in risen)
             self._state.objects.bury(*(row.id for row in risen))
-            self._state.objects.displace(risen, now, now)
-            self._edits.deletes_due.ring_at(now)
+            self._displace(risen)
+
+    def _displace(self, rows: list[Row]) -> None:
+        now = time.monotonic()
+        self._state.objects.add((row, Role.NEW, None) for row in rows)
+        self._state.objects.displace(rows, now, now)
+        self._edits.deletes_due.ring_at(now)
 
     def _is_alive(self, witness: Row, started: float) -> bool:
         """Whether an object under a directory shows that the directory exists, given what was removed here."""

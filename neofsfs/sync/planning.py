@@ -12,7 +12,7 @@ import time
 from neofsfs.client.model import NetworkInfo
 from neofsfs.mapping import attributes, winner
 from neofsfs.mapping.meta import REPLACES_MAX, REPLACES_PREFIX, Meta, parse_xattrs
-from neofsfs.mapping.rows import DIRECTORY, LEADING_SLASH, Row, row_of
+from neofsfs.mapping.rows import DIRECTORY, LEADING_SLASH, SIGNED, Row, row_of
 from neofsfs.settings import MountSettings
 from neofsfs.state.inodes import Inode
 from neofsfs.state.journal import Put
@@ -154,7 +154,7 @@ class Planner:
         row = row_of(object_id, put.size, put.header)
         assert row, "the mount writes only headers that it can read"
         self._state.journal.remove(put)
-        objects.add([(row, Role.HIDDEN if put.ino is None else Role.SHOWN, put.ino)])
+        objects.add([(row._replace(flags=row.flags | SIGNED), Role.HIDDEN if put.ino is None else Role.SHOWN, put.ino)])
         if put.ino is None:
             return row
         inode = self._state.inodes[put.ino]

@@ -14,7 +14,9 @@ from typing import NamedTuple, Protocol
 
 from neofsfs.mapping import names, winner
 from neofsfs.mapping.meta import REPLACES_PREFIX, Meta, clamp_time
-from neofsfs.mapping.rows import DIRECTORY, Row
+from neofsfs.mapping.rows import DIRECTORY, SIGNED, Row
+from neofsfs.state import moved_folders
+from neofsfs.state.backlog import Backlog
 from neofsfs.state.inodes import Defaults, Inode
 from neofsfs.state.objects import Known, Role
 from neofsfs.state.state import State
@@ -142,6 +144,8 @@ class Reconciler:
             self._show(directory, name, entry, self._version(chosen, here, leaving), roles, Role.SHOWN)
         elif entry and entry.is_dir:
             tree.update(entry._replace(object=None))
+            if entry.object:
+                self._note_lost_marker(entry, witness)
         else:
             if entry:
                 self.remove(entry)
@@ -157,6 +161,14 @@ class Reconciler:
                 directory, copy_name, current.get(copy_name), self._version(row, here, leaving), roles, Role.COPY
             )
         self._assign(here, roles)
+
+    def _note_lost_marker(self, entry: Entry, witness: Row | None) -> None:
+        """For a folder that another writer has moved or removed. What was written in it here may stay behind."""
+        state, path = self._state, self._state.tree.path_of(entry)
+        is_unsent = Backlog.of_subtree(state, entry.ino).summary().files
+        if is_unsent or (witness and state.objects.any_within(path, SIGNED)):
+            moved_folders.remember(state, path, entry.ino)
+            log.warning("Conflict: another writer moved or removed %r, which still holds files", os.fsdecode(path))
 
     def reconcile_root(self, root: Entry) -> None:
         if self._is_busy(root):
@@ -239,6 +251,8 @@ class Reconciler:
         return inode
 
     def _imply_directory(self, directory: Inode, name: bytes, witness: Row) -> None:
+        if (path := names.join(self._state.tree.path(directory.ino), name)) in moved_folders.remembered(self._state):
+            log.warning("Conflict: %r was renamed, and another writer's files stay behind in it", os.fsdecode(path))
         inodes, when = self._state.inodes, clamp_time(witness.seconds * 10**9)
         uid, gid, _ = inodes.defaults
         inode = Inode(inodes.new_number(), inodes.defaults.mode(is_dir=True), uid, gid, when, when, when, plain=True)

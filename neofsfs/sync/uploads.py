@@ -20,6 +20,7 @@ from neofsfs.state.inodes import Inode
 from neofsfs.state.journal import Put
 from neofsfs.state.schema import AWAITED, PARKED
 from neofsfs.state.state import State
+from neofsfs.sync import claims
 from neofsfs.sync.bases import Bases
 from neofsfs.sync.durable import Durable
 from neofsfs.sync.edits import Edits, max_age
@@ -204,7 +205,7 @@ class Uploads:
         finally:
             self._pausing -= 1
 
-    async def _prepare(self, upload: Upload) -> Put | None:
+    async def _prepare(self, upload: Upload, reviewed: tuple[bytes, ...] = ()) -> Put | None:
         inode, tree = upload.inode, self._state.tree
         assert inode
         if copying := self._bases.copying(inode):
@@ -223,6 +224,9 @@ class Uploads:
             if path in self.by_path or (stored and stored.visible and stored.row.path in self.by_path):
                 is_held_up = True
                 continue
+            if path not in reviewed and claims.needs_review(self._state.objects, path):
+                await claims.review(self._state, self._link, path)
+                return await self._prepare(upload, (*reviewed, path))  # the names may have changed meanwhile
             with self._state.db:
                 tree.schedule(entry, PARKED)
                 put = self._planner.plan(entry._replace(due=PARKED), inode, path, network)
@@ -289,7 +293,7 @@ class Uploads:
 
         def forget() -> None:
             journal.remove(put)
-            self._state.objects.bury(put.id)  # should it turn up after all, it is deleted and not shown
+            self._state.objects.bury(put.id, here=True)  # should it turn up after all, it is deleted and not shown
 
         await self._commit(upload, forget)
         self._state.spool.trash.append(journal.notebook(put.id))

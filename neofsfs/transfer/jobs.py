@@ -12,6 +12,7 @@ from neofsfs.client.errors import AccessDenied, NeoFSError
 from neofsfs.client.model import BadCopy, ContainerInfo, NetworkInfo, ObjectHeader
 from neofsfs.mapping.attributes import Header
 from neofsfs.mapping.rows import Row
+from neofsfs.transfer.evidence import Evidence
 
 Result = TypeVar("Result")
 
@@ -150,7 +151,7 @@ class FindNews(Job[News | None]):
 class Fate(enum.Enum):
     PRESENT = enum.auto()  # or it cannot be told
     ABSENT = enum.auto()
-    REMOVED = enum.auto()  # it has a tombstone
+    REMOVED = enum.auto()  # a node says that it has a tombstone: enough to hide it, but not to delete anything
 
 
 @dataclass
@@ -242,9 +243,11 @@ class Delete(Job[bool]):
     """Tombstones an object, and its S3 tag objects.
 
     Gives False and deletes nothing if a `foreign` object's full header shows that it is S3 history.
+    If the evidence does not hold it raises Unproven, or NotFound for an object that is gone.
     """
 
     id: bytes
+    why: Evidence
     foreign: bool
     size: int | None = None
     notebook: str | None = None

@@ -5,7 +5,7 @@ import itertools
 import logging
 import threading
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Set
+from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from operator import itemgetter
 
@@ -37,7 +37,7 @@ class _Tree:
     """Sorts rows into their directories, at and below `top`."""
 
     def __init__(
-        self, job: ListDirectory, at: float | None, unshowable: Callable[[Hit], None], dead: Set[bytes]
+        self, job: ListDirectory, at: float | None, unshowable: Callable[[Hit], None], is_dead: Callable[[bytes], bool]
     ) -> None:
         self.risen: list[Row] = []
         self.listings: dict[bytes, Listing] = defaultdict(Listing, {job.path: Listing()})
@@ -47,7 +47,7 @@ class _Tree:
         self._history = job.history
         self._at = float("inf") if at is None else at
         self._unshowable = unshowable
-        self._dead = dead
+        self._is_dead = is_dead
 
     def add_files(self, batch: Iterable[Keyed], *, name_only: bool = False) -> None:
         for key, keyed in itertools.groupby(batch, itemgetter(0)):
@@ -57,7 +57,7 @@ class _Tree:
                 row = rows.file_row(*hit, name_only=name_only)
                 if row is None:
                     self._unshowable(hit)
-                elif row.id in self._dead:
+                elif self._is_dead(row.id):
                     self.risen.append(row)
                 elif row.seconds > self._at:
                     continue
@@ -71,7 +71,7 @@ class _Tree:
     def add_companions(self, batch: Iterable[Keyed]) -> None:
         for _, hit in batch:
             row = rows.companion_row(*hit)
-            if row and row.id in self._dead:
+            if row and self._is_dead(row.id):
                 self.risen.append(row)
             elif row and row.seconds <= self._at and row.directory in self.listings:
                 listing = self.listings[row.directory]
@@ -155,10 +155,11 @@ class Lister:
         files = scan(rows.FILE_SLOTS, [prefix, "/" + prefix], job.subtree_rows, expected)
         companions = scan(rows.COMPANION_SLOTS, [prefix], job.subtree_rows)
         bare = None if job.path or start else self._pool.submit(self._bare_names.find, pages, thorough=job.thorough)
-        dead = self._pool.submit(self.missed.current, thorough=job.thorough)
+        missed = self._pool.submit(self.missed.update, thorough=job.thorough)
         pages.prepare()
+        missed.result()
 
-        tree = _Tree(job, self._at, self._log_unshowable, dead.result())
+        tree = _Tree(job, self._at, self._log_unshowable, self.missed.includes)
         for batch in files.batches(tree.may_skip):
             tree.add_files(batch)
         if 0 < len(files.large) <= _LARGE_CHILDREN_KEPT:

@@ -1,6 +1,5 @@
 """Carries out each kind of job with the client. Everything here blocks, and any thread may call it."""
 
-import contextlib
 import threading
 from collections.abc import Callable
 from pathlib import Path
@@ -8,13 +7,12 @@ from typing import Any
 
 from neofsfs.client.client import Client
 from neofsfs.client.container import Container
-from neofsfs.client.errors import NotFound
 from neofsfs.client.model import BytesSource, Source, Statistics
 from neofsfs.client.workers import Budget, cancelled_by
-from neofsfs.mapping import attributes
 from neofsfs.settings import ClientSettings
 from neofsfs.transfer import jobs, lookups
 from neofsfs.transfer.content import BaseBlocks, ContentSource
+from neofsfs.transfer.deleting import Deleter
 from neofsfs.transfer.listing import Lister
 from neofsfs.transfer.local_files import fetch, fetch_many, flatten
 
@@ -45,7 +43,7 @@ class _OpenContainer:
         self._id = container_id
         self._container: Container = client.container(container_id)
         self._blocks = BaseBlocks(self._container)
-        self._tags = lookups.Tags(self._container)
+        self._deleter = Deleter(self._container)
         self._fetching = Budget(_FETCH_BYTES_AT_ONCE)
         self._lister = Lister(self._container, client.network_info, at)
 
@@ -69,9 +67,9 @@ class _OpenContainer:
             case jobs.Head():
                 return container.head(job.id)
             case jobs.Delete():
-                return self._delete(job)
+                return self._deleter.delete(job)
             case jobs.Confirm():
-                removed = dict.fromkeys(self._lister.missed.known.intersection(job.ids), jobs.Fate.REMOVED)
+                removed = dict.fromkeys(filter(self._lister.missed.includes, job.ids), jobs.Fate.REMOVED)
                 return removed | lookups.confirm(container, [key for key in job.ids if key not in removed], cancelled)
             case jobs.Redeliver():
                 return container.redeliver_deletions(job.since)
@@ -118,14 +116,3 @@ class _OpenContainer:
             return put(BytesSource(job.content))
         with ContentSource(job.content, self._blocks, cancelled) as source:
             return put(source)
-
-    def _delete(self, job: jobs.Delete) -> bool:
-        if job.foreign:
-            with contextlib.suppress(NotFound):
-                if attributes.is_history(self._container.head(job.id).attributes):
-                    return False
-        self._container.delete(job.id, size=job.size, notebook=Path(job.notebook) if job.notebook else None)
-        # Tags go last: if the delete is refused, the object keeps them.
-        for tag in self._tags.of(job.id, likely=job.foreign):
-            self._container.delete(tag)
-        return True

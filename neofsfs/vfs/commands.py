@@ -13,6 +13,7 @@ from neofsfs.client.ids import encode_id
 from neofsfs.client.model import BadCopy
 from neofsfs.errors import UserError
 from neofsfs.mapping import names
+from neofsfs.state import moved_folders
 from neofsfs.state.backlog import Backlog
 from neofsfs.state.inodes import ROOT, Inode
 from neofsfs.state.objects import Known
@@ -69,6 +70,8 @@ class Commands:
         engine, settings = self._engine, self._engine.settings
         traffic = engine.link.workers.statistics()
         copies = (known.row for known in self._state.objects.copies())
+        conflicts = [(row.path, names.join(row.directory, names.conflict_name(row.name, row.id))) for row in copies]
+        conflicts += moved_folders.conflicts(self._state)
         return {
             "pid": os.getpid(),
             "container": encode_id(settings.container),
@@ -83,13 +86,7 @@ class Commands:
             "uploaded_bytes": traffic.uploaded_bytes,
             "downloaded_bytes": traffic.downloaded_bytes,
             "requests": traffic.requests,
-            "conflicts": [
-                {
-                    "path": self._shown(row.path),
-                    "copy": self._shown(names.join(row.directory, names.conflict_name(row.name, row.id))),
-                }
-                for row in copies
-            ],
+            "conflicts": [{"path": self._shown(path), "copy": self._shown(copy)} for path, copy in conflicts],
             "nodes": [node._asdict() for node in traffic.nodes],
             "bad_copies": [{**copy._asdict(), "object": encode_id(copy.object)} for copy in traffic.bad_copies],
         }

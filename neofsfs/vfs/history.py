@@ -16,9 +16,11 @@ from neofsfs.mapping.meta import REPLACES_PREFIX
 from neofsfs.mapping.rows import DELETE_MARKER, DIRECTORY, NAME_ONLY, Row
 from neofsfs.state.inodes import ROOT
 from neofsfs.state.objects import Role
+from neofsfs.sync.claims import signed_row
 from neofsfs.sync.engine import Engine
 from neofsfs.sync.reconcile import Version
 from neofsfs.sync.tasks import for_each
+from neofsfs.transfer.evidence import Describes, Evidence, Replaced, Requested
 from neofsfs.transfer.jobs import Confirm, Delete, Fate, ListDirectory
 
 _LISTING_KEPT = 1.0
@@ -119,11 +121,14 @@ class History:
 
         async def prune_path(listed: list[Row]) -> None:
             rows, doomed = await self._plan(listed, cutoff)
+            files = _files(rows)
             for row in doomed:
                 if not dry_run:
                     try:
-                        for part in [row, *(other for other in rows if other.target == row.id)]:
-                            await self._delete(part)
+                        files.remove(row)
+                        await self._delete(row, Replaced(winner.hider(row, reversed(files))))
+                        for companion in (other for other in rows if other.target == row.id):
+                            await self._delete(companion, Describes(row.id, Requested()))
                     except Locked:
                         return
                 if not row.flags & DELETE_MARKER:
@@ -152,11 +157,14 @@ class History:
         """The rows at a path, and those to delete.
 
         Searches lie both ways: a dead row would make the current file look old, and a missing one would be uncovered.
+        Nor are rows signed, so the plan is made from the headers.
         """
         ids = {row.id for row in listed}
         known = (known.row for known in self._objects.at(listed[0].path))
         unlisted = [row for row in known if row.id not in ids and not row.flags & DIRECTORY]
         rows = listed + unlisted
+        if prunable(rows, cutoff, self._is_held):
+            rows = [signed for row in rows if (signed := await signed_row(self._engine.link, row))]
         while doomed := prunable(rows, cutoff, self._is_held):
             doubted = {row.id for row in [*unlisted, *_shown(rows), _files(rows)[-1]] if row}
             fates = await self._engine.link.call(Confirm(list(doubted)))
@@ -171,9 +179,9 @@ class History:
         known = self._objects.get(row.id)
         return self._engine.locks.holds(row.id) or (known is not None and known.role not in (Role.HIDDEN, Role.NEW))
 
-    async def _delete(self, row: Row) -> None:
-        await self._engine.link.call(Delete(row.id, foreign=False, size=row.size))
+    async def _delete(self, row: Row, why: Evidence) -> None:
+        await self._engine.link.call(Delete(row.id, why, foreign=False, size=row.size))
         with self._engine.state.db:
             self._objects.drop(row.id)
-            self._objects.bury(row.id)
+            self._objects.bury(row.id, here=True)
         self._engine.cache.discard(row.id)

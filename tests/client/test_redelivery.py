@@ -65,7 +65,8 @@ def test_children_whose_tombstones_were_refused_go_when_their_holder_returns(san
 def test_a_sweep_that_failed_is_repeated(sandbox, orphaned, connect, kind):
     container, children = orphaned
     restarted = connect(sandbox, container)
-    with sandbox.faults.refuse(INTERNAL, kind=kind, when=is_for(children) if kind == "delete" else None):
+    when = is_for(children) if kind == "delete" else lambda call: call.request.body.address.object_id.value in children
+    with sandbox.faults.refuse(INTERNAL, kind=kind, when=when):
         assert not restarted.container.redeliver_deletions(0)
     assert payload_holders(sandbox, container)
     eventually(lambda: restarted.container.redeliver_deletions(0))

@@ -11,6 +11,7 @@ import trio
 
 from neofsfs.client.errors import Incomplete
 from neofsfs.errors import UserError
+from neofsfs.transfer.evidence import Requested
 from neofsfs.transfer.jobs import Delete, Lock
 from tests.features.aids import fails_with
 from tests.support.machines import in_lab
@@ -127,7 +128,7 @@ async def test_no_step_of_pruning_changes_the_tree(lab):
 async def test_a_deleted_version_that_searches_bring_back_does_not_doom_the_current_one(lab):
     _, _, undone = seed(lab, (9, b"old"), (8, b"current"), (7, b"undone"))
     machine = await lab.machine()
-    await (await lab.machine()).engine.link.call(Delete(undone, foreign=False))
+    await (await lab.machine()).engine.link.call(Delete(undone, Requested(), foreign=False))
     lab.sandbox.faults.resurrect_rows()
     await prune(machine)
     await prune(await lab.machine())

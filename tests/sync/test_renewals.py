@@ -9,6 +9,7 @@ import trio
 from neofsfs.state.inodes import ROOT
 from neofsfs.sync import renewals
 from neofsfs.transfer import jobs
+from neofsfs.transfer.evidence import Requested
 from tests.support.machines import in_lab
 
 TTL = 1.5
@@ -91,7 +92,7 @@ async def test_a_directory_that_was_never_opened_goes_with_its_last_file(lab):
 
     for _ in range(3):
         assert "top/d03/closed" in await look()
-    await writer.engine.link.run(jobs.Delete(only, foreign=True))
+    await writer.engine.link.run(jobs.Delete(only, Requested(), foreign=True))
     assert "top/d03/closed" not in await look()
 
 

@@ -1,5 +1,7 @@
 """Local changes to a file whose stored object has gone meanwhile."""
 
+import os
+
 import pytest
 
 from tests.support.machines import in_lab
@@ -84,3 +86,27 @@ async def test_extended_attributes_outlive_a_concurrent_change(lab, change):
     assert b"mine" in (await cold.files()).values()
     for inode in cold.inodes().values():
         assert await cold.fs.metadata.get_xattr(inode, b"user.label") == b"kept"
+
+
+@pytest.mark.parametrize("change", ["rename", "chmod"])
+@in_lab
+async def test_an_old_listing_says_nothing_of_a_newer_object(lab, change):
+    other = await lab.machine()
+    await other.write("a", b"first", fsync=True)
+    mine = await lab.machine()
+    with lab.sandbox.faults.refuse(2049, kind=("get", "head")):
+        await mine.rename("a", "b")
+        await mine.sync()
+    await mine.sync()
+    async with other.opened("c", os.O_WRONLY | os.O_CREAT) as handle:
+        await other.fs.files.write(handle, 0, b"newer")
+        await other.fs.metadata.set_xattr(await other.find("c"), b"user.label", b"kept")
+    await other.sync()
+    await mine.refresh()
+    with lab.sandbox.faults.refuse(2049, kind=("get", "head")):
+        await (mine.rename("c", "d") if change == "rename" else mine.change("c", mode=0o600))
+        await mine.sync()
+    assert not await mine.sync()
+    cold, name = await lab.machine(), "d" if change == "rename" else "c"
+    assert await cold.files() == {"b": b"first", name: b"newer"}
+    assert await cold.fs.metadata.get_xattr(await cold.find(name), b"user.label") == b"kept"

@@ -20,6 +20,7 @@ from neofsfs.errors import UserError
 from neofsfs.mapping import attributes
 from neofsfs.mapping.meta import Meta
 from neofsfs.transfer import jobs
+from neofsfs.transfer.evidence import Requested
 
 DATA = random.Random(0).randbytes(3_000_000)
 
@@ -74,7 +75,7 @@ def test_the_life_of_a_file(bucket):
         await workers.run(jobs.Lock(second, 50))
         await workers.run(jobs.Lock(second, 40))
         assert await workers.run(jobs.ListLocks()) == {second: 50}
-        assert await workers.run(jobs.Delete(third, foreign=False))
+        assert await workers.run(jobs.Delete(third, Requested(), foreign=False))
         await failing(AlreadyRemoved, workers.run(jobs.Fetch(third, len(DATA), 0, 9, out := bucket.file(), False)))
         assert not os.path.exists(out)
         assert await workers.run(jobs.Confirm([third])) == {third: jobs.Fate.REMOVED}
@@ -93,8 +94,8 @@ def test_objects_of_the_s3_gateway(bucket, caplog):
     async def scenario(workers):
         await failing(jobs.Encrypted, workers.run(jobs.Fetch(encrypted, 4, 0, 4, out := bucket.file(), True)))
         assert not os.path.exists(out)
-        assert await workers.run(jobs.Delete(tagged, foreign=True))
-        assert not await workers.run(jobs.Delete(history, foreign=True))
+        assert await workers.run(jobs.Delete(tagged, Requested(), foreign=True))
+        assert not await workers.run(jobs.Delete(history, Requested(), foreign=True))
         await workers.run(jobs.ListDirectory(b""))
 
     bucket.with_workers(scenario)

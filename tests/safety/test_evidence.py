@@ -1,0 +1,224 @@
+"""A search row may hide an object for a while. It never destroys one."""
+
+import os
+
+import pytest
+import trio
+
+from neofsfs.client.headers import NONCE
+from neofsfs.client.model import BytesSource
+from neofsfs.mapping.meta import format_meta, parse_meta
+from neofsfs.sync import redelivery
+from tests.support.clients import Session
+from tests.support.machines import in_lab, until
+from tests.support.mounts import Mount
+
+pytestmark = pytest.mark.sandbox(nodes=2)
+
+
+def id_of(lab, data):
+    live = lab.sandbox.live_objects(lab.container)
+    return next(one.id for one in live if lab.sandbox.payload(lab.container, one.id) == data)
+
+
+def contents(lab):
+    return sorted(data for _, data in lab.stored())
+
+
+async def with_files(lab, **files):
+    machine = await lab.machine()
+    for name, data in files.items():
+        await machine.write(name, data)
+    await machine.sync()
+    return machine
+
+
+async def settled(machine):
+    for _ in range(2):
+        await machine.refresh()
+        assert not await machine.sync()
+    return await machine.files()
+
+
+@in_lab
+async def test_a_false_missed_tombstone_in_a_listing(lab, caplog):
+    await with_files(lab, a=b"precious")
+    lab.sandbox.faults.claim_deleted(id_of(lab, b"precious"), missed=True)
+    assert await settled(await lab.machine()) == {"a": b"precious"}
+    assert contents(lab) == [b"precious"]
+    assert "no tombstone" in caplog.text
+
+
+@in_lab
+async def test_a_false_missed_tombstone_is_not_redelivered(lab, monkeypatch):
+    monkeypatch.setattr(redelivery, "_SHORTEST_PAUSE", 0.05)
+    machine = await with_files(lab, a=b"precious")
+    await machine.kill()
+    fault = lab.sandbox.faults.claim_deleted(id_of(lab, b"precious"), missed=True)
+    await machine.start()
+    await until(lambda: fault.hits)
+    await trio.sleep(0.5)
+    assert contents(lab) == [b"precious"]
+
+
+@in_lab
+async def test_false_tombstones_of_files_that_a_listing_leaves_out(lab, caplog):
+    files = {f"f{number}": b"%d" % number for number in range(20)}
+    machine, faults = await with_files(lab, **files), lab.sandbox.faults
+    ids = [one.id for one in lab.sandbox.live_objects(lab.container) if "FilePath" in one.attributes]
+    faults.hide_rows(ids)
+    for object_id in ids:
+        faults.claim_deleted(object_id)
+    await machine.refresh()
+    faults.clear()
+    assert await settled(machine) == dict(lab.stored()) == files
+    assert "is not deleted" in caplog.text
+
+
+@in_lab
+async def test_a_death_that_the_first_release_recorded_is_no_evidence(lab):
+    await with_files(lab, a=b"precious")
+    (victim,) = lab.sandbox.live_objects(lab.container)
+    with lab.sandbox.faults.hide_rows([victim.id]):
+        machine = await lab.machine()
+    with machine.state.db:
+        machine.state.db.execute("INSERT INTO dead VALUES (?, 1e9)", (victim.id,))
+    assert await settled(machine) == {"a": b"precious"}
+
+
+@pytest.mark.parametrize("act", ["write", "remove", "rename", "prune"])
+@in_lab
+async def test_a_false_claim_to_replace_a_concurrent_version(lab, act):
+    one, other = await lab.machine(), await lab.machine()
+    await one.write("a", b"shown", fsync=True)
+    await other.write("a", b"precious", fsync=True)
+    with lab.sandbox.faults.claim_replaced(id_of(lab, b"precious"), by=id_of(lab, b"shown")):
+        third = await lab.machine()
+        assert await third.files() == {"a": b"shown"}
+        if act == "prune":
+            await third.fs.commands.prune(b"", -60, False)
+        else:
+            await getattr(third, act)(*{"write": ("a", b"new"), "remove": ("a",), "rename": ("a", "b")}[act])
+        assert not await third.sync()
+    assert b"precious" in contents(lab)
+    assert b"precious" in (await lab.cold_files()).values()
+
+
+@in_lab
+async def test_a_false_claim_is_not_passed_on_to_the_next_version(lab):
+    one, other, faults = await lab.machine(), await lab.machine(), lab.sandbox.faults
+    await one.write("a", b"shown", fsync=True)
+    await other.write("a", b"precious", fsync=True)
+    victim = id_of(lab, b"precious")
+    with faults.claim_replaced(victim, by=id_of(lab, b"shown")), faults.hide_rows([victim]):
+        await with_files(lab, a=b"new")
+    assert sorted((await lab.cold_files()).values()) == [b"new", b"precious"]
+
+
+@pytest.mark.parametrize("role", ["tags", "companion", "older version"])
+@in_lab
+async def test_a_file_that_is_listed_as_part_of_a_removed_one(lab, role):
+    victim, removed = lab.sandbox.seed(
+        lab.container, [({"FilePath": "d/kept"}, b"precious"), ({"FilePath": "a", "Timestamp": "5"}, b"removed")]
+    )
+    faults = lab.sandbox.faults
+    if role == "tags":
+        faults.claim_tag(victim, of=removed)
+    elif role == "older version":
+        faults.alter_row(victim, {"FilePath": "a", "Timestamp": "1"})
+    else:
+        writer = await lab.machine()
+        await writer.change("a", mode=0o600)
+        await writer.sync()
+        (companion,) = (one for one in lab.sandbox.live_objects(lab.container) if "Posix-Path" in one.attributes)
+        faults.alter_row(victim, {**companion.attributes, "FilePath": None})
+    machine = await lab.machine()
+    await machine.remove("a")
+    assert not await machine.sync()
+    assert contents(lab) == [b"precious"]
+
+
+@in_lab
+async def test_a_false_upload_id_on_a_removed_file(lab):
+    await with_files(lab, a=b"removed", b=b"precious")
+    metas = {one.id: one.attributes["Posix-Meta"] for one in lab.sandbox.live_objects(lab.container)}
+    removed, victim, faults = id_of(lab, b"removed"), id_of(lab, b"precious"), lab.sandbox.faults
+    own, false = (parse_meta(metas[key]) for key in (removed, victim))
+    with faults.alter_row(removed, {"Posix-Meta": format_meta(own._replace(upload=false.upload))}):
+        with faults.hide_rows([victim]):
+            machine = await lab.machine()
+        await machine.remove("a")
+        await machine.sync()
+    assert await settled(machine) == {"b": b"precious"}
+
+
+@pytest.mark.parametrize("field", [NONCE, "$Object:split.first"])
+def test_a_file_that_is_listed_as_left_by_an_upload(sandbox, field):
+    container, nonce = sandbox.create_container(), os.urandom(16).hex()
+    session, header = Session(sandbox, container), [("FilePath", "abandoned"), (NONCE, nonce)]
+    (victim,) = sandbox.seed(container, [({"FilePath": "kept"}, b"precious")])
+    root = session.container.put(header, BytesSource(bytes(sandbox.max_object_size + 1)), epoch=sandbox.epoch)
+    first = session.container.describe(root)["children"][0]["id"]
+    sandbox.faults.add_row(victim, {field: nonce if field == NONCE else first})
+    session.container.abandon(header, epoch=sandbox.epoch, notebook=None)
+    session.client.close()
+    assert [one.id for one in sandbox.live_objects(container)] == [victim]
+
+
+def test_a_file_that_is_listed_as_a_child_of_a_deleted_one(sandbox):
+    container = sandbox.create_container()
+    session = Session(sandbox, container)
+    (victim,) = sandbox.seed(container, [({"FilePath": "kept"}, b"precious")])
+    root = session.put(bytes(sandbox.max_object_size + 1))
+    first = session.container.describe(root)["children"][0]["id"]
+    sandbox.faults.add_row(victim, {"$Object:split.first": first})
+    session.container.delete(root)
+    session.client.close()
+    assert [one.id for one in sandbox.live_objects(container)] == [victim]
+
+
+@in_lab
+async def test_removing_files_reads_no_header(lab):
+    await with_files(lab, a=b"1", b=b"2")
+    machine = await lab.machine()
+    heads = lab.sandbox.requests["head"]
+    await machine.remove("a")
+    await machine.remove("b")
+    await machine.sync()
+    assert (lab.stored(), lab.sandbox.requests["head"]) == ([], heads)
+
+
+@in_lab
+async def test_a_companion_stays_while_its_file_is_only_said_to_be_gone(lab):
+    writer = await with_files(lab, a=b"precious")
+    await writer.change("a", mode=0o600)
+    await writer.sync()
+    target, faults = id_of(lab, b"precious"), lab.sandbox.faults
+
+    def asks_for_target(call):
+        return call.request.body.address.object_id.value == target
+
+    with faults.hide_rows([target]), faults.refuse(2052, kind="head", when=asks_for_target):
+        await settled(writer)
+    assert (await (await lab.machine()).find("a")).mode & 0o777 == 0o600
+
+
+@pytest.mark.parametrize("collector", ["remover", "changer", "newcomer"])
+def test_a_companion_goes_after_its_file(network, tmp_path, collector):
+    container = network.create_container()
+    place, options = (network.endpoints, network.key_file, container), ("--metadata-ttl", "inf")
+    with Mount(*place, tmp_path / "a", *options) as changer, Mount(*place, tmp_path / "b", *options) as remover:
+        (changer.path / "f").write_bytes(b"x")
+        changer.sync()
+        remover.run("refresh", remover.path)
+        (changer.path / "f").chmod(0o600)
+        changer.sync()
+        (remover.path / "f").unlink()
+        remover.sync()
+        assert network.find(container, "--filters", "Posix-Path EQ f")
+        mount = remover if collector == "remover" else changer
+        if collector == "newcomer":
+            mount.remount()
+        mount.run("refresh", mount.path)
+        mount.sync()
+        assert not network.find(container, "--filters", "Posix-Path EQ f")
