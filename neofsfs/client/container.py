@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -114,10 +115,15 @@ class Container:
         if offset < 0 or length < 0:
             raise BadRequest(f"cannot read {length} bytes at offset {offset}")
         wanted = range(offset, min(size, offset + length))
-        try:
+        with self._asking_root_why(object_id):
             yield from self._parts.reader.runs(object_id, size, wanted, strict=strict) if wanted else ()
+
+    @contextmanager
+    def _asking_root_why(self, object_id: bytes) -> Iterator[None]:
+        """Nodes may call the children of a deleted object just "not found". The root's Head raises AlreadyRemoved."""
+        try:
+            yield
         except NotFound as error:
-            # Nodes may call the children of a deleted object just "not found". Asked for the root, they say why.
             if not isinstance(error, AlreadyRemoved):
                 self.head(object_id, fresh=True)
             raise
@@ -133,7 +139,8 @@ class Container:
 
     def try_streaming(self, object_id: bytes, size: int, wanted: range, write: Write) -> bool:
         """A cheaper way to get whole blocks of a large object. Where it gives False, use `runs`."""
-        return self._parts.reader.try_streaming(object_id, size, wanted, write)
+        with self._asking_root_why(object_id):
+            return self._parts.reader.try_streaming(object_id, size, wanted, write)
 
     def put(
         self,
