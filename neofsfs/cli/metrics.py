@@ -34,6 +34,7 @@ def render(status: Reply) -> str:
     metric("info", "The mounted container.", {status["container"]: 1}, "container")
     metric("online", "Whether the network answers.", status["online"])
     metric("read_only", "Whether changes are refused.", status["read_only"] is not None)
+    metric("unpaid", "Whether the container is unpaid, so that nodes will erase it.", status.get("unpaid", False))
     metric("pending_files", "Files not in NeoFS yet.", status["pending_files"])
     metric("pending_bytes", "Bytes not in NeoFS yet.", status["pending_bytes"])
     metric("pending_deletes", "Deletions not in NeoFS yet.", status["pending_deletes"])

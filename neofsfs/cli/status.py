@@ -18,6 +18,7 @@ from neofsfs.errors import UserError
 PATIENCE = 30.0
 WATCH_INTERVAL = 1.0
 ITEMS_SHOWN = 10
+UNPAID = "unpaid: nodes will erase the container's objects unless its owner deposits GAS; the log names the epoch"
 
 
 @click.command()
@@ -93,6 +94,7 @@ def status_rows(now: Reply, before: Reply | None = None, seconds: float = 0) -> 
         ("Container", now["container"]),
         ("State", f"{now['state_dir']} (process {now['pid']})"),
         ("Network", "online" if now["online"] else "offline"),
+        *labelled("Billing", [UNPAID] if now.get("unpaid") else []),
         *labelled("Read-only", filter(None, [now["read_only"]])),
         ("Unsent", describe_queue(now) or "nothing"),
         *labelled("Waiting", filter(None, [now["waiting"]])),

@@ -28,7 +28,7 @@ def sync(path: str, timeout: float | None) -> None:
     """
     result = request_with_bar(*mount_table.locate(path), "Uploading", "sync", timeout=timeout)
     if left := _report_leftovers(result):
-        raise UserError(f"{left}\nNothing is lost: the mount keeps it all, and `neofs-mount sync` tries again.")
+        raise UserError(f"{left}\nThe mount keeps all that is unsent, and `neofs-mount sync` tries again.")
 
 
 @click.command()

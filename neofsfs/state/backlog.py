@@ -98,11 +98,11 @@ class Backlog:
         deletes = self._state.db.value(f"SELECT count(*) FROM object WHERE since <= ? AND {where}", before, *scope)
         return Summary(files, int(total), deletes)
 
-    def failures(self) -> dict[bytes, str]:
-        """The cause of each refusal, by path in the container."""
-        tree, limit = self._state.tree, f"AND error IS NOT NULL LIMIT {_FAILURES_SHOWN}"
+    def failures(self, otherwise: str | None = None) -> dict[bytes, str]:
+        """The cause of each refusal, by path in the container. `otherwise` is the cause for all other work."""
+        tree, limit = self._state.tree, f"{'' if otherwise else 'AND error IS NOT NULL'} LIMIT {_FAILURES_SHOWN}"
         where, scope = self._where("object")
         failures = {known.row.path: known.error for known in self._state.objects.select(f"{where} {limit}", *scope)}
         where, scope = self._where("dirent")
         failures |= {tree.path_of(entry): entry.error for entry in tree.select(f"{where} {limit}", *scope)}
-        return {path: error for path, error in sorted(failures.items()) if error}
+        return {path: cause for path, error in sorted(failures.items()) if (cause := error or otherwise)}

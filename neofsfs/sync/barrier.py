@@ -12,7 +12,7 @@ from neofsfs.state.inodes import Inode
 from neofsfs.state.state import State
 from neofsfs.sync.deletes import Deletes
 from neofsfs.sync.edits import Edits
-from neofsfs.sync.link import Link, ReadOnly
+from neofsfs.sync.link import Link
 from neofsfs.sync.uploads import Upload, Uploads
 
 _LOOK_EVERY = 0.25
@@ -28,8 +28,8 @@ class Barrier:
 
     def obstacle(self) -> Exception | None:
         """Why work is being retried, if it is."""
-        if self._link.read_only:
-            return ReadOnly(self._link.read_only)
+        if refusal := self._link.refusal:
+            return refusal
         if self._link.outage:
             return Unreachable(self._link.outage)
         return next((upload.trouble for upload in self._uploads.active if upload.trouble), self._deletes.trouble)
@@ -76,7 +76,6 @@ class Barrier:
         is_awaited: Callable[[Upload], bool],
         stall: Callable[[], tuple[Exception | None, float]],
     ) -> None:
-        await self._link.recheck_rights()
         with self._state.db:
             backlog.retry()
         while True:
@@ -85,8 +84,9 @@ class Barrier:
                 backlog.hurry(before)
             if not backlog.has_work(before) and not any(map(is_awaited, self._uploads.active)):
                 return
-            if self._link.read_only:
-                raise ReadOnly(self._link.read_only)
+            await self._link.recheck(before)
+            if refusal := self._link.refusal:
+                raise refusal
             self._link.workers.hurry_writes()
             self._edits.uploads_due.ring_at(0)
             self._edits.deletes_due.ring_at(0)

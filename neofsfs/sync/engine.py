@@ -105,6 +105,7 @@ async def open_engine(
             tasks.keep_running(loop)
         if not forbidden:
             tasks.keep_running(lambda: redeliver_forever(state, link, engine.uploads.finished))
+            tasks.keep_running(lambda: link.recheck_forever(lambda: any(Backlog.of_subtree(state, ROOT).summary())))
             for ino in state.spool.layered_inodes("floor > 0"):
                 engine.bases.localize(state.inodes[ino])
         if link.read_only and any(backlog := Backlog.of_subtree(state, ROOT).summary()):
@@ -123,9 +124,10 @@ async def _connect(link: Link, is_known: bool) -> None:
         try:
             await link.connect().outcome()
         except ContainerNotFound as error:
-            raise UserError(
-                f"{error}\nCheck that the container's ID, the endpoints and the state directory belong to one network."
-            ) from error
+            advice = (
+                link.outage if is_known else "it has been deleted, or the ID or the endpoints are of another network"
+            )
+            raise UserError(f"{error}\nEither {advice}.") from error
         except NeoFSError as error:
             if not (is_known and error.retryable):
                 raise UserError(

@@ -196,7 +196,8 @@ class Uploads:
 
     async def _pause(self, upload: Upload, error: Exception, seconds: float) -> None:
         if str(error) != str(upload.trouble) and self._link.online:
-            log.info("An upload failed and will be retried: %s", error)
+            name = "a file" if upload.path is None else repr(os.fsdecode(upload.path))
+            log.info("Storing %s failed and will be retried: %s", name, error)
         upload.trouble = error
         self._pausing += 1
         self._edits.uploads_due.ring_at(0)

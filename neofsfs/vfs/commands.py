@@ -58,16 +58,18 @@ class Commands:
 
     def pending(self, backlog: Backlog, before: float = math.inf) -> Json:
         summary, obstacle = backlog.summary(before), self._engine.barrier.obstacle()
+        failures = backlog.failures(self._engine.link.lasting_cause)
         return {
             "pending_files": summary.files,
             "pending_bytes": summary.bytes,
             "pending_deletes": summary.deletes,
-            "failed": [{"path": self._shown(path), "error": error} for path, error in backlog.failures().items()],
+            "failed": [{"path": self._shown(path), "error": error} for path, error in failures.items()],
             "waiting": str(obstacle) if obstacle and any(summary) else None,
         }
 
     def status(self) -> Json:
         engine, settings = self._engine, self._engine.settings
+        engine.link.recheck_soon()
         traffic = engine.link.workers.statistics()
         copies = (known.row for known in self._state.objects.copies())
         conflicts = [(row.path, names.join(row.directory, names.conflict_name(row.name, row.id))) for row in copies]
@@ -77,7 +79,8 @@ class Commands:
             "container": encode_id(settings.container),
             "mountpoint": str(settings.mountpoint),
             "state_dir": str(settings.state_dir),
-            "online": engine.link.online,
+            "online": engine.link.online or engine.link.is_gone,
+            "unpaid": engine.link.unpaid is not None,
             "read_only": engine.link.read_only,
             **self.pending(Backlog.of_subtree(self._state, ROOT)),
             "cache_bytes": engine.cache.size,
@@ -196,12 +199,13 @@ class Commands:
         is_gone = path in self._state.pins() and self._state.tree.resolve(self._stored_path(path)) is None
         return self._pins.unpin(path, None if is_gone else await self._find(path))._asdict()
 
-    def _check_writable(self) -> None:
+    async def _check_writable(self) -> None:
+        await self._engine.link.recheck()
         if self._engine.link.read_only:
             raise UserError(f"The mount is read-only: {self._engine.link.read_only}.")
 
     async def lock(self, path: bytes, seconds: float, progress: Progress) -> Json:
-        self._check_writable()
+        await self._check_writable()
         unsent = await self.sync(path, None, progress)
         if unsent["pending_files"]:
             cause = unsent["failed"][0]["error"] if unsent["failed"] else unsent["waiting"]
@@ -231,7 +235,7 @@ class Commands:
 
     async def prune(self, path: bytes, older_than: float, dry_run: bool) -> Json:
         if not dry_run:
-            self._check_writable()
+            await self._check_writable()
         await self.refresh(path)  # what this mount shows is never pruned, so it must not be stale
         if not await self._history.has(self._stored_path(path)):
             await self._find(path)  # a wrong path deserves an error

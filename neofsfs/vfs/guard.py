@@ -15,8 +15,15 @@ def check_writable(engine: Engine, inode: Inode) -> None:
         raise Refusal(errno.ESTALE)  # the kernel looks the path up again
 
 
+async def recheck_rights(engine: Engine) -> None:
+    """A token may have been renewed, or the eACL changed, since writing was refused."""
+    if engine.link.read_only:
+        await engine.link.recheck()
+
+
 async def check_changeable(engine: Engine, inode: Inode) -> None:
     """It may wait for the network, so read the tree again afterwards."""
+    await recheck_rights(engine)
     if inode.base and not inode.virtual:
         await engine.groups.ensure(inode)
         await engine.locks.ensure()

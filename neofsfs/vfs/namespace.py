@@ -18,7 +18,7 @@ from neofsfs.state.tree import Entry
 from neofsfs.sync.engine import Engine
 from neofsfs.sync.predecessors import exposed_by_rename
 from neofsfs.vfs.errors import Refusal
-from neofsfs.vfs.guard import check_changeable, check_movable_below, check_writable
+from neofsfs.vfs.guard import check_changeable, check_movable_below, check_writable, recheck_rights
 from neofsfs.vfs.space import Space
 
 _LINK_MAX = 65000
@@ -55,6 +55,7 @@ class Namespace:
         return self._inodes[entry.ino] if entry else None
 
     async def _open_for_change(self, directory: Inode) -> None:
+        await recheck_rights(self._engine)
         check_writable(self._engine, directory)
         await self._engine.listings.ensure(directory)
 

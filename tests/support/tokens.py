@@ -4,7 +4,7 @@ import time
 
 from neofsfs.client.identity import signature
 from neofsfs.client.keys import Key
-from neofsfs.protocol import session_pb2
+from neofsfs.protocol import acl_pb2, session_pb2
 
 OBJECT_VERBS = range(session_pb2.OBJECT_PUT, session_pb2.OBJECT_RANGE + 1)
 
@@ -15,10 +15,20 @@ def save(token, issuer, path):
     return path.with_suffix(".new").rename(path)
 
 
-def session_v2(network, container_id, holder, path, expires_in=3600):
+def session_v2(network, container_id, holder, path, expires_in=3600, verbs=OBJECT_VERBS):
     token, now = session_pb2.SessionTokenV2(), int(time.time())
     token.body.issuer.value = Key(network.key).owner_id
     token.body.subjects.add().owner_id.value = holder.owner_id
-    token.body.contexts.add(verbs=OBJECT_VERBS).container.value = container_id
+    token.body.contexts.add(verbs=verbs).container.value = container_id
     token.body.lifetime.CopyFrom(session_pb2.TokenLifetime(iat=now - 7200, nbf=now - 7200, exp=now + expires_in))
+    return save(token, network.key, path)
+
+
+def bearer(network, container_id, path, last_epoch=1 << 40, first_epoch=0):
+    """It lets whoever holds it do everything."""
+    others = [{"role": acl_pb2.OTHERS}]
+    records = [{"operation": number, "action": acl_pb2.ALLOW, "targets": others} for number in range(1, 8)]
+    table = {"version": {"major": 2, "minor": 18}, "container_id": {"value": container_id}, "records": records}
+    lifetime, issuer = {"nbf": first_epoch, "exp": last_epoch}, {"value": Key(network.key).owner_id}
+    token = acl_pb2.BearerToken(body={"eacl_table": table, "lifetime": lifetime, "issuer": issuer})
     return save(token, network.key, path)
