@@ -44,13 +44,28 @@ def administer(network, *arguments):
 @contextlib.contextmanager
 def in_maintenance(network, address):
     config = json.loads((network.directory / f"sn{network.endpoints.index(address) + 1}.yaml").read_text())
-    argv = ["neofs-cli", "control", "set-status", "-c", network.directory / "cli.yaml"]
-    argv += ["-w", config["node"]["wallet"]["path"], "--endpoint", config["control"]["grpc"]["endpoint"], "--status"]
-    subprocess.run([*argv, "maintenance"], check=True, stdin=subprocess.DEVNULL, timeout=120)
+    options = ["-c", network.directory / "cli.yaml", "-w", config["node"]["wallet"]["path"]]
+    options += ["--endpoint", config["control"]["grpc"]["endpoint"]]
+
+    def control(*arguments):
+        argv = ["neofs-cli", "control", *arguments, *options]
+        return subprocess.check_output(argv, stdin=subprocess.DEVNULL, stderr=subprocess.STDOUT, text=True, timeout=120)
+
+    def set_status(status):
+        """A node ignores a request for the status that the map shows, so the map has to follow."""
+
+        def is_in_next_map():
+            administer(network, "force-new-epoch")
+            return status.upper() in control("healthcheck")
+
+        control("set-status", "--status", status)
+        eventually(is_in_next_map, 60)
+
+    set_status("maintenance")
     try:
         yield
     finally:
-        subprocess.run([*argv, "online"], check=True, stdin=subprocess.DEVNULL, timeout=120)
+        set_status("online")
 
 
 def await_mutual_reach(network):
