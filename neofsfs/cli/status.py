@@ -105,7 +105,8 @@ def status_rows(now: Reply, before: Reply | None = None, seconds: float = 0) -> 
         *listed("Nodes", [_describe_node(node) for node in sorted(now["nodes"], key=lambda node: node["healthy"])]),
         *listed("Pinned", [path or "/" for path in now["pinned"]]),
         *listed("Failed", [f"{item['path']}: {item['error']}" for item in now["failed"]]),
-        *listed("Conflicts", [f"{item['path']}: other version in {item['copy']}" for item in now["conflicts"]]),
+        *listed("Warnings", [": ".join(filter(None, item.values())) for item in now.get("warnings", ())]),
+        *listed("Conflicts", [_conflict(**item) for item in now["conflicts"]]),
         *listed("Bad copies", [f"{item['object']} on {item['node']}: {item['problem']}" for item in now["bad_copies"]]),
     ]
 
@@ -151,3 +152,7 @@ def _show_live(mountpoint: Path) -> None:
             for label, value in rows:
                 table.add_row(label, Text(printable(value)))  # Text, so that names are never read as markup
             live.update(table, refresh=True)
+
+
+def _conflict(path: str, copy: str) -> str:
+    return f"{path}: left behind by a folder that moved or went" if path == copy else f"{path}: other version in {copy}"

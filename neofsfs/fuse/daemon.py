@@ -54,8 +54,11 @@ def serve(settings: MountSettings, host: Host) -> int:
     with State(settings.state_dir, Defaults(uid, gid, settings.umask)) as state:
         state.check_owner(settings.container, settings.subdir)
         state.is_provisional = state.db.setting("container") is None
-        with contextlib.closing(ReadCache(settings.cache_dir, settings.cache_size, boot_id())) as cache:
+        with contextlib.closing(ReadCache(settings.cache_dir, settings.state_dir, settings.cache_size)) as cache:
             protect_pinned(state, cache)
+            cache.adopt_legacy(state.objects.get, boot_id())
+            if settings.client.verify_strict:
+                cache.drop_legacy()
             try:
                 return trio.run(_serve, settings, state, cache, host)
             except ExceptionGroup as group:

@@ -105,4 +105,7 @@ class Backlog:
         failures = {known.row.path: known.error for known in self._state.objects.select(f"{where} {limit}", *scope)}
         where, scope = self._where("dirent")
         failures |= {tree.path_of(entry): entry.error for entry in tree.select(f"{where} {limit}", *scope)}
+        for ino in self._state.spool.failed_inodes():  # it may be long before an upload finds that out
+            if cause := self._state.spool.failure(self._state.inodes[ino]):
+                failures |= dict.fromkeys(map(tree.path_of, tree.select(f"ino = ? AND {where}", ino, *scope)), cause)
         return {path: cause for path, error in sorted(failures.items()) if (cause := error or otherwise)}

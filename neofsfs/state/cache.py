@@ -1,22 +1,29 @@
 """The read cache: verified runs of stored objects, one immutable file each, named by object ID and range.
 
-Nothing here can go stale, and any file may vanish. Files that a power cut may have spoilt are dropped at the start.
+Nothing here can go stale, and any file may vanish or be damaged: each read is compared with the checksums beside it.
 """
 
 import contextlib
+import hashlib
+import logging
 import os
 import re
-import time
 from collections import OrderedDict
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
+import cachetools
+
 from neofsfs.errors import UserError
+from neofsfs.state.checksums import Checksums, Damaged, read_checked
 from neofsfs.state.descriptors import Descriptors
 from neofsfs.state.ranges import Range, Ranges
 
-_RUN_NAME = re.compile(r"([0-9a-f]{64})-([0-9]+)-([0-9]+)")
+log = logging.getLogger(__name__)
+
+_CHECKSUMS, _LEGACY = ".checksums", ".legacy"
+_RUN_NAME = re.compile(r"([0-9a-f]{64})-([0-9]+)-([0-9]+)(\.legacy)?")
 _DISK_BLOCK = 4096
 _RUNS_MAX = 100_000  # bounds the index's memory
 _IN_MEMORY_MAX = 32 << 20
@@ -30,6 +37,7 @@ class Run:
     start: int
     end: int
     data: bytes | None = None  # when the disk would not take it
+    is_legacy: bool = False  # left by release 0.1.0 without checksums, so never uploaded
 
     @property
     def cost(self) -> int:
@@ -37,19 +45,19 @@ class Run:
 
 
 class ReadCache:
-    def __init__(self, directory: Path, limit: int, boot: str) -> None:
-        self.directory = directory / "runs"
+    def __init__(self, directory: Path, state_dir: Path, limit: int) -> None:
+        """Uses a folder of the state directory's own, so that no other mount evicts what is pinned."""
+        self.directory = directory / hashlib.sha256(os.fsencode(os.path.realpath(state_dir))).hexdigest()[:16] / "runs"
         self.limit = limit
         self.size = 0
         self.expected = 0  # bytes on their way into the directory
         self._prefix = f"{self.directory}/"
-        self._mark = directory / "synced"
-        self._boot = boot
         self._runs: dict[bytes, list[Run]] = {}
         self._evictable: OrderedDict[Run, None] = OrderedDict()  # least recently used first
         self._pinned: set[bytes] = set()
         self._in_memory: list[Run] = []
-        self._unsynced: list[str] = []
+        self._checksums: cachetools.LRUCache[Run, Checksums] = cachetools.LRUCache(256)
+        self._unsynced: set[Run] = set()
         self._read_through: set[str] = set()
         self.on_read_through: Callable[[], None] = lambda: None
         self._descriptors = Descriptors()
@@ -61,32 +69,44 @@ class ReadCache:
             raise UserError(f"Cannot use the cache directory {directory}: {error.strerror}.") from error
 
     def _make_directory(self) -> None:
-        self.directory.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-        self.directory.mkdir(mode=0o700, exist_ok=True)
+        for directory in (self.directory.parents[1], self.directory.parent, self.directory):
+            directory.mkdir(mode=0o700, parents=True, exist_ok=True)
 
     def _load(self) -> None:
-        try:
-            boot, seconds = self._mark.read_text().split()
-            synced = float(seconds)
-        except (OSError, ValueError):
-            boot, synced = "", 0.0
-        for name in os.listdir(self.directory):
-            file = self._prefix + name
+        names = set(os.listdir(self.directory))
+        for name in names:
             match = _RUN_NAME.fullmatch(name)
-            with contextlib.suppress(FileNotFoundError):
-                if match and (boot == self._boot or os.stat(file).st_ctime < synced):
-                    self._index(Run(bytes.fromhex(match[1]), int(match[2]), int(match[3])))
-                elif match or name.startswith("incoming-"):
-                    os.unlink(file)
-        if boot != self._boot:
-            self._write_mark(time.time())
+            if match and (match[4] or name + _CHECKSUMS in names):
+                self._index(Run(bytes.fromhex(match[1]), int(match[2]), int(match[3]), is_legacy=bool(match[4])))
+            elif not (name.endswith(_CHECKSUMS) and name.removesuffix(_CHECKSUMS) in names):
+                _unlink(self._prefix + name)
 
-    def _write_mark(self, synced: float) -> None:
-        with contextlib.suppress(OSError):
-            self._mark.write_text(f"{self._boot} {synced}")
+    def adopt_legacy(self, is_known: Callable[[bytes], object], boot: str) -> None:
+        """Moves in the known objects' runs from the folder that all mounts of release 0.1.0 shared."""
+        shared = self.directory.parents[1]
+        with contextlib.suppress(OSError, ValueError):
+            last_boot, synced = (shared / "synced").read_text().split()
+            for file in (shared / "runs").iterdir():
+                if (match := _RUN_NAME.fullmatch(file.name)) and is_known(object_id := bytes.fromhex(match[1])):
+                    if last_boot == boot or file.stat().st_ctime < float(synced):  # or a power cut may have spoilt it
+                        self.add(Run(object_id, int(match[2]), int(match[3]), is_legacy=True), str(file), None)
+                    file.unlink(missing_ok=True)
+
+    def drop_legacy(self) -> None:
+        for run in [run for runs in self._runs.values() for run in runs if run.is_legacy]:
+            self._remove(run)
 
     def file(self, run: Run) -> str:
-        return f"{self._prefix}{run.object.hex()}-{run.start}-{run.end}"
+        return f"{self._prefix}{run.object.hex()}-{run.start}-{run.end}{_LEGACY * run.is_legacy}"
+
+    def checksums(self, run: Run) -> Checksums | None:
+        """None for a legacy run. If they are lost, the run will be found damaged."""
+        if not run.is_legacy and run not in self._checksums:
+            try:
+                self._checksums[run] = Checksums.unpack(Path(self.file(run) + _CHECKSUMS).read_bytes())
+            except OSError:
+                return Checksums({0: 0})
+        return self._checksums.get(run)
 
     def incoming_file(self) -> str:
         self._serial += 1
@@ -127,22 +147,36 @@ class ReadCache:
     def _read_run(self, run: Run, offset: int, length: int) -> bytes:
         if run.data is not None:
             return run.data[offset : offset + length]
+        file = self.file(run)
         try:
-            return os.pread(self._descriptors.open(self.file(run), os.O_RDONLY), length, offset)
+            descriptor = self._descriptors.open(file, os.O_RDONLY)
+            return read_checked(descriptor, file, offset, offset + length, self.checksums(run))
+        except Damaged as error:
+            log.warning("Cached data is dropped and fetched again: %s", error)
         except OSError:
-            return b""
+            pass
+        return b""
 
-    def add(self, run: Run, file: str, place: Callable[[str, str], None] = os.rename) -> bool:
+    def add(
+        self, run: Run, file: str, checksums: Checksums | None, place: Callable[[str, str], None] = os.rename
+    ) -> bool:
         """Takes in a finished file by renaming it, or with `os.link` by sharing it. False if that is impossible."""
+        if checksums is None and run.data is None and not run.is_legacy:
+            return False
         for other in [other for other in self.runs(run.object) if run.start <= other.start and other.end <= run.end]:
             self._remove(other)
         if run.data is None:
             try:
+                if checksums is not None:
+                    with open(self.file(run) + _CHECKSUMS, "wb", buffering=0) as beside:
+                        beside.write(checksums.pack())
+                    self._checksums[run] = checksums
                 place(file, self.file(run))
             except OSError:
+                _unlink(self.file(run) + _CHECKSUMS)
                 self._repair()
                 return False
-            self._unsynced.append(self.file(run))
+            self._unsynced.add(run)
         else:
             self._in_memory.append(run)
             while len(self._in_memory) > 1 and sum(kept.cost for kept in self._in_memory) > _IN_MEMORY_MAX:
@@ -164,7 +198,7 @@ class ReadCache:
     def rename_object(self, old: bytes, new: bytes) -> None:
         """For a new object with the payload of an old one."""
         for run in [run for run in self.runs(old) if run.data is None]:
-            self.add(Run(new, run.start, run.end), self.file(run), os.link)
+            self.add(replace(run, object=new), self.file(run), self.checksums(run), os.link)
         if old in self._pinned:
             self.keep(new)
 
@@ -223,24 +257,25 @@ class ReadCache:
         self.size -= run.cost
         if run.data is None:
             self._descriptors.close(self.file(run))
-            with contextlib.suppress(OSError):
-                os.unlink(self.file(run))
+            self._checksums.pop(run, None)
+            self._unsynced.discard(run)
+            _unlink(self.file(run))
+            _unlink(self.file(run) + _CHECKSUMS)
         else:
             self._in_memory.remove(run)
 
     def prepare_sync(self) -> Callable[[], None] | None:
-        """A blocking call, for any thread, after which the present files are trusted across a reboot."""
-        if not self._unsynced:
-            return None
-        files, self._unsynced, started = self._unsynced, [], time.time()
+        """A blocking call, for any thread, after which the pinned files survive a power cut."""
+        pinned = {run for run in self._unsynced if run.object in self._pinned}
+        self._unsynced -= pinned
+        files = [self.file(run) + suffix for run in pinned for suffix in ("", _CHECKSUMS)]
 
         def sync() -> None:
             for file in files:
                 with contextlib.suppress(OSError), open(file, "rb") as opened:
                     os.fdatasync(opened.fileno())
-            self._write_mark(started)
 
-        return sync
+        return sync if files else None
 
     def prepare_unload(self) -> Callable[[], None] | None:
         """A blocking call, for any thread, that frees the pages of the files that were read to their end.
@@ -260,3 +295,8 @@ class ReadCache:
     def close(self) -> None:
         self.trim()
         self._descriptors.close_all()
+
+
+def _unlink(file: str) -> None:
+    with contextlib.suppress(OSError):
+        os.unlink(file)

@@ -113,7 +113,7 @@ class Database:
         self.commits = 0
         self.rollbacks = 0
         self.after_rollback: Callable[[], None] = lambda: None
-        self.on_commit: list[Callable[[], None]] = []  # steps of the open transaction that could not be rolled back
+        self.on_commit: list[Callable[[], object]] = []  # steps of the open transaction that could not be rolled back
         self._check_untouched(directory)
         if self._free_bytes() < _BALLAST_SIZE:
             self._ballast.unlink(missing_ok=True)
@@ -213,7 +213,7 @@ class Database:
             raise OSError(errno.ENOSPC, "the disk that holds the state directory is full") from error
         raise error
 
-    def _finish(self, steps: list[Callable[[], None]]) -> None:
+    def _finish(self, steps: list[Callable[[], object]]) -> None:
         try:
             for step in steps:
                 step()

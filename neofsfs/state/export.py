@@ -9,6 +9,7 @@ from typing import BinaryIO, NamedTuple
 
 from neofsfs.errors import UserError
 from neofsfs.state import database
+from neofsfs.state.checksums import Damaged
 from neofsfs.state.inodes import Defaults, Inode
 from neofsfs.state.ranges import Range
 from neofsfs.state.spool import locate
@@ -38,7 +39,10 @@ def export_unsent(state_dir: Path, dest: Path) -> list[Exported]:
             path = os.fsdecode(state.tree.relative(state.tree.path_of(entry)))
             try:
                 if state.spool.has_edits(inode):
-                    exported.append(Exported(path, *_copy(state, inode, dest / path)))
+                    size, missing, damage = _copy(state, inode, dest / path)
+                    exported.append(Exported(path, size, missing))
+                    if damage:
+                        failures.append(f"{path!r} is exported as the disk has it, and may be wrong: {damage}.")
                 elif inode.target and inode.base is None:
                     (dest / path).parent.mkdir(parents=True, exist_ok=True)
                     os.symlink(inode.target, dest / path)
@@ -63,10 +67,11 @@ def _new_file(file: Path) -> Iterator[BinaryIO]:
         raise
 
 
-def _copy(state: State, inode: Inode, file: Path) -> tuple[int, list[Range]]:
+def _copy(state: State, inode: Inode, file: Path) -> tuple[int, list[Range], str | None]:
+    """Gives the size, the ranges that are not here, and the damage that was noticed, if any."""
     layers = state.spool.layers(inode)
-    size = layers[-1].size if layers[-1].size >= 0 else inode.size
-    missing = []
+    size = layers[-1].size if layers[-1].size >= 0 and layers[-1].checksums is None else inode.size
+    missing, damage = [], state.spool.failure(inode)
     file.parent.mkdir(parents=True, exist_ok=True)
     with _new_file(file) as copy:
         os.fchmod(copy.fileno(), inode.mode & 0o777 | 0o600)
@@ -75,7 +80,11 @@ def _copy(state: State, inode: Inode, file: Path) -> tuple[int, list[Range]]:
                 missing.append((start, end))
                 continue
             for offset in range(start, end, _CHUNK):
-                data = state.spool.read(layer, offset, min(end, offset + _CHUNK))
+                stop = min(end, offset + _CHUNK)
+                try:
+                    data = state.spool.read(layer, offset, stop)
+                except Damaged as error:
+                    data, damage = state.spool.read_unchecked(layer, offset, stop), damage or error.strerror
                 if data.strip(b"\0"):
                     copy.seek(offset)
                     copy.write(data)
@@ -83,4 +92,4 @@ def _copy(state: State, inode: Inode, file: Path) -> tuple[int, list[Range]]:
         copy.flush()
         os.fsync(copy.fileno())
     os.utime(file, ns=(inode.atime, inode.mtime))
-    return size, missing
+    return size, missing, damage

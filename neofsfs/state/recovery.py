@@ -30,10 +30,12 @@ def recover(state: State, boot: str) -> list[Entry]:
     with state.db:
         if last_boot not in (None, boot):
             aside = state.directory / "set-aside" / time.strftime("%Y-%m-%dT%H%M%S")
+            state.spool.forget_unsynced_checksums()
             for ino in state.spool.layered_inodes():
                 withdrawn += _undo_unsynced(state, state.inodes[ino], aside)
             _abandon_outgrown_puts(state)
         _adopt_open_layers(state)
+        state.spool.save_failures()
         uploading = {put.ino for put in state.journal.all()}
         for inode in state.inodes.orphans():
             if inode.ino not in uploading:
@@ -59,13 +61,21 @@ def mark_stopped(state: State) -> None:
 
 
 def _adopt_open_layers(state: State) -> None:
-    """An open layer's file has the true size. The database learns it at `close`, if it has room."""
+    """An open layer's file has the true size. The database learns it at `close`, if it has room.
+
+    A file that is shorter than when it was closed or synced has been damaged.
+    """
     query = "SELECT ino, id, size FROM layer JOIN inode USING (ino) WHERE NOT sealed"
     for ino, layer_id, size in state.db.execute(query).fetchall():
         with contextlib.suppress(FileNotFoundError):
             actual = os.stat(state.spool.file(layer_id))
-            if actual.st_size != size:
-                inode = state.inodes[ino]
+            if actual.st_size == size:
+                continue
+            inode = state.inodes[ino]
+            layer = state.spool.layers(inode)[-1]
+            if actual.st_size < (size if layer.checksums is not None else layer.synced_size or 0):
+                state.spool.fail(layer, "the file with its changes was cut short; write the whole file again")
+            else:
                 inode.size, inode.mtime, inode.ctime = actual.st_size, actual.st_mtime_ns, actual.st_mtime_ns
                 state.inodes.save(inode)
 

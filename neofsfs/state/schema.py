@@ -123,4 +123,11 @@ CREATE TABLE object_lock (id BLOB PRIMARY KEY, until_epoch INTEGER NOT NULL) WIT
 CREATE TABLE pin (path BLOB PRIMARY KEY) WITHOUT ROWID;
 """
 
-MIGRATIONS = (_VERSION_1,)
+_VERSION_2 = """
+-- A layer has a row from when its file is closed or sealed until its next change.
+CREATE TABLE layer_checksums (layer INTEGER PRIMARY KEY, checksums BLOB NOT NULL);
+-- The disk reported an error for the layer, so its bytes must never be uploaded.
+CREATE TABLE layer_failure (layer INTEGER PRIMARY KEY, cause TEXT NOT NULL);
+"""
+
+MIGRATIONS = (_VERSION_1, _VERSION_2)

@@ -53,8 +53,9 @@ class State:
         self.tree.forget_paths()
         self.spool.keep_named_files()
         for inode in self.inodes.reload():
-            if (top := self.spool.top(inode)) and top.size >= 0:
-                inode.size = top.size
+            for top in self.spool.layers(inode)[-1:]:
+                if not top.sealed and top.size >= 0:
+                    inode.size = max(top.size, inode.size if self.spool.has_failed(top) else 0)
 
     def check_owner(self, container: bytes, subdir: bytes) -> None:
         """Refuses a directory that holds another container's state."""

@@ -6,6 +6,7 @@ A file with edits gets a copy of its base at once, so that the edit outlives ano
 import contextlib
 import errno
 import json
+import logging
 import os
 import shutil
 import time
@@ -18,6 +19,7 @@ from neofsfs.mapping import attributes
 from neofsfs.mapping.meta import format_xattrs, parse_xattrs
 from neofsfs.mapping.rows import Row
 from neofsfs.state.cache import ReadCache, Run
+from neofsfs.state.checksums import Checksums, Damaged
 from neofsfs.state.inodes import Inode
 from neofsfs.state.journal import Put
 from neofsfs.state.spool import Layer, locate
@@ -27,7 +29,10 @@ from neofsfs.sync.tasks import Flight, Flights, Tasks, backoff
 from neofsfs.sync.vanished import Vanished
 from neofsfs.transfer.jobs import Base, Content, Flatten, Head, Piece
 
+log = logging.getLogger(__name__)
+
 _COPIES_AT_ONCE = 4
+_COPY_AGAIN_AFTER = 5.0
 _CACHE_COPIES_MAX = 64  # each holds a descriptor
 
 
@@ -39,6 +44,7 @@ class Bases:
         self._tasks = tasks
         self._copying: Flights[int] = Flights(tasks)
         self._copy_slots = trio.CapacityLimiter(_COPIES_AT_ONCE)
+        self._retrying: set[int] = set()
         self._cache_copies = 0
         self.vanished = Vanished(state, link)
 
@@ -92,13 +98,14 @@ class Bases:
     def _content(self, inode: Inode, layers: list[Layer], size: int) -> Content:
         parts = locate(layers, 0, size)
         file = self._state.spool.file
-        pieces = [Piece(start, end - start, file(layer.id), start) for start, end, layer in parts if layer]
+        pieces = [Piece(start, end - start, file(each.id), start, each.checksums) for start, end, each in parts if each]
         ranges = [(start, end) for start, end, layer in parts if layer is None]
         if not ranges:
             return Content(size, pieces)
         assert inode.base, "only a base lies under the lowest layer"
-        runs = sorted((run for run in self._cache.runs(inode.base) if run.data is None), key=lambda run: run.start)
-        cached = [Piece(run.start, run.end - run.start, self._cache.file(run), 0) for run in runs]
+        cache = self._cache
+        runs = (run for run in cache.runs(inode.base) if run.data is None and not run.is_legacy)
+        cached = [Piece(run.start, run.end - run.start, cache.file(run), 0, cache.checksums(run)) for run in runs]
         return Content(size, pieces, Base(inode.base, inode.base_size, ranges, cached))
 
     def needs_base(self, inode: Inode) -> bool:
@@ -110,10 +117,41 @@ class Bases:
         """Starts copying the base into the spool, unless the content does without it."""
         if self._copying.get(inode.ino) is None and not self.needs_base(inode):
             return None
-        return self._copying.join(inode.ino, lambda: self._copy_base(inode))
+        return self._copying.join(inode.ino, lambda: self._copy_or_warn(inode))
 
     def copying(self, inode: Inode) -> Flight | None:
         return self._copying.get(inode.ino)
+
+    def drop_damaged_copy(self, inode: Inode, error: Damaged) -> bool:
+        """Falls back on the base if the damage is in its copy, and tells whether it was."""
+        spool = self._state.spool
+        copies = [layer for layer in spool.layers(inode) if layer.clean and spool.file(layer.id) == error.filename]
+        if copies:
+            log.warning("The copy of a stored file is dropped and fetched again: %s", error)
+            with self._state.db:
+                spool.drop(inode, copies)
+            self.localize(inode)
+        return bool(copies)
+
+    async def _copy_or_warn(self, inode: Inode) -> None:
+        began, key = time.monotonic(), ("copy", inode.ino)
+        try:
+            await self._copy_base(inode)
+        except (NeoFSError, OSError) as error:
+            pause = max(_COPY_AGAIN_AFTER, 10 * (time.monotonic() - began))
+            for entry in self._state.tree.names_of(inode.ino)[:1]:
+                problem = f"its changes are lost if another writer deletes it now, as it cannot be copied: {error}"
+                self._tasks.warnings.add(key, self._state.tree.path_of(entry), problem)
+            self._tasks.start(self._copy_again, inode, pause)
+        else:
+            self._tasks.warnings.clear(key)
+
+    async def _copy_again(self, inode: Inode, pause: float) -> None:
+        if inode.ino not in self._retrying:
+            self._retrying.add(inode.ino)
+            await trio.sleep(pause)
+            self._retrying.remove(inode.ino)
+            self._copying.join(inode.ino, lambda: self._copy_or_warn(inode))
 
     async def _copy_base(self, inode: Inode) -> None:
         spool, pauses = self._state.spool, backoff(5.0)
@@ -124,7 +162,7 @@ class Bases:
             size = layers[0].floor if layers and not (is_cached or is_sent_whole) else inode.base_size
             try:
                 async with self._copy_slots:
-                    layer_id = await self._flatten(self._content(inode, [], size))
+                    layer_id, checksums = await self._flatten(self._content(inode, [], size))
             except NeoFSError as error:
                 if not error.retryable:
                     raise
@@ -134,22 +172,21 @@ class Bases:
             is_alive = self._state.inodes.find(inode.ino) is inode
             if is_alive and inode.base_gen == generation and not any(layer.clean for layer in spool.layers(inode)):
                 with self._state.db:
-                    spool.add_base_copy(inode, layer_id)
+                    spool.add_base_copy(inode, layer_id, checksums)
                     self._state.objects.wake(inode.base, time.monotonic())
                 self.release_copy(inode)
                 return
             spool.remove_file(spool.file(layer_id))
 
-    async def _flatten(self, content: Content) -> int:
-        """Gives the ID of a new, synced spool file with this content."""
+    async def _flatten(self, content: Content) -> tuple[int, Checksums]:
+        """Writes the content to a new, synced spool file. Gives its ID and checksums."""
         spool = self._state.spool
         if shutil.disk_usage(spool.directory).free < 2 * content.size:
             raise OSError(errno.ENOSPC, "there is no room in the state directory for a copy of the stored file")
         layer_id = spool.new_id()
-        await self._link.run(Flatten(content, spool.file(layer_id)))
-        return layer_id
+        return layer_id, await self._link.run(Flatten(content, spool.file(layer_id)))
 
-    async def merge(self, inode: Inode, put: Put) -> int | None:
+    async def merge(self, inode: Inode, put: Put) -> tuple[int, Checksums] | None:
         """Joins the layers of a stored Put in one file, if that is needed to keep its content on this machine."""
         layers = self._frozen_layers(inode, put)
         is_wanted = inode.writers or put.size <= self._cache.limit // 2 or self._state.is_pinned(inode)
@@ -160,7 +197,7 @@ class Bases:
                     return await self._flatten(content)
         return None
 
-    def advance(self, inode: Inode, put: Put, row: Row, merged: int | None) -> None:
+    def advance(self, inode: Inode, put: Put, row: Row, merged: tuple[int, Checksums] | None) -> None:
         """Makes a stored Put the base. Its layers give way to one clean copy. Runs in the caller's transaction."""
         objects, spool = self._state.objects, self._state.spool
         old = objects.get(inode.base) if inode.base else None
@@ -173,7 +210,7 @@ class Bases:
                 top.clean = True
                 spool.save(top)
             elif merged is not None:
-                spool.add_base_copy(inode, merged)
+                spool.add_base_copy(inode, *merged)
         elif inode.base:
             self._cache.rename_object(inode.base, row.id)
         objects.wake(inode.base, time.monotonic())
@@ -187,18 +224,20 @@ class Bases:
         if len(layers) != 1 or not layers[0].clean or inode.writers or inode.uploading or not inode.nlink:
             return
         is_pinned = self._state.is_pinned(inode)
-        if inode.base and layers[0].size and (is_pinned or layers[0].size <= self._cache.limit // 2):
+        checksums = layers[0].checksums
+        is_wanted = is_pinned or layers[0].size <= self._cache.limit // 2
+        if inode.base and checksums is not None and layers[0].size and is_wanted:
             if is_pinned:
                 self._cache.keep(inode.base)
             run, file = Run(inode.base, 0, layers[0].size), spool.file(layers[0].id)
-            if not self._cache.add(run, file, os.link) and self._cache_copies < _CACHE_COPIES_MAX:
+            if not self._cache.add(run, file, checksums, os.link) and self._cache_copies < _CACHE_COPIES_MAX:
                 with contextlib.suppress(OSError):
-                    self._tasks.start(self._copy_to_cache, run, open(file, "rb"))  # noqa: SIM115
+                    self._tasks.start(self._copy_to_cache, run, checksums, open(file, "rb"))  # noqa: SIM115
                     self._cache_copies += 1
         with self._state.db:
             spool.drop(inode, layers)
 
-    async def _copy_to_cache(self, run: Run, source: BinaryIO) -> None:
+    async def _copy_to_cache(self, run: Run, checksums: Checksums, source: BinaryIO) -> None:
         """For a cache on another filesystem. The source is open already, as the spool is about to remove it."""
         incoming = self._cache.incoming_file()
 
@@ -209,7 +248,7 @@ class Bases:
         with contextlib.suppress(OSError):
             try:
                 await trio.to_thread.run_sync(copy, abandon_on_cancel=True)
-                self._cache.add(run, incoming)
+                self._cache.add(run, incoming, checksums)
             finally:
                 self._cache_copies -= 1
                 os.unlink(incoming)

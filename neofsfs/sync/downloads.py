@@ -15,6 +15,7 @@ import trio
 from neofsfs.client.errors import NeoFSError
 from neofsfs.mapping.rows import FOREIGN
 from neofsfs.state.cache import ReadCache, Run
+from neofsfs.state.checksums import Checksums
 from neofsfs.state.inodes import Inode
 from neofsfs.state.ranges import Range, Ranges, align
 from neofsfs.sync.link import Link
@@ -234,10 +235,10 @@ class Downloads:
         try:
             fetched = await self._link.run(FetchMany(fetches))
         except Exception:
-            fetched = [False] * len(batch)
+            fetched = [None] * len(batch)
         self._jobs -= 1
-        for (stored, download), fetch, is_fetched in zip(batch.items(), fetches, fetched, strict=True):
-            if is_fetched and self._take_in(Run(stored.id, 0, stored.size), fetch.file):
+        for (stored, download), fetch, checksums in zip(batch.items(), fetches, fetched, strict=True):
+            if checksums and self._take_in(Run(stored.id, 0, stored.size), fetch.file, checksums):
                 self._land(stored, download)
             else:
                 self._launch(stored, download)
@@ -268,10 +269,11 @@ class Downloads:
         if fetched.data is not None and file:
             self._cache.give_up(4 * fetched.length)
         key = stored.id if fetched.checked else stored.unchecked_key
-        return self._take_in(Run(key, fetched.start, fetched.start + fetched.length, fetched.data), file)
+        run = Run(key, fetched.start, fetched.start + fetched.length, fetched.data)
+        return self._take_in(run, file, fetched.checksums)
 
-    def _take_in(self, run: Run, file: str) -> bool:
-        if self._cache.add(run, file):
+    def _take_in(self, run: Run, file: str, checksums: Checksums | None) -> bool:
+        if self._cache.add(run, file, checksums):
             return True
         with contextlib.suppress(OSError):
             os.unlink(file)

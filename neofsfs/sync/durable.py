@@ -1,8 +1,15 @@
-"""Makes the database and spool survive a power cut, in batches shared by everyone who asks at the same time."""
+"""Makes the database and spool survive a power cut, in batches shared by everyone who asks at the same time.
+
+Linux reports a failed write-back once, and then treats the lost pages as written. So no failed sync is tried again:
+a layer's failure stays with the layer, and that of the database or the spool's directory with the mount.
+"""
 
 import contextlib
 import ctypes
+import errno
+import logging
 import os
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import trio
@@ -12,6 +19,9 @@ from neofsfs.state.inodes import Inode
 from neofsfs.state.spool import Layer
 from neofsfs.state.state import State
 from neofsfs.sync.tasks import Pulse
+from neofsfs.sync.warnings import Warnings
+
+log = logging.getLogger(__name__)
 
 _TICK = 1.0
 _TICKS_PER_SPOOL_SYNC = 5
@@ -29,7 +39,9 @@ class _Batch:
 
 
 class Durable:
-    def __init__(self, state: State, cache: ReadCache) -> None:
+    def __init__(self, state: State, cache: ReadCache, warnings: Warnings) -> None:
+        self._warnings = warnings
+        self._failure: OSError | None = None
         self._state = state
         self._cache = cache
         self._batch = _Batch()
@@ -41,7 +53,14 @@ class Durable:
         self.closed: set[int] = set(state.spool.layered_inodes("NOT clean"))
 
     async def sync(self, *inodes: Inode, up_to_layer: int | None = None) -> None:
-        """Syncs the database with these inodes' layers, and then removes the spool's trash."""
+        """Syncs the database with these inodes' layers. Raises EIO if the disk has ever lost a part of them."""
+        await self.sync_intact(*inodes, up_to_layer=up_to_layer)
+        for inode in inodes:
+            if cause := self._state.spool.failure(inode, up_to_layer):
+                raise OSError(errno.EIO, cause)
+
+    async def sync_intact(self, *inodes: Inode, up_to_layer: int | None = None) -> None:
+        """The same, but passes over the layers that have failed. It then removes the spool's trash."""
         while True:
             rollbacks = self._state.db.rollbacks
             await self._join_batch(inodes, up_to_layer)
@@ -74,18 +93,21 @@ class Durable:
         marks = {
             layer: (layer.changes, layer.size, layer.extent_count)
             for layer, inode in batch.layers.items()
-            if layer in spool.layers(inode) and layer.changes != layer.synced_changes
+            if layer in spool.layers(inode) and layer.changes != layer.synced_changes and not spool.has_failed(layer)
         }
         if not marks:
             return
 
+        lost: dict[Layer, OSError] = {}
+
         def sync_files() -> None:
             for layer in marks:
                 try:
-                    _sync_file(spool.file(layer.id))
+                    if error := _sync_file(spool.file(layer.id)):
+                        lost[layer] = error
                 except OSError as error:
                     batch.errors[layer.ino] = error
-            _sync_file(str(spool.directory))
+            self._failure = self._failure or _sync_file(str(spool.directory))
 
         for layer in marks:
             layer.syncing = True
@@ -94,37 +116,55 @@ class Durable:
         finally:
             for layer in marks:
                 layer.syncing = False
+            for layer, error in lost.items():
+                self._fail(layer, error)
+        self._raise_failure()
         with self._state.db:
             for layer, mark in marks.items():
-                if layer.ino not in batch.errors and layer in spool.layers(batch.layers[layer]):
+                if layer.ino not in batch.errors and layer not in lost and layer in spool.layers(batch.layers[layer]):
                     layer.synced_changes, layer.synced_size, layer.synced_extents = mark
                     spool.save(layer)
             for inode in {batch.layers[layer] for layer in marks}:
                 if len(spool.layers(inode)) > 1:
                     spool.drop_covered(inode, self._state.journal.top_layer(inode.ino))
 
+    def _fail(self, layer: Layer, error: OSError) -> None:
+        cause = f"the local disk failed to keep its changes ({error.strerror}); write the whole file again"
+        self._state.spool.fail(layer, cause)
+        for entry in self._state.tree.names_of(layer.ino):
+            log.error("Cannot store %r: %s", os.fsdecode(self._state.tree.path_of(entry)), cause)
+
+    def _raise_failure(self) -> None:
+        if self._failure:
+            cause = f"the state directory's disk failed ({self._failure.strerror}); check it, then mount again"
+            self._warnings.add(self, None, cause)
+            raise OSError(errno.EIO, cause)
+
     async def _sync_database(self) -> None:
+        self._raise_failure()
         db = self._state.db
+        self._state.spool.save_failures()
         commits, trash = db.commits, self._state.spool.take_trash()
 
         def sync_and_remove() -> None:
-            db.sync()
-            for file in trash:
+            self._failure = _error_of(db.sync)
+            for file in () if self._failure else trash:
                 with contextlib.suppress(FileNotFoundError):
                     os.unlink(file)
 
         if trash or commits != self._synced_commits:
             await trio.to_thread.run_sync(sync_and_remove)
+            self._raise_failure()
             self._synced_commits = commits
 
     async def sync_closed(self) -> None:
-        """What fails is tried again the next time, and does not hold up the rest."""
+        """A file that cannot be opened is tried again the next time, and does not hold up the rest."""
         waiting, self.closed = list(self.closed), set()
         failure: OSError | None = None
         for start in range(0, len(waiting), _BACKGROUND_BATCH):
             batch = waiting[start : start + _BACKGROUND_BATCH]
             try:
-                await self.sync(*filter(_is_worth_keeping, filter(None, map(self._state.inodes.find, batch))))
+                await self.sync_intact(*filter(_is_worth_keeping, filter(None, map(self._state.inodes.find, batch))))
             except OSError as error:
                 self.closed.update(batch)
                 failure = error
@@ -186,9 +226,18 @@ def _start_writing(file: str, start: int, end: int) -> None:
         ctypes.CDLL(None).sync_file_range(opened.fileno(), *span, _START_WRITING)
 
 
-def _sync_file(file: str) -> None:
+def _sync_file(file: str) -> OSError | None:
+    """Gives the disk's error, if any. A failure to open the file loses nothing, and is raised."""
     descriptor = os.open(file, os.O_RDONLY)
     try:
-        os.fsync(descriptor)
+        return _error_of(lambda: os.fsync(descriptor))
     finally:
         os.close(descriptor)
+
+
+def _error_of(sync: Callable[[], None]) -> OSError | None:
+    try:
+        sync()
+    except OSError as error:
+        return error
+    return None

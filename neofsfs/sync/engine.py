@@ -52,7 +52,7 @@ class Engine:
         self.link = link
         self.watcher = watcher
         self.tasks = tasks
-        self.durable = Durable(state, cache)
+        self.durable = Durable(state, cache, tasks.warnings)
         self.edits = Edits(state, settings.write_delay)
         self.orphans = Orphans(state, self.edits)
         self.bases = Bases(state, cache, link, tasks)
@@ -115,7 +115,7 @@ async def open_engine(
         yield engine
         nursery.cancel_scope.cancel()
     with contextlib.suppress(OSError):  # the next mount then treats the stop as unclean
-        await engine.durable.sync(*(state.inodes[ino] for ino in state.spool.layered_inodes("NOT clean")))
+        await engine.durable.sync_intact(*(state.inodes[ino] for ino in state.spool.layered_inodes("NOT clean")))
         recovery.mark_stopped(state)
 
 

@@ -8,6 +8,8 @@ from typing import Generic, TypeVar, TypeVarTuple
 
 import trio
 
+from neofsfs.sync.warnings import Warnings
+
 log = logging.getLogger(__name__)
 
 Arguments = TypeVarTuple("Arguments")
@@ -16,6 +18,7 @@ Item = TypeVar("Item")
 
 # While work is queued, freed places are filled this often and not one by one: a batch shares its syncs of the disk.
 REFILL_EVERY = 0.05
+_SHOWN_FOR = 60.0
 
 
 class Tasks:
@@ -23,26 +26,26 @@ class Tasks:
 
     def __init__(self, nursery: trio.Nursery) -> None:
         self._nursery = nursery
+        self.warnings = Warnings()
 
     def start(self, work: Callable[[*Arguments], Awaitable[object]], *arguments: *Arguments) -> None:
-        self._nursery.start_soon(_guarded, lambda: work(*arguments))
+        self._nursery.start_soon(self._guarded, lambda: work(*arguments))
 
     def keep_running(self, loop: Callable[[], Awaitable[object]]) -> None:
         async def restart() -> None:
             while True:
-                await _guarded(loop)
+                await self._guarded(loop)
                 await trio.sleep(1)
 
         self._nursery.start_soon(restart)
 
-
-async def _guarded(work: Callable[[], Awaitable[object]]) -> None:
-    try:
-        await work()
-    except OSError as error:
-        log.error("A background task failed: %s", error)
-    except Exception:
-        log.exception("A background task failed")
+    async def _guarded(self, work: Callable[[], Awaitable[object]]) -> None:
+        try:
+            await work()
+        except Exception as error:
+            if not isinstance(error, OSError):
+                log.exception("A background task failed")
+            self.warnings.add(type(error).__name__, None, f"a background task failed: {error}", lasts=_SHOWN_FOR)
 
 
 class Pulse:

@@ -14,8 +14,9 @@ from typing import TypeVar
 
 import trio
 
-from neofsfs.client.errors import AlreadyRemoved, Cancelled, NeoFSError, NotFound
+from neofsfs.client.errors import AccessDenied, AlreadyRemoved, Cancelled, NeoFSError, NotFound
 from neofsfs.mapping.rows import Row
+from neofsfs.state.checksums import Damaged
 from neofsfs.state.inodes import Inode
 from neofsfs.state.journal import Put
 from neofsfs.state.schema import AWAITED, PARKED
@@ -258,6 +259,10 @@ class Uploads:
                 return await self._link.run(job, upload.note_progress, upload.stop)
             except AlreadyRemoved as error:  # an earlier attempt was stored, and another writer deleted it
                 raise _Obsolete from error
+            except Damaged as error:
+                if inode and self._bases.drop_damaged_copy(inode, error):
+                    raise _Obsolete from error
+                raise
             except (BaseGone, NotFound) as error:
                 is_absent = isinstance(error, NotFound) and base and await self._bases.vanished.is_gone(base)
                 if inode and inode.base != base:
@@ -290,7 +295,9 @@ class Uploads:
                 upload, lambda: self._link.run(Abandon(put.header, put.epoch, journal.notebook(put.id)))
             )
         except Exception as error:
-            log.debug("An abandoned upload of %r could not be cleaned up: %s", os.fsdecode(put.path), error)
+            if not isinstance(error, AccessDenied):  # then nothing was stored either
+                problem = f"parts of an abandoned upload may stay in the container: {error}"
+                self._tasks.warnings.add(("abandon", put.path), put.path, problem, lasts=RETRY_REFUSED_AFTER)
 
         def forget() -> None:
             journal.remove(put)
@@ -326,6 +333,7 @@ class Uploads:
             return
         if isinstance(error, BaseGone):
             cause = "another writer deleted the version that these changes build on; `export` saves the changes"
+        cause = self._state.spool.failure(inode) or cause
         self.refusals[inode.ino] = error
         for entry in dirty:
             if entry.error != cause:

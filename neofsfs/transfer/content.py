@@ -4,7 +4,8 @@ Zeros come only from ranges that nothing covers. A range that should be somewher
 """
 
 import bisect
-import errno
+import contextlib
+import logging
 import os
 import threading
 from collections.abc import Iterator, Sequence
@@ -17,7 +18,10 @@ from neofsfs.client.container import Container
 from neofsfs.client.errors import AlreadyRemoved, Cancelled
 from neofsfs.client.ids import encode_id
 from neofsfs.client.workers import Budget, cancelled_by
+from neofsfs.state.checksums import Checksums, Damaged, read_checked
 from neofsfs.transfer.jobs import Base, BaseGone, Content, Piece
+
+log = logging.getLogger(__name__)
 
 BLOCK_SIZE = 4 << 20
 _BLOCKS_AHEAD = 3
@@ -34,17 +38,18 @@ class Segment(NamedTuple):
     file: str | None
     file_offset: int
     of_base: bool
+    checksums: Checksums | None = None
 
     def cut(self, start: int, end: int) -> "Segment":
         start, end = max(start, self.start), min(end, self.end)
-        return Segment(start, end, self.file, self.file_offset + start - self.start, self.of_base)
+        return self._replace(start=start, end=end, file_offset=self.file_offset + start - self.start)
 
 
 def segments_of(content: Content) -> list[Segment]:
     """Ascending and disjoint. Pieces lie over cached parts, and those over the network."""
     segments = [_segment(piece, of_base=False) for piece in content.pieces]
     if content.base:
-        cached = _disjoint(sorted(_segment(piece, of_base=True) for piece in content.base.cached if _is_whole(piece)))
+        cached = _disjoint([_segment(piece, of_base=True) for piece in content.base.cached if _is_whole(piece)])
         base = []
         for start, end in content.base.ranges:
             base += _overlay(list(overlapping(cached, start, end)), [Segment(start, end, None, 0, True)])
@@ -63,7 +68,7 @@ def overlapping(segments: Sequence[Segment], start: int, end: int) -> Iterator[S
 
 
 def _segment(piece: Piece, *, of_base: bool) -> Segment:
-    return Segment(piece.offset, piece.offset + piece.length, piece.file, piece.file_offset, of_base)
+    return Segment(piece.offset, piece.offset + piece.length, piece.file, piece.file_offset, of_base, piece.checksums)
 
 
 def _is_whole(piece: Piece) -> bool:
@@ -76,7 +81,7 @@ def _is_whole(piece: Piece) -> bool:
 def _disjoint(segments: list[Segment]) -> list[Segment]:
     kept = []
     reached = 0
-    for segment in segments:
+    for segment in sorted(segments, key=lambda segment: segment.start):
         if segment.end > reached:
             kept.append(segment.cut(reached, segment.end))
             reached = segment.end
@@ -187,10 +192,14 @@ class ContentSource:
         self.check_cancelled()
         if segment.file is not None:
             try:
-                return _read_file(segment.file, segment.file_offset, segment.end - segment.start)
-            except OSError:
+                return read_local(segment)
+            except OSError as error:
                 if not segment.of_base:
                     raise
+                if isinstance(error, Damaged):
+                    with contextlib.suppress(OSError):
+                        os.unlink(segment.file)
+                        log.warning("Cached data is dropped and fetched again: %s", error)
         return b"".join(self._read_block(segment, index) for index in _block_indexes(segment))
 
     def _read_block(self, segment: Segment, index: int) -> bytes:
@@ -208,15 +217,15 @@ def _block_indexes(segment: Segment) -> range:
     return range(segment.start // BLOCK_SIZE, (segment.end - 1) // BLOCK_SIZE + 1)
 
 
-def _read_file(file: str, offset: int, length: int) -> bytes:
-    descriptor = os.open(file, os.O_RDONLY)
+def read_local(segment: Segment) -> bytes:
+    """Reads a segment from its file, or raises Damaged."""
+    assert segment.file
     try:
-        data = os.pread(descriptor, length, offset)
-        while len(data) < length:
-            more = os.pread(descriptor, length - len(data), offset + len(data))
-            if not more:
-                raise OSError(errno.EIO, "the file with unsent data is shorter than recorded", file)
-            data += more
-        return data
+        descriptor = os.open(segment.file, os.O_RDONLY)
+    except FileNotFoundError:
+        raise Damaged.at(segment.file, "is missing") from None
+    try:
+        start = segment.file_offset
+        return read_checked(descriptor, segment.file, start, start + segment.end - segment.start, segment.checksums)
     finally:
         os.close(descriptor)

@@ -12,6 +12,7 @@ from neofsfs.client.errors import AccessDenied, NeoFSError
 from neofsfs.client.model import BadCopy, ContainerInfo, NetworkInfo, ObjectHeader
 from neofsfs.mapping.attributes import Header
 from neofsfs.mapping.rows import Row
+from neofsfs.state.checksums import Checksums
 from neofsfs.transfer.evidence import Evidence
 
 Result = TypeVar("Result")
@@ -50,6 +51,7 @@ class Piece(NamedTuple):
     length: int
     file: str
     file_offset: int
+    checksums: Checksums | None = None  # of the file
 
 
 class Base(NamedTuple):
@@ -58,7 +60,7 @@ class Base(NamedTuple):
     id: bytes
     size: int
     ranges: list[tuple[int, int]]  # (start, end), ascending
-    cached: list[Piece]  # parts of the object that may be on disk; any of them can vanish or be cut short
+    cached: list[Piece]  # parts of the object that may be on disk; any of them can vanish or be damaged
 
 
 class Content(NamedTuple):
@@ -183,6 +185,7 @@ class Fetched(NamedTuple):
     length: int
     data: bytes | None = None  # the bytes themselves, if the file could not be written
     checked: bool = True
+    checksums: Checksums | None = None  # of the file
 
 
 @dataclass
@@ -204,14 +207,14 @@ class Fetch(Job[Fetched]):
 
 
 @dataclass
-class FetchMany(Job[list[bool]]):
-    """A cheap first try at Fetches of small, whole objects. Tells which were done; the others left no file."""
+class FetchMany(Job[list[Checksums | None]]):
+    """A cheap first try at Fetches of small, whole objects. Gives each file's checksums, or None for no file."""
 
     fetches: list[Fetch]
 
 
 @dataclass
-class Flatten(Job[None]):
+class Flatten(Job[Checksums]):
     """Writes content to the new file `file`, leaving holes for zeros, and syncs it. It is gone after a failure."""
 
     content: Content

@@ -2,16 +2,20 @@
 
 import contextlib
 import errno
-import io
 import os
 import threading
 from collections.abc import Iterator
+from typing import BinaryIO
 
 from neofsfs.client.container import Container
 from neofsfs.client.ids import encode_id
 from neofsfs.mapping.attributes import is_encrypted
-from neofsfs.transfer.content import BLOCK_SIZE, ContentSource, Segment
+from neofsfs.state.checksums import BLOCK, Checksums
+from neofsfs.state.ranges import Ranges, align
+from neofsfs.transfer.content import BLOCK_SIZE, ContentSource, Segment, read_local
 from neofsfs.transfer.jobs import Encrypted, Fetch, Fetched, FetchMany
+
+_COPY_STEP = 16 * BLOCK
 
 
 def fetch(container: Container, job: Fetch) -> Fetched:
@@ -35,10 +39,10 @@ def _stream(container: Container, job: Fetch) -> Fetched | None:
                 raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
     with contextlib.suppress(OSError):  # the other way does without the disk
-        file = open(job.file, "wb", buffering=0, opener=_open_private)  # noqa: SIM115
+        file = open(job.file, "w+b", buffering=0, opener=_open_private)  # noqa: SIM115
         try:
             if container.try_streaming(job.id, job.size, wanted, write):
-                return Fetched(wanted.start, len(wanted), checked=True)
+                return Fetched(wanted.start, len(wanted), checksums=_checksums_of(file, len(wanted)))
         finally:
             with turn:
                 file.close()
@@ -51,69 +55,80 @@ def _read(container: Container, job: Fetch) -> Fetched:
     checked = all(run.checked for run in runs)
     kept = runs if sum(len(run.data) for run in runs) <= job.widest else [run.cut(wanted) for run in runs]
     try:
-        with open(job.file, "wb", opener=_open_private) as file:
+        with open(job.file, "w+b", opener=_open_private) as file:
             file.writelines(run.data for run in kept)
-            return Fetched(kept[0].offset if kept else job.offset, file.tell(), None, checked)
+            start, length = kept[0].offset if kept else job.offset, file.tell()
+            return Fetched(start, length, None, checked, _checksums_of(file, length))
     except OSError:
         _remove(job.file)
     data = b"".join(run.cut(wanted).data for run in runs)
     return Fetched(job.offset, len(data), data, checked)
 
 
-def fetch_many(container: Container, job: FetchMany) -> list[bool]:
+def fetch_many(container: Container, job: FetchMany) -> list[Checksums | None]:
     payloads = container.try_reading({each.id: each.size for each in job.fetches})
 
-    def keep(each: Fetch) -> bool:
+    def keep(each: Fetch) -> Checksums | None:
         if each.id not in payloads or (each.foreign and is_encrypted(container.head(each.id).attributes)):
-            return False
+            return None
         with contextlib.suppress(OSError), _removed_on_failure(each.file):
             with open(each.file, "wb", opener=_open_private) as file:
                 file.write(payloads[each.id])
-            return True
-        return False
+            checksums = Checksums()
+            checksums.add(0, payloads[each.id])
+            return checksums
+        return None
 
     return list(map(keep, job.fetches))
 
 
-def flatten(source: ContentSource, file: str) -> None:
+def _checksums_of(file: BinaryIO, length: int) -> Checksums:
+    """Of a file that was just written, and so is still in memory."""
+    file.flush()
+    checksums = Checksums()
+    checksums.add_from(file.fileno(), 0, length)
+    return checksums
+
+
+def flatten(source: ContentSource, file: str) -> Checksums:
     with _removed_on_failure(file):
         _remove(file)  # a leftover may be a hard link, whose other name must keep its bytes
-        if not _link(source, file):
-            with open(file, "xb", opener=_open_private) as out:
-                out.truncate(source.size)
-                for segment in source.segments:
-                    for start in range(segment.start, segment.end, BLOCK_SIZE):
-                        _write(source, segment.cut(start, start + BLOCK_SIZE), out)
+        checksums = _link(source, file) or _copy(source, file)
         for path in (file, os.path.dirname(file)):
             descriptor = os.open(path, os.O_RDONLY)
             try:
                 os.fsync(descriptor)
             finally:
                 os.close(descriptor)
+        return checksums
 
 
-def _link(source: ContentSource, file: str) -> bool:
+def _link(source: ContentSource, file: str) -> Checksums | None:
+    """Shares a file that is the whole content, once it has been checked."""
     match source.segments:
-        case [Segment(0, source.size, str(origin), 0)]:
+        case [Segment(0, source.size, str(origin), 0, _, Checksums() as checksums) as whole]:
             with contextlib.suppress(OSError):
                 if os.stat(origin).st_size == source.size:
+                    for start in range(0, source.size, BLOCK_SIZE):
+                        read_local(whole.cut(start, start + BLOCK_SIZE))
                     os.link(origin, file)
-                    return True
-    return False
+                    return checksums
+    return None
 
 
-def _write(source: ContentSource, segment: Segment, out: io.BufferedWriter) -> None:
-    """Whatever the kernel will not copy goes through the source, which knows what each failure means."""
-    source.check_cancelled()
-    length = segment.end - segment.start
-    if segment.file is not None:
-        with contextlib.suppress(OSError), open(segment.file, "rb", buffering=0) as origin:
-            if os.copy_file_range(origin.fileno(), out.fileno(), length, segment.file_offset, segment.start) == length:
-                return
-    data = source.pread(segment.start, length)
-    if data != bytes(length):
-        out.seek(segment.start)
-        out.write(data)
+def _copy(source: ContentSource, file: str) -> Checksums:
+    checksums = Checksums()
+    covered = Ranges(align(segment.start, segment.end, BLOCK, source.size) for segment in source.segments)
+    with open(file, "xb", opener=_open_private) as out:
+        out.truncate(source.size)
+        for first, end, has_data in covered.split(0, source.size):
+            for start in range(first, end if has_data else first, _COPY_STEP):
+                data = source.pread(start, min(_COPY_STEP, end - start))
+                if data != bytes(len(data)):
+                    checksums.add(start, data)
+                    out.seek(start)
+                    out.write(data)
+    return checksums
 
 
 def _open_private(path: str, flags: int) -> int:

@@ -91,7 +91,7 @@ class _OpenContainer:
                 self._client.check_paid(self._id)
             case jobs.Flatten():
                 with ContentSource(job.content, self._blocks, cancelled) as source:
-                    flatten(source, job.file)
+                    return flatten(source, job.file)
             case jobs.Abandon():
                 container.abandon(job.header, epoch=job.epoch, notebook=Path(job.notebook))
             case jobs.Lock():

@@ -83,6 +83,10 @@ class Commands:
             "unpaid": engine.link.unpaid is not None,
             "read_only": engine.link.read_only,
             **self.pending(Backlog.of_subtree(self._state, ROOT)),
+            "warnings": [
+                {"path": None if path is None else self._shown(path), "error": problem}
+                for path, problem in engine.tasks.warnings.all()
+            ],
             "cache_bytes": engine.cache.size,
             "cache_limit": engine.cache.limit,
             "pinned": list(map(os.fsdecode, self._state.pins())),

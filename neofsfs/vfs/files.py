@@ -133,6 +133,7 @@ class Files:
             try:
                 with self._state.db:
                     self._state.inodes.save_times(inode)
+                    self._spool.save_checksums(inode)
                     self._engine.edits.postpone(inode)
             except OSError:  # the disk is full, but the bytes are on it and the name is dirty already
                 self._state.inodes.unsaved.add(inode)

@@ -99,9 +99,12 @@ class Metadata:
     def state_of(self, inode: Inode) -> tuple[str, str | None]:
         """One of `stored`, `pending` and `failed`, with the cause of a failure."""
         entries = self._state.tree.names_of(inode.ino)
-        if error := next((entry.error for entry in entries if entry.error), None):
+        if error := next((entry.error for entry in entries if entry.error), self._state.spool.failure(inode)):
             return "failed", error
-        return "pending" if any(entry.dirty for entry in entries) else "stored", None
+        if not any(entry.dirty for entry in entries):
+            return "stored", None
+        cause = self._engine.link.lasting_cause
+        return "failed" if cause else "pending", cause
 
     async def set_xattr(self, inode: Inode, name: bytes, value: bytes | None) -> None:
         """None removes the attribute."""

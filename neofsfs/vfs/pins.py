@@ -1,6 +1,5 @@
 """Keeps chosen trees on this machine for offline use, and follows their new versions."""
 
-import logging
 import os
 import shutil
 import time
@@ -20,8 +19,6 @@ from neofsfs.sync.downloads import PIECE, Stored
 from neofsfs.sync.engine import Engine
 from neofsfs.sync.tasks import for_each
 from neofsfs.transfer.jobs import Encrypted
-
-log = logging.getLogger(__name__)
 
 _FOLLOW_EVERY_MIN, _FOLLOW_EVERY_MAX = 10.0, 600.0
 _FETCHES_AT_ONCE = 8
@@ -89,6 +86,8 @@ class Pins:
             raise UserError("Nothing there is pinned. `neofs-mount status` lists what is.")
         self._state.set_pins({pin for pin in pins if not names.is_within(pin, path)})
         self._protect()
+        for pin in {*pins} - {*self._state.pins()}:
+            self._engine.tasks.warnings.clear(("pin", pin))
         files = files_at(self._state, top) if top else []
         return Size(len(files), sum(file.size for file in files))
 
@@ -137,6 +136,7 @@ class Pins:
 
     async def follow_forever(self) -> None:
         pause = min(max(self._engine.listings.ttl, _FOLLOW_EVERY_MIN), _FOLLOW_EVERY_MAX)
+        warnings = self._engine.tasks.warnings
         while True:
             await self._engine.link.wait_online()
             began = time.monotonic()
@@ -145,5 +145,8 @@ class Pins:
                     if top := await self._engine.listings.find(path):
                         await self._download(top, lambda *_: None)
                 except (NeoFSError, OSError, UserError) as error:
-                    log.warning("Cannot bring the pinned %r up to date: %s", os.fsdecode(path), error)
+                    stored_path = names.join(self._state.tree.path(ROOT), path).rstrip(b"/")
+                    warnings.add(("pin", path), stored_path, f"it is pinned, but cannot be brought up to date: {error}")
+                else:
+                    warnings.clear(("pin", path))
             await trio.sleep(max(pause, min(10 * (time.monotonic() - began), _FOLLOW_EVERY_MAX)))

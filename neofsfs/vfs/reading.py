@@ -9,6 +9,7 @@ import time
 from neofsfs.client.errors import Corrupt, NeoFSError, NotFound
 from neofsfs.client.ids import encode_id
 from neofsfs.mapping import attributes
+from neofsfs.state.checksums import Damaged
 from neofsfs.state.inodes import Inode
 from neofsfs.state.spool import locate
 from neofsfs.sync.downloads import Stored
@@ -37,6 +38,9 @@ class Reading:
                 return await self._read(inode, stream, offset, min(offset + size, inode.size))
             except NotFound:
                 if inode.base == base:  # otherwise an upload finished meanwhile, and its predecessor was deleted
+                    raise
+            except Damaged as error:
+                if not self._engine.bases.drop_damaged_copy(inode, error):
                     raise
 
     async def _read(self, inode: Inode, stream: Stream, start: int, end: int) -> bytes:

@@ -84,7 +84,7 @@ def resources(network: Network, data: Data) -> Lines:
     with ours(connection, container, "--cache-size", "64M") as mounted, ThreadPoolExecutor(1) as pool:
         reading, peak = pool.submit(data.check_large, mounted.path / "large"), 0.0
         while not reading.done():
-            peak = max(peak, _disk_use(mounted.path.with_name("cache") / "runs"))
+            peak = max(peak, sum(map(_disk_use, mounted.path.with_name("cache").glob("**/runs"))))
             time.sleep(0.05)
         reading.result()
         yield (

@@ -22,7 +22,7 @@ def filled(sandbox, tmp_path):
 
 
 def cached_runs(mount):
-    return [name for name in os.listdir(mount.cache_dir / "runs") if not name.startswith("incoming")]
+    return [file.stem for file in mount.cache_dir.glob("*/runs/*.checksums")]
 
 
 def test_one_file_is_fetched_alone(filled):

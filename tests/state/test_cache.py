@@ -2,12 +2,12 @@ import contextlib
 import os
 import random
 import shutil
-import time
 from pathlib import Path
 
 import pytest
 
 from neofsfs.state.cache import ReadCache, Run
+from neofsfs.state.checksums import Checksums
 
 OBJECTS = {bytes([number]) * 32: random.Random(number).randbytes(40_000) for number in range(3)}
 FIRST, SECOND, _ = OBJECTS
@@ -16,11 +16,13 @@ FIRST, SECOND, _ = OBJECTS
 def add(cache, object_id, start=0, end=40_000):
     file = cache.incoming_file()
     Path(file).write_bytes(OBJECTS[object_id][start:end])
-    assert cache.add(Run(object_id, start, end), file)
+    checksums = Checksums()
+    checksums.add(0, OBJECTS[object_id][start:end])
+    assert cache.add(Run(object_id, start, end), file, checksums)
 
 
-def opened(directory, limit=1 << 20, boot="boot"):
-    return contextlib.closing(ReadCache(directory, limit, boot))
+def opened(directory, limit=1 << 20, state="state"):
+    return contextlib.closing(ReadCache(directory, directory / state, limit))
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -48,14 +50,39 @@ def test_files_may_vanish_or_be_cut_short(tmp_path):
         assert cache.read(SECOND, 0, 100) is None and cache.size == 0
 
 
-def test_only_synced_files_are_trusted_after_a_reboot(tmp_path):
+@pytest.mark.parametrize("suffix", ["", ".checksums"])
+@pytest.mark.parametrize("spoil", [lambda data: bytes(len(data)), lambda data: b"", lambda data: data[::-1]])
+def test_what_a_power_cut_or_the_disk_spoilt_is_dropped(tmp_path, suffix, spoil):
     with opened(tmp_path) as cache:
         add(cache, FIRST)
-        cache.prepare_sync()()
-        time.sleep(0.05)  # files' times are coarser than the clock
         add(cache, SECOND)
-    with opened(tmp_path, boot="another") as cache:
+        file = Path(cache.file(cache.runs(SECOND)[0]) + suffix)
+    file.write_bytes(spoil(file.read_bytes()))
+    with opened(tmp_path) as cache:
         assert cache.read(FIRST, 0, 40_000) == OBJECTS[FIRST] and cache.read(SECOND, 0, 1) is None
+    assert not file.exists()
+
+
+def test_another_mount_of_the_directory_evicts_nothing(tmp_path):
+    with opened(tmp_path) as cache:
+        add(cache, FIRST)
+    with opened(tmp_path, limit=0, state="another") as other:
+        add(other, SECOND)
+    with opened(tmp_path) as cache:
+        assert cache.read(FIRST, 0, 40_000) == OBJECTS[FIRST]
+
+
+@pytest.mark.parametrize(("boot", "is_trusted"), [("same", True), ("later", False)])
+def test_the_first_releases_runs_are_adopted_by_the_mount_that_knows_them(tmp_path, boot, is_trusted):
+    (tmp_path / "runs").mkdir()
+    (tmp_path / "synced").write_text("same 0.0")
+    for object_id in (FIRST, SECOND):
+        (tmp_path / "runs" / f"{object_id.hex()}-0-40000").write_bytes(OBJECTS[object_id])
+    for _ in range(2):
+        with opened(tmp_path) as cache:
+            cache.adopt_legacy({FIRST}.__contains__, boot)
+            assert cache.read(FIRST, 0, 40_000) == (OBJECTS[FIRST] if is_trusted else None)
+    assert os.listdir(tmp_path / "runs") == [f"{SECOND.hex()}-0-40000"]
 
 
 def test_pinned_objects_are_not_evicted(tmp_path):

@@ -4,6 +4,7 @@ That makes a crash cheap, and lets a test take away whatever was not synced, as 
 """
 
 import contextlib
+import errno
 import functools
 import inspect
 import math
@@ -61,11 +62,16 @@ class Disk:
 
     def __init__(self, monkeypatch):
         self.synced = {}
+        self.fails = lambda file: False  # a sync that fails loses what was not synced before
         for name in ("fsync", "fdatasync"):
             monkeypatch.setattr(os, name, self._sync)
 
     def _sync(self, descriptor):
         file = Path(os.readlink(f"/proc/self/fd/{descriptor}"))
+        if self.fails(file):
+            if file.parent.name == "spool":
+                file.write_bytes(self.synced.get(file, b"").ljust(file.stat().st_size, b"\0"))
+            raise OSError(errno.EIO, os.strerror(errno.EIO))
         with contextlib.suppress(FileNotFoundError, IsADirectoryError):
             # The database's log only grows, so its length is enough.
             self.synced[file] = file.stat().st_size if file.name.endswith("-wal") else file.read_bytes()
@@ -163,7 +169,7 @@ class Machine:
         with (
             contextlib.closing(self._workers),
             State(settings.state_dir, Defaults()) as self.state,
-            contextlib.closing(ReadCache(settings.cache_dir, settings.cache_size, self._boot)) as cache,
+            contextlib.closing(ReadCache(settings.cache_dir, settings.state_dir, settings.cache_size)) as cache,
         ):
             self.state.db.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchall()
             self.state.db.execute("PRAGMA wal_autocheckpoint = 0").fetchall()

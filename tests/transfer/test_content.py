@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 
 from neofsfs.client.errors import Cancelled
+from neofsfs.state.checksums import Checksums
 from neofsfs.transfer import content, local_files
 from neofsfs.transfer.content import BaseBlocks, ContentSource
 from neofsfs.transfer.jobs import Base, BaseGone, Content, Piece
@@ -55,7 +56,9 @@ def test_random_contents(bucket, monkeypatch):
 
 
 def test_a_whole_cached_base_is_linked_and_needs_no_network(bucket):
-    cached = Piece(0, 5000, bucket.file(STORED), 0)
+    checksums = Checksums()
+    checksums.add(0, STORED)
+    cached = Piece(0, 5000, bucket.file(STORED), 0, checksums)
     flatten(source_of(bucket, 5000, [], Base(bytes(32), 5000, [(0, 5000)], [cached])), out := bucket.file())
     assert os.path.samefile(out, cached.file)
     flatten(source_of(bucket, 10, [], Base(bytes(32), 5000, [(0, 10)], [cached])), out)

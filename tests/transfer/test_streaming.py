@@ -39,7 +39,7 @@ def test_the_other_holder_makes_up_for_a_faulty_one(bucket, job, monkeypatch, fa
         faults.hang(node=node, kind="get")
     elif fault != "none":
         faults.garble(fault, node=node)
-    assert fetch(bucket.container, job) == (START, LENGTH, None, True)
+    assert fetch(bucket.container, job)[:4] == (START, LENGTH, None, True)
     assert Path(job.file).read_bytes() == DATA[START : START + LENGTH]
 
 
@@ -53,5 +53,5 @@ def test_no_file_is_left_when_every_copy_is_damaged(bucket, job):
 def test_a_write_that_falls_short_does_not_count(bucket, job, monkeypatch):
     pwrite = os.pwrite
     monkeypatch.setattr(os, "pwrite", lambda descriptor, data, offset: pwrite(descriptor, data[:-1], offset))
-    assert fetch(bucket.container, job) == (START, LENGTH, None, True)
+    assert fetch(bucket.container, job)[:4] == (START, LENGTH, None, True)
     assert Path(job.file).read_bytes() == DATA[START : START + LENGTH]
