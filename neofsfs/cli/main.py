@@ -14,7 +14,7 @@ from typing import NoReturn
 import click
 from click.shell_completion import CompletionItem
 
-from neofsfs.cli.options import OPTIONS, SWITCH
+from neofsfs.cli.config.options import OPTIONS, SWITCH
 from neofsfs.cli.text import PROGRAM, printable, suggestion, warn
 
 MODULE_OF_COMMAND = {
@@ -74,7 +74,7 @@ class Commands(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in MODULE_OF_COMMAND:
             return None
-        module = importlib.import_module(f"neofsfs.cli.{MODULE_OF_COMMAND[cmd_name]}")
+        module = importlib.import_module(f"neofsfs.cli.commands.{MODULE_OF_COMMAND[cmd_name]}")
         command: click.Command = getattr(module, cmd_name.replace("-", "_"))
         return command
 

@@ -2,7 +2,8 @@ import os
 
 import pytest
 
-from neofsfs.cli import config, main
+from neofsfs.cli import main
+from neofsfs.cli.config import sources
 
 
 @pytest.fixture
@@ -11,7 +12,7 @@ def home(tmp_path, monkeypatch):
     for name in [name for name in os.environ if name.startswith(("NEOFS_MOUNT_", "XDG_"))]:
         monkeypatch.delenv(name)
     monkeypatch.setenv("HOME", str(tmp_path / "home"))
-    monkeypatch.setattr(config, "SYSTEM_FILE", tmp_path / "etc.yaml")
+    monkeypatch.setattr(sources, "SYSTEM_FILE", tmp_path / "etc.yaml")
     (tmp_path / "home").mkdir()
     return tmp_path / "home"
 

@@ -6,7 +6,7 @@ import os
 
 import pytest
 
-from neofsfs.cli import metrics
+from neofsfs.cli.daemon import metrics
 from neofsfs.client.ids import encode_id
 from neofsfs.client.keys import Key
 from tests.features.aids import fails_with

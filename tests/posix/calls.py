@@ -7,7 +7,7 @@ import os
 import subprocess
 import sys
 
-from neofsfs.cli.control import Channel
+from neofsfs.cli.host.control import Channel
 from tests.support.mounts import TIME_LIMIT
 
 IS_ROOT = os.getuid() == 0

@@ -7,8 +7,8 @@ import subprocess
 
 import pytest
 
-from neofsfs.cli import mount_table
-from neofsfs.cli.sync import is_running
+from neofsfs.cli.commands.sync import is_running
+from neofsfs.cli.host import mount_table
 from tests.safety.aids import HELD_BACK, fails_with, files_in, fsync, in_neofs, write_all
 from tests.support.clients import DATA
 from tests.support.machines import orphaned_children

@@ -13,8 +13,8 @@ from pathlib import Path
 
 import pytest
 
-from neofsfs.cli import mount_table
-from neofsfs.cli.sync import is_running
+from neofsfs.cli.commands.sync import is_running
+from neofsfs.cli.host import mount_table
 from neofsfs.client.ids import encode_id
 
 COMMAND = (sys.executable, "-m", "neofsfs")

@@ -1,0 +1,254 @@
+"""The `container` commands."""
+
+import os
+import re
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from neofsfs.cli.commands.flags import TableCommand, as_usage_error, json_flag, layer_of, with_flags
+from neofsfs.cli.config.options import CONNECTION
+from neofsfs.cli.config.sources import load_config
+from neofsfs.cli.text import count, format_size, labelled, print_json, print_table, printable, say, warn
+from neofsfs.client.acl import format_basic_acl, parse_basic_acl
+from neofsfs.client.errors import AccessDenied, NeoFSError
+from neofsfs.client.ids import encode_id
+from neofsfs.client.model import ROOT, ContainerInfo, Filter
+from neofsfs.errors import UserError
+from neofsfs.textfile import read_text
+
+if TYPE_CHECKING:
+    from neofsfs.client.client import Client
+    from neofsfs.client.container import Container
+
+PAYLOAD_LENGTH = "$Object:payloadLength"
+LARGEST_POLICY_FILE = 64 << 10
+UNKNOWN_SIZE = {"objects": None, "size": None, "size_complete": False}
+container_argument = click.argument("name", metavar="CONTAINER")
+
+
+@click.group()
+def container() -> None:
+    """Create, inspect, change and delete containers."""
+
+
+def _subcommand(name: str) -> Callable[[Callable[..., None]], click.Command]:
+    return lambda function: with_flags(CONNECTION)(container.command(name, cls=TableCommand)(function))
+
+
+@contextmanager
+def _connect(flags: Mapping[str, Any], *, as_owner: bool = True) -> Iterator["Client"]:
+    from neofsfs.cli.config.identity import unlocked_settings
+    from neofsfs.client.client import Client
+
+    config = load_config(layer_of(flags))
+    if as_owner and config["wallet"] is None:
+        raise UserError("this command needs the owner's wallet: give -w FILE, or wallet in the configuration file")
+    with Client(unlocked_settings(config)) as client:
+        yield client
+
+
+@_subcommand("create")
+@click.option("--name", metavar="NAME", help="A name to mount it by.")
+@click.option(
+    "-p", "--policy", metavar="POLICY", default="REP 2", help="Placement policy, or a file with one. Default: REP 2."
+)
+@click.option(
+    "--basic-acl",
+    metavar="ACL",
+    default="private",
+    help="private, public-read, public-read-write, public-append, their eacl- forms, or a number. Default: private.",
+)
+@click.option("-a", "--attributes", metavar="KEY=VALUE", multiple=True, help="Repeat it, or separate with commas.")
+def create(name: str | None, policy: str, basic_acl: str, attributes: tuple[str, ...], **flags: Any) -> None:
+    """Create a container, and print only its ID."""
+    from neofsfs.client.policy import parse_policy
+
+    if os.path.isfile(policy):
+        policy = read_text(Path(policy), "policy file", LARGEST_POLICY_FILE)
+    with as_usage_error():
+        parse_policy(policy)
+        acl = parse_basic_acl(basic_acl)
+    pairs = _attributes(attributes, name)
+    with _connect(flags) as client:
+        id = client.create_container(policy, basic_acl=acl, attributes=pairs)
+        print(encode_id(id))
+        if "Name" in pairs:
+            _check_name(client, id, pairs["Name"])
+
+
+def _attributes(lists: Iterable[str], name: str | None) -> dict[str, str]:
+    """neofs-cli separates them with commas. Only one before `KEY=` counts here, so that JSON values stay whole."""
+    pairs = {"Name": name} if name else {}
+    for text in lists:
+        for key, value in map(_attribute, re.split(r",\s*(?=[\w.-]+=)", text)):
+            if pairs.setdefault(key, value) != value:
+                raise click.UsageError(f"the attribute '{printable(key)}' has two values; keep one")
+    return pairs
+
+
+def _check_name(client: "Client", id: bytes, name: str) -> None:
+    """NeoFS takes any name, any number of times."""
+    if ":" in name or "/" in name:
+        warn("a name with ':' or '/' cannot be mounted; mount this container by its ID")
+        return
+    try:
+        client.resolve_container(name)
+    except UserError as error:
+        warn(f"{error}\nIf you meant the older one, run `neofs-mount container delete {encode_id(id)}`.")
+    except NeoFSError:
+        pass  # the container exists, and the exit status must say so
+
+
+def _attribute(text: str) -> tuple[str, str]:
+    key, _, value = text.partition("=")
+    if not key or not value:
+        raise click.UsageError(f"cannot use the attribute '{printable(text)}': expected KEY=VALUE")
+    return key, value
+
+
+def _measure(objects: "Container") -> dict[str, Any]:
+    """Counts whole objects, page by page. The figures are None if we may not search."""
+    number = size = 0
+    after, complete = None, True
+    while True:
+        try:
+            page = objects.search([Filter(PAYLOAD_LENGTH, "ge", "0"), ROOT], [PAYLOAD_LENGTH], after=after)
+        except AccessDenied:
+            return UNKNOWN_SIZE
+        number += len(page.rows)
+        size += sum(int(values[0]) for _, values in page.rows)
+        complete = complete and page.complete
+        if not page.more or not page.rows:
+            return {"objects": number, "size": size, "size_complete": complete}
+        last, values = page.rows[-1]
+        after = (values[0], last)
+
+
+def _facts(client: "Client", info: ContainerInfo) -> dict[str, Any]:
+    facts = {
+        "id": encode_id(info.id),
+        "name": info.name,
+        "owner": info.owner,
+        "policy": " ".join(info.policy.split("\n")),
+        "basic_acl": format_basic_acl(info.basic_acl),
+        "attributes": info.attributes,
+    }
+    try:
+        return facts | _measure(client.container(info.id))
+    except NeoFSError:  # one container whose nodes are down should not hide the rest
+        return facts | UNKNOWN_SIZE
+
+
+def _describe_size(facts: Mapping[str, Any]) -> str:
+    if facts["size"] is None:
+        return "unknown"
+    size = f"{format_size(facts['size'])} in {count(facts['objects'], 'object')}"
+    return size if facts["size_complete"] else f"at least {size}"
+
+
+@_subcommand("list")
+@json_flag
+@click.option("-q", "--quiet", is_flag=True, help="Print only the IDs.")
+def list_containers(as_json: bool, quiet: bool, **flags: Any) -> None:
+    """List the wallet's containers."""
+    from concurrent.futures import ThreadPoolExecutor
+
+    with _connect(flags) as client, ThreadPoolExecutor(8) as pool:
+        ids = client.list_containers()
+        if quiet:
+            print_table([encode_id(id)] for id in ids)
+            return
+        found = list(pool.map(lambda id: _facts(client, client.container_info(id)), ids))
+        found.sort(key=lambda facts: (facts["name"] or "", facts["id"]))
+        if as_json:
+            print_json(found)
+            return
+        rows = [(f["id"], f["name"] or "-", f["basic_acl"], _describe_size(f), f["policy"]) for f in found]
+        print_table([("ID", "NAME", "ACL", "SIZE", "POLICY"), *rows] if rows else [("No containers.",)])
+        say(f"Balance of {client.address}: {client.balance().normalize():f} GAS")
+
+
+@_subcommand("info")
+@container_argument
+@json_flag
+def info(name: str, as_json: bool, **flags: Any) -> None:
+    """Show a container's policy, ACL, attributes, size and its owner's balance."""
+    with _connect(flags, as_owner=False) as client:
+        id = client.resolve_container(name)
+        facts = _facts(client, client.container_info(id))
+        facts |= {"balance": f"{client.balance(facts['owner']).normalize():f}", "eacl": client.get_eacl(id)}
+    if as_json:
+        print_json(facts)
+        return
+    print_table(
+        [
+            ("ID", facts["id"]),
+            ("Name", facts["name"] or "-"),
+            ("Owner", facts["owner"]),
+            ("Balance", f"{facts['balance']} GAS"),
+            ("Policy", facts["policy"]),
+            ("Basic ACL", facts["basic_acl"]),
+            *labelled("Extended ACL", (facts["eacl"] or "none").splitlines()),
+            ("Size", _describe_size(facts)),
+            *labelled("Attributes", [f"{key}={value}" for key, value in facts["attributes"].items()]),
+        ]
+    )
+
+
+@_subcommand("delete")
+@container_argument
+@click.option("-f", "--force", is_flag=True, help="Delete it even if it holds objects.")
+def delete(name: str, force: bool, **flags: Any) -> None:
+    """Delete a container, for good. It must be empty unless --force is given."""
+    with _connect(flags) as client:
+        id = client.resolve_container(name)
+        if not force:
+            facts = _measure(client.container(id))
+            if facts["objects"] or not facts["size_complete"]:
+                holds = f"holds {_describe_size(facts)}" if facts["objects"] else "could not be shown to be empty"
+                raise UserError(f"{printable(name)} {holds}; --force deletes it with all its objects")
+        client.delete_container(id)
+
+
+@_subcommand("set-attribute")
+@container_argument
+@click.argument("attribute", metavar="KEY=VALUE")
+def set_attribute(name: str, attribute: str, **flags: Any) -> None:
+    """Set a container attribute. The network decides which may change."""
+    key, value = _attribute(attribute)
+    with _connect(flags) as client:
+        client.set_container_attribute(client.resolve_container(name), key, value)
+
+
+@_subcommand("remove-attribute")
+@container_argument
+@click.argument("key")
+def remove_attribute(name: str, key: str, **flags: Any) -> None:
+    """Remove a container attribute."""
+    with _connect(flags) as client:
+        client.remove_container_attribute(client.resolve_container(name), key)
+
+
+@_subcommand("set-eacl")
+@container_argument
+@click.argument("table", type=click.Path(path_type=Path))
+def set_eacl(name: str, table: Path, **flags: Any) -> None:
+    """Set the extended ACL from a TABLE file, as neofs-cli writes it.
+
+    The container's basic ACL must allow one, as the eacl- forms do.
+    """
+    with _connect(flags) as client:
+        client.set_eacl(client.resolve_container(name), table)
+
+
+@_subcommand("get-eacl")
+@container_argument
+def get_eacl(name: str, **flags: Any) -> None:
+    """Show the extended ACL."""
+    with _connect(flags, as_owner=False) as client:
+        for line in (client.get_eacl(client.resolve_container(name)) or "No extended ACL.").splitlines():
+            say(line)

@@ -1,0 +1,209 @@
+"""The `doctor` command: tries each thing that a mount needs, and says how to mend what fails. It changes nothing."""
+
+import contextlib
+import ctypes
+import os
+import shutil
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from neofsfs.cli.commands.flags import TableCommand, layer_of, with_flags
+from neofsfs.cli.config import values
+from neofsfs.cli.config.identity import client_settings, unlock_key
+from neofsfs.cli.config.options import CONNECTION, STORAGE
+from neofsfs.cli.config.sources import Config, load_config
+from neofsfs.cli.failures import is_expected
+from neofsfs.cli.host import checks, directories, mount_table
+from neofsfs.cli.text import count, format_size, printable
+from neofsfs.client.errors import AccessDenied, SessionExpired, Unpaid
+from neofsfs.client.ids import encode_id
+from neofsfs.client.model import ROOT, Filter
+from neofsfs.errors import UserError
+
+if TYPE_CHECKING:
+    from neofsfs.client.client import Client
+    from neofsfs.client.container import Container
+
+LOW_DISK_SPACE = 1 << 30
+TOLERATED_SKEW = 60
+CLOCK_UNSYNCHRONISED = 5  # TIME_ERROR of adjtimex(2)
+TIMEX_SIZE = 512  # more than struct timex takes on any architecture
+REMEDIES = {
+    AccessDenied: "Use the owner's wallet, or ask the owner for a current token: --session serves in any container, "
+    "--bearer only overrides an eACL.",
+    SessionExpired: "Ask the owner for a new session token.",
+    Unpaid: "Payment is taken in the middle of each epoch. Until then files can be read, so copy what matters.",
+}
+
+
+class Report:
+    def __init__(self) -> None:
+        self.failures = 0
+
+    def _line(self, verdict: str, colour: str, topic: str, text: str) -> None:
+        first, *rest = map(printable, text.split("\n"))
+        click.echo(f"{click.style(f'{verdict:4}', fg=colour)}  {topic:11}  {first}")
+        for line in rest:
+            click.echo(" " * 19 + line)
+
+    def ok(self, topic: str, text: str) -> None:
+        self._line("ok", "green", topic, text)
+
+    def warn(self, topic: str, text: str) -> None:
+        self._line("warn", "yellow", topic, text)
+
+    @contextlib.contextmanager
+    def check(self, topic: str) -> Iterator[None]:
+        """An error in the block is a failed check; the others still run."""
+        try:
+            yield
+        except Exception as error:
+            if not is_expected(error):
+                raise
+            self.failures += 1
+            remedy = next((text for kind, text in REMEDIES.items() if isinstance(error, kind)), "")
+            self._line("FAIL", "red", topic, f"{error}\n{remedy}".strip())
+
+
+@with_flags(CONNECTION + STORAGE)
+@click.command(cls=TableCommand)
+@click.argument("container", required=False)
+def doctor(container: str | None, **flags: Any) -> None:
+    """Check FUSE, wallet, nodes, clock, balance and permissions.
+
+    It says how to mend each problem, and exits 1 if one would stop a mount or lose data. With a CONTAINER it
+    also checks that this wallet may list it and write to it, and that it is paid for.
+    """
+    command_line, report = layer_of(flags), Report()
+    try:
+        name = values.source(container)[0] if container else None
+    except ValueError as error:
+        raise click.UsageError(str(error)) from None
+    _check_machine(report)
+    with report.check("config"):
+        config = load_config(command_line)
+        report.ok("config", ", ".join(map(str, config.files)) or "no file; flags and variables only")
+        _check_target(report, config)
+        _check_permissions(report, config)
+        _check_network(report, config, name or (config["container"] and config["container"][0]))
+    if report.failures:
+        raise click.exceptions.Exit(1)
+
+
+def _check_machine(report: Report) -> None:
+    with report.check("FUSE"):
+        checks.check_fuse()
+        try:
+            import neofsfs.fuse.daemon  # noqa: F401  # loading it is the check
+        except ImportError as error:
+            raise UserError(f"{error}\nInstall libfuse 3 (`sudo apt install fuse3`), then neofs-mount again.") from None
+        report.ok("FUSE", f"{checks.FUSE_DEVICE} opens and libfuse loads")
+    for mountpoint in filter(mount_table.is_dead, mount_table.own_mountpoints()):
+        report.warn("mounts", f"{printable(mountpoint)} is dead\nRun its mount command again to recover it.")
+    now = time.strftime("%Y-%m-%d %H:%M:%S %Z")
+    if ctypes.CDLL(None).adjtimex(ctypes.create_string_buffer(TIMEX_SIZE)) == CLOCK_UNSYNCHRONISED:
+        report.warn(
+            "clock",
+            f"{now}, not synchronised; clocks decide which of two writers' versions wins\n"
+            "Run `sudo timedatectl set-ntp true`, or install chrony.",
+        )
+    else:
+        report.ok("clock", now)
+
+
+def _check_target(report: Report, config: Config) -> None:
+    """What a service's file says about the mount itself."""
+    with report.check("options"):
+        checks.check_privileges(allow_other=config["allow-other"], allow_suid=config["allow-suid"])
+    if config["mountpoint"]:
+        mountpoint = Path(os.path.realpath(config["mountpoint"]))
+        with report.check("mountpoint"):
+            if not mount_table.is_ours(mountpoint):
+                checks.check_mountpoint(mountpoint)
+            report.ok("mountpoint", printable(mountpoint))
+
+
+def _check_permissions(report: Report, config: Config) -> None:
+    secrets = [config["wallet"], config["password-file"]]
+    if config["password"] is not None:
+        secrets += [file for file in config.files if config.origin("password").startswith(printable(file))]
+    for path in filter(None, secrets):
+        if os.path.isfile(path) and path.stat().st_mode & 0o044:
+            report.warn("permissions", f"other users can read {printable(path)}\nRun `chmod 600` on it.")
+    for name, default in (("state-dir", directories.state_root()), ("cache-dir", directories.cache_root())):
+        with report.check(name):
+            if name == "state-dir" and config[name]:
+                directories.check_unshared(config[name], config.paths())
+            _check_directory(report, name, config[name] or default)
+
+
+def _check_directory(report: Report, name: str, directory: Path) -> None:
+    existing = next(path for path in (directory, *directory.parents) if os.path.exists(path))
+    if not existing.is_dir() or not os.access(existing, os.W_OK | os.X_OK):
+        raise UserError(f"cannot write in {printable(existing)}\nChoose another place with --{name}.")
+    free = shutil.disk_usage(existing).free
+    if free < LOW_DISK_SPACE:
+        report.warn(name, f"only {format_size(free)} free at {printable(directory)}\nMake room, or move --{name}.")
+    else:
+        report.ok(name, f"{printable(directory)}, {format_size(free)} free")
+
+
+def _check_network(report: Report, config: Config, container: str | None) -> None:
+    from neofsfs.client.client import Client
+    from neofsfs.client.keys import Key
+
+    key = None
+    with report.check("wallet"):
+        if key := unlock_key(config):
+            report.ok("wallet", f"{printable(config['wallet'])} opens as {Key(key).address}")
+        else:
+            report.warn("wallet", "none, so only public containers can be read\nGive -w FILE to use your own.")
+    with report.check("network"), Client(client_settings(config, key)) as client:
+        _check_nodes(report, client)
+        network = client.network_info()
+        report.ok("network", f"epoch {network.epoch}, objects up to {format_size(network.max_object_size)}")
+        if key:
+            with report.check("balance"):
+                _check_balance(report, client)
+        if container:
+            with report.check("container"):
+                _check_container(report, client, client.container(client.resolve_container(container)))
+
+
+def _check_nodes(report: Report, client: "Client") -> None:
+    nodes = client.probe_nodes()
+    for node in nodes:
+        if node.healthy:
+            report.ok("node", printable(f"{node.address} answers: {node.dialect}, API {node.version}"))
+        else:
+            report.warn("node", printable(f"{node.address}: {node.error or 'no answer'}"))
+    if not any(node.healthy for node in nodes):
+        raise UserError("no node answers\nCheck the address and port; TLS needs grpcs:// and perhaps --ca-file.")
+
+
+def _check_balance(report: Report, client: "Client") -> None:
+    if balance := client.balance():
+        report.ok("balance", f"{balance.normalize():f} GAS")
+    else:
+        report.warn("balance", "0 GAS\nWhere the network charges for containers and storage, deposit GAS into NeoFS.")
+
+
+def _check_container(report: Report, client: "Client", container: "Container") -> None:
+    if refusal := container.write_refusal():  # first, since a bad token also fails the search
+        report.warn("container", f"a mount would be read-only: {refusal}")
+    limit = str(int(time.time()) + TOLERATED_SKEW)
+    ahead = container.search([Filter("Timestamp", "gt", limit), ROOT], ["Timestamp"], count=100).rows
+    report.ok("container", f"{encode_id(container.info.id)} can be listed")
+    if not refusal:  # nodes tell only those who may write
+        client.check_paid(container.info.id)
+        report.ok("container", "nothing rules out writing")
+    if ahead:
+        report.warn(
+            "clock",
+            f"found {count(len(ahead), 'object')} dated in the future\n"
+            "Either this clock is slow or another writer's is fast; synchronise both.",
+        )

@@ -1,0 +1,47 @@
+"""Shows the progress of a control command on standard error, if that is a terminal."""
+
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from neofsfs.cli.host.control import Channel, Reply
+from neofsfs.cli.text import count
+
+if TYPE_CHECKING:
+    from rich.progress import Progress
+
+
+def request_with_bar(mountpoint: Path, path: str, label: str, command: str, **arguments: object) -> Reply:
+    bar: Progress | None = None
+
+    def show(progress: Reply) -> None:
+        nonlocal bar
+        bar = bar or _start_bar(label)
+        left = f"{count(progress['files'], 'file')} left"
+        bar.update(bar.task_ids[0], completed=progress["done"], total=progress["total"] or None, left=left)
+
+    try:
+        on_progress = show if sys.stderr.isatty() else None
+        return Channel.of(mountpoint).request(command, path, on_progress=on_progress, patience=None, **arguments)
+    finally:
+        if bar is not None:
+            bar.stop()
+
+
+def _start_bar(label: str) -> "Progress":
+    from rich import progress  # slow to import, so only once there is something to wait for
+    from rich.console import Console
+
+    bar = progress.Progress(
+        "{task.description}",
+        progress.BarColumn(),
+        progress.DownloadColumn(binary_units=True),
+        progress.TransferSpeedColumn(),
+        progress.TimeRemainingColumn(),
+        "{task.fields[left]}",
+        console=Console(stderr=True),
+        transient=True,
+    )
+    bar.add_task(label, total=None, left="")
+    bar.start()
+    return bar

@@ -1,0 +1,1 @@
+"""The options, and the flags, variables and files that set them."""

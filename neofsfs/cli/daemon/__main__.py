@@ -1,0 +1,140 @@
+"""The process that holds a mount: `python -m neofsfs.cli.daemon MOUNTPOINT PLAN_FD [REPORT_FD]`.
+
+`launch` starts it. To stay small it imports neither click, rich, grpc nor YAML.
+"""
+
+import contextlib
+import json
+import logging
+import os
+import pickle
+import socket
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+from neofsfs.cli.daemon.launch import Plan, SandboxPlan
+from neofsfs.cli.daemon.logs import Logs
+from neofsfs.cli.failures import explain, is_expected
+from neofsfs.cli.host import container_names, mount_table, past_views
+from neofsfs.cli.text import warn
+from neofsfs.client.model import ContainerInfo
+from neofsfs.settings import MountSettings
+from neofsfs.state.database import lock_directory
+
+log = logging.getLogger(__name__)
+
+
+class Starter:
+    """Whoever waits for the mount to come up: the launcher, a terminal or systemd."""
+
+    def __init__(self, report_fd: int | None) -> None:
+        self._report_fd = report_fd
+        self.in_background = report_fd is not None
+        self.is_waiting = True
+        self._systemd = os.environ.pop("NOTIFY_SOCKET", None)  # not for the workers
+        if report_fd is not None:
+            os.set_inheritable(report_fd, False)
+
+    def _report(self, **message: object) -> None:
+        if self._report_fd is not None and self.is_waiting:
+            with contextlib.suppress(BrokenPipeError):
+                os.write(self._report_fd, json.dumps(message).encode() + b"\n")
+
+    def warning(self, text: str) -> None:
+        self._report(warning=text)
+
+    def error(self, text: str) -> None:
+        if self.in_background:
+            self._report(error=text)
+        else:
+            warn(text)
+
+    def ready(self) -> None:
+        if self.in_background:
+            # No sooner: until an automount is done, autofs blocks all but its own process group at the mountpoint.
+            os.setsid()
+        self._report(ready=True)
+        self.is_waiting = False
+        if self._systemd and not self.in_background:
+            address = "\0" + self._systemd[1:] if self._systemd.startswith("@") else self._systemd
+            try:
+                with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as notifier:
+                    notifier.sendto(b"READY=1", address)
+            except OSError as error:
+                log.warning("cannot tell systemd that the mount is ready: %s", error)
+
+
+def _enter_sandbox(stack: contextlib.ExitStack, plan: SandboxPlan, settings: MountSettings) -> MountSettings:
+    from neofsfs.sandbox.process import launch
+
+    sandbox = stack.enter_context(launch(plan.directory, nodes=plan.nodes, max_object_size=plan.max_object_size))
+    client = replace(settings.client, endpoints=tuple(sandbox.endpoints), key=sandbox.key)
+    return replace(settings, client=client, container=sandbox.container)
+
+
+@dataclass(frozen=True)
+class _Host:
+    plan: Plan
+    starter: Starter
+    logs: Logs
+
+    def reserve_mountpoint(self) -> contextlib.AbstractContextManager[None]:
+        return mount_table.reserve(self.plan.settings.mountpoint)
+
+    def mounted(self, container: ContainerInfo | None) -> None:
+        plan, settings = self.plan, self.plan.settings
+        self.logs.mounted(settings.state_dir)
+        if plan.name_note:
+            container_names.remember(plan.name_note, settings.container)
+        elif plan.notes_home and container:
+            container_names.remember_mounted_by_id(container, settings.client, plan.notes_home)
+        self.starter.ready()
+
+
+def _run(plan: Plan, host: _Host, serve: Callable[[MountSettings, _Host], int]) -> int:
+    settings = plan.settings
+    with contextlib.ExitStack() as stack:
+        if plan.throw_away:
+            stack.enter_context(past_views.using(plan.throw_away))
+        if plan.metrics or plan.sandbox:
+            os.close(lock_directory(settings.state_dir))  # the last mount has these too until it has finished
+        if plan.metrics:
+            from neofsfs.cli.daemon.metrics import serve_metrics
+
+            stack.enter_context(serve_metrics(plan.metrics, settings.state_dir))
+        if plan.sandbox:
+            settings = _enter_sandbox(stack, plan.sandbox, settings)
+        return serve(settings, host)
+
+
+def main(plan_fd: int, report_fd: int | None = None) -> int:
+    starter, logs = Starter(report_fd), None
+    try:
+        from neofsfs.fuse.daemon import serve  # here, so that a missing libfuse is reported like any other cause
+
+        with open(plan_fd, "rb") as pipe:
+            data = pipe.read()
+        if not data:
+            return 1  # the launcher gave up, and has said why
+        plan: Plan = pickle.loads(data)
+        os.chdir("/")
+        logs = Logs(plan.log_level, plan.log_file, starter.warning if starter.in_background else None)
+        status = _run(plan, _Host(plan, starter, logs), serve)
+        logs.drain()
+        return status
+    except KeyboardInterrupt:
+        return 130
+    except Exception as error:
+        if logs:
+            logs.drain()
+        if starter.is_waiting:
+            log.debug("could not mount", exc_info=True)
+            starter.error(explain(error))
+        else:
+            log.error("the mount failed: %s", explain(error), exc_info=not is_expected(error))
+        return 1
+
+
+if __name__ == "__main__":
+    sys.exit(main(*map(int, sys.argv[2:])))

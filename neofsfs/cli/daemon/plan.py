@@ -1,0 +1,123 @@
+"""Turns the configuration into the daemon's plan: unlocks the key, resolves the name and picks the directories."""
+
+import os
+from pathlib import Path
+from typing import NamedTuple
+
+from neofsfs.cli.config.identity import transfer_settings, unlocked_settings
+from neofsfs.cli.config.sources import Config
+from neofsfs.cli.daemon.launch import Plan, SandboxPlan
+from neofsfs.cli.host import container_names, directories, past_views
+from neofsfs.cli.host.directories import SANDBOX_NAME
+from neofsfs.cli.text import printable
+from neofsfs.client.ids import decode_id, encode_id
+from neofsfs.errors import UserError
+from neofsfs.settings import MountSettings
+
+MOST_LINKS = 40  # that the kernel follows
+
+
+class Target(NamedTuple):
+    source: str  # as typed: `mount -a` knows a mounted fstab line by it
+    container: str
+    subdir: bytes
+    mountpoint: Path
+
+
+def make_plan(config: Config, target: Target, kernel_options: frozenset[str]) -> Plan:
+    _check_reachable(config)
+    name_note = notes_home = sandbox = throw_away = None
+    parent = config["state-dir"] or directories.state_root()
+    if config["sandbox"]:
+        client, container = transfer_settings(config), b""
+        home = config["state-dir"] or directories.default_state_dir(SANDBOX_NAME, b"")
+        sandbox = SandboxPlan(home / SANDBOX_NAME, config["sandbox-nodes"], config["sandbox-object-size"])
+    else:
+        client = unlocked_settings(config)
+        try:
+            container, notes_home = decode_id(target.container), parent
+        except ValueError:
+            name_note = container_names.note_for(target.container, client, parent)
+            container = container_names.resolve(target.container, client, name_note)
+
+    label = SANDBOX_NAME if sandbox else encode_id(container)
+    state_dir = config["state-dir"] or directories.default_state_dir(label, target.subdir)
+    cache_dir = config["cache-dir"] or directories.default_cache_dir(state_dir)
+    _check_places(config, target.mountpoint, state_dir, cache_dir)
+    directories.check_unshared(state_dir, config.paths())
+    if sandbox:
+        directories.make_private(sandbox.directory.parent)
+    past_views.remove_abandoned(parent)
+    if config["at"] is not None:
+        # A view of the past shares nothing with the live mount, which may be running beside it.
+        directories.make_private(parent)
+        throw_away = past_views.create(parent)
+        state_dir, cache_dir = throw_away / "state", throw_away / "cache"
+
+    settings = MountSettings(
+        client=client,
+        container=container,
+        mountpoint=target.mountpoint,
+        state_dir=state_dir,
+        cache_dir=cache_dir,
+        source=target.source,
+        subdir=target.subdir,
+        cache_size=config["cache-size"],
+        write_delay=config["write-delay"],
+        durability=config["durability"],
+        metadata_ttl=config["metadata-ttl"],
+        read_only=config["read-only"] or config["at"] is not None,
+        allow_other=config["allow-other"],
+        allow_suid=config["allow-suid"],
+        uid=config["uid"],
+        gid=config["gid"],
+        umask=config["umask"],
+        expire_after=config["expire-after"],
+        at=config["at"],
+        keep_versions=config["keep-versions"],
+        kernel_options=kernel_options,
+    )
+    return Plan(
+        settings, config["log-level"], config["log-file"], config["metrics"], sandbox, throw_away, name_note, notes_home
+    )
+
+
+def _check_reachable(config: Config) -> None:
+    """The mount's processes open these by name, and their descriptors are not the caller's."""
+    for name in ("bearer", "session", "ca-file"):
+        path = config[name]
+        if path and not config["sandbox"] and (_names_a_descriptor(path) or _is_pipe(path)):
+            raise UserError(f"{config.origin(name)}: a mount reads this file many times, so give a file and not a pipe")
+    if config["log-file"] and not config["foreground"] and _names_a_descriptor(config["log-file"]):
+        raise UserError(
+            f"a mount in the background cannot log to {printable(config['log-file'])}; give a file, or --foreground"
+        )
+
+
+def _is_pipe(path: Path) -> bool:
+    return os.path.exists(path) and path.is_fifo()
+
+
+def _names_a_descriptor(path: Path) -> bool:
+    """As /dev/stderr and /dev/fd/63 do, and links to them."""
+    for _ in range(MOST_LINKS):
+        if os.path.realpath(path.parent) == os.path.realpath("/proc/self/fd"):
+            return True
+        if not os.path.islink(path):
+            break
+        path = path.parent / path.readlink()
+    return False
+
+
+def _check_places(config: Config, mountpoint: Path, state_dir: Path, cache_dir: Path) -> None:
+    """A mount that needed a file of its own to answer would wait for itself."""
+    needed = {"state-dir": state_dir, "cache-dir": cache_dir}
+    needed |= {name: config[name] for name in ("log-file", "bearer", "session", "ca-file") if config[name]}
+    for name, path in needed.items():
+        if directories.lies_in(path, mountpoint):
+            raise UserError(f"the mount would hide {printable(path)}; give a --{name} outside the mountpoint")
+    if directories.lies_in(state_dir, cache_dir):
+        raise UserError(
+            f"the state directory lies in the cache directory {printable(cache_dir)}, which is safe to delete.\n"
+            "Give a --state-dir outside it: unsent data must not vanish with the cache."
+        )
