@@ -8,20 +8,21 @@ from pathlib import Path
 from types import MappingProxyType
 from typing import Self
 
-from neofsfs.client import acl, administration, billing, eacl
+from neofsfs.client.admin import administration, billing
+from neofsfs.client.auth import acl, eacl
+from neofsfs.client.auth.identity import Identity
+from neofsfs.client.auth.keys import address_of, parse_address
+from neofsfs.client.base.dialect import NO_HOMOMORPHIC_HASH
 from neofsfs.client.container import Container
-from neofsfs.client.context import ClientContext
-from neofsfs.client.dialect import NO_HOMOMORPHIC_HASH
 from neofsfs.client.errors import ContainerNotFound
-from neofsfs.client.headers import check_attributes
-from neofsfs.client.identity import Identity
 from neofsfs.client.ids import decode_id, encode_id
-from neofsfs.client.keys import address_of, parse_address
 from neofsfs.client.model import ContainerInfo, NetworkInfo, NodeHealth, Statistics
-from neofsfs.client.network import Network
-from neofsfs.client.placement import Placement, PlacementError, nodes_of
-from neofsfs.client.policy import parse_policy
-from neofsfs.client.pool import Pool
+from neofsfs.client.object.context import ClientContext
+from neofsfs.client.object.headers import check_attributes
+from neofsfs.client.placement.network import Network
+from neofsfs.client.placement.policy import parse_policy
+from neofsfs.client.placement.selection import Placement, PlacementError, nodes_of
+from neofsfs.client.rpc.pool import Pool
 from neofsfs.errors import UserError
 from neofsfs.settings import ClientSettings
 

@@ -6,30 +6,31 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from neofsfs.client import administration, headers, permissions
-from neofsfs.client.administration import Administration
-from neofsfs.client.catalog import Catalog
-from neofsfs.client.client_split import CHILD_SIZE, Upload
-from neofsfs.client.context import ClientContext, ContainerContext
+from neofsfs.client.admin import administration, permissions
+from neofsfs.client.admin.administration import Administration
+from neofsfs.client.admin.inspection import Inspector
+from neofsfs.client.base.threads import SharedCalls, cancelled_by
+from neofsfs.client.delete.redelivery import Redelivery
+from neofsfs.client.delete.removal import Removal
+from neofsfs.client.delete.retention import Retention
 from neofsfs.client.errors import AlreadyRemoved, BadRequest, NotFound
-from neofsfs.client.headers import Attributes
-from neofsfs.client.holders import Holders
-from neofsfs.client.inspection import Inspector
-from neofsfs.client.legacy_search import LegacySearcher
 from neofsfs.client.model import BadCopy, ContainerInfo, Filter, ObjectHeader, SearchPage, Source
-from neofsfs.client.notebook import Notebook
-from neofsfs.client.objects import ObjectService
-from neofsfs.client.pieces import Run
-from neofsfs.client.reading import Reader, Write
-from neofsfs.client.redelivery import Redelivery
-from neofsfs.client.removal import Removal
-from neofsfs.client.retention import Retention
-from neofsfs.client.search import Searcher
-from neofsfs.client.sessions import Sessions
-from neofsfs.client.storing import Storer
-from neofsfs.client.topology import Topology
-from neofsfs.client.workers import SharedCalls, cancelled_by
-from neofsfs.client.writing import Writer
+from neofsfs.client.object import headers
+from neofsfs.client.object.context import ClientContext, ContainerContext
+from neofsfs.client.object.headers import Attributes
+from neofsfs.client.object.service import ObjectService
+from neofsfs.client.object.sessions import Sessions
+from neofsfs.client.placement.topology import Topology
+from neofsfs.client.read.header_cache import Catalog
+from neofsfs.client.read.holders import Holders
+from neofsfs.client.read.ranges import Run
+from neofsfs.client.read.reading import Reader, Write
+from neofsfs.client.search.legacy import LegacySearcher
+from neofsfs.client.search.searcher import Searcher
+from neofsfs.client.store.resume_log import Notebook
+from neofsfs.client.store.storing import Storer
+from neofsfs.client.write.client_split import CHILD_SIZE, Upload
+from neofsfs.client.write.writing import Writer
 from neofsfs.protocol import container_pb2
 
 

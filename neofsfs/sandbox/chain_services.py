@@ -5,7 +5,7 @@ import time
 import uuid
 from typing import Any
 
-from neofsfs.client.keys import Key
+from neofsfs.client.auth.keys import Key
 from neofsfs.protocol import accounting_pb2, container_pb2, netmap_pb2, refs_pb2, session_pb2
 from neofsfs.sandbox import headers, status, tokens
 from neofsfs.sandbox.cluster import EPOCH_SECONDS, Cluster, Container

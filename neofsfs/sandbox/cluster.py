@@ -5,8 +5,8 @@ import secrets
 from dataclasses import dataclass
 from pathlib import Path
 
-from neofsfs.client.keys import Key
-from neofsfs.client.placement import Placement, PlacementError, nodes_of
+from neofsfs.client.auth.keys import Key
+from neofsfs.client.placement.selection import Placement, PlacementError, nodes_of
 from neofsfs.protocol import container_pb2, netmap_pb2
 from neofsfs.sandbox import status
 from neofsfs.sandbox.dialects import Dialect

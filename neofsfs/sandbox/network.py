@@ -10,7 +10,7 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import NamedTuple
 
-from neofsfs.client.policy import parse_policy
+from neofsfs.client.placement.policy import parse_policy
 from neofsfs.errors import UserError
 from neofsfs.protocol import container_pb2, object_pb2
 from neofsfs.sandbox import headers

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
-from neofsfs.client.keys import Key
+from neofsfs.client.auth.keys import Key
 from neofsfs.protocol import object_pb2, refs_pb2
 from neofsfs.sandbox import headers, status, tokens, validation
 from neofsfs.sandbox.access import Access

@@ -5,7 +5,7 @@ Where a real node gives a wrong or needlessly poor answer, so does this module, 
 
 from collections.abc import Iterator
 
-from neofsfs.client.erasure import codec
+from neofsfs.client.object.erasure import codec
 from neofsfs.protocol import object_pb2, refs_pb2
 from neofsfs.sandbox import headers, status
 from neofsfs.sandbox.cluster import Cluster, Container

@@ -9,7 +9,7 @@ from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import ec, utils
 
-from neofsfs.client.keys import Key, owner_id_of
+from neofsfs.client.auth.keys import Key, owner_id_of
 from neofsfs.protocol import object_pb2, refs_pb2
 from neofsfs.sandbox import status
 from neofsfs.sandbox.dialects import Dialect

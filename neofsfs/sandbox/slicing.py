@@ -4,8 +4,8 @@ import hashlib
 import uuid
 from contextlib import ExitStack
 
-from neofsfs.client.erasure import codec
-from neofsfs.client.keys import Key
+from neofsfs.client.auth.keys import Key
+from neofsfs.client.object.erasure import codec
 from neofsfs.protocol import netmap_pb2, object_pb2, refs_pb2
 from neofsfs.sandbox import headers, status, validation
 from neofsfs.sandbox.payloads import Spool

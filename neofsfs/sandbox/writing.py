@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from google.protobuf.message import DecodeError
 
-from neofsfs.client.placement import part_order
+from neofsfs.client.placement.selection import part_order
 from neofsfs.protocol import object_pb2
 from neofsfs.sandbox import headers, status, validation
 from neofsfs.sandbox.cluster import Cluster, Container

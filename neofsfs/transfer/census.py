@@ -14,11 +14,11 @@ import time
 from collections import Counter
 from collections.abc import Callable, Collection
 
+from neofsfs.client.base.threads import SharedCalls
 from neofsfs.client.container import Container
 from neofsfs.client.errors import Cancelled, NeoFSError
 from neofsfs.client.ids import ID_SIZE
 from neofsfs.client.model import Filter, NetworkInfo, SearchPage
-from neofsfs.client.workers import SharedCalls
 from neofsfs.mapping import attributes
 from neofsfs.transfer.lookups import OBJECT_TYPE, TOMBSTONES
 

@@ -14,10 +14,10 @@ from typing import NamedTuple
 
 from cachetools import LRUCache
 
+from neofsfs.client.base.threads import Budget, cancelled_by
 from neofsfs.client.container import Container
 from neofsfs.client.errors import AlreadyRemoved, Cancelled
 from neofsfs.client.ids import encode_id
-from neofsfs.client.workers import Budget, cancelled_by
 from neofsfs.state.checksums import Checksums, Damaged, read_checked
 from neofsfs.transfer.jobs import Base, BaseGone, Content, Piece
 

@@ -5,10 +5,10 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from neofsfs.client.base.threads import Budget, cancelled_by
 from neofsfs.client.client import Client
 from neofsfs.client.container import Container
 from neofsfs.client.model import BytesSource, Source, Statistics
-from neofsfs.client.workers import Budget, cancelled_by
 from neofsfs.settings import ClientSettings
 from neofsfs.transfer import jobs, lookups
 from neofsfs.transfer.content import BaseBlocks, ContentSource

@@ -10,10 +10,10 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+from neofsfs.client.auth.wallet import load_key
 from neofsfs.client.client import Client
 from neofsfs.client.ids import decode_id
 from neofsfs.client.model import BytesSource, Filter
-from neofsfs.client.wallet import load_key
 from neofsfs.settings import ClientSettings
 from scripts.benchmark.data import LARGE_SIZE, SMALL_SIZE, Data, check, read_ranges
 from scripts.benchmark.measure import Meter, Sample, Unfinished, measure, run

@@ -5,13 +5,14 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from neofsfs.client import errors, peer, replies
-from neofsfs.client.dialect import dialect_for
+from neofsfs.client import errors
+from neofsfs.client.auth.keys import Key
+from neofsfs.client.base.dialect import dialect_for
+from neofsfs.client.base.wire import field
 from neofsfs.client.ids import encode_id
-from neofsfs.client.keys import Key
 from neofsfs.client.model import ROOT, Filter
-from neofsfs.client.sessions import Sessions
-from neofsfs.client.wire import field
+from neofsfs.client.object.sessions import Sessions
+from neofsfs.client.rpc import peer, replies
 from neofsfs.errors import UserError
 from neofsfs.protocol import object_pb2
 from neofsfs.sandbox import signatures

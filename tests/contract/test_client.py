@@ -8,8 +8,8 @@ import uuid
 import pytest
 
 from neofsfs.client import errors
+from neofsfs.client.auth.keys import Key
 from neofsfs.client.client import Client
-from neofsfs.client.keys import Key
 from neofsfs.client.model import ROOT, BytesSource, Filter
 from neofsfs.errors import UserError
 from tests.conftest import REAL

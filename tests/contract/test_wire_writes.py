@@ -2,7 +2,7 @@
 
 import random
 
-from neofsfs.client.keys import Key, owner_id_of
+from neofsfs.client.auth.keys import Key, owner_id_of
 from neofsfs.protocol import refs_pb2
 from neofsfs.sandbox.signatures import seal
 from tests.contract.wire import EXPIRATION, ROOT, connect, id_of, pairs, part

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import grpc
 
-from neofsfs.client.erasure import codec
+from neofsfs.client.auth.keys import Key
 from neofsfs.client.ids import encode_id
-from neofsfs.client.keys import Key
+from neofsfs.client.object.erasure import codec
 from neofsfs.protocol import acl_pb2, object_pb2, refs_pb2, session_pb2
 from neofsfs.sandbox.methods import Method
 from neofsfs.sandbox.signatures import seal, sign

@@ -10,9 +10,9 @@ from pathlib import Path
 
 import pytest
 
+from neofsfs.client.auth.keys import Key
 from neofsfs.client.errors import SessionExpired
 from neofsfs.client.ids import encode_id
-from neofsfs.client.keys import Key
 from tests.features.aids import epoch_of, fails_with, next_epoch
 from tests.support.machines import in_lab, stored_files
 from tests.support.mounts import wait_until

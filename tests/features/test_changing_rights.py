@@ -3,9 +3,9 @@
 import errno
 import os
 
+from neofsfs.client.auth.keys import Key
 from neofsfs.client.client import Client
 from neofsfs.client.ids import encode_id
-from neofsfs.client.keys import Key
 from neofsfs.protocol import session_pb2
 from neofsfs.transfer import jobs
 from tests.features.aids import epoch_of, fails_with, next_epoch

@@ -7,8 +7,8 @@ import os
 import pytest
 
 from neofsfs.cli.daemon import metrics
+from neofsfs.client.auth.keys import Key
 from neofsfs.client.ids import encode_id
-from neofsfs.client.keys import Key
 from tests.features.aids import fails_with
 from tests.support.damage import administer, create
 from tests.support.machines import WRITES, in_lab, stored_files, until

@@ -11,10 +11,10 @@ from pathlib import Path
 import pytest
 
 from neofsfs.client import errors
+from neofsfs.client.auth.wallet import load_key
 from neofsfs.client.client import Client
 from neofsfs.client.ids import decode_id
 from neofsfs.client.model import BytesSource, Filter
-from neofsfs.client.wallet import load_key
 from tests.real.round_trip import check_files_go_both_ways, run, settle, write_random
 from tests.support.clients import Breaking, Session, eventually, named
 from tests.support.mounts import Mount

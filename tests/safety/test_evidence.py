@@ -5,8 +5,8 @@ import os
 import pytest
 import trio
 
-from neofsfs.client.headers import NONCE
 from neofsfs.client.model import BytesSource
+from neofsfs.client.object.headers import NONCE
 from neofsfs.mapping.meta import format_meta, parse_meta
 from neofsfs.sync import redelivery
 from tests.support.clients import Session

@@ -16,8 +16,8 @@ import base58
 import pytest
 from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 
+from neofsfs.client.auth.keys import Key
 from neofsfs.client.ids import decode_id, encode_id
-from neofsfs.client.keys import Key
 from neofsfs.sandbox.network import PRIVATE, Network
 from neofsfs.settings import ClientSettings
 

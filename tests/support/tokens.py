@@ -2,8 +2,8 @@
 
 import time
 
-from neofsfs.client.identity import signature
-from neofsfs.client.keys import Key
+from neofsfs.client.auth.identity import signature
+from neofsfs.client.auth.keys import Key
 from neofsfs.protocol import acl_pb2, session_pb2
 
 OBJECT_VERBS = range(session_pb2.OBJECT_PUT, session_pb2.OBJECT_RANGE + 1)

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from neofsfs.client import errors
-from neofsfs.client.reading import Reader
+from neofsfs.client.read.reading import Reader
 from neofsfs.transfer.jobs import Fetch
 from neofsfs.transfer.local_files import fetch
 from tests.support.clients import DATA, Session

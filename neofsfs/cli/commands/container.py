@@ -13,7 +13,7 @@ from neofsfs.cli.commands.flags import TableCommand, as_usage_error, json_flag, 
 from neofsfs.cli.config.options import CONNECTION
 from neofsfs.cli.config.sources import load_config
 from neofsfs.cli.text import count, format_size, labelled, print_json, print_table, printable, say, warn
-from neofsfs.client.acl import format_basic_acl, parse_basic_acl
+from neofsfs.client.auth.acl import format_basic_acl, parse_basic_acl
 from neofsfs.client.errors import AccessDenied, NeoFSError
 from neofsfs.client.ids import encode_id
 from neofsfs.client.model import ROOT, ContainerInfo, Filter
@@ -65,7 +65,7 @@ def _connect(flags: Mapping[str, Any], *, as_owner: bool = True) -> Iterator["Cl
 @click.option("-a", "--attributes", metavar="KEY=VALUE", multiple=True, help="Repeat it, or separate with commas.")
 def create(name: str | None, policy: str, basic_acl: str, attributes: tuple[str, ...], **flags: Any) -> None:
     """Create a container, and print only its ID."""
-    from neofsfs.client.policy import parse_policy
+    from neofsfs.client.placement.policy import parse_policy
 
     if os.path.isfile(policy):
         policy = read_text(Path(policy), "policy file", LARGEST_POLICY_FILE)

@@ -153,8 +153,8 @@ def _check_directory(report: Report, name: str, directory: Path) -> None:
 
 
 def _check_network(report: Report, config: Config, container: str | None) -> None:
+    from neofsfs.client.auth.keys import Key
     from neofsfs.client.client import Client
-    from neofsfs.client.keys import Key
 
     key = None
     with report.check("wallet"):

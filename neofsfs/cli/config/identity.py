@@ -58,7 +58,7 @@ def unlock_key(config: Config) -> bytes | None:
         if config["address"]:
             raise UserError(f"{config.origin('address')}: an account needs its wallet; give -w FILE")
         return None
-    from neofsfs.client.wallet import load_key
+    from neofsfs.client.auth.wallet import load_key
 
     password: str | None = None
 

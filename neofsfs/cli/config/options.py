@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from neofsfs.cli.config import values
-from neofsfs.client import dialect
+from neofsfs.client.base import dialect
 
 VARIABLE_PREFIX = "NEOFS_MOUNT_"
 

@@ -22,7 +22,7 @@ PATIENCE_WHEN_REMEMBERED = 2.0
 
 def note_for(name: str, settings: ClientSettings, directory: Path) -> Path:
     """The file that remembers a name, which means something only to one owner on one network."""
-    from neofsfs.client.keys import Key
+    from neofsfs.client.auth.keys import Key
 
     return _note(name, Key(settings.key).address if settings.key else "", settings, directory)
 

@@ -5,9 +5,9 @@ import json
 import pytest
 
 from neofsfs.cli.host import container_names
+from neofsfs.client.auth.keys import Key
 from neofsfs.client.client import Client
 from neofsfs.client.ids import decode_id, encode_id
-from neofsfs.client.keys import Key
 from neofsfs.client.model import BytesSource
 from neofsfs.errors import UserError
 from tests.support.mounts import require_fuse

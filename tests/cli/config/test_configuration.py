@@ -13,9 +13,9 @@ from neofsfs.cli.config.layer import Layer
 from neofsfs.cli.config.mount_options import parse_mount_options
 from neofsfs.cli.config.sources import load_config
 from neofsfs.cli.daemon.plan import make_plan
-from neofsfs.client import wallet
+from neofsfs.client.auth import wallet
+from neofsfs.client.auth.keys import Key
 from neofsfs.client.ids import encode_id
-from neofsfs.client.keys import Key
 from neofsfs.errors import UserError
 from neofsfs.settings import ClientSettings, MountSettings
 

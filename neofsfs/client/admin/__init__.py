@@ -1,0 +1,1 @@
+"""Containers, accounts, permissions and audits of stored copies."""

@@ -1,0 +1,193 @@
+"""Requests about containers and accounts, as opposed to objects."""
+
+import hashlib
+import re
+import time
+import uuid
+from collections.abc import Callable, Mapping
+from decimal import Decimal
+
+from neofsfs.client.auth.identity import Grant, signature
+from neofsfs.client.auth.keys import OWNER_ID_SIZE, address_of
+from neofsfs.client.base.dialect import NO_HOMOMORPHIC_HASH
+from neofsfs.client.errors import AccessDenied, BadRequest, ContainerNotFound, NodeError, Unsupported, printable
+from neofsfs.client.model import ContainerInfo
+from neofsfs.client.object.context import ClientContext
+from neofsfs.client.placement.policy import format_policy
+from neofsfs.client.rpc import status
+from neofsfs.client.rpc.peer import Peer
+from neofsfs.protocol import accounting_pb2, session_pb2
+from neofsfs.protocol import container_pb2 as pb
+from neofsfs.protocol.acl_pb2 import EACLTable
+from neofsfs.protocol.netmap_pb2 import PlacementPolicy
+from neofsfs.protocol.refs_pb2 import ContainerID, OwnerID, SignatureRFC6979
+
+NAME_ATTRIBUTES = ("__NEOFS__NAME", "__SYSTEM__NAME", "Name")
+
+_LOCK_UNTIL = "__NEOFS__LOCK_UNTIL"
+_CHAIN_METADATA = "__NEOFS__METAINFO_CONSISTENCY"
+_SYSTEM_ATTRIBUTES = ("__NEOFS__NAME", "__NEOFS__ZONE", _LOCK_UNTIL, _CHAIN_METADATA)
+
+_SERVICE = "/neo.fs.v2.container.ContainerService/"
+_CHAIN_WAIT = 20.0  # a node waits up to 15 s for the chain before it answers
+_POLL_INTERVAL = 0.2
+_CHANGE_VALID_FOR = 600
+_MAX_PRECISION = 30
+
+
+class Administration:
+    def __init__(self, context: ClientContext) -> None:
+        self._context = context
+        self._identity = context.identity
+        self._ask = context.network.ask
+
+    def balance(self, owner: bytes) -> Decimal:
+        body = accounting_pb2.BalanceRequest.Body(owner_id=OwnerID(value=owner))
+        reply = self._ask("/neo.fs.v2.accounting.AccountingService/Balance", body, accounting_pb2.BalanceResponse)
+        return Decimal(reply.body.balance.value).scaleb(-min(reply.body.balance.precision, _MAX_PRECISION))
+
+    def create(self, policy: PlacementPolicy, basic_acl: int, attributes: Mapping[str, str]) -> bytes:
+        grant = self._identity.grant(b"", session_pb2.CONTAINER_PUT)
+        container = pb.Container(
+            owner_id=OwnerID(value=grant.owner), nonce=uuid.uuid4().bytes, basic_acl=basic_acl, placement_policy=policy
+        )
+        container.version.major, container.version.minor = self._context.pool.dialect.version
+        for key, value in attributes.items():
+            self._check_attribute(key, value)
+            container.attributes.add(key=key, value=value)
+        encoded = container.SerializeToString()
+        container_id = hashlib.sha256(encoded).digest()
+        body = pb.PutRequest.Body(container=container, signature=self._sign(encoded))
+        self._ask(_SERVICE + "Put", body, pb.PutResponse, status.AWAIT_TIMEOUT, grant=grant, extra=_CHAIN_WAIT)
+        self._await(lambda: self._exists(container_id), f"create the container; {_advice(policy, attributes)}")
+        return container_id
+
+    def get(self, container_id: bytes) -> pb.Container:
+        body = pb.GetRequest.Body(container_id=ContainerID(value=container_id))
+        container = self._ask(_SERVICE + "Get", body, pb.GetResponse).body.container
+        # Its attributes may have changed since, so it cannot be checked against its ID.
+        if len(container.owner_id.value) != OWNER_ID_SIZE:
+            raise NodeError("a node described a container without an owner")
+        return container
+
+    def owned_by(self, owner: bytes) -> list[bytes]:
+        reply = self._ask(_SERVICE + "List", pb.ListRequest.Body(owner_id=OwnerID(value=owner)), pb.ListResponse)
+        return [found.value for found in reply.body.container_ids]
+
+    def delete(self, container_id: bytes) -> None:
+        grant = self._as_owner(container_id, session_pb2.CONTAINER_DELETE)
+        body = pb.DeleteRequest.Body(container_id=ContainerID(value=container_id), signature=self._sign(container_id))
+        self._ask(_SERVICE + "Delete", body, pb.DeleteResponse, status.AWAIT_TIMEOUT, grant=grant, extra=_CHAIN_WAIT)
+        self._await(lambda: not self._exists(container_id), "delete the container")
+
+    def eacl(self, container_id: bytes) -> EACLTable | None:
+        body = pb.GetExtendedACLRequest.Body(container_id=ContainerID(value=container_id))
+        reply = self._ask(_SERVICE + "GetExtendedACL", body, pb.GetExtendedACLResponse, status.EACL_NOT_FOUND)
+        return reply.body.eacl if reply.body.HasField("eacl") else None
+
+    def set_eacl(self, container_id: bytes, table: EACLTable) -> None:
+        grant = self._as_owner(container_id, session_pb2.CONTAINER_SETEACL)
+        table.container_id.value = container_id
+        table.version.major, table.version.minor = self._context.pool.dialect.version
+        body = pb.SetExtendedACLRequest.Body(eacl=table, signature=self._sign(table.SerializeToString()))
+        method = _SERVICE + "SetExtendedACL"
+        self._ask(method, body, pb.SetExtendedACLResponse, status.AWAIT_TIMEOUT, grant=grant, extra=_CHAIN_WAIT)
+        self._await(lambda: self.eacl(container_id) == table, "set the eACL")
+
+    def change_attribute(self, container_id: bytes, key: str, value: str | None) -> None:
+        """None removes it."""
+        if self._context.pool.dialect.is_frostfs:
+            raise Unsupported("FrostFS cannot change the attributes of a container")
+        request: pb.SetAttributeRequest | pb.RemoveAttributeRequest
+        if value is None:
+            method, verb, request = (
+                "RemoveAttribute",
+                session_pb2.CONTAINER_REMOVEATTRIBUTE,
+                pb.RemoveAttributeRequest(),
+            )
+        else:
+            self._check_attribute(key, value)
+            method, verb, request = "SetAttribute", session_pb2.CONTAINER_SETATTRIBUTE, pb.SetAttributeRequest()
+            request.body.parameters.value = value
+        grant = self._as_owner(container_id, verb)
+        parameters = request.body.parameters
+        parameters.container_id.value = container_id
+        parameters.attribute = key
+        parameters.valid_until = int(time.time()) + _CHANGE_VALID_FOR
+        request.body.signature.CopyFrom(self._sign(parameters.SerializeToString()))
+        if grant.session_v2 is not None:
+            request.body.session_token.CopyFrom(grant.session_v2)
+        if grant.session_v1 is not None:
+            request.body.session_token_v1.CopyFrom(grant.session_v1)
+        request.body_signature.CopyFrom(signature(self._identity.key, request.body.SerializeToString()))
+
+        def send(peer: Peer) -> None:
+            # Both replies consist of a status alone.
+            reply = peer.ask(_SERVICE + method, request.SerializeToString(), pb.SetAttributeResponse, extra=_CHAIN_WAIT)
+            # The contract's verdict is final, and comes wrapped in the chain's own words.
+            if verdict := re.search(r'unhandled exception: "(.+)"', reply.status.message):
+                advice = "; most are fixed when the container is created" if "immutable" in verdict[1] else ""
+                raise BadRequest(f"the network will not change {key}: {verdict[1][:200]}{advice}")
+            if reply.status.code not in (status.OK, status.AWAIT_TIMEOUT):
+                raise status.error_for(reply.status, peer.address)
+
+        self._context.pool.run(send)
+        self._await(lambda: attributes_of(self.get(container_id)).get(key) == value, "change the attribute")
+
+    def _check_attribute(self, key: str, value: str) -> None:
+        """The network refuses these in silence, or without naming the attribute."""
+        dialect = self._context.pool.dialect
+        if dialect.is_frostfs or not key.startswith("__NEOFS__"):
+            return
+        known = [*_SYSTEM_ATTRIBUTES, *([NO_HOMOMORPHIC_HASH] if dialect.homomorphic_hash else [])]
+        if key not in known:
+            raise BadRequest(f"NeoFS has no container attribute {printable(key, 60)}; its own are {', '.join(known)}")
+        if key == _LOCK_UNTIL and not (re.fullmatch("[0-9]{1,18}", value) and int(value) > time.time()):
+            raise BadRequest(f"{key} takes a future time in Unix seconds, not {value[:60]!r}")
+
+    def _as_owner(self, container_id: bytes, verb: int) -> Grant:
+        """The chain ignores a stranger's request in silence, which would look like a timeout."""
+        grant = self._identity.grant(container_id, verb)
+        owner = self.get(container_id).owner_id.value
+        if grant.owner != owner:
+            raise AccessDenied(f"only the container's owner, {address_of(owner)}, may change it")
+        return grant
+
+    def _exists(self, container_id: bytes) -> bool:
+        try:
+            self.get(container_id)
+        except ContainerNotFound:
+            return False
+        return True
+
+    def _await(self, done: Callable[[], bool], action: str) -> None:
+        deadline = time.monotonic() + self._context.settings.timeout
+        while not done():
+            if time.monotonic() > deadline:
+                raise NodeError(f"the network did not {action}")
+            time.sleep(_POLL_INTERVAL)
+
+    def _sign(self, data: bytes) -> SignatureRFC6979:
+        return SignatureRFC6979(key=self._identity.key.public, sign=self._identity.key.sign(data))
+
+
+def _advice(policy: PlacementPolicy, attributes: Mapping[str, str]) -> str:
+    """What to check when a container does not appear. The Inner Ring tells only its own log why it refuses one."""
+    advice = "check the balance and the policy"
+    if policy.ec_rules:
+        advice += ", and that the Inner Ring has experimental.allow_ec, without which it drops EC policies"
+    if _CHAIN_METADATA in attributes:
+        advice += f", and that the network allows {_CHAIN_METADATA}"
+    return advice
+
+
+def attributes_of(container: pb.Container) -> dict[str, str]:
+    return {attribute.key: attribute.value for attribute in container.attributes}
+
+
+def summary(container_id: bytes, container: pb.Container) -> ContainerInfo:
+    attributes = attributes_of(container)
+    name = next((attributes[key] for key in NAME_ATTRIBUTES if key in attributes), None)
+    owner = address_of(container.owner_id.value)
+    policy = format_policy(container.placement_policy)
+    return ContainerInfo(container_id, owner, name, policy, container.basic_acl, attributes)

@@ -1,0 +1,196 @@
+"""Where an object's copies and parts belong, and whether each is there and sound."""
+
+import hashlib
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+from neofsfs.client import errors
+from neofsfs.client.ids import encode_id
+from neofsfs.client.model import BadCopy
+from neofsfs.client.object import headers
+from neofsfs.client.object.context import ContainerContext
+from neofsfs.client.object.headers import Child, Signed
+from neofsfs.client.object.race import FINAL
+from neofsfs.client.object.service import IsSplit, Part, Route
+from neofsfs.client.placement.topology import Member, Seats
+from neofsfs.client.read.header_cache import Catalog, Shape
+from neofsfs.client.read.ranges import uncheckable
+from neofsfs.client.read.reading import MAX_NESTING, Reader
+from neofsfs.client.read.reassembly import part_hash, part_size
+from neofsfs.protocol.object_pb2 import REGULAR
+
+_MISSING = "missing"
+_PIECES_AT_ONCE = 4
+
+
+class Inspector:
+    def __init__(self, context: ContainerContext, catalog: Catalog, reader: Reader) -> None:
+        self._context = context
+        self._client = context.client
+        self._catalog = catalog
+        self._reader = reader
+
+    def describe(self, object_id: bytes) -> dict[str, Any]:
+        """Nodes are the ones that placement names. Where it is unknown, they are the ones that say they have a copy."""
+        shape = self._catalog.shape(object_id)
+        header = headers.summary(shape.signed)
+        children = shape.children or [Child(object_id, 0, header.size)]
+        return {
+            "id": encode_id(object_id),
+            "size": header.size,
+            "attributes": header.attributes,
+            "owner": header.owner,
+            "epoch": header.epoch,
+            "children": [self._describe_child(child) for child in children],
+        }
+
+    def audit(self, object_id: bytes) -> list[BadCopy]:
+        view = self._context.topology.recheck()
+        found = self._audit_object(self._catalog.fresh(object_id), 0)
+        if not all(member.peers for member in view.nodes) or not any(member.peer() for member in view.nodes):
+            found += self._audit_through_relay(object_id)
+        return found
+
+    def may_ask_every_node(self) -> bool:
+        nodes = self._context.topology.view().nodes
+        return bool(nodes) and all(member.peers for member in nodes)
+
+    def _describe_child(self, child: Child) -> dict[str, Any]:
+        view = self._context.topology.view()
+        every_seats = view.seats(child.id)
+        parts = [
+            {
+                "rule": seats.rule.ec_index,
+                "index": number,
+                "kind": "data" if number < seats.rule.data else "parity",
+                "node": member.name,
+                "size": part_size(child.size, seats.rule),
+            }
+            for seats in every_seats
+            if seats.rule.ec_index is not None
+            for number, member in enumerate(seats.primaries)
+        ]
+        nodes = list(dict.fromkeys(member.name for seats in every_seats for member in seats.primaries))
+        nodes += [member.name for member in view.candidates if self._has_copy(member, child.id)]
+        return {"id": encode_id(child.id), "offset": child.offset, "size": child.size, "nodes": nodes, "parts": parts}
+
+    def _has_copy(self, member: Member, object_id: bytes) -> bool:
+        if peer := member.peer():
+            with suppress(errors.NeoFSError, IsSplit):
+                return bool(self._context.objects.head(Route(peer, local=True), object_id, raw=True))
+        return False
+
+    def _audit_object(self, shape: Shape, depth: int) -> list[BadCopy]:
+        if shape.children is None:
+            return self._audit_piece(shape.signed)
+        if depth > MAX_NESTING:
+            return [BadCopy(shape.signed.id, "", "split too many times over")]
+        found = self._audit_piece(shape.link) if shape.link else [BadCopy(shape.signed.id, "", "the LINK is missing")]
+        for problems in self._client.workers.each(partial(self._audit_child, depth), shape.children, _PIECES_AT_ONCE):
+            found += problems
+        return found
+
+    def _audit_child(self, depth: int, child: Child) -> list[BadCopy]:
+        try:
+            shape = self._catalog.shape(child.id)
+        except (errors.NotFound, errors.Corrupt, errors.Incomplete) as error:
+            return [BadCopy(child.id, "", f"no node has a sound header of this child: {error}")]
+        if shape.signed.size != child.size:
+            return [BadCopy(child.id, "", f"the child has {shape.signed.size} bytes, and its LINK says {child.size}")]
+        return self._audit_object(shape, depth + 1)
+
+    def _audit_piece(self, signed: Signed) -> list[BadCopy]:
+        view = self._context.topology.view()
+        found = list(self._audit_unplaced(signed, view.candidates))
+        for seats in view.seats(signed.id):
+            if seats.rule.ec_index is None or signed.header.object_type != REGULAR:
+                found += self._audit_copies(signed, seats)
+                continue
+            for number in range(seats.rule.total):
+                found += self._audit_part(signed, seats, Part(seats.rule.ec_index, number))
+        return found
+
+    def _audit_unplaced(self, signed: Signed, candidates: list[Member]) -> Iterator[BadCopy]:
+        """Without a placement, copies can be checked and counted, but no node is to blame for a missing one."""
+        reachable = [member for member in candidates if member.peer()]
+        problems = [self._examine(member, signed, signed.size, signed.sha256) for member in reachable]
+        for member, problem in zip(reachable, problems, strict=True):
+            if problem and problem != _MISSING:
+                yield BadCopy(signed.id, member.name, problem)
+        copies = sum(problem != _MISSING for problem in problems)
+        wanted = max((rule.total for rule in self._context.topology.rules), default=1)
+        if reachable and all(member.peers for member in candidates) and copies < wanted:
+            yield BadCopy(signed.id, "", f"{copies} of {wanted} copies were found")
+
+    def _audit_copies(self, signed: Signed, seats: Seats) -> Iterator[BadCopy]:
+        """A copy on a spare node makes up for a missing one, which the nodes will move by themselves."""
+        absent, good = [], 0
+        for member in seats.members:
+            if good >= seats.rule.total:
+                return
+            problem = self._examine(member, signed, signed.size, signed.sha256)
+            good += problem is None
+            if problem is not None and member in seats.primaries and problem != _MISSING:
+                yield BadCopy(signed.id, member.name, problem)
+            elif problem is not None and member in seats.primaries:
+                absent.append(BadCopy(signed.id, member.name, problem))
+        if good < seats.rule.total:
+            yield from absent
+
+    def _audit_part(self, parent: Signed, seats: Seats, part: Part) -> Iterator[BadCopy]:
+        size, digest = part_size(parent.size, seats.rule), part_hash(parent, self._context.topology.ec_rules, part)
+        label = f"part {part.number} of EC rule {part.rule}"
+        primary, *others = seats.for_part(part.number)
+        problem = self._examine(primary, parent, size, digest, part)
+        if problem == _MISSING or (problem and primary.down):
+            for member in others:
+                elsewhere = self._examine(member, parent, size, digest, part) if member.peer() else _MISSING
+                if elsewhere != _MISSING:
+                    primary, problem = member, elsewhere
+                    break
+        if problem:
+            yield BadCopy(parent.id, primary.name, f"{label}: {problem}")
+
+    def _examine(
+        self, member: Member, signed: Signed, size: int, digest: bytes | None, part: Part | None = None
+    ) -> str | None:
+        """What is wrong with this node's copy or part, if anything. A node that we may not ask passes."""
+        peer = member.peer()
+        if peer is None:
+            return "the node cannot be reached" if member.peers else None
+        received: list[Signed] = []
+        route = Route(peer, local=True, part=part)
+        try:
+            with self._client.download_memory.hold(size):
+                objects = self._context.objects
+                data = objects.get(route, signed.id, size, range(size), raw=part is None, on_header=received.append)
+                found = hashlib.sha256(data).digest()
+            headers.authenticate(received[0].parent() if part else received[0], self._context.id, signed.id)
+            expected = digest or received[0].sha256
+            if expected is None:
+                raise uncheckable(signed.id)
+            if found != expected:
+                raise errors.Corrupt("the payload does not match its hash")
+        except FINAL:
+            raise
+        except errors.NotFound:
+            return _MISSING
+        except IsSplit:
+            return "the node takes it for a split object"
+        except errors.NeoFSError as error:
+            if isinstance(error, errors.Corrupt):
+                self._client.meter.bad_copy(signed.id, peer.address, str(error))
+            return str(error)
+        return None
+
+    def _audit_through_relay(self, object_id: bytes) -> list[BadCopy]:
+        """With holders out of reach, all that can be shown is that one good copy of everything exists."""
+        size = self._catalog.shape(object_id).signed.size
+        try:
+            for _ in self._reader.runs(object_id, size, range(size), strict=True) if size else ():
+                pass
+        except (errors.Corrupt, errors.NotFound, errors.Incomplete) as error:
+            return [BadCopy(object_id, "", str(error))]
+        return []

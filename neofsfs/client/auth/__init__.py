@@ -1,0 +1,1 @@
+"""Keys, wallets, tokens and ACLs."""

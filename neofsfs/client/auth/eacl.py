@@ -1,0 +1,111 @@
+"""Extended ACL tables: reading neofs-cli's files, showing them, and foreseeing a refusal.
+
+Operations have the names that `acl.OPERATIONS` gives.
+"""
+
+from pathlib import Path
+
+from neofsfs.client.auth.keys import OWNER_ID_SIZE, address_of
+from neofsfs.client.base.message_files import decode_message
+from neofsfs.errors import UserError
+from neofsfs.protocol import acl_pb2
+from neofsfs.textfile import describe, read_bytes
+
+_MAX_FILE_SIZE = 1 << 20
+_OPERATIONS: dict[int, str] = {
+    acl_pb2.GET: "get",
+    acl_pb2.HEAD: "head",
+    acl_pb2.PUT: "put",
+    acl_pb2.DELETE: "delete",
+    acl_pb2.SEARCH: "search",
+    acl_pb2.GETRANGE: "range",
+    acl_pb2.GETRANGEHASH: "rangehash",
+}
+_ACTIONS: dict[int, str] = {acl_pb2.ALLOW: "allow", acl_pb2.DENY: "deny"}
+_ROLES: dict[int, str] = {acl_pb2.USER: "owner", acl_pb2.SYSTEM: "system", acl_pb2.OTHERS: "others"}
+_HEADERS: dict[int, str] = {acl_pb2.REQUEST: "request", acl_pb2.OBJECT: "object", acl_pb2.SERVICE: "service"}
+_MATCHES: dict[int, str] = {
+    acl_pb2.STRING_EQUAL: "=",
+    acl_pb2.STRING_NOT_EQUAL: "!=",
+    acl_pb2.NOT_PRESENT: "is absent",
+    acl_pb2.NUM_GT: ">",
+    acl_pb2.NUM_GE: ">=",
+    acl_pb2.NUM_LT: "<",
+    acl_pb2.NUM_LE: "<=",
+}
+_PUBLIC_KEY_SIZE = 33
+
+
+def load_table(path: Path) -> acl_pb2.EACLTable:
+    """Refuses rules that would silently never apply, since a rule that denies must not be lost."""
+    name = describe(path, "eACL file")
+    table = decode_message(read_bytes(path, "eACL file", _MAX_FILE_SIZE), acl_pb2.EACLTable, name)
+    size = table.ByteSize()
+    table.DiscardUnknownFields()
+    if table.ByteSize() != size:
+        raise UserError(f"{name} is not an eACL table; make one with `neofs-cli acl extended create`")
+    for number, record in enumerate(table.records, 1):
+        if problem := _problem(record):
+            raise UserError(f"{name}: rule {number} {problem}")
+    return table
+
+
+def format_table(table: acl_pb2.EACLTable) -> str:
+    """One line for each rule, in the order that nodes try them."""
+    return "\n".join(map(_format_record, table.records)) or "no rules"
+
+
+def denies(table: acl_pb2.EACLTable, operation: str, *, is_owner: bool, public_key: bytes, owner_id: bytes) -> bool:
+    """Whether the table refuses this sender the operation on every object."""
+    code = {name: code for code, name in _OPERATIONS.items()}[operation.lower()]
+    role = acl_pb2.USER if is_owner else acl_pb2.OTHERS
+    for record in table.records:
+        if record.operation != code or not any(_names(target, role, public_key, owner_id) for target in record.targets):
+            continue
+        if record.action == acl_pb2.ALLOW:
+            return False
+        if not record.filters:
+            return True
+    return False
+
+
+def _names(target: acl_pb2.EACLRecord.Target, role: int, public_key: bytes, owner_id: bytes) -> bool:
+    if target.role == acl_pb2.SYSTEM:
+        return False
+    if target.keys:  # they override the role
+        return public_key in target.keys or owner_id in target.keys
+    return target.role == role
+
+
+def _problem(record: acl_pb2.EACLRecord) -> str | None:
+    if record.operation not in _OPERATIONS:
+        return "names no known operation"
+    if record.action not in _ACTIONS:
+        return "neither allows nor denies"
+    if not record.targets or any(not target.keys and target.role not in _ROLES for target in record.targets):
+        return "does not say whom it is for"
+    if any(target.role == acl_pb2.SYSTEM for target in record.targets):
+        return "is for the system role, which only the basic ACL controls"
+    if any(len(key) not in (OWNER_ID_SIZE, _PUBLIC_KEY_SIZE) for target in record.targets for key in target.keys):
+        return "has a key that is not the Base64 of a 33-byte public key or a 25-byte account"
+    if any(f.header_type not in _HEADERS or f.match_type not in _MATCHES or not f.key for f in record.filters):
+        return "has a filter that lacks a header type, a match type or a key"
+    return None
+
+
+def _format_record(record: acl_pb2.EACLRecord) -> str:
+    targets = ", ".join(map(_format_target, record.targets)) or "nobody"
+    line = f"{_ACTIONS.get(record.action, '?')} {_OPERATIONS.get(record.operation, '?')} for {targets}"
+    if record.filters:
+        line += " if " + " and ".join(map(_format_filter, record.filters))
+    return line
+
+
+def _format_target(target: acl_pb2.EACLRecord.Target) -> str:
+    keys = [address_of(key) if len(key) == OWNER_ID_SIZE else key.hex() for key in target.keys]
+    return ", ".join(keys) or _ROLES.get(target.role, "nobody")
+
+
+def _format_filter(condition: acl_pb2.EACLRecord.Filter) -> str:
+    text = f"{_HEADERS.get(condition.header_type, '?')} {condition.key!r} {_MATCHES.get(condition.match_type, '?')}"
+    return text if condition.match_type == acl_pb2.NOT_PRESENT else f"{text} {condition.value!r}"

@@ -1,0 +1,1 @@
+"""Threads, counters, protobuf helpers and the dialects of networks."""

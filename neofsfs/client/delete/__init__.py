@@ -1,0 +1,1 @@
+"""Tombstones and locks, and their delivery to every holder."""

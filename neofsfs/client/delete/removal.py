@@ -1,0 +1,124 @@
+"""Deletes an object that may be split, so that none of its children stays behind.
+
+A node applies a root's tombstone only to the children that it can tie to the root, and for that it needs the LINK.
+One that was down during the upload has none, yet may have been handed children since. It is given the LINK first.
+If it cannot be, each child gets a tombstone of its own. Nodes that have dropped a child refuse that, so the root's
+tombstone also names the chain, which is searched for when the node returns.
+"""
+
+from contextlib import suppress
+from functools import partial
+
+from neofsfs.client import errors
+from neofsfs.client.delete.retention import Retention
+from neofsfs.client.ids import encode_id
+from neofsfs.client.model import BytesSource, Filter
+from neofsfs.client.object import headers
+from neofsfs.client.object.context import ContainerContext
+from neofsfs.client.object.service import IsSplit, Route
+from neofsfs.client.read.header_cache import Catalog, Shape
+from neofsfs.client.read.holders import direct_routes
+from neofsfs.client.search.searcher import Searcher
+from neofsfs.client.store.resume_log import Notebook
+from neofsfs.protocol.session_pb2 import OBJECT_PUT
+
+_TOMBSTONES_AT_ONCE = 8
+_FIRST = "$Object:split.first"
+
+
+class Removal:
+    def __init__(self, context: ContainerContext, catalog: Catalog, retention: Retention, searcher: Searcher) -> None:
+        self._context = context
+        self._catalog = catalog
+        self._retention = retention
+        self._searcher = searcher
+
+    def delete(self, object_id: bytes, notebook: Notebook) -> None:
+        """After the root's own tombstone only an outage makes this fail: the rest saves space, and hides nothing."""
+        shape, all_have_link = None, False
+        if not self._context.node_seals:
+            with suppress(errors.NeoFSError):
+                shape = self._catalog.shape(object_id)
+                all_have_link = self._spread_link(shape)
+        # Nodes refuse to tombstone an EC child by itself.
+        children = shape.children if shape and not self._context.topology.ec_rules else None
+        if children and children[0].id not in notebook.chains:
+            with suppress(OSError):  # deleting must go on with a full disk
+                notebook.note_chain(children[0].id, children[0].size)  # the root's tombstone hides the LINK
+        first_child = children[0].id if children else next(iter(notebook.chains), None)
+        all_have_tombstone = self._retention.delete(object_id, first_child)
+        try:
+            if children and not (all_have_link and all_have_tombstone):
+                self._delete_children([child.id for child in children])
+            else:
+                for first in notebook.chains:
+                    self.sweep(object_id, first)
+        except errors.Unreachable:
+            raise
+        except errors.NeoFSError:
+            pass
+
+    def sweep(self, root: bytes, first: bytes) -> bool:
+        """For children whose holder was away, or that were being moved just as the root's tombstone arrived.
+
+        Tells whether a repeat would do no more. `first` may come from another writer's tombstone, so it is checked.
+        """
+        later = self._searcher.everything([Filter(_FIRST, "eq", encode_id(first))], [])
+        if not later.complete:
+            return False
+        listed = [key for key, _ in later.rows]
+        try:
+            children = self._catalog.bearing_out(listed, lambda child: child.header.split.first.value == first)
+        except errors.NodeError:
+            return False
+        if any(child.parent().id not in (b"", root) for child in children):
+            return True
+        # A relaying node would answer for itself that the child is removed.
+        routes = direct_routes(self._context.topology.view().members)
+        answers = self._context.client.workers.each(partial(self._holds_first_child, first), routes)
+        ids = [child.id for child in children] + ([first] if any(answers) else [])
+        return self._delete_children(ids) and (any(answers) or None not in answers)
+
+    def _delete_children(self, ids: list[bytes]) -> bool:
+        """Tells whether a repeat would do no more. Only an outage is raised, as a refusal may last for ever."""
+
+        def delete(child: bytes) -> bool:
+            try:
+                self._retention.delete(child)
+            except errors.Unreachable:
+                raise
+            except errors.NeoFSError as error:
+                return not error.retryable
+            return True
+
+        return all(self._context.client.workers.each(delete, ids, _TOMBSTONES_AT_ONCE))
+
+    def _holds_first_child(self, first: bytes, route: Route) -> bool | None:
+        """None if the node failed to say."""
+        try:
+            split = self._context.objects.head(route, first, raw=True).header.split
+        except IsSplit:
+            return False
+        except errors.NeoFSError as error:
+            return None if error.retryable else False
+        return split.HasField("parent_header") and not split.HasField("first")
+
+    def _holds(self, route: Route, object_id: bytes) -> bool:
+        try:
+            self._context.objects.head(route, object_id, raw=True)
+        except errors.NotFound:
+            return False
+        return True
+
+    def _spread_link(self, shape: Shape) -> bool:
+        link, children, objects = shape.link, shape.children, self._context.objects
+        if link is None or children is None:
+            return False
+        payload, grant = BytesSource(headers.encode_link(children)), objects.grant(OBJECT_PUT)
+
+        def hand_over(route: Route) -> bool:
+            with suppress(errors.NeoFSError):
+                return self._holds(route, link.id) or bool(objects.put(route, link, payload, grant))
+            return False
+
+        return all(self._context.client.workers.each(hand_over, direct_routes(self._context.topology.view().members)))

@@ -1,0 +1,1 @@
+"""Headers, hashes and single requests of the object service."""

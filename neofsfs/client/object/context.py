@@ -1,0 +1,52 @@
+"""The bundles of collaborators that the parts of a client, and of one container, are built from."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from neofsfs.client.auth.identity import Identity
+from neofsfs.client.base.meter import Meter
+from neofsfs.client.base.threads import Budget, Workers
+from neofsfs.client.errors import Incomplete, NeoFSError
+from neofsfs.client.object.race import Pace
+from neofsfs.client.object.service import ObjectService
+from neofsfs.client.placement.network import Network
+from neofsfs.client.placement.topology import Topology
+from neofsfs.client.rpc.pool import Pool
+from neofsfs.settings import ClientSettings
+
+UPLOAD_MEMORY = 150 << 20
+DOWNLOAD_MEMORY = 128 << 20
+
+
+@dataclass(frozen=True)
+class ClientContext:
+    settings: ClientSettings
+    identity: Identity
+    pool: Pool
+    network: Network
+    meter: Meter = field(default_factory=Meter)
+    workers: Workers = field(default_factory=Workers)
+    pace: Pace = field(default_factory=Pace)
+    upload_memory: Budget = field(default_factory=lambda: Budget(UPLOAD_MEMORY))
+    download_memory: Budget = field(default_factory=lambda: Budget(DOWNLOAD_MEMORY))
+
+
+@dataclass(frozen=True)
+class ContainerContext:
+    id: bytes
+    client: ClientContext
+    objects: ObjectService
+    topology: Topology
+    attributes: Mapping[str, str]
+
+    def may_be_overload(self, error: NeoFSError) -> bool:
+        """Whether a write that fell short of the policy, although every node is up, is worth repeating at once."""
+        if not isinstance(error, Incomplete) or self.client.pool.dialect.writes_at_once is None:
+            return False
+        self.topology.call_roll()
+        return not any(member.lost for member in self.topology.view().nodes)
+
+    @property
+    def node_seals(self) -> bool:
+        """Whether every object, be it a tombstone or a lock, must be left to a node to finish and sign."""
+        return self.client.pool.dialect.node_seals(self.attributes)

@@ -1,0 +1,77 @@
+"""Asks one holder, and another as well if the first is slow."""
+
+import threading
+import time
+from collections.abc import Callable, Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from functools import partial
+from typing import TypeVar
+
+from neofsfs.client import errors
+from neofsfs.client.base.threads import Workers
+from neofsfs.client.object.service import Route
+
+R = TypeVar("R")
+
+# No other node would answer differently.
+REFUSALS = (errors.AccessDenied, errors.SessionExpired, errors.Cancelled)
+# One node's "removed" settles whether an object exists, since another may have missed the tombstone.
+# It does not settle a read: verified bytes are the right ones whatever any node says.
+FINAL = (errors.AlreadyRemoved, *REFUSALS)
+
+_LEAST_DELAY = 0.2
+_TOLERANCE = 4  # times the usual duration
+_ROUND_TRIP_BYTES = 512 << 10  # what a request costs besides its payload
+_FIRST_GUESS = 1 / 50e6  # seconds a byte
+
+
+class Pace:
+    """Learns how long reads usually take, so that "slow" means slow for this link."""
+
+    def __init__(self) -> None:
+        self._seconds_per_byte = _FIRST_GUESS
+
+    def allowance(self, size: int) -> float:
+        return _LEAST_DELAY + _TOLERANCE * self._seconds_per_byte * (size + _ROUND_TRIP_BYTES)
+
+    def timed(self, size: int, request: Callable[[], R]) -> R:
+        started = time.monotonic()
+        result = request()
+        sample = (time.monotonic() - started) / (size + _ROUND_TRIP_BYTES)
+        self._seconds_per_byte += (sample - self._seconds_per_byte) / 8
+        return result
+
+
+def race(
+    workers: Workers,
+    pace: Pace,
+    routes: Sequence[Route],
+    request: Callable[[Route], R],
+    size: int,
+    final: tuple[type[errors.NeoFSError], ...],
+) -> R:
+    """The first good answer from these routes, tried in order. There must be at least one."""
+    waiting = list(routes)
+    running: dict[Future[R], Route] = {}
+    failures: list[errors.NeoFSError] = []
+    over = threading.Event()
+    try:
+        while waiting or running:
+            if waiting:
+                route = waiting.pop(0)
+                running[workers.start(partial(pace.timed, size, partial(request, route)), over)] = route
+            done, _ = wait(running, pace.allowance(size) if waiting else None, FIRST_COMPLETED)
+            for future in done:
+                error = future.exception()
+                if isinstance(error, errors.NeoFSError) and not isinstance(error, final):
+                    failures.append(error)
+                    del running[future]
+                    continue
+                for earlier, route in running.items():
+                    if earlier is future:
+                        break
+                    route.peer.mark_slow()
+                return future.result()
+    finally:
+        over.set()
+    raise errors.most_telling(failures)

@@ -1,0 +1,375 @@
+"""Single object requests: one container, one node, no retry.
+
+Replies are bounded and counted here, so that no node can send more, or less, than was asked. Checking that they
+are *true* is left to the callers.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing, contextmanager, nullcontext
+from functools import partial
+from typing import NamedTuple
+
+from google.protobuf.message import Message
+
+from neofsfs.client.auth.identity import LOCAL, RELAYED, Envelope, Grant, Identity
+from neofsfs.client.base.meter import Meter
+from neofsfs.client.base.wire import decode, field, sole_field
+from neofsfs.client.errors import NodeError, SessionExpired, Unsupported
+from neofsfs.client.ids import ID_SIZE
+from neofsfs.client.model import Source
+from neofsfs.client.object import headers
+from neofsfs.client.object.headers import Signed
+from neofsfs.client.rpc.peer import Peer
+from neofsfs.client.rpc.status import INCOMPLETE
+from neofsfs.protocol import object_pb2 as pb
+from neofsfs.protocol import session_pb2
+from neofsfs.protocol.refs_pb2 import Address, ContainerID, ObjectID
+
+_SERVICE = "/neo.fs.v2.object.ObjectService/"
+
+CHUNK_SIZE = 1020 << 10  # with its signatures it fits the 1 MiB buffers that nodes reuse
+_SLOWEST_CHUNK_RATE = 64 << 10  # bytes a second that one of several uploads may get of a thin uplink
+_MAX_EMPTY_REPLIES = 16
+_SHORT_STREAM, _LONG_STREAM = 256 << 10, 16 << 20
+_MAX_SEARCH_IDS = 2_000_000
+_SIGNED_REPLIES = (2, 21)  # nodes sign no reply to a client that announces a later version
+_SESSION_OF_ANOTHER_NODE = "token authority assertion failed"
+_DELETE_PAUSE = 30.0  # a node first looks up every child
+
+Take = Callable[[bytes | memoryview], None]
+
+
+class Part(NamedTuple):
+    rule: int  # counts EC rules only
+    number: int
+
+
+class Route(NamedTuple):
+    """Where a request goes, and what that node should do with it."""
+
+    peer: Peer
+    local: bool = False  # answer from its own storage and ask no other node
+    part: Part | None = None
+    signed: bool = False  # have the node that answers a search sign its reply
+
+
+class IsSplit(Exception):
+    """Not a failure: the object is a root whose payload lies in children. An unknown ID is empty."""
+
+    def __init__(self, link: bytes, last_child: bytes) -> None:
+        super().__init__()
+        self.link = link
+        self.last_child = last_child
+
+
+@contextmanager
+def refusing_split() -> Iterator[None]:
+    """Makes a node's claim that an object is split a failure of that node, so that the next one is asked."""
+    try:
+        yield
+    except IsSplit:
+        raise NodeError("a node calls the object split, and names no children that bear it out") from None
+
+
+class _Unassembled(Unsupported):
+    def __init__(self, peer: Peer) -> None:
+        super().__init__(
+            f"the object is erasure-coded in FrostFS's own layout, and node {peer.address} will not assemble it"
+        )
+
+
+class ObjectService:
+    def __init__(self, container: bytes, identity: Identity, meter: Meter) -> None:
+        self._container = container
+        self._identity = identity
+        self._meter = meter
+
+    def grant(self, verb: int) -> Grant:
+        return self._identity.grant(self._container, verb)
+
+    def head(self, route: Route, object_id: bytes, *, raw: bool) -> Signed:
+        """The header as the node sent it. For a part that is the part's own."""
+        self._meter.request("head")
+        body = pb.HeadRequest.Body(address=self._address(object_id), raw=raw)
+        request = self._envelope(route, self.grant(session_pb2.OBJECT_HEAD)).seal(body.SerializeToString())
+        reply = route.peer.ask(_SERVICE + "Head", request, pb.HeadResponse)
+        route.peer.check(reply)
+        if reply.body.HasField("split_info"):
+            raise _split(reply.body.split_info, route.peer)
+        if _is_unknown_kind(reply.body, route.peer):
+            if raw:
+                return self.head(route, object_id, raw=False)
+            raise _Unassembled(route.peer)
+        if not reply.body.header.HasField("header"):
+            raise NodeError(f"a Head returned no header (node {route.peer.address})")
+        return _received(object_id, reply.body.header, route.peer)
+
+    def get(
+        self,
+        route: Route,
+        object_id: bytes,
+        size: int,
+        span: range,
+        *,
+        raw: bool,
+        on_header: Callable[[Signed], None] | None = None,
+        ranged: bool = False,
+        padding: int = 0,
+    ) -> bytearray:
+        """Exactly the bytes `span` of a payload of `size` bytes, after giving its header to `on_header`.
+
+        A whole payload is asked for without a range unless `ranged`, and may be followed by `padding` surplus bytes.
+        """
+        payload = bytearray()
+        self.get_chunks(
+            route, object_id, size, span, payload.extend, raw=raw, on_header=on_header, ranged=ranged, padding=padding
+        )
+        del payload[len(span) :]
+        return payload
+
+    def get_chunks(
+        self,
+        route: Route,
+        object_id: bytes,
+        size: int,
+        span: range,
+        take: Take,
+        *,
+        raw: bool,
+        on_header: Callable[[Signed], None] | None = None,
+        ranged: bool = False,
+        padding: int = 0,
+    ) -> None:
+        """Like `get`, but gives the bytes to `take` as they arrive, padding included."""
+        peer = route.peer
+        address = self._address(object_id)
+        wanted = pb.Range(offset=span.start, length=len(span)) if span and (ranged or len(span) != size) else None
+        body: pb.GetRequest.Body | pb.GetRangeRequest.Body
+        if wanted is None or peer.dialect.ranged_get:
+            method, verb = "Get", session_pb2.OBJECT_GET
+            payload_only = wanted is not None and on_header is None
+            body = pb.GetRequest.Body(address=address, raw=raw, range=wanted, payload_only=payload_only)
+        else:
+            if on_header:
+                on_header(self.head(route, object_id, raw=raw))
+                on_header = None
+            method, verb = "GetRange", session_pb2.OBJECT_RANGE
+            body = pb.GetRangeRequest.Body(address=address, raw=raw, range=wanted)
+        download = partial(self._download, route, object_id, method, verb, body, len(span) + padding, on_header, take)
+        try:
+            received = download()
+        except _Unassembled:
+            if not raw:
+                raise
+            body.raw = False
+            received = download()
+        if received < len(span):
+            raise NodeError(f"only {received} of {len(span)} bytes were sent (node {peer.address})")
+
+    def get_whole(self, route: Route, object_id: bytes, limit: int) -> tuple[Signed, bytearray]:
+        """An object that is stored in one piece and whose size is known only to be at most `limit`."""
+        received: list[Signed] = []
+        body = pb.GetRequest.Body(address=self._address(object_id), raw=True)
+        payload = bytearray()
+        with refusing_split():
+            verb = session_pb2.OBJECT_GET
+            self._download(route, object_id, "Get", verb, body, limit, received.append, payload.extend)
+        return received[0], payload
+
+    @contextmanager
+    def start_get(
+        self, route: Route, object_id: bytes, size: int, on_header: Callable[[Signed], None], within: float
+    ) -> Iterator[Callable[[], bytearray]]:
+        """Asks for a whole object, and gives a function that waits for it. One thread can so have many under way."""
+        self._meter.request("get")
+        body = pb.GetRequest.Body(address=self._address(object_id), raw=True)
+        request = self._envelope(route, self.grant(session_pb2.OBJECT_GET)).seal(body.SerializeToString())
+        with closing(route.peer.stream(_SERVICE + "Get", request, size=size, within=within)) as replies:
+
+            def receive() -> bytearray:
+                payload = bytearray()
+                self._receive(route.peer, replies, object_id, "Get", size, on_header, payload.extend)
+                return payload
+
+            yield receive
+
+    def put(
+        self,
+        route: Route,
+        signed: Signed,
+        payload: Source,
+        grant: Grant,
+        *,
+        extra: float = 0,
+        helpers: Sequence[Peer] = (),
+    ) -> bytes:
+        """Returns the ID that the node reports. An object without one is sealed, and if need be cut, by the node."""
+        peer = route.peer
+        self._meter.request("delete" if signed.header.object_type == pb.TOMBSTONE else "put")
+        envelope = self._envelope(route, grant)
+        opening = pb.PutRequest.Body.Init(header=signed.header, signature=signed.signature)
+        if signed.id:
+            opening.object_id.value = signed.id
+        first = envelope.seal(field(1, opening.SerializeToString()))
+
+        def messages() -> Iterator[bytes]:
+            yield first
+            for chunk in chunks(payload):
+                yield envelope.seal(field(2, chunk))
+
+        # A long stream spends little of its time storing, and must not hold up the short ones.
+        with peer.turn_to_write() if payload.size <= _LONG_STREAM else nullcontext():
+            if payload.size:
+                busy_for = 0 if signed.id else extra  # a draft's stream cannot move to another node
+                extra += min(payload.size, CHUNK_SIZE) / _SLOWEST_CHUNK_RATE
+                requests = messages() if payload.size > _SHORT_STREAM else list(messages())
+                reply = peer.send(_SERVICE + "Put", requests, pb.PutResponse, payload.size, extra, helpers, busy_for)
+            else:  # on the wire a stream of one message is a plain call, which needs no feeding thread
+                reply = peer.ask(_SERVICE + "Put", first, pb.PutResponse, extra=extra, helpers=helpers)
+        if not signed.id and _SESSION_OF_ANOTHER_NODE in reply.meta_header.status.message:
+            peer.learn_key()
+            raise SessionExpired(f"the session was issued to another node (node {peer.address})")
+        peer.check(reply)
+        stored = reply.body.object_id.value
+        if len(stored) != ID_SIZE or signed.id not in (b"", stored):
+            raise NodeError(f"a Put was answered with the wrong ID (node {peer.address})")
+        self._meter.transferred(up=payload.size)
+        return stored
+
+    def search(self, route: Route, body: pb.SearchV2Request.Body) -> tuple[pb.SearchV2Response, bool]:
+        """One page, and whether every node that this one asked gave an answer."""
+        self._meter.request("search")
+        request = self._envelope(route, self.grant(session_pb2.OBJECT_SEARCH)).seal(body.SerializeToString())
+        reply = route.peer.ask(_SERVICE + "SearchV2", request, pb.SearchV2Response)
+        return reply, route.peer.check(reply, INCOMPLETE) != INCOMPLETE
+
+    def search_ids(self, peer: Peer, body: pb.SearchRequest.Body) -> set[bytes]:
+        """The older search."""
+        self._meter.request("search")
+        request = self._envelope(Route(peer), self.grant(session_pb2.OBJECT_SEARCH)).seal(body.SerializeToString())
+        ids: set[bytes] = set()
+        with closing(peer.stream(_SERVICE + "Search", request, size=_MAX_SEARCH_IDS)) as replies:
+            for encoded in replies:
+                reply = decode(pb.SearchResponse, encoded, peer.address)
+                peer.check(reply)
+                ids.update(found.value for found in reply.body.id_list)
+                if len(ids) > _MAX_SEARCH_IDS or any(len(found.value) != ID_SIZE for found in reply.body.id_list):
+                    raise NodeError(f"malformed or endless search results (node {peer.address})")
+        return ids
+
+    def delete(self, object_id: bytes, peer: Peer, grant: Grant) -> None:
+        """Has the node write a tombstone."""
+        self._meter.request("delete")
+        body = pb.DeleteRequest.Body(address=self._address(object_id))
+        request = self._envelope(Route(peer), grant).seal(body.SerializeToString())
+        with peer.turn_to_write():
+            peer.check(peer.ask(_SERVICE + "Delete", request, pb.DeleteResponse, extra=_DELETE_PAUSE))
+
+    def _download(
+        self,
+        route: Route,
+        object_id: bytes,
+        method: str,
+        verb: int,
+        body: pb.GetRequest.Body | pb.GetRangeRequest.Body,
+        limit: int,
+        on_header: Callable[[Signed], None] | None,
+        take: Take,
+    ) -> int:
+        self._meter.request("get")
+        request = self._envelope(route, self.grant(verb)).seal(body.SerializeToString())
+        with closing(route.peer.stream(_SERVICE + method, request, size=limit)) as replies:
+            return self._receive(route.peer, replies, object_id, method, limit, on_header, take)
+
+    def _receive(
+        self,
+        peer: Peer,
+        replies: Iterator[bytes],
+        object_id: bytes,
+        method: str,
+        limit: int,
+        on_header: Callable[[Signed], None] | None,
+        take: Take,
+    ) -> int:
+        """Gives the number of bytes."""
+        received = empty_replies = 0
+        for encoded in replies:
+            content = _content(peer, encoded, method, object_id)
+            if isinstance(content, Signed):
+                if on_header:
+                    on_header(content)
+                on_header, content = None, b""
+            empty_replies += not content
+            received += len(content)
+            if received > limit or empty_replies > _MAX_EMPTY_REPLIES:
+                raise NodeError(f"more was sent than the {limit} bytes asked for (node {peer.address})")
+            if content:
+                take(content)
+        self._meter.transferred(down=received)
+        if on_header:
+            raise NodeError(f"a Get returned no header (node {peer.address})")
+        return received
+
+    def _address(self, object_id: bytes) -> Address:
+        return Address(container_id=ContainerID(value=self._container), object_id=ObjectID(value=object_id))
+
+    def _envelope(self, route: Route, grant: Grant) -> Envelope:
+        part = route.part
+        x_headers = [(headers.EC_RULE, str(part.rule)), (headers.EC_PART, str(part.number))] if part else []
+        version = _SIGNED_REPLIES if route.signed else route.peer.dialect.version
+        return self._identity.envelope(version, grant, LOCAL if route.local else RELAYED, x_headers)
+
+
+def chunks(source: Source) -> Iterator[bytes]:
+    for offset in range(0, source.size, CHUNK_SIZE):
+        yield read_exactly(source, offset, min(CHUNK_SIZE, source.size - offset))
+
+
+def read_exactly(source: Source, offset: int, length: int) -> bytes:
+    data = source.pread(offset, length)
+    if len(data) != length:
+        raise OSError(f"the data to upload ended early: {len(data)} of {length} bytes at offset {offset}")
+    return data
+
+
+def _content(peer: Peer, encoded: bytes, method: str, object_id: bytes) -> Signed | bytes | memoryview:
+    """The header or the chunk in one reply to Get or GetRange."""
+    body = sole_field(memoryview(encoded), 1)
+    chunk = sole_field(body, 2 if method == "Get" else 1) if body else None
+    if chunk is not None:
+        return chunk
+    reply: pb.GetResponse | pb.GetRangeResponse
+    if method == "Get":
+        reply = decode(pb.GetResponse, encoded, peer.address)
+    else:
+        reply = decode(pb.GetRangeResponse, encoded, peer.address)
+    peer.check(reply)
+    if reply.body.HasField("split_info"):
+        raise _split(reply.body.split_info, peer)
+    if _is_unknown_kind(reply.body, peer):
+        raise _Unassembled(peer)
+    if isinstance(reply, pb.GetResponse) and reply.body.HasField("init"):
+        return _received(object_id, reply.body.init, peer)
+    return reply.body.chunk
+
+
+def _is_unknown_kind(body: Message, peer: Peer) -> bool:
+    """Later FrostFS may answer with a list of EC chunks, in a field that we have no definition of."""
+    return peer.dialect.is_frostfs and not body.ListFields() and body.ByteSize() > 0
+
+
+def _received(object_id: bytes, message: pb.HeaderWithSignature | pb.GetResponse.Body.Init, peer: Peer) -> Signed:
+    if message.ByteSize() > 2 * headers.MAX_HEADER_SIZE:
+        raise NodeError(f"oversized header (node {peer.address})")
+    if peer.dialect.is_frostfs and message.header.HasField("session_token_v2"):  # there, this number marks an EC chunk
+        raise _Unassembled(peer)
+    # Copied, because a submessage keeps its whole reply alive.
+    own = pb.HeaderWithSignature(header=message.header, signature=message.signature)
+    return Signed(object_id, own.header, own.signature if message.HasField("signature") else None)
+
+
+def _split(info: pb.SplitInfo, peer: Peer) -> Exception:
+    ids = info.link.value, info.last_part.value
+    if not any(ids) or any(len(found) not in (0, ID_SIZE) for found in ids):
+        return NodeError(f"malformed split information (node {peer.address})")
+    return IsSplit(*ids)

@@ -1,0 +1,1 @@
+"""Policies, the network map, and which nodes hold an object."""

@@ -1,0 +1,1 @@
+"""Finding holders and reading verified ranges, from copies or EC parts."""

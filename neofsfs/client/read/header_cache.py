@@ -1,0 +1,195 @@
+"""Verified headers, and the children of split objects. Both are immutable, so the cache never goes stale."""
+
+import hashlib
+import logging
+import threading
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from functools import partial
+from typing import NamedTuple
+
+from cachetools import LRUCache
+
+from neofsfs.client.base.threads import SharedCalls
+from neofsfs.client.errors import AccessDenied, Corrupt, NodeError, NotFound
+from neofsfs.client.ids import ID_SIZE, encode_id
+from neofsfs.client.model import Filter
+from neofsfs.client.object import headers
+from neofsfs.client.object.context import ContainerContext
+from neofsfs.client.object.headers import Child, Signed
+from neofsfs.client.object.service import IsSplit, Route, refusing_split
+from neofsfs.client.read.holders import Holders
+from neofsfs.client.search.searcher import Searcher
+from neofsfs.protocol.object_pb2 import LINK
+
+log = logging.getLogger(__name__)
+
+_CACHE_BYTES = 16 << 20
+_ROOTS_KEPT = 256
+_MAX_CHILDREN = 100_000
+_MAX_LINK_SIZE = _MAX_CHILDREN * 44
+_MAX_LINKS_TRIED = 4
+_HEADS_AT_ONCE = 16
+
+
+class Shape(NamedTuple):
+    signed: Signed
+    children: list[Child] | None = None  # None unless split
+    link: Signed | None = None  # a split object whose upload did not finish has none
+
+
+class Catalog:
+    def __init__(self, context: ContainerContext, holders: Holders, searcher: Searcher) -> None:
+        self._context = context
+        self._holders = holders
+        self._searcher = searcher
+        self._lock = threading.Lock()
+        self._shapes: LRUCache[bytes, Shape] = LRUCache(_CACHE_BYTES, _footprint)
+        self._roots: LRUCache[bytes, Signed] = LRUCache(_ROOTS_KEPT)  # whose LINK we may not read
+        self._shared = SharedCalls()
+
+    def known(self, object_id: bytes) -> Shape | None:
+        with self._lock:
+            return self._shapes.get(object_id)
+
+    def remember(self, shape: Shape) -> Shape:
+        with self._lock:
+            self._shapes[shape.signed.id] = shape
+        return shape
+
+    def forget(self, object_id: bytes) -> None:
+        with self._lock:
+            self._shapes.pop(object_id, None)
+            self._roots.pop(object_id, None)
+
+    def accept(self, signed: Signed) -> Shape:
+        """Takes the header of an unsplit object from a node. Raises Corrupt if it is not that object's."""
+        headers.authenticate(signed, self._context.id, signed.id)
+        return self.remember(Shape(signed))
+
+    def shape(self, object_id: bytes, split: IsSplit | None = None) -> Shape:
+        """`split` is what a node has just said of the object, which saves asking again."""
+        known = self.known(object_id)
+        if known is not None and (split is None or known.children is not None):
+            return known
+        return self._shared.run(object_id, partial(self._discover, object_id, split))
+
+    def fresh(self, object_id: bytes) -> Shape:
+        """Raises NotFound unless the object still exists."""
+        return self._ask(object_id, exists=True)
+
+    def header(self, object_id: bytes, *, fresh: bool = False) -> Signed:
+        """Like `shape` or `fresh`, but gives the header alone, even where an eACL refuses the list of children."""
+        with self._lock:
+            root = self._roots.get(object_id)
+        if root and not fresh:
+            return root
+        with suppress(AccessDenied):
+            return (self.fresh(object_id) if fresh else self.shape(object_id)).signed
+        root = self._holders.ask(object_id, partial(self._head_of_root, object_id), exists=fresh)
+        with self._lock:
+            self._roots[object_id] = root
+        return root
+
+    def bearing_out(self, ids: Iterable[bytes], claim: Callable[[Signed], bool]) -> list[Signed]:
+        """Checks what a search said of some objects, since rows are unsigned. Gives the headers that agree."""
+
+        def check(object_id: bytes) -> Signed | None:
+            with suppress(NotFound, Corrupt):
+                if claim(signed := self.header(object_id)):
+                    return signed
+                log.warning("A search listed object %s as something that its header denies", encode_id(object_id))
+            return None
+
+        return list(filter(None, self._context.client.workers.each(check, ids, _HEADS_AT_ONCE)))
+
+    def _ask(self, object_id: bytes, *, exists: bool) -> Shape:
+        known = self.known(object_id)
+        try:
+            return self._holders.ask(object_id, partial(self._head, object_id), exists=exists)
+        except IsSplit as split:
+            return known if known and known.link else self._discover(object_id, split)
+        except NotFound:
+            self.forget(object_id)
+            raise
+
+    def _discover(self, object_id: bytes, split: IsSplit | None) -> Shape:
+        if split is None:
+            return self._ask(object_id, exists=False)
+        try:
+            return self.remember(self._assemble(object_id, split.link, split.last_child))
+        except (NotFound, Corrupt, NodeError) as error:
+            failure = error
+        # One node's word on where the LINK is may be wrong.
+        for link_id in self._find_links(object_id):
+            if link_id != split.link:
+                return self.remember(self._assemble(object_id, link_id, b""))
+        # So may its word that there is one.
+        with suppress(NotFound, Corrupt, NodeError):
+            return self._holders.ask(object_id, refusing_split()(partial(self._head, object_id)))
+        raise failure
+
+    def _assemble(self, root_id: bytes, link_id: bytes, last_child: bytes) -> Shape:
+        link_id = link_id or next(iter(self._find_links(root_id)), b"")
+        if link_id:
+            shape = self._holders.ask(link_id, partial(self._read_link, root_id, link_id))
+            return shape if shape.children else self._measure_children(shape)
+        return self._walk_chain(root_id, last_child)
+
+    def _find_links(self, root_id: bytes) -> list[bytes]:
+        filters = [Filter("$Object:split.parent", "eq", encode_id(root_id)), Filter("$Object:objectType", "eq", "LINK")]
+        try:
+            return [link_id for link_id, _ in self._searcher.page(filters, [], None, _MAX_LINKS_TRIED).rows]
+        except AccessDenied:
+            return []
+
+    def _head(self, object_id: bytes, route: Route) -> Shape:
+        return self.accept(self._context.objects.head(route, object_id, raw=True))
+
+    def _head_of_root(self, object_id: bytes, route: Route) -> Signed:
+        with refusing_split():
+            root = self._context.objects.head(route, object_id, raw=False)
+        headers.authenticate(root, self._context.id, object_id)
+        return root
+
+    def _read_link(self, root_id: bytes, link_id: bytes, route: Route) -> Shape:
+        link, payload = self._context.objects.get_whole(route, link_id, _MAX_LINK_SIZE)
+        root = self._root_named_by(link, root_id)
+        if link.header.split.children:
+            return Shape(root, None, link)
+        if link.header.object_type != LINK or hashlib.sha256(payload).digest() != link.header.payload_hash.sum:
+            raise Corrupt("the LINK does not match its hash")
+        return Shape(root, headers.decode_link(bytes(payload), root.size), link)
+
+    def _measure_children(self, shape: Shape) -> Shape:
+        """The link of split V1 lists the children in its header, and without their sizes."""
+        assert shape.link is not None
+        ids = [child.value for child in shape.link.header.split.children]
+        if any(len(child_id) != ID_SIZE for child_id in ids):
+            raise Corrupt("the list of children is malformed")
+        sizes = self._context.client.workers.each(self._size_of_child, ids, _HEADS_AT_ONCE)
+        return shape._replace(children=headers.lay_out(list(zip(ids, sizes, strict=True)), shape.signed.size))
+
+    def _size_of_child(self, child_id: bytes) -> int:
+        """Such a child is never split again, so a link that lists its own root leads to no endless descent."""
+        shape = self.known(child_id) or self._holders.ask(child_id, refusing_split()(partial(self._head, child_id)))
+        return shape.signed.size
+
+    def _walk_chain(self, root_id: bytes, last_child: bytes) -> Shape:
+        """Each child's header holds the ID of the one before it."""
+        child = self.shape(last_child).signed
+        root = self._root_named_by(child, root_id)
+        pieces = [(child.id, child.size)]
+        while previous := child.header.split.previous.value:
+            if len(pieces) >= _MAX_CHILDREN:
+                raise Corrupt(f"the object has more than {_MAX_CHILDREN} children")
+            child = self.shape(previous).signed
+            pieces.append((child.id, child.size))
+        return Shape(root, headers.lay_out(pieces[::-1], root.size))
+
+    def _root_named_by(self, child: Signed, root_id: bytes) -> Signed:
+        return headers.root_named_by(child, self._context.id, root_id, self._context.client.network.info().magic)
+
+
+def _footprint(shape: Shape) -> int:
+    return min(_CACHE_BYTES, 2000 + 3 * shape.signed.header.ByteSize() + 200 * len(shape.children or ()))

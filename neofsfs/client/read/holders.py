@@ -1,0 +1,88 @@
+"""Takes a read request to the nodes that hold an object, and through a configured node if they cannot serve it."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import TypeVar
+
+from neofsfs.client import errors
+from neofsfs.client.ids import encode_id
+from neofsfs.client.object.context import ContainerContext
+from neofsfs.client.object.race import FINAL, REFUSALS, race
+from neofsfs.client.object.service import Route
+from neofsfs.client.placement.topology import Member
+from neofsfs.client.search.searcher import Searcher
+
+R = TypeVar("R")
+
+_MAX_SPARES = 8
+
+
+class Holders:
+    """A request raises Corrupt to reject a node's answer. That is recorded, and the next node is asked."""
+
+    def __init__(self, context: ContainerContext, searcher: Searcher) -> None:
+        self._context = context
+        self._client = context.client
+        self._searcher = searcher
+
+    def ask(self, object_id: bytes, request: Callable[[Route], R], size: int = 0, *, exists: bool = False) -> R:
+        """For whatever is stored whole: any header, a LINK, or a payload in a REP container.
+
+        With `exists` the question is whether the object is still there, and the first "removed" is the answer.
+        """
+        seats = self._context.topology.view().seats(object_id)
+        primaries = dict.fromkeys(member for rule_seats in seats for member in rule_seats.primaries)
+        spares = dict.fromkeys(member for _, members in seats for member in members if member not in primaries)
+        routes = sorted(direct_routes(list(primaries)), key=partial(self._rank, object_id))
+        routes += direct_routes(list(spares))[:_MAX_SPARES]
+        if not routes:
+            return self.relay(object_id, request)
+        try:
+            watched = partial(self.watch, object_id, request)
+            return race(self._client.workers, self._client.pace, routes, watched, size, FINAL if exists else REFUSALS)
+        except (*FINAL, errors.TimedOut):
+            raise
+        except errors.NeoFSError as error:
+            if isinstance(error, errors.Corrupt) and len(routes) == len(primaries) + len(spares):
+                raise no_good_copy(object_id, error) from None
+            return self.relay(object_id, request, error)
+
+    def best(self, object_id: bytes) -> Route | None:
+        """The holder that `ask` would begin with."""
+        return min(self.primaries(object_id), key=partial(self._rank, object_id), default=None)
+
+    def primaries(self, object_id: bytes) -> list[Route]:
+        every_seats = self._context.topology.view().seats(object_id)
+        return direct_routes([member for seats in every_seats for member in seats.primaries])
+
+    def _rank(self, object_id: bytes, route: Route) -> tuple[bool, tuple[bool, int]]:
+        return self._client.meter.is_bad(object_id, route.peer.address), route.peer.load
+
+    def relay(self, object_id: bytes, request: Callable[[Route], R], earlier: errors.NeoFSError | None = None) -> R:
+        # A node that passes on a bad copy is blamed only if we could not see the holders' own.
+        watched = request if isinstance(earlier, errors.Corrupt) else partial(self.watch, object_id, request)
+        try:
+            return self._client.pool.run(lambda peer: watched(Route(peer)))
+        except FINAL:
+            raise
+        except errors.NeoFSError as error:
+            cause = errors.most_telling([earlier, error] if earlier else [error])
+        if isinstance(cause, errors.NotFound):
+            self._searcher.check_absence(cause)
+        raise no_good_copy(object_id, cause) if isinstance(cause, errors.Corrupt) else cause
+
+    def watch(self, object_id: bytes, request: Callable[[Route], R], route: Route) -> R:
+        try:
+            return request(route)
+        except errors.Corrupt as error:
+            problem = str(error) if route.local else f"{error} (it may have relayed another node's copy)"
+            self._client.meter.bad_copy(object_id, route.peer.address, problem)
+            raise
+
+
+def no_good_copy(object_id: bytes, cause: errors.NeoFSError) -> errors.Corrupt:
+    return errors.Corrupt(f"no good copy of object {encode_id(object_id)}: {cause}")
+
+
+def direct_routes(members: Sequence[Member]) -> list[Route]:
+    return [Route(peer, local=True) for member in members if (peer := member.peer())]

@@ -1,0 +1,1 @@
+"""gRPC channels, one peer for each node, and the pool of peers."""

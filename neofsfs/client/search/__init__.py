@@ -1,0 +1,1 @@
+"""Searching a container: paging, merging the nodes' answers, and judging completeness."""

@@ -1,0 +1,1 @@
+"""Sending one signed object to its holders."""

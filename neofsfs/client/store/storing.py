@@ -1,0 +1,180 @@
+"""Puts one signed object where its policy wants it. Sending the same bytes again is harmless, so all may be retried.
+
+A whole object goes once, to a holder, which passes it to the others. While a node that it would wait for is silent,
+we write each copy ourselves instead. EC parts always go straight to their nodes, one part to a node.
+"""
+
+import threading
+from collections.abc import Callable, Sequence
+from functools import partial
+
+from neofsfs.client import errors
+from neofsfs.client.auth.identity import Grant
+from neofsfs.client.model import Source
+from neofsfs.client.object import headers
+from neofsfs.client.object.context import ContainerContext
+from neofsfs.client.object.headers import Signed
+from neofsfs.client.object.service import Route
+from neofsfs.client.placement.topology import Member, Seats, View
+from neofsfs.client.rpc.peer import Peer
+from neofsfs.client.store.payloads import EncodedPart
+from neofsfs.protocol.object_pb2 import REGULAR, Header
+
+# Another node may do better.
+_NODE_FAULTS = (errors.Unreachable, errors.NodeError, errors.Incomplete, errors.ContainerNotFound)
+_HOLDERS_TRIED = 2
+
+
+class Storer:
+    def __init__(self, context: ContainerContext) -> None:
+        self._context = context
+        self._client = context.client
+
+    def store(self, signed: Signed, payload: Source, grant: Grant, extra: float = 0) -> None:
+        """Tombstones, locks and LINKs go to every node of the container. `extra` is time for the nodes' checks."""
+        view = self._context.topology.view()
+        put = partial(self._context.objects.put, signed=signed, payload=payload, grant=grant, extra=extra)
+        to_all = signed.header.object_type != REGULAR
+        if not to_all:
+            self.check_capacity()
+        every_seats = view.seats(signed.id)
+        primaries = list(dict.fromkeys(member for seats in every_seats for member in seats.primaries))
+        involved = view.members if to_all else primaries
+        failure: errors.NeoFSError | None = None
+        tried: list[Peer] = []
+        while True:
+            holders = [peer for member in primaries if (peer := member.peer()) and peer not in tried]
+            # A node may be slower than we are to notice that another has gone or come back.
+            by_hand = isinstance(failure, errors.Incomplete) or any(member.silent for member in involved)
+            if by_hand and _has_room(view):
+                return self._store_by_hand(view, every_seats, to_all, put)
+            if isinstance(failure, errors.Incomplete):
+                raise failure
+            if not holders or len(tried) == _HOLDERS_TRIED:
+                break
+            tried.append(min(holders, key=lambda peer: peer.load))
+            try:
+                put(Route(tried[-1]), helpers=[peer for member in involved if (peer := member.peer())])
+                return None
+            except errors.TimedOut:
+                raise
+            except _NODE_FAULTS as error:
+                failure = error
+        self._client.pool.run(lambda peer: put(Route(peer)))
+        return None
+
+    def store_on(self, members: Sequence[Member], signed: Signed, payload: Source, grant: Grant) -> bool:
+        """Hands a copy to each of these nodes, and tells whether all took it."""
+        put = partial(self._context.objects.put, signed=signed, payload=payload, grant=grant)
+        return not any(self._client.workers.each(partial(_attempt, put), members))
+
+    def store_parts(self, parent: Signed, parts_by_rule: Sequence[Sequence[EncodedPart]], grant: Grant) -> None:
+        self.check_capacity()
+        every_seats = self._context.topology.view().ec_seats(parent.id)
+        if not self.reaches_holders():
+            raise errors.Incomplete("too few of the container's nodes can be reached to store every EC part")
+        for rule_index, (seats, parts) in enumerate(zip(every_seats, parts_by_rule, strict=True)):
+            puts = [self.part_put(parent, rule_index, number, part, grant) for number, part in enumerate(parts)]
+            self._fill(seats, puts)
+
+    def part_put(
+        self, parent: Signed, rule_index: int, number: int, part: EncodedPart, grant: Grant
+    ) -> Callable[[Route], bytes]:
+        known = parent.header
+        header = Header(
+            version=known.version,
+            container_id=known.container_id,
+            owner_id=known.owner_id,
+            creation_epoch=known.creation_epoch,
+        )
+        headers.set_payload(header, part.payload.size, part.digest)
+        headers.add_attributes(header, [(headers.EC_RULE, str(rule_index)), (headers.EC_PART, str(number))])
+        headers.set_parent(header, parent)
+        headers.check_size(header)
+        signed = Signed(headers.id_of(header), header, None)
+        if self._client.pool.dialect.signed_parts:
+            signed = headers.sign(header, self._client.identity.key)
+        return partial(self._context.objects.put, signed=signed, payload=part.payload, grant=grant)
+
+    def has_room(self) -> bool:
+        """Whether every copy or part can be sent straight to a node of its own."""
+        return _has_room(self._context.topology.view())
+
+    def reaches_holders(self) -> bool:
+        """The same, after giving the nodes that are down another chance."""
+        return self.has_room() or _has_room(self._context.topology.recheck())
+
+    def check_capacity(self) -> None:
+        """Spares sending a payload when too many nodes that we knew to be there have gone."""
+        if _shortage(self._context.topology.view()) and (shortage := _shortage(self._context.topology.recheck())):
+            self._context.topology.call_roll()  # the others may have gone too, unnoticed
+            if not any(peer.up for peer in self._client.pool.peers()):
+                self._client.pool.run(lambda peer: None)  # raises the plainer error
+            raise errors.Incomplete(shortage)
+
+    def _store_by_hand(self, view: View, every_seats: list[Seats], to_all: bool, put: Callable[[Route], bytes]) -> None:
+        if not to_all:
+            for seats in every_seats:
+                self._fill(seats, [put] * seats.rule.total)
+            return
+        outcomes = self._client.workers.each(partial(_attempt, put), view.members)
+        failures = dict(zip(view.members, outcomes, strict=True))
+        for rule, members in every_seats:
+            if sum(failures[member] is None for member in members) < rule.total:
+                raise _too_few(outcomes)
+
+    def _fill(self, seats: Seats, puts: Sequence[Callable[[Route], bytes]]) -> None:
+        """Each put goes to a node of its own: its primary one, or else the first spare that is still free."""
+        taken, lock = set(seats.primaries), threading.Lock()
+
+        def place(number: int) -> errors.NeoFSError | None:
+            failure = _attempt(puts[number], seats.members[number])
+            while failure is not None:
+                with lock:
+                    spare = next((member for member in seats.for_part(number) if member not in taken), None)
+                    if spare is None:
+                        break
+                    taken.add(spare)
+                outcome = _attempt(puts[number], spare)
+                if isinstance(outcome, errors.TimedOut):  # trying on would take a timeout for each node
+                    return outcome
+                failure = failure if isinstance(outcome, errors.Unreachable) else outcome
+            return failure
+
+        outcomes = self._client.workers.each(place, range(len(puts)))
+        if any(outcomes):
+            raise _too_few(outcomes)
+
+
+def _attempt(put: Callable[[Route], bytes], member: Member) -> errors.NeoFSError | None:
+    """Stores one local copy. Returns the failure if it is this node's, and raises it otherwise."""
+    peer = member.peer()
+    if peer is None:
+        return errors.Unreachable(f"cannot reach node {member.name}")
+    try:
+        put(Route(peer, local=True))
+    except _NODE_FAULTS as error:
+        return error
+    return None
+
+
+def _too_few(outcomes: Sequence[errors.NeoFSError | None]) -> errors.NeoFSError:
+    failures = [failure for failure in outcomes if failure]
+    if all(isinstance(outcome, errors.Unreachable) for outcome in outcomes):
+        return failures[0]
+    cause = next((failure for failure in failures if not isinstance(failure, errors.Unreachable)), failures[0])
+    return errors.Incomplete(f"too few nodes took the object for the placement policy: {cause}")
+
+
+def _has_room(view: View) -> bool:
+    return bool(view.container_seats) and all(
+        sum(member.peer() is not None for member in members) >= rule.total for rule, members in view.container_seats
+    )
+
+
+def _shortage(view: View) -> str | None:
+    for rule, members in view.container_seats:
+        lost = [member.name for member in members if member.lost]
+        if len(members) - len(lost) < rule.total:
+            return f"the placement policy needs {rule.total} nodes, and {', '.join(lost)} cannot be reached"
+    return None

@@ -1,0 +1,1 @@
+"""Uploading a file: splitting it, resuming, and cleaning up after a failure."""

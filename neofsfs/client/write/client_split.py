@@ -1,0 +1,222 @@
+"""Uploads that the client signs, cuts and erasure-codes itself.
+
+The same upload gives the same bytes every time, so a repeat repairs instead of duplicating. The root becomes visible
+with the last child, which is therefore sent after all the others, and is followed only by the LINK.
+"""
+
+import hashlib
+import threading
+from collections.abc import Callable
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from contextlib import ExitStack
+from dataclasses import dataclass
+from functools import partial
+
+from neofsfs.client import errors
+from neofsfs.client.auth.identity import Grant
+from neofsfs.client.model import BytesSource, Source
+from neofsfs.client.object import headers
+from neofsfs.client.object.context import ContainerContext
+from neofsfs.client.object.headers import Attributes, Child, Signed
+from neofsfs.client.read.header_cache import Shape
+from neofsfs.client.store import payloads
+from neofsfs.client.store.payloads import Digests, EncodedPart, Window
+from neofsfs.client.store.resume_log import Notebook
+from neofsfs.client.store.storing import Storer
+from neofsfs.protocol.object_pb2 import LINK, Header
+from neofsfs.protocol.session_pb2 import OBJECT_PUT
+
+CHILD_SIZE = 16 << 20
+
+# A node checks every child when it takes the LINK, so huge objects get larger children.
+_PREFERRED_MAX_CHILDREN = 256
+LINK_SECONDS_PER_CHILD = 0.1
+_CHILDREN_AT_ONCE = 4
+# What the last child adds to the root's header: its own fields and block hashes, then those of each EC part.
+_ROOM_FOR_CHILD = 1950
+_ROOM_FOR_PART_HEADER = 400
+_ROOM_FOR_PART_HASH = 65
+
+
+@dataclass(frozen=True)
+class Upload:
+    attributes: Attributes
+    source: Source
+    epoch: int
+    notebook: Notebook
+    progress: Callable[[int], None]  # told how many bytes are stored so far
+
+
+@dataclass(frozen=True)
+class Sealed:
+    """A signed piece, ready to be sent."""
+
+    signed: Signed
+    payload: Source
+    parts: list[list[EncodedPart]]
+
+
+class ClientSplit:
+    def __init__(self, context: ContainerContext, storer: Storer) -> None:
+        self._context = context
+        self._client = context.client
+        self._storer = storer
+        self._ec_rules = context.topology.ec_rules
+
+    def upload(self, upload: Upload, *, first_child_alone: bool) -> Shape:
+        """With `first_child_alone` the others wait for it, as an eACL that looks at attributes needs."""
+        grant = self._context.objects.grant(OBJECT_PUT)
+        child_size = self._child_size(upload)
+        if upload.source.size > child_size:
+            return self._upload_chain(upload, grant, child_size, first_child_alone)
+        with self._client.upload_memory.hold(payloads.memory_needed(upload.source.size, self._ec_rules)):
+            source = upload.source
+            sealed = self.seal(self.draft(grant, upload.epoch, upload.attributes), source, payloads.digest(source))
+            self._send(sealed, grant)
+        return Shape(sealed.signed)
+
+    def send_again(self, signed: Signed, source: Source) -> None:
+        """Makes sure of every copy or part of an unsplit object, whoever signed it."""
+        with self._client.upload_memory.hold(payloads.memory_needed(source.size, self._ec_rules)):
+            parts = [payloads.encode(source, rule) for rule in self._ec_rules]
+            self._send(Sealed(signed, source, parts), self._context.objects.grant(OBJECT_PUT))
+
+    def send_link(self, link: Signed, children: list[Child], grant: Grant) -> None:
+        payload = BytesSource(headers.encode_link(children) if link.header.object_type == LINK else b"")  # V1 has none
+        self._storer.store(link, payload, grant, extra=len(children) * LINK_SECONDS_PER_CHILD)
+
+    def draft(self, grant: Grant, epoch: int, attributes: Attributes = ()) -> Header:
+        return headers.draft(self._context.id, self._client.pool.dialect.version, grant, epoch, attributes)
+
+    def seal(self, header: Header, payload: Source, digests: Digests) -> Sealed:
+        headers.set_payload(header, payload.size, digests.payload)
+        headers.add_attributes(header, digests.attributes)
+        parts = [payloads.encode(payload, rule) for rule in self._ec_rules]
+        if parts and not self._client.pool.dialect.signed_parts:
+            hashes = ",".join(part.digest.hex() for rule_parts in parts for part in rule_parts)
+            headers.add_attributes(header, [(headers.EC_HASHES, hashes)])
+        headers.check_size(header)
+        return Sealed(headers.sign(header, self._client.identity.key), payload, parts)
+
+    def link(self, root: Signed, children: list[Child], grant: Grant) -> Signed:
+        header = self.draft(grant, root.header.creation_epoch)
+        header.object_type = LINK
+        payload = headers.encode_link(children)
+        headers.set_payload(header, len(payload), hashlib.sha256(payload).digest())
+        header.split.first.value = children[0].id
+        headers.set_parent(header, root)
+        return headers.sign(header, self._client.identity.key)
+
+    def _child_size(self, upload: Upload) -> int:
+        limit = self._client.network.info().max_object_size
+        # Another size would make a second chain under the same root.
+        for earlier in upload.notebook.chains.values():
+            if earlier <= limit:
+                return earlier
+        size = CHILD_SIZE
+        while size * _PREFERRED_MAX_CHILDREN < upload.source.size:
+            size *= 2
+        return min(size, limit)
+
+    def _send(self, sealed: Sealed, grant: Grant) -> None:
+        if sealed.parts:
+            self._storer.store_parts(sealed.signed, sealed.parts, grant)
+        else:
+            self._storer.store(sealed.signed, sealed.payload, grant)
+
+    def _upload_chain(self, upload: Upload, grant: Grant, child_size: int, first_child_alone: bool) -> Shape:
+        size, notebook = upload.source.size, upload.notebook
+        root_header = self.draft(grant, upload.epoch, upload.attributes)
+        self._check_room(root_header, self.draft(grant, upload.epoch))
+        whole_hash = hashlib.sha256()
+        children: list[Child] = []
+        with _Pipeline(self._context, upload.progress) as pipeline:
+            for offset in range(0, size, child_size):
+                payload = Window(upload.source, offset, min(child_size, size - offset))
+                is_last = offset + payload.size == size
+                pipeline.reserve(payloads.memory_needed(payload.size, self._ec_rules))
+                digests = payloads.digest(payload, whole_hash)
+                header = self.draft(grant, upload.epoch)
+                if children:
+                    header.split.first.value, header.split.previous.value = children[0].id, children[-1].id
+                else:
+                    header.split.parent_header.CopyFrom(root_header)
+                if is_last:
+                    headers.set_payload(root_header, size, whole_hash.digest())
+                    root = headers.sign(root_header, self._client.identity.key)
+                    headers.set_parent(header, root)
+                sealed = self.seal(header, payload, digests)
+                if not children and sealed.signed.id not in notebook.chains:
+                    notebook.note_chain(sealed.signed.id, child_size)
+                pipeline.drain(0 if is_last else _CHILDREN_AT_ONCE - 1)
+                children.append(Child(sealed.signed.id, offset, payload.size))
+                send = partial(self._send_child, sealed, grant, notebook)
+                pipeline.start(send, payload.size, alone=first_child_alone and not offset)
+            pipeline.drain(0)
+        link = self.link(root, children, grant)
+        try:
+            self.send_link(link, children, grant)
+        except errors.AlreadyRemoved:
+            raise
+        except errors.NotFound as error:
+            notebook.distrust_stored()
+            raise errors.NodeError(f"a child of the object could not be found again: {error}") from None
+        return Shape(root, children, link)
+
+    def _send_child(self, sealed: Sealed, grant: Grant, notebook: Notebook) -> None:
+        if sealed.signed.id not in notebook.stored:
+            self._send(sealed, grant)
+            notebook.note_stored(sealed.signed.id)
+        sealed.parts.clear()  # the parity must go when its memory is given back
+
+    def _check_room(self, root: Header, child: Header) -> None:
+        """Finding out at the last child that its header is too large would waste the whole upload."""
+        parts = sum(rule.total for rule in self._ec_rules)
+        for_parts = _ROOM_FOR_PART_HEADER + parts * _ROOM_FOR_PART_HASH if parts else 0
+        headers.check_size(root, child.ByteSize() + _ROOM_FOR_CHILD + for_parts)
+
+
+class _Pipeline(ExitStack):
+    """Children on their way. When it is left none is, so nothing can land after a clean-up."""
+
+    def __init__(self, context: ContainerContext, progress: Callable[[int], None]) -> None:
+        super().__init__()
+        self._client = context.client
+        self._progress = progress
+        self._running: dict[Future[None], int] = {}
+        self._leader: Future[None] | None = None
+        self._reserved = self._stored = 0
+        self._stop = threading.Event()
+        self.callback(self._halt)
+
+    def reserve(self, memory: int) -> None:
+        """Holds memory until the next child that is started has been sent."""
+        self._client.upload_memory.take(memory)
+        self._reserved = memory
+
+    def start(self, send: Callable[[], None], size: int, *, alone: bool) -> None:
+        """The children after one that goes `alone` can be prepared meanwhile, and are sent once it is stored."""
+        leader = self._leader
+
+        def send_in_turn() -> None:
+            if leader:
+                leader.result()
+            send()
+
+        future = self._client.workers.start(send_in_turn, self._stop)
+        self._leader = future if alone else leader
+        memory, self._reserved = self._reserved, 0
+        future.add_done_callback(lambda _: self._client.upload_memory.give(memory))
+        self._running[future] = size
+
+    def drain(self, at_most: int) -> None:
+        while done := wait(self._running, None if len(self._running) > at_most else 0, FIRST_COMPLETED).done:
+            for future in done:
+                future.result()
+                self._stored += self._running.pop(future)
+            self._progress(self._stored)
+
+    def _halt(self) -> None:
+        self._stop.set()
+        self._client.upload_memory.give(self._reserved)
+        wait(self._running)

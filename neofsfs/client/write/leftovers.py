@@ -1,0 +1,140 @@
+"""Finds and removes what earlier attempts at an upload left behind: roots, and chains of children without one."""
+
+import os
+from collections.abc import Callable, Collection
+from contextlib import suppress
+
+from neofsfs.client import errors
+from neofsfs.client.delete.retention import Retention
+from neofsfs.client.ids import encode_id
+from neofsfs.client.model import ROOT, BytesSource, Filter, SearchPage
+from neofsfs.client.object import headers
+from neofsfs.client.object.context import ContainerContext
+from neofsfs.client.object.headers import Child, Signed
+from neofsfs.client.object.service import Route
+from neofsfs.client.read.header_cache import Catalog, Shape
+from neofsfs.client.search.searcher import Searcher
+from neofsfs.client.store import payloads
+from neofsfs.client.store.resume_log import Notebook
+from neofsfs.client.store.storing import Storer
+from neofsfs.client.write.client_split import CHILD_SIZE, ClientSplit
+from neofsfs.protocol.session_pb2 import OBJECT_PUT
+
+_FIRST = "$Object:split.first"
+_LENGTH = "$Object:payloadLength"
+_REQUESTS_AT_ONCE = 8
+
+
+class Leftovers:
+    def __init__(
+        self,
+        context: ContainerContext,
+        catalog: Catalog,
+        storer: Storer,
+        splitter: ClientSplit,
+        retention: Retention,
+        searcher: Searcher,
+    ) -> None:
+        self._context = context
+        self._client = context.client
+        self._searcher = searcher
+        self._catalog = catalog
+        self._storer = storer
+        self._splitter = splitter
+        self._retention = retention
+
+    def roots(self, nonce: str) -> SearchPage:
+        return self._search(
+            [Filter(headers.NONCE, "eq", nonce), ROOT], lambda root: root.attribute(headers.NONCE) == nonce
+        )
+
+    def _search(self, filters: list[Filter], claim: Callable[[Signed], bool]) -> SearchPage:
+        """Searches, and keeps the rows whose headers bear out the claim."""
+        page = self._searcher.everything(filters, [])
+        found = self._catalog.bearing_out([key for key, _ in page.rows], claim)
+        return page._replace(rows=[(signed.id, ()) for signed in found])
+
+    def remove(self, nonce: str, epoch: int, notebook: Notebook, keep: Shape | None = None) -> bool:
+        """Returns whether the searches that it relied on were complete."""
+        roots = self.roots(nonce)
+        unwanted = [root_id for root_id, _ in roots.rows if keep is None or root_id != keep.signed.id]
+        first_children, complete = self._first_children(nonce, epoch, self.stream_sizes(notebook), notebook.sessions)
+        first_children.update(notebook.chains)
+        for root_id in unwanted:
+            self._retention.delete(root_id)
+        if keep is None:
+            notebook.distrust_stored()
+        for first in first_children - {child.id for child in (keep and keep.children) or ()}:
+            complete &= self._remove_chain(first)
+        return complete and roots.complete
+
+    def stream_sizes(self, notebook: Notebook) -> set[int]:
+        """The child sizes of chains whose IDs are not noted. A notebook without a file may have forgotten any."""
+        if notebook.durable:
+            return notebook.streams
+        limit = self._client.network.info().max_object_size
+        return {limit, min(limit, CHILD_SIZE)}
+
+    def _first_children(
+        self, nonce: str, epoch: int, sizes: Collection[int], sessions: Collection[bytes]
+    ) -> tuple[set[bytes], bool]:
+        """No index reaches the draft of the root that a first child carries, so the likely ones are looked at.
+
+        In split V1 no child names the first, so each counts as a chain of its own.
+        """
+        candidates, complete = [], True
+        for size in sizes:
+            filters = [Filter(_LENGTH, "eq", str(size)), Filter("$Object:creationEpoch", "ge", str(max(0, epoch - 1)))]
+            page = self._searcher.everything(filters, [_LENGTH, _FIRST])
+            candidates += [object_id for object_id, (_, first) in page.rows if not first]
+            complete &= page.complete
+
+        def is_ours(object_id: bytes) -> bool:
+            with suppress(errors.NotFound, errors.Corrupt):
+                child = self._catalog.shape(object_id).signed
+                if child.header.split.split_id:
+                    return child.header.session_token.body.id in sessions
+                return child.parent().attribute(headers.NONCE) == nonce
+            return False
+
+        verdicts = self._client.workers.each(is_ours, candidates, _REQUESTS_AT_ONCE)
+        return {object_id for object_id, ours in zip(candidates, verdicts, strict=True) if ours}, complete
+
+    def _remove_chain(self, first: bytes) -> bool:
+        page = self._search(
+            [Filter(_FIRST, "eq", encode_id(first))], lambda child: child.header.split.first.value == first
+        )
+        if not self._context.topology.ec_rules or self._context.node_seals:
+            self._client.workers.each(self._retention.delete, [child for child, _ in page.rows], _REQUESTS_AT_ONCE)
+            self._retention.delete(first)  # last, so that a crash leaves the rest findable
+            return page.complete
+        first_size = None
+        with suppress(errors.NotFound):
+            first_size = self._catalog.fresh(first).signed.size
+        if page.rows or first_size is not None:
+            self._retention.delete(self._close_chain(first, first_size))
+        return page.complete
+
+    def _close_chain(self, first: bytes, first_size: int | None) -> bytes:
+        """Nodes refuse to tombstone an EC child, so the chain gets a nameless root whose tombstone takes it all."""
+        grant = self._context.objects.grant(OBJECT_PUT)
+        epoch, payload = self._client.network.info().epoch, BytesSource(b"\0")
+        root_header = self._splitter.draft(grant, epoch, [(headers.NONCE, os.urandom(16).hex())])
+        headers.set_payload(root_header, (first_size or 0) + payload.size, headers.EMPTY_HASH)
+        root = headers.sign(root_header, self._client.identity.key)
+        header = self._splitter.draft(grant, epoch)
+        header.split.first.value = header.split.previous.value = first
+        headers.set_parent(header, root)
+        last = self._splitter.seal(header, payload, payloads.digest(payload))
+        put = self._storer.part_put(last.signed, 0, 0, last.parts[0][0], grant)
+
+        # A node ties its parts to the root only if it has the last child or the LINK itself.
+        members = self._context.topology.view().members
+        peers = [peer for member in members if (peer := member.peer())]
+        self._client.workers.each(lambda peer: put(Route(peer, local=True)), peers)
+        if not peers:
+            self._client.pool.run(lambda peer: put(Route(peer)))
+        if first_size is not None and not 0 < len(peers) == len(members):
+            children = [Child(first, 0, first_size), Child(last.signed.id, first_size, payload.size)]
+            self._splitter.send_link(self._splitter.link(root, children, grant), children, grant)
+        return root.id
