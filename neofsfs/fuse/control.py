@@ -14,11 +14,11 @@ from pathlib import Path
 
 import trio
 
+from neofsfs.admin.commands import Commands, Json
+from neofsfs.admin.pins import Progress
 from neofsfs.client.errors import NeoFSError
 from neofsfs.errors import UserError
 from neofsfs.settings import SOCKET_NAME
-from neofsfs.vfs.commands import Commands, Json
-from neofsfs.vfs.pins import Progress
 
 log = logging.getLogger(__name__)
 

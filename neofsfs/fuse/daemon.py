@@ -13,6 +13,8 @@ from typing import Protocol
 import pyfuse3
 import trio
 
+from neofsfs.admin.commands import Json
+from neofsfs.admin.pins import Progress, protect_pinned
 from neofsfs.client.errors import NeoFSError
 from neofsfs.client.model import ContainerInfo
 from neofsfs.errors import UserError
@@ -27,10 +29,8 @@ from neofsfs.state.database import mark_ending
 from neofsfs.state.inodes import ROOT, Defaults
 from neofsfs.state.state import State, boot_id
 from neofsfs.sync.engine import Engine, open_engine
-from neofsfs.transfer.workers import open_workers
-from neofsfs.vfs.commands import Json
 from neofsfs.vfs.filesystem import Filesystem
-from neofsfs.vfs.pins import Progress, protect_pinned
+from neofsfs.worker.workers import open_workers
 
 log = logging.getLogger(__name__)
 

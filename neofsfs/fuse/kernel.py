@@ -14,7 +14,7 @@ import pyfuse3
 import trio
 from pyfuse3 import FileNameT, InodeT
 
-from neofsfs.sync.tasks import Pulse
+from neofsfs.sync.core.tasks import Pulse
 
 _PATIENCE_AT_STOP = 2.0
 

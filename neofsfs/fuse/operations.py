@@ -28,10 +28,10 @@ from pyfuse3 import (
     XAttrNameT,
 )
 
+from neofsfs.format.names import NAME_MAX
 from neofsfs.fuse.directory_cache import DirectoryCache
 from neofsfs.fuse.errnos import handler
 from neofsfs.fuse.kernel import Kernel
-from neofsfs.mapping.names import NAME_MAX
 from neofsfs.state.inodes import ROOT, Inode
 from neofsfs.vfs import special
 from neofsfs.vfs.errors import Refusal

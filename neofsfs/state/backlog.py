@@ -3,7 +3,7 @@
 import json
 from typing import NamedTuple
 
-from neofsfs.mapping import names
+from neofsfs.format import names
 from neofsfs.state.inodes import ROOT
 from neofsfs.state.objects import Role, within
 from neofsfs.state.schema import AWAITED, PARKED, URGENT

@@ -4,7 +4,7 @@ import json
 from dataclasses import dataclass
 from pathlib import Path
 
-from neofsfs.mapping.attributes import Header
+from neofsfs.format.attributes import Header
 from neofsfs.state.database import Database
 
 

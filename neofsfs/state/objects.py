@@ -5,8 +5,8 @@ import time
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from neofsfs.mapping import names
-from neofsfs.mapping.rows import DELETE_MARKER, DIRECTORY, UNSEEN, VERSIONED, Row
+from neofsfs.format import names
+from neofsfs.format.rows import DELETE_MARKER, DIRECTORY, UNSEEN, VERSIONED, Row
 from neofsfs.state.database import Database
 from neofsfs.state.schema import PARKED
 

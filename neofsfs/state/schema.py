@@ -15,7 +15,7 @@ APPLICATION_ID = 0x4E46534D
 _VERSION_1 = """
 CREATE TABLE setting (key TEXT PRIMARY KEY, value) WITHOUT ROWID;
 
--- What the container is known to hold. The first eight columns are a mapping.rows.Row.
+-- What the container is known to hold. The first eight columns are a format.rows.Row.
 CREATE TABLE object (
     id BLOB NOT NULL UNIQUE,
     directory BLOB NOT NULL,

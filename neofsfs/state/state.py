@@ -7,8 +7,8 @@ from typing import Self
 
 from neofsfs.client.ids import encode_id
 from neofsfs.errors import UserError
-from neofsfs.mapping import names
-from neofsfs.mapping.rows import DIRECTORY
+from neofsfs.format import names
+from neofsfs.format.rows import DIRECTORY
 from neofsfs.state.database import BALLAST_NAME, FILE_NAME, Database, lock_directory
 from neofsfs.state.inodes import ROOT, Defaults, Inode, Inodes
 from neofsfs.state.journal import Journal

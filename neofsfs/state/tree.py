@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import cachetools
 
-from neofsfs.mapping import names
+from neofsfs.format import names
 from neofsfs.state.database import Database
 from neofsfs.state.inodes import ROOT, STAT_COLUMNS, Inode, Inodes
 from neofsfs.state.schema import AWAITED, PARKED

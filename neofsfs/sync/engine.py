@@ -17,25 +17,25 @@ from neofsfs.state.backlog import Backlog
 from neofsfs.state.cache import ReadCache
 from neofsfs.state.inodes import ROOT
 from neofsfs.state.state import State
-from neofsfs.sync.barrier import Barrier
-from neofsfs.sync.bases import Bases
-from neofsfs.sync.deletes import Deletes
-from neofsfs.sync.downloads import Downloads
-from neofsfs.sync.durable import Durable
-from neofsfs.sync.edits import Edits
-from neofsfs.sync.groups import Groups
-from neofsfs.sync.intake import Intake
-from neofsfs.sync.link import Link, ReadOnly
-from neofsfs.sync.listings import Listings
-from neofsfs.sync.locks import Locks
-from neofsfs.sync.orphans import Orphans
-from neofsfs.sync.planning import Planner
-from neofsfs.sync.reconcile import Reconciler, Watcher
-from neofsfs.sync.redelivery import redeliver_forever
-from neofsfs.sync.tasks import Tasks
-from neofsfs.sync.uploads import Uploads
-from neofsfs.transfer.jobs import Connection
-from neofsfs.transfer.workers import Workers
+from neofsfs.sync.content.bases import Bases
+from neofsfs.sync.content.disk_sync import Durable
+from neofsfs.sync.content.downloads import Downloads
+from neofsfs.sync.core.network import Link, ReadOnly
+from neofsfs.sync.core.tasks import Tasks
+from neofsfs.sync.pull.groups import Groups
+from neofsfs.sync.pull.importing import Intake
+from neofsfs.sync.pull.listings import Listings
+from neofsfs.sync.pull.locks import Locks
+from neofsfs.sync.pull.reconcile import Reconciler, Watcher
+from neofsfs.sync.push.barrier import Barrier
+from neofsfs.sync.push.deletions import Deletes
+from neofsfs.sync.push.edits import Edits
+from neofsfs.sync.push.orphans import Orphans
+from neofsfs.sync.push.planning import Planner
+from neofsfs.sync.push.redelivery import redeliver_forever
+from neofsfs.sync.push.uploads import Uploads
+from neofsfs.worker.jobs import Connection
+from neofsfs.worker.workers import Workers
 
 log = logging.getLogger(__name__)
 

@@ -2,13 +2,13 @@
 
 import time
 
+from neofsfs.admin.commands import Commands
+from neofsfs.admin.pins import Pins
 from neofsfs.sync.engine import Engine
-from neofsfs.vfs.commands import Commands
 from neofsfs.vfs.files import Files
 from neofsfs.vfs.history import History
 from neofsfs.vfs.metadata import Metadata
 from neofsfs.vfs.namespace import Namespace
-from neofsfs.vfs.pins import Pins
 from neofsfs.vfs.reading import Reading
 from neofsfs.vfs.space import Space
 from neofsfs.vfs.special import Special

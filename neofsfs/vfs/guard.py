@@ -2,7 +2,7 @@
 
 import errno
 
-from neofsfs.mapping.rows import NEWER_FORMAT
+from neofsfs.format.rows import NEWER_FORMAT
 from neofsfs.state.inodes import Inode
 from neofsfs.sync.engine import Engine
 from neofsfs.vfs.errors import Refusal

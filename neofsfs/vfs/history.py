@@ -11,17 +11,17 @@ from typing import NamedTuple
 import cachetools
 
 from neofsfs.client.errors import Incomplete, Locked
-from neofsfs.mapping import names, winner
-from neofsfs.mapping.meta import REPLACES_PREFIX
-from neofsfs.mapping.rows import DELETE_MARKER, DIRECTORY, NAME_ONLY, Row
+from neofsfs.format import names, winner
+from neofsfs.format.meta import REPLACES_PREFIX
+from neofsfs.format.rows import DELETE_MARKER, DIRECTORY, NAME_ONLY, Row
 from neofsfs.state.inodes import ROOT
 from neofsfs.state.objects import Role
-from neofsfs.sync.claims import signed_row
+from neofsfs.sync.core.tasks import for_each
 from neofsfs.sync.engine import Engine
-from neofsfs.sync.reconcile import Version
-from neofsfs.sync.tasks import for_each
-from neofsfs.transfer.evidence import Describes, Evidence, Replaced, Requested
-from neofsfs.transfer.jobs import Confirm, Delete, Fate, ListDirectory
+from neofsfs.sync.pull.reconcile import Version
+from neofsfs.sync.push.claims import signed_row
+from neofsfs.worker.evidence import Describes, Evidence, Replaced, Requested
+from neofsfs.worker.jobs import Confirm, Delete, Fate, ListDirectory
 
 _LISTING_KEPT = 1.0
 _DELETES_AT_ONCE = 16

@@ -7,14 +7,14 @@ import time
 from typing import AnyStr, NamedTuple
 
 from neofsfs.client.ids import encode_id
-from neofsfs.mapping import attributes
-from neofsfs.mapping.meta import XATTRS_MAX, clamp_time, format_xattrs, parse_xattrs, xattrs_size
+from neofsfs.format import attributes
+from neofsfs.format.meta import XATTRS_MAX, clamp_time, format_xattrs, parse_xattrs, xattrs_size
 from neofsfs.state.inodes import ROOT, Inode
 from neofsfs.sync.engine import Engine
-from neofsfs.transfer.jobs import Head
 from neofsfs.vfs.errors import Refusal
 from neofsfs.vfs.files import Files
 from neofsfs.vfs.guard import check_changeable, check_writable
+from neofsfs.worker.jobs import Head
 
 _OURS = b"user.neofs."
 _OBJECT_ATTRIBUTE = b"user.neofs.attr."

@@ -11,12 +11,12 @@ import time
 from typing import NamedTuple
 
 from neofsfs.client.errors import Incomplete
-from neofsfs.mapping import attributes, names
-from neofsfs.mapping.meta import parse_xattrs
+from neofsfs.format import attributes, names
+from neofsfs.format.meta import parse_xattrs
 from neofsfs.state.inodes import ROOT, Inode
 from neofsfs.state.tree import Entry
 from neofsfs.sync.engine import Engine
-from neofsfs.sync.predecessors import exposed_by_rename
+from neofsfs.sync.push.predecessors import exposed_by_rename
 from neofsfs.vfs.errors import Refusal
 from neofsfs.vfs.guard import check_changeable, check_movable_below, check_writable, recheck_rights
 from neofsfs.vfs.space import Space

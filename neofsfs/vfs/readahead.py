@@ -1,4 +1,4 @@
-"""How far to read ahead of a program. These are decisions only; `sync.downloads` fetches."""
+"""How far to read ahead of a program. These are decisions only; `sync.content.downloads` fetches."""
 
 from neofsfs.state.ranges import Range
 

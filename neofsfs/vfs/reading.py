@@ -8,16 +8,16 @@ import time
 
 from neofsfs.client.errors import Corrupt, NeoFSError, NotFound
 from neofsfs.client.ids import encode_id
-from neofsfs.mapping import attributes
+from neofsfs.format import attributes
 from neofsfs.state.checksums import Damaged
 from neofsfs.state.inodes import Inode
 from neofsfs.state.spool import locate
-from neofsfs.sync.downloads import Stored
+from neofsfs.sync.content.downloads import Stored
+from neofsfs.sync.core.tasks import Flights
 from neofsfs.sync.engine import Engine
-from neofsfs.sync.tasks import Flights
-from neofsfs.transfer.jobs import Confirm, Encrypted, Fate
 from neofsfs.vfs.errors import Refusal
 from neofsfs.vfs.readahead import Stream, Sweep
+from neofsfs.worker.jobs import Confirm, Encrypted, Fate
 
 _SMALL = 512 << 10
 _TARGET_MAX = 4096

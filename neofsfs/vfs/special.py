@@ -13,13 +13,13 @@ import cachetools
 
 from neofsfs.client.errors import NotFound
 from neofsfs.client.ids import decode_id
-from neofsfs.mapping import attributes, names
-from neofsfs.mapping.rows import FOREIGN, Row
+from neofsfs.format import attributes, names
+from neofsfs.format.rows import FOREIGN, Row
 from neofsfs.state.inodes import ROOT, Inode
 from neofsfs.sync.engine import Engine
-from neofsfs.sync.reconcile import Version, inode_for
-from neofsfs.transfer.jobs import Confirm, Fate, Head
+from neofsfs.sync.pull.reconcile import Version, inode_for
 from neofsfs.vfs.history import History
+from neofsfs.worker.jobs import Confirm, Fate, Head
 
 NAME = b".neofs"
 _OBJECTS, _VERSIONS = NAME + b"/objects", NAME + b"/versions"

@@ -9,8 +9,8 @@ import pytest
 
 from neofsfs.client.client import Client
 from neofsfs.client.ids import decode_id
-from neofsfs.mapping import attributes
-from neofsfs.mapping.meta import Meta
+from neofsfs.format import attributes
+from neofsfs.format.meta import Meta
 from tests.features.aids import fails_with
 from tests.support.mounts import wait_until
 

@@ -7,7 +7,7 @@ from neofsfs.client.auth.keys import Key
 from neofsfs.client.client import Client
 from neofsfs.client.ids import encode_id
 from neofsfs.protocol import session_pb2
-from neofsfs.transfer import jobs
+from neofsfs.worker import jobs
 from tests.features.aids import epoch_of, fails_with, next_epoch
 from tests.support.machines import WRITES, in_lab, until
 from tests.support.mounts import run_command, wait_until
@@ -71,7 +71,7 @@ async def test_a_backlog_goes_out_by_itself_when_the_token_is_renewed(lab, tmp_p
 @in_lab
 async def test_refused_writes_do_not_each_ask_the_network(lab, tmp_path, monkeypatch):
     machine = await guest_whose_token_expires(lab, tmp_path / "token")
-    monkeypatch.setattr("neofsfs.sync.link._RECHECK_AFTER", 3600, raising=False)
+    monkeypatch.setattr("neofsfs.sync.core.network._RECHECK_AFTER", 3600, raising=False)
     machine.jobs.clear()
     sent = [lab.sandbox.requests[kind] for kind in WRITES]
     for _ in range(20):

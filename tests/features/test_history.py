@@ -11,8 +11,8 @@ import trio
 
 from neofsfs.client.errors import Incomplete
 from neofsfs.errors import UserError
-from neofsfs.transfer.evidence import Requested
-from neofsfs.transfer.jobs import Delete, Lock
+from neofsfs.worker.evidence import Requested
+from neofsfs.worker.jobs import Delete, Lock
 from tests.features.aids import fails_with
 from tests.support.machines import in_lab
 

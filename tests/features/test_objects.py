@@ -8,7 +8,7 @@ import pytest
 
 from neofsfs.client.ids import encode_id
 from neofsfs.errors import UserError
-from neofsfs.transfer.jobs import Lock
+from neofsfs.worker.jobs import Lock
 from tests.features.aids import epoch_of, fails_with, quietly
 from tests.support.machines import in_lab, until
 

@@ -8,9 +8,9 @@ from types import SimpleNamespace
 
 import pytest
 
+from neofsfs.admin import pins
 from neofsfs.client.errors import Corrupt
 from neofsfs.errors import UserError
-from neofsfs.vfs import pins
 from tests.features.aids import fails_with, quietly
 from tests.support.machines import in_lab, until
 

@@ -13,7 +13,7 @@ from hypothesis import HealthCheck, Phase, seed, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, invariant, precondition, rule, run_state_machine_as_test
 
-from neofsfs.mapping.names import encode_path
+from neofsfs.format.names import encode_path
 from tests.posix import calls
 from tests.posix.calls import IS_ROOT, opened, outcome, read_uncached
 from tests.posix.trees import assert_same, describe, snapshot

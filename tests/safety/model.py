@@ -23,9 +23,9 @@ from dataclasses import dataclass, field
 import trio
 
 from neofsfs.client.errors import NeoFSError
-from neofsfs.transfer import jobs
 from neofsfs.vfs.errors import Refusal
 from neofsfs.vfs.guard import check_changeable
+from neofsfs.worker import jobs
 from tests.support.clients import Session, named
 from tests.support.machines import PATIENCE, orphaned_children
 

@@ -6,7 +6,7 @@ import random
 import pytest
 
 from neofsfs.state.journal import Journal
-from neofsfs.sync.deletes import Deletes
+from neofsfs.sync.push.deletions import Deletes
 from tests.support.clients import Session
 from tests.support.machines import WRITES, in_lab, orphaned_children, until
 

@@ -7,8 +7,8 @@ import trio
 
 from neofsfs.client.model import BytesSource
 from neofsfs.client.object.headers import NONCE
-from neofsfs.mapping.meta import format_meta, parse_meta
-from neofsfs.sync import redelivery
+from neofsfs.format.meta import format_meta, parse_meta
+from neofsfs.sync.push import redelivery
 from tests.support.clients import Session
 from tests.support.machines import in_lab, until
 from tests.support.mounts import Mount

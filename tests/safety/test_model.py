@@ -5,7 +5,7 @@ import os
 import pytest
 
 from neofsfs.state.journal import Journal
-from neofsfs.sync.deletes import Deletes
+from neofsfs.sync.push.deletions import Deletes
 from tests.safety.model import OBJECT_LIMIT, Model
 from tests.support.machines import in_lab
 

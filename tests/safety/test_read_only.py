@@ -5,7 +5,7 @@ import dataclasses
 import pytest
 import trio
 
-from neofsfs.transfer import jobs
+from neofsfs.worker import jobs
 from tests.support.machines import WRITES, in_lab, until
 from tests.support.mounts import Mount
 

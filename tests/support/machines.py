@@ -25,11 +25,11 @@ from neofsfs.state.cache import ReadCache
 from neofsfs.state.inodes import ROOT, Defaults
 from neofsfs.state.state import State
 from neofsfs.sync.engine import open_engine
-from neofsfs.transfer import jobs
-from neofsfs.transfer.performer import Performer
 from neofsfs.vfs.filesystem import Filesystem
 from neofsfs.vfs.metadata import Change
 from neofsfs.vfs.namespace import Owner, Place
+from neofsfs.worker import jobs
+from neofsfs.worker.performer import Performer
 
 PATIENCE = 30
 WRITES = ("put", "delete")

@@ -1,0 +1,1 @@
+"""What the `neofs-mount` commands do inside a running mount."""

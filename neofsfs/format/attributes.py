@@ -1,0 +1,140 @@
+"""The attributes of the objects that the mount writes, and which foreign ones follow a file."""
+
+import mimetypes
+import stat
+from collections.abc import Mapping
+
+from neofsfs.client.ids import encode_id
+from neofsfs.format import names
+from neofsfs.format.meta import Meta, format_meta, format_xattrs, path_check
+
+FILE_PATH = "FilePath"
+FILE_NAME = "FileName"
+TIMESTAMP = "Timestamp"
+CONTENT_TYPE = "Content-Type"
+NONCE = "__NEOFS__NONCE"
+EXPIRATION = "__NEOFS__EXPIRATION_EPOCH"
+META = "Posix-Meta"
+XATTRS = "Posix-Xattrs"
+LINK = "Posix-Link"
+COMPANION_PATH = "Posix-Path"
+COMPANION_OF = "Posix-Of"
+VERSIONING = "S3-Meta-VersioningState"
+OLD_VERSIONING = "S3-versioning-state"
+DELETE_MARKER = "S3-Meta-DeleteMarker"
+OLD_DELETE_MARKER = "S3-delete-marker"
+SERVICE_TYPES = ("S3-MetaType", "s3MetaType")  # the S3 gateway's tags, settings and multipart records have one
+ASSOCIATE = "__NEOFS__ASSOCIATE"
+
+DIRECTORY_TYPE = "application/x-directory"
+ROOT_PATH = "."
+ALL_ATTRIBUTES_MAX = 12 * 1024
+# Posix-Meta at its longest, the other fixed attributes and Posix-Blocks.
+_FIXED_ATTRIBUTES_MAX = 3 * 1024
+
+_ENCRYPTION = ("S3-Encryption-Meta", "S3-Meta-Algorithm", "S3-Algorithm")
+_OWN = {FILE_PATH, FILE_NAME, TIMESTAMP, NONCE, VERSIONING, OLD_VERSIONING, DELETE_MARKER, OLD_DELETE_MARKER}
+_OWN_PREFIXES = ("Posix-", "__NEOFS__EC_")
+_OF_THE_OLD_BYTES = {
+    *("mtime", "atime", "ctime", "md5chksum"),
+    *_ENCRYPTION,
+    *("S3-Meta-Decrypted-Size", "S3-Decrypted-Size", "S3-Completed-Parts"),
+}
+# Python's own table, without the machine's, so that every mount guesses alike.
+_CONTENT_TYPES = mimetypes.MimeTypes(filenames=()).types_map[True]
+
+Header = list[tuple[str, str]]
+
+
+def content_type(name: bytes) -> str:
+    _, dot, extension = name.rpartition(b".")
+    return _CONTENT_TYPES.get((dot + extension).decode("ascii", "replace").lower(), "application/octet-stream")
+
+
+def is_encrypted(header: Mapping[str, str]) -> bool:
+    return any(key in header for key in _ENCRYPTION)
+
+
+def is_history(header: Mapping[str, str]) -> bool:
+    """Whether the object is a kept version or a delete marker of a versioned S3 bucket."""
+    return any(key in header for key in (VERSIONING, OLD_VERSIONING, DELETE_MARKER, OLD_DELETE_MARKER))
+
+
+def described_object(header: Mapping[str, str]) -> str | None:
+    """The ID of the object whose companion or S3 tags this is, if it is either."""
+    if any(header.get(key) == "tags" for key in SERVICE_TYPES):
+        return header.get(ASSOCIATE)
+    return header.get(COMPANION_OF) if COMPANION_PATH in header else None
+
+
+def is_own(key: str) -> bool:
+    """Whether the mount decides this attribute anew for each object."""
+    return key in _OWN or key.startswith(_OWN_PREFIXES)
+
+
+def carried(header: Mapping[str, str]) -> dict[str, str]:
+    """The attributes that a rename takes along. A type that the name implies is guessed again."""
+    kept = {key: value for key, value in header.items() if not is_own(key)}
+    name = header.get(FILE_PATH, header.get(FILE_NAME, "")).encode()
+    if kept.get(CONTENT_TYPE) in (content_type(name), DIRECTORY_TYPE):
+        del kept[CONTENT_TYPE]
+    return kept
+
+
+def after_edit(extra: Mapping[str, str]) -> dict[str, str]:
+    return {key: value for key, value in extra.items() if key not in _OF_THE_OLD_BYTES}
+
+
+def fits(path: bytes, xattrs: Mapping[bytes, bytes], extra: Mapping[str, str]) -> bool:
+    """Whether a header with this path and these attributes stays within the limit."""
+    text = names.encode_path(path) + names.encode_path(names.split(path)[1]) + format_xattrs(xattrs)
+    size = len(text.encode()) + sum(len(key.encode()) + len(value.encode()) + 8 for key, value in extra.items())
+    return size <= ALL_ATTRIBUTES_MAX - _FIXED_ATTRIBUTES_MAX
+
+
+def file_header(
+    path: bytes,
+    meta: Meta,
+    timestamp: int,
+    *,
+    xattrs: Mapping[bytes, bytes],
+    extra: Mapping[str, str],
+    leading_slash: bool = False,
+    versioned: bool = False,
+) -> Header:
+    """For a file of any type, or a directory's marker."""
+    stored = "/" * leading_slash + names.encode_path(path)
+    if stat.S_ISDIR(meta.mode):
+        stored += "/"
+        header = {FILE_PATH: stored, CONTENT_TYPE: DIRECTORY_TYPE}
+    else:
+        name = names.split(path)[1]
+        header = {FILE_PATH: stored, FILE_NAME: names.encode_path(name), CONTENT_TYPE: content_type(name)}
+    if versioned:
+        header[VERSIONING] = "Enabled"
+    return [*{**header, **extra}.items(), *_describe(stored, meta, timestamp, xattrs)]
+
+
+def companion_header(
+    path: bytes, target: bytes, meta: Meta, timestamp: int, *, xattrs: Mapping[bytes, bytes], extra: Mapping[str, str]
+) -> Header:
+    """For new metadata of the stored object `target`; for the root, `target` is the container."""
+    stored = names.encode_path(path) or ROOT_PATH
+    header = [(COMPANION_PATH, stored), (COMPANION_OF, encode_id(target)), *_describe(stored, meta, timestamp, xattrs)]
+    return [*header, (EXPIRATION, extra[EXPIRATION])] if EXPIRATION in extra else header
+
+
+def delete_marker_header(path: bytes, meta: Meta, timestamp: int, *, leading_slash: bool) -> Header:
+    """For the empty object that covers the kept versions at a path, as in a versioned S3 bucket."""
+    marker = {DELETE_MARKER: str(timestamp)}
+    return file_header(path, meta, timestamp, xattrs={}, extra=marker, leading_slash=leading_slash, versioned=True)
+
+
+def _describe(stored: str, meta: Meta, timestamp: int, xattrs: Mapping[bytes, bytes]) -> Header:
+    meta = meta._replace(check=path_check(stored, str(timestamp)), has_xattrs=bool(xattrs))
+    header = [(TIMESTAMP, str(timestamp)), (NONCE, meta.upload.hex()), (META, format_meta(meta))]
+    if meta.group:
+        header.append((LINK, meta.group.hex()))
+    if xattrs:
+        header.append((XATTRS, format_xattrs(xattrs)))
+    return header

@@ -1,0 +1,148 @@
+"""What a search result says about an object, in the terms of the tree."""
+
+import re
+import stat
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+from neofsfs.client.ids import decode_id
+from neofsfs.format import attributes, names
+from neofsfs.format.meta import Meta, format_meta, is_newer_format, parse_meta, path_check
+
+LENGTH = "$Object:payloadLength"
+_COMMON_SLOTS = (attributes.TIMESTAMP, LENGTH, attributes.META)
+FILE_SLOTS = (
+    attributes.FILE_PATH,
+    *_COMMON_SLOTS,
+    attributes.CONTENT_TYPE,
+    attributes.VERSIONING,
+    attributes.DELETE_MARKER,
+    attributes.OLD_DELETE_MARKER,
+)
+COMPANION_SLOTS = (attributes.COMPANION_PATH, *_COMMON_SLOTS, attributes.COMPANION_OF)
+
+# Bits of Row.flags. State directories hold them, so their values never change.
+DIRECTORY = 1
+FOREIGN = 2  # written by a client that cannot say what it replaced
+VERSIONED = 4
+DELETE_MARKER = 8
+LEADING_SLASH = 16
+NAME_ONLY = 32  # has a FileName and no FilePath
+NEWER_FORMAT = 64
+SIGNED = 128  # taken from the object's header, not from a search
+UNSEEN = 256  # displaced while no name showed it
+
+_INTEGER = re.compile(r"[+-]?[0-9]{1,80}")
+_NUMBER_MAX = 2**62  # leaves room to add one within 64 bits
+_SECONDS_MAX = 15 << 28  # in 2097. It is fixed, since mounts must agree whatever their clocks say.
+
+
+class Row(NamedTuple):
+    id: bytes
+    directory: bytes
+    name: bytes
+    flags: int
+    timestamp: int  # as stored; `seconds` is the time that it stands for
+    size: int
+    meta_text: str  # valid or empty
+    target: bytes | None = None  # for a companion, the object that it describes
+
+    @property
+    def path(self) -> bytes:
+        return names.join(self.directory, self.name)
+
+    @property
+    def meta(self) -> Meta | None:
+        return parse_meta(self.meta_text) if self.meta_text else None
+
+    @property
+    def seconds(self) -> int:
+        """When it was written, in Unix time."""
+        if self.timestamp <= _SECONDS_MAX:
+            return self.timestamp
+        # Release 0.1.0 passed such a Timestamp on to the object's successors, so their own clock knows better.
+        changed = meta.ctime // 10**9 if not self.flags & FOREIGN and (meta := self.meta) else 0
+        return max(_as_seconds(self.timestamp), _as_seconds(changed))
+
+    @property
+    def replaces(self) -> tuple[bytes, ...]:
+        """The ID prefixes of the objects that it hides."""
+        return meta.replaces if (meta := self.meta) else ()
+
+
+def file_row(object_id: bytes, values: Sequence[str], *, name_only: bool = False) -> Row | None:
+    """The row for values in the order of FILE_SLOTS, or None if the stored name cannot be shown.
+
+    With `name_only`, the first value is a FileName and the object belongs in the root.
+    """
+    stored, timestamp, length, meta_text, content_type, versioning, marker, old_marker = values
+    size = max(0, _integer(length))
+    flags = NAME_ONLY if name_only else 0
+    if stored.startswith("/"):
+        flags |= LEADING_SLASH
+    meta = parse_meta(meta_text) if meta_text else None
+    is_original = meta is not None and meta.check == path_check(stored, timestamp)
+    is_file = meta is not None and is_original and not stat.S_ISDIR(meta.mode)
+    if stored.endswith("/") or (content_type == attributes.DIRECTORY_TYPE and not size and not is_file):
+        flags |= DIRECTORY
+    if versioning:
+        flags |= VERSIONED
+    if marker or old_marker:
+        flags |= DELETE_MARKER
+    path = names.decode_path(stored.removeprefix("/").removesuffix("/"))
+    if path is None or not names.is_showable(path) or (name_only and b"/" in path):
+        return None
+
+    if meta is None or stat.S_ISDIR(meta.mode) != bool(flags & DIRECTORY):
+        flags |= FOREIGN | NEWER_FORMAT if is_newer_format(meta_text) else FOREIGN
+        meta_text = ""
+    elif not is_original:
+        flags |= FOREIGN
+        meta_text = format_meta(meta._replace(upload=bytes(16), replaces=(), group=None))
+    return Row(object_id, *names.split(path), flags, _integer(timestamp), size, meta_text)
+
+
+def companion_row(object_id: bytes, values: Sequence[str]) -> Row | None:
+    """The row for values in the order of COMPANION_SLOTS, or None if they are not a companion's.
+
+    The root has no FilePath that other clients would accept, so its marker is stored as a companion.
+    """
+    stored, timestamp, _, meta_text, described = values
+    meta = parse_meta(meta_text)
+    if meta is None or meta.check != path_check(stored, timestamp):
+        return None
+    if stored == attributes.ROOT_PATH:
+        is_marker = stat.S_ISDIR(meta.mode)
+        return Row(object_id, b"", b"", DIRECTORY, _integer(timestamp), 0, meta_text) if is_marker else None
+    path = names.decode_path(stored)
+    if path is None or not names.is_showable(path) or stat.S_ISDIR(meta.mode):
+        return None
+    try:
+        target = decode_id(described)
+    except ValueError:
+        return None
+    return Row(object_id, *names.split(path), 0, _integer(timestamp), 0, meta_text, target)
+
+
+def row_of(object_id: bytes, size: int, header: Iterable[tuple[str, str]]) -> Row | None:
+    """The row that a search would give for an object with these attributes."""
+    values = {**dict(header), LENGTH: str(size)}
+    if attributes.COMPANION_PATH in values:
+        return companion_row(object_id, [values.get(slot, "") for slot in COMPANION_SLOTS])
+    if attributes.FILE_PATH in values:
+        return file_row(object_id, [values.get(slot, "") for slot in FILE_SLOTS])
+    name, timestamp = values.get(attributes.FILE_NAME), values.get(attributes.TIMESTAMP, "")
+    return file_row(object_id, [name, timestamp, str(size), "", "", "", "", ""], name_only=True) if name else None
+
+
+def _as_seconds(timestamp: int) -> int:
+    """Takes a number that is too large for seconds as milliseconds, microseconds and so on."""
+    while timestamp > _SECONDS_MAX:
+        timestamp //= 1000
+    return timestamp
+
+
+def _integer(text: str) -> int:
+    if len(text) < 19 and text.isdecimal() and text.isascii():
+        return int(text)
+    return max(-_NUMBER_MAX, min(int(text), _NUMBER_MAX)) if _INTEGER.fullmatch(text) else 0

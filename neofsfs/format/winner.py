@@ -1,0 +1,77 @@
+"""Which object has a name. A pure function of the rows at one path, so mounts agree without writing anything."""
+
+from collections.abc import Collection, Iterable, Sequence
+from typing import NamedTuple
+
+from neofsfs.format.meta import REPLACES_MAX, REPLACES_PREFIX
+from neofsfs.format.rows import DELETE_MARKER, DIRECTORY, FOREIGN, NAME_ONLY, VERSIONED, Row
+
+_ANCESTORS_KEPT = 8
+_CLOCK_SKEW_MAX = 86400
+
+
+class Outcome(NamedTuple):
+    winner: Row | None
+    copies: Sequence[Row] = ()
+
+
+def rank(row: Row) -> tuple[bool, int, int, bytes]:
+    return not row.flags & NAME_ONLY, row.seconds, row.timestamp, row.id
+
+
+def choose(rows: Sequence[Row], leaving: Collection[bytes] = ()) -> Outcome:
+    """The winner and the concurrent edits among the files, the markers or one object's companions at a path.
+
+    Rows in `leaving` are about to be deleted: they still hide what they replaced, but take no name.
+    """
+    if len(rows) == 1 and not leaving:
+        return Outcome(None if rows[0].flags & DELETE_MARKER else rows[0])
+    ranked = sorted(rows, key=rank, reverse=True)
+    replaced_at = {prefix: row.seconds for row in ranked for prefix in row.replaces}
+    remaining = []
+    # A foreign row hides what it outranks, unless that replaced it. A FilePath says nothing about a bare FileName.
+    foreign: dict[int, set[bytes]] = {0: set(), NAME_ONLY: set()}
+    for row in ranked:
+        prefix, above = row.id[:REPLACES_PREFIX], foreign[row.flags & NAME_ONLY]
+        if prefix not in replaced_at and row.id not in leaving and (not above or above <= set(row.replaces)):
+            remaining.append(row)
+        # One that was replaced before its own time has a false Timestamp, which must not hide later writers.
+        if row.flags & FOREIGN and row.seconds <= replaced_at.get(prefix, row.seconds):
+            above.add(prefix)
+    if not remaining:
+        return Outcome(None)
+    highest, *others = remaining
+    copies = [row for row in others if not row.flags & (DIRECTORY | VERSIONED | DELETE_MARKER)]
+    return Outcome(None if highest.flags & DELETE_MARKER else highest, copies)
+
+
+def is_hidden(row: Row, by: Row | None) -> bool:
+    """Tells whether a row would have no name, not even a conflict copy's, with only that other one beside it."""
+    outcome = choose([row, by] if by and by.id != row.id and _place(by) == _place(row) else [row])
+    return row != outcome.winner and row not in outcome.copies
+
+
+def hider(row: Row, others: Iterable[Row]) -> bytes | None:
+    """The ID of the first of the others that hides a row."""
+    return next((other.id for other in others if is_hidden(row, by=other)), None)
+
+
+def _place(row: Row) -> tuple[bytes, bytes | None, int]:
+    return row.path, row.target, row.flags & DIRECTORY
+
+
+def replaces(displaced: Iterable[Row]) -> tuple[bytes, ...]:
+    """The `r` of a new object: what it displaces, newest first, then their latest ancestors."""
+    rows = sorted(displaced, key=rank, reverse=True)
+    named = [row.id[:REPLACES_PREFIX] for row in rows]
+    ancestors = dict.fromkeys(prefix for row in rows for prefix in row.replaces if prefix not in named)
+    return tuple([*named, *list(ancestors)[:_ANCESTORS_KEPT]][:REPLACES_MAX])
+
+
+def next_timestamp(now: int, displaced: Iterable[Row], staying: Iterable[Row]) -> int:
+    """Ties with what is displaced are allowed, since `r` breaks them: rapid rewrites do not outrun the clock.
+
+    A displaced row from the far future is left to `r` alone, so that its Timestamp goes with it.
+    """
+    plausible = (row.seconds for row in displaced if row.seconds <= now + _CLOCK_SKEW_MAX)
+    return max([now, *plausible, *(row.seconds + 1 for row in staying)])

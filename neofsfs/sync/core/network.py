@@ -1,0 +1,256 @@
+"""The way to the network: runs jobs on the workers, and keeps track of whether nodes answer and take writes."""
+
+import logging
+import math
+import time
+from collections.abc import Callable
+
+import trio
+
+from neofsfs.client.errors import AccessDenied, ContainerNotFound, NeoFSError, Unpaid, Unreachable
+from neofsfs.errors import UserError
+from neofsfs.sync.core.tasks import Flight, Flights, Pulse, Tasks, backoff
+from neofsfs.worker.jobs import Abandon, CheckPaid, Connect, Connection, Delete, Job, Lock, Redeliver, Result, Store
+from neofsfs.worker.workers import Workers
+
+log = logging.getLogger(__name__)
+
+_CONNECTION_MAX_AGE = 60.0
+# How long a system call waits to bring something up to date before it makes do with what is known.
+_STALE_PATIENCE = 3.0
+_RECHECK_AFTER = 1.0  # the least time between the checks that refused system calls cause
+_POLL_EVERY = 3.0  # while a refusal holds work up
+_SENDING_JOBS = (Store, Abandon, Delete, Redeliver, Lock)
+_GONE = (
+    "the container has been deleted, or the endpoints lead to another network; "
+    "`neofs-mount export` copies unsent files out of the state directory"
+)
+
+
+class ReadOnly(AccessDenied):
+    """This mount may not write now, so unsent work stays where it is."""
+
+    retryable = True
+
+    def __str__(self) -> str:
+        return f"the changes wait for a writable mount; this one is read-only: {self.args[0]}"
+
+
+class Postponed(NeoFSError):
+    """A job met `Link.refusal`, and is to be tried again when that has passed."""
+
+    retryable = True
+
+
+class Link:
+    def __init__(
+        self,
+        workers: Workers,
+        tasks: Tasks,
+        timeout: float,
+        accept: Callable[[Connection], None],
+        forbidden: str | None,
+    ) -> None:
+        """`accept` sees each fresh description of the network first, and may refuse it with UserError.
+
+        `forbidden` says why the mount's options rule out writing, if they do.
+        """
+        self.forbidden = forbidden
+        self.workers = workers
+        self.timeout = timeout
+        self.outage: str | None = "not connected yet"
+        self.connection: Connection | None = None
+        self.unpaid: Unpaid | None = None
+        self.is_gone = False  # the container; local state then serves as in an outage
+        self.changed = Pulse()
+        self._accept = accept
+        self._connected_at = -math.inf
+        self._asked_at = -math.inf  # when the last finished attempt to connect began
+        self._connecting: Flights[None] = Flights(tasks)
+
+    @property
+    def online(self) -> bool:
+        return self.outage is None
+
+    @property
+    def read_only(self) -> str | None:
+        """Why the mount may not write now, by its options or by the container's access rules."""
+        if self.is_gone:
+            return self.forbidden or _GONE
+        return self.forbidden or (self.connection.write_refusal if self.connection else None)
+
+    @property
+    def refusal(self) -> NeoFSError | None:
+        """Why nothing can be sent until somebody acts."""
+        if self.is_gone:
+            return ContainerNotFound(_GONE)
+        return ReadOnly(self.read_only) if self.read_only else self.unpaid
+
+    @property
+    def lasting_cause(self) -> str | None:
+        """What every unsent change is reported to have failed with, while the network refuses them all."""
+        if self.forbidden or not (refusal := self.refusal):
+            return None
+        return f"access denied: {self.read_only}" if isinstance(refusal, ReadOnly) else str(refusal)
+
+    async def run(
+        self, job: Job[Result], progress: Callable[[int], None] | None = None, stop: trio.Event | None = None
+    ) -> Result:
+        """One attempt."""
+        sends = isinstance(job, _SENDING_JOBS)
+        try:
+            if not (sends and self.refusal):
+                return await self.workers.run(job, progress=progress, stop=stop)
+        except Unreachable as error:
+            self._set_outage(str(error))
+            raise
+        except Unpaid as error:
+            self._set_unpaid(error)
+        except (AccessDenied, ContainerNotFound):  # what we know of our rights may be out of date
+            if sends:
+                await self.connect().landed.wait()
+            else:
+                self._connect_unless_recent(_RECHECK_AFTER)
+            if not (sends and self.refusal):
+                raise
+        raise Postponed(str(self.refusal))
+
+    async def call(self, job: Job[Result]) -> Result:
+        """For a caller who waits: retries until the timeout has passed."""
+        deadline = trio.current_time() + self.timeout
+        pauses = backoff(1.0)
+        while True:
+            with trio.move_on_at(deadline):
+                while self.outage and not self.is_gone:
+                    await self.changed.wait()
+            if self.outage:
+                raise ContainerNotFound(_GONE) if self.is_gone else Unreachable(self.outage)
+            try:
+                return await self.run(job)
+            except Postponed as error:
+                raise self.refusal or error from None
+            except NeoFSError as error:
+                pause = next(pauses)
+                if not error.retryable or trio.current_time() + pause > deadline:
+                    raise
+            await trio.sleep(pause)
+
+    async def wait_online(self) -> None:
+        while self.outage:
+            await self.changed.wait()
+
+    async def wait_writable(self) -> None:
+        while self.outage or self.refusal:
+            await self.changed.wait()
+
+    async def briefly(self, flight: Flight) -> None:
+        """Waits a little for an update of something known, which will do if the network is down or slow."""
+        deadline = trio.current_time() + min(self.timeout, _STALE_PATIENCE)
+        while self.online and not flight.landed.is_set() and trio.current_time() < deadline:
+            with trio.move_on_after(0.05):
+                await flight.landed.wait()
+
+    def connect(self) -> Flight:
+        return self._connecting.join(None, self._connect)
+
+    def _connect_unless_recent(self, max_age: float) -> None:
+        if time.monotonic() - self._asked_at > max_age:
+            self.connect()
+
+    async def _connect(self) -> None:
+        began = time.monotonic()
+        try:
+            connection = await self.workers.run(Connect())
+            self._accept(connection)
+            self._adopt(connection)
+            if not self.read_only and (self.unpaid or connection.network.charges):
+                await self._check_paid()
+        except (NeoFSError, UserError) as error:
+            if isinstance(error, ContainerNotFound) and not self.is_gone:
+                self.is_gone = True
+                if self.connection:
+                    log.error("Nothing can be stored or fetched any more: %s", _GONE)
+            self._set_outage(_GONE if self.is_gone else str(error))
+            raise
+        finally:
+            self._asked_at = began
+        self._set_outage(None)
+
+    def _adopt(self, connection: Connection) -> None:
+        was_known, before = self._asked_at > -math.inf, self.read_only
+        self.connection, self._connected_at, self.is_gone = connection, time.monotonic(), False
+        if was_known and self.read_only != before:
+            if self.read_only:
+                log.warning("The mount is read-only from now on, and unsent changes wait: %s", self.read_only)
+            else:
+                log.info("The mount is writable again")
+
+    async def _check_paid(self) -> None:
+        try:
+            await self.workers.run(CheckPaid())
+        except Unpaid as error:
+            self._set_unpaid(error)
+        except NeoFSError as error:
+            log.debug("Cannot tell whether the container is paid for: %s", error)
+        else:
+            self._set_unpaid(None)
+
+    def _set_unpaid(self, unpaid: Unpaid | None) -> None:
+        if unpaid and str(unpaid) != str(self.unpaid):
+            log.error("Stored files face erasure, and changes wait on this machine: %s", unpaid)
+        elif self.unpaid and not unpaid:
+            log.info("The container is paid for again")
+        self.unpaid = unpaid
+        self.changed.fire()
+
+    async def recheck(self, not_before: float | None = None) -> None:
+        """Asks whether the refusal has passed, unless that was asked since `not_before`: by default, a moment ago."""
+        not_before = time.monotonic() - _RECHECK_AFTER if not_before is None else not_before
+        for _ in range(2):  # the first attempt may have been under way already
+            if self.refusal and not self.forbidden and self.online and self._asked_at < not_before:
+                await self.briefly(self.connect())
+
+    def recheck_soon(self) -> None:
+        """For whoever watches an idle mount, which would otherwise learn of no change in rights or payment."""
+        if self.forbidden or not self.online:
+            return
+        if self.refusal:
+            self._connect_unless_recent(_RECHECK_AFTER)
+        elif self.connection and self.connection.network.charges:
+            self._connect_unless_recent(_CONNECTION_MAX_AGE)
+
+    async def recheck_forever(self, has_unsent: Callable[[], bool]) -> None:
+        """Silent unless the container is unpaid or a refusal holds work up."""
+        while True:
+            while not self.refusal:
+                await self.changed.wait()
+            await trio.sleep(_POLL_EVERY)
+            if self.unpaid or has_unsent():
+                await self.recheck()
+
+    async def current(self) -> Connection:
+        """A description of the network whose epoch is recent enough to write into a header."""
+        max_age = min(_CONNECTION_MAX_AGE, self.connection.network.epoch_seconds / 2) if self.connection else 0
+        if time.monotonic() - self._connected_at > max_age:
+            await self.connect().outcome()
+        assert self.connection
+        return self.connection
+
+    async def reconnect_forever(self) -> None:
+        """Silent while the network answers."""
+        while True:
+            while self.online:
+                await self.changed.wait()
+            pauses = backoff(1.0)
+            await self.connect().landed.wait()
+            if self.outage:
+                if not self.is_gone:
+                    log.warning("NeoFS cannot be reached, so changes wait on this machine: %s", self.outage)
+                while self.outage:
+                    await trio.sleep(next(pauses))
+                    await self.connect().landed.wait()
+                log.info("NeoFS can be reached again")
+
+    def _set_outage(self, outage: str | None) -> None:
+        self.outage = outage
+        self.changed.fire()

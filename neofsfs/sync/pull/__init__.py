@@ -1,0 +1,1 @@
+"""Brings what other writers stored into the local tree."""

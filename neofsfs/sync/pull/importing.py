@@ -1,0 +1,245 @@
+"""Takes one directory's listing into the database, without believing it more than it deserves.
+
+Searches lie. A known object that is missing from one is dropped only if a Head agrees, and an object that is known
+to be deleted is deleted again, not shown. So is a companion of such an object.
+"""
+
+import contextlib
+import time
+from collections import Counter
+from collections.abc import Iterator
+from typing import NamedTuple, TypeVar
+
+import trio
+
+from neofsfs.client.errors import NeoFSError
+from neofsfs.format.rows import DELETE_MARKER, DIRECTORY, FOREIGN, Row
+from neofsfs.state.inodes import ROOT, Inode
+from neofsfs.state.objects import Role
+from neofsfs.state.state import State
+from neofsfs.sync.core.fates import Vanished
+from neofsfs.sync.core.network import Link
+from neofsfs.sync.pull.reconcile import Reconciler, Version
+from neofsfs.sync.push.edits import Edits, of_kind
+from neofsfs.worker.jobs import Fate, Listing
+
+Item = TypeVar("Item")
+
+_BATCH = 500  # rows in one transaction, between which system calls are served
+
+
+class _Sorted(NamedTuple):
+    simple: list[Version]  # files that are alone at a free name
+    others: list[Row]  # left to the reconciler
+    risen: list[Row]  # deleted here, and listed again
+
+
+def _batches(items: list[Item]) -> Iterator[list[Item]]:
+    return (items[start : start + _BATCH] for start in range(0, len(items), _BATCH))
+
+
+def _repeated_names(rows: list[Row]) -> set[bytes]:
+    return {name for name, count in Counter(row.name for row in rows).items() if count > 1}
+
+
+class Intake:
+    def __init__(self, state: State, link: Link, edits: Edits, reconciler: Reconciler, vanished: Vanished) -> None:
+        self._state = state
+        self._link = link
+        self._edits = edits
+        self._reconciler = reconciler
+        self._vanished = vanished
+        self._looked_into: set[bytes] = set()  # companions whose target was found to be gone
+
+    async def take(self, directory: Inode, path: bytes, listing: Listing, started: float) -> bool:
+        """Tells whether nothing is left for the next listing to take up.
+
+        `started` is when the search was sent. It stops early if the directory moves meanwhile.
+        """
+        state = self._state
+        known = self._roles(directory, path)
+        rows = [*listing.rows, *listing.own] if directory.ino == ROOT else listing.rows
+        is_new = not known and directory.ino != ROOT and state.tree.is_empty(directory.ino)
+        fresh = sorted((row for row in rows if row.id not in known), key=lambda row: row.name)
+        changed: set[bytes] = set()
+        if listing.complete:
+            listed = {row.id for row in rows}
+            missing = [key for key, role in known.items() if key not in listed and role != Role.DISPLACED]
+            changed |= await self._drop_if_gone(missing)
+            await self._collect_companions([row for row in rows if row.target and row.target not in listed])
+
+        if listing.risen and not self._link.forbidden:
+            with state.db:
+                self._delete_again([row for row in listing.risen if not state.objects.get(row.id)])
+
+        contested = _repeated_names(rows if fresh else []) | listing.witnesses.keys()
+        adopted = 0
+        for batch in _batches(fresh):
+            if not self._is_at(directory, path):
+                return False
+            with state.db:
+                adopted += self._add(directory, path, batch, started, contested)
+            await trio.lowlevel.checkpoint()
+
+        if not self._is_at(directory, path):
+            return False
+        if is_new and adopted == len(rows) and not listing.witnesses:
+            return True
+        changed |= state.objects.names_in(path, Role.NEW)
+        subdirectories = {entry.name for entry in state.tree.subdirectories(directory.ino)}
+        changed |= {entry.name for entry in state.tree.unbacked(directory.ino) if entry.object}
+        changed |= listing.witnesses.keys() - subdirectories
+        for names in _batches(sorted(changed)):
+            if not self._is_at(directory, path):
+                return False
+            with state.db:
+                for name in names:
+                    witness = listing.witnesses.get(name)
+                    self._reconciler.reconcile(
+                        directory, name, witness if witness and self._is_alive(witness, started) else None
+                    )
+                self._reconciler.settle()
+            await trio.lowlevel.checkpoint()
+        if directory.ino == ROOT:
+            with state.db:
+                self._reconciler.reconcile_root(state.tree.names_of(ROOT)[0])
+                self._reconciler.settle()
+        return self._agrees(directory, path, rows, listing.witnesses)
+
+    def take_at_once(self, directory: Inode, path: bytes, listing: Listing, started: float) -> bool:
+        """Takes a first listing of plain files, in the caller's transaction. For any other it writes nothing."""
+        if listing.risen or self._roles(directory, path) or not self._state.tree.is_empty(directory.ino):
+            return False
+        rows = sorted(listing.rows, key=lambda row: row.name)
+        simple = self._sort_out(directory, path, rows, started, _repeated_names(rows)).simple if rows else []
+        if len(simple) < len(rows):
+            return False
+        self._reconciler.adopt(directory, simple, announce=False)
+        return True
+
+    def _agrees(self, directory: Inode, path: bytes, rows: list[Row], witnesses: dict[bytes, Row]) -> bool:
+        roles, tree = self._roles(directory, path), self._state.tree
+        present = {key for key, role in roles.items() if role != Role.DISPLACED}
+        if Role.NEW in roles.values() or not present <= {row.id for row in rows} <= roles.keys():
+            return False
+        if not witnesses.keys() <= {entry.name for entry in tree.subdirectories(directory.ino)}:
+            return False
+        return not any(entry.object or entry.name not in witnesses for entry in tree.unbacked(directory.ino))
+
+    def _roles(self, directory: Inode, path: bytes) -> dict[bytes, int]:
+        """The root's markers count as its own, since no listing from above brings them."""
+        objects = self._state.objects
+        markers = of_kind(objects.at(path), True) if directory.ino == ROOT else []
+        return objects.roles_in(path) | {marker.row.id: marker.role for marker in markers}
+
+    def _is_at(self, directory: Inode, path: bytes) -> bool:
+        return bool(directory.nlink) and self._state.tree.path(directory.ino) == path
+
+    async def _fates(self, ids: list[bytes]) -> dict[bytes, Fate]:
+        with contextlib.suppress(NeoFSError):
+            return await self._vanished.fates(ids, time.monotonic()) if ids else {}
+        return {}
+
+    async def _collect_companions(self, without_target: list[Row]) -> None:
+        """Has those deleted whose target has a tombstone. One that is merely absent may turn up again."""
+        objects = self._state.objects
+        targets = {
+            row: row.target
+            for row in without_target
+            if row.target and row.id not in self._looked_into and not objects.get(row.target)
+        }
+        if not targets or self._link.read_only:
+            return
+        fates = await self._fates(list(set(targets.values())))
+        self._looked_into |= {row.id for row, key in targets.items() if fates.get(key, Fate.PRESENT) != Fate.PRESENT}
+        with self._state.db:
+            for row, target in targets.items():
+                if fates.get(target) == Fate.REMOVED and not objects.deaths([row.id]):
+                    objects.bury(target)
+                    objects.drop(row.id)  # or one that this mount wrote would pass as removed by a system call
+                    self._displace([row])
+
+    async def _drop_if_gone(self, missing: list[bytes]) -> set[bytes]:
+        """Gives the names at which objects were dropped."""
+        fates = await self._fates(missing)
+        objects, names = self._state.objects, set()
+        for batch in _batches([key for key, fate in fates.items() if fate != Fate.PRESENT]):
+            with self._state.db:
+                for known in filter(None, map(objects.get, batch)):
+                    if known.role != Role.DISPLACED:
+                        objects.drop(known.row.id)
+                        if fates[known.row.id] == Fate.REMOVED:
+                            objects.bury(known.row.id)
+                        names.add(known.row.name)
+            await trio.lowlevel.checkpoint()
+        return names
+
+    def _add(self, directory: Inode, path: bytes, rows: list[Row], started: float, contested: set[bytes]) -> int:
+        """Takes rows in the order of their names, and gives how many of them got an entry at once."""
+        simple, others, risen = self._sort_out(directory, path, rows, started, contested)
+        self._reconciler.adopt(directory, simple, announce=directory.listed)
+        self._state.objects.add((row, Role.NEW, None) for row in others)
+        self._delete_again(risen)
+        return len(simple)
+
+    def _sort_out(
+        self, directory: Inode, path: bytes, rows: list[Row], started: float, contested: set[bytes]
+    ) -> _Sorted:
+        objects, tree = self._state.objects, self._state.tree
+        versions = [Version.of(row) for row in rows]
+        uploading = self._state.journal.uploads()
+        deaths = objects.deaths([key for version in versions for key in _keys(version)])
+        span = rows[0].name, rows[-1].name
+        taken = tree.taken(directory.ino, *span) | objects.taken(path, *span)
+        simple, others, risen = [], [], []
+        for version in versions:
+            row, keys = version.row, _keys(version)
+            if keys[-1] in uploading:
+                continue
+            if died := [deaths[key] for key in keys if key in deaths]:
+                if self._has_risen(max(died), started):
+                    risen.append(row)
+            elif (
+                row.flags & (DIRECTORY | DELETE_MARKER)
+                or row.target
+                or row.name in taken
+                or row.name in contested
+                or (version.meta and version.meta.group)
+            ):
+                others.append(row)
+            else:
+                simple.append(version)
+        return _Sorted(simple, others, risen)
+
+    def _has_risen(self, died: float, started: float) -> bool:
+        """Whether to delete again an object that a search found. One sent before the deletion proves nothing."""
+        return not self._link.forbidden and time.time() - died > time.monotonic() - started
+
+    def _delete_again(self, risen: list[Row]) -> None:
+        if risen:
+            self._state.objects.bury(*(row.id for row in risen))
+            self._displace(risen)
+
+    def _displace(self, rows: list[Row]) -> None:
+        now = time.monotonic()
+        self._state.objects.add((row, Role.NEW, None) for row in rows)
+        self._state.objects.displace(rows, now, now)
+        self._edits.deletes_due.ring_at(now)
+
+    def _is_alive(self, witness: Row, started: float) -> bool:
+        """Whether an object under a directory shows that the directory exists, given what was removed here."""
+        objects = self._state.objects
+        if known := objects.get(witness.id):
+            return known.role != Role.DISPLACED and (known.role != Role.HIDDEN or started > objects.covered_at)
+        keys = _keys(Version.of(witness))
+        deaths = objects.deaths(keys)
+        if deaths and self._has_risen(max(deaths.values()), started):
+            self._delete_again([witness])
+        return not deaths and not self._state.journal.has(keys[-1])
+
+
+def _keys(version: Version) -> tuple[bytes, ...]:
+    """The IDs by which an object can be known as dead: its own, and last its upload's."""
+    if version.meta and not version.row.flags & FOREIGN:
+        return version.row.id, version.meta.upload
+    return (version.row.id,)

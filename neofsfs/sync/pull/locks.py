@@ -1,0 +1,84 @@
+"""Which objects NeoFS locks protect, so that a system call can be refused before it promises anything."""
+
+import contextlib
+import itertools
+import math
+import time
+from collections.abc import Callable, Iterable
+
+from neofsfs.client.errors import NeoFSError
+from neofsfs.format import names
+from neofsfs.state.inodes import Inode
+from neofsfs.state.state import State
+from neofsfs.sync.core.network import Link
+from neofsfs.sync.core.tasks import Flights, Tasks, for_each
+from neofsfs.worker.jobs import ListLocks, Lock
+
+_LOCKS_AT_ONCE = 8
+
+
+class Locks:
+    def __init__(self, state: State, link: Link, tasks: Tasks, ttl: float) -> None:
+        self._state = state
+        self._link = link
+        self._ttl = ttl
+        self._locked = state.objects.locks()
+        self._placing: list[set[bytes]] = []
+        self._expires = -math.inf
+        self._flights: Flights[None] = Flights(tasks)
+
+    def forget(self) -> None:
+        self._expires = -math.inf
+
+    async def ensure(self) -> None:
+        """One search serves the whole container: most have no locks at all."""
+        if time.monotonic() > self._expires and self._link.online:
+            await self._link.briefly(self._flights.join(None, self._search))
+
+    async def _search(self) -> None:
+        started = time.monotonic()
+        with contextlib.suppress(NeoFSError):
+            locked = await self._link.run(ListLocks())
+            if locked:
+                await self._link.connect().outcome()
+                epoch = (await self._link.current()).network.epoch
+                locked = {key: until for key, until in locked.items() if until >= epoch}
+            self._remember(locked)
+        self._expires = started + self._ttl
+
+    def _remember(self, locked: dict[bytes, int]) -> None:
+        if locked != self._locked:
+            with self._state.db:
+                self._state.objects.set_locks(locked)
+            self._locked = locked
+
+    async def add(self, ids: Iterable[bytes], until_epoch: int, progress: Callable[[bytes], None]) -> None:
+        """Each object counts as locked from the moment its lock is sent, so that no change slips in between."""
+
+        async def lock(object_id: bytes) -> None:
+            await self._link.call(Lock(object_id, until_epoch))
+            placed[object_id] = until_epoch
+            progress(object_id)
+
+        wanted = set(ids)
+        placed: dict[bytes, int] = {}
+        self._placing.append(wanted)
+        try:
+            await for_each(wanted, lock, _LOCKS_AT_ONCE)
+            if searching := self._flights.get(None):  # it would overwrite the news
+                await searching.landed.wait()
+        finally:
+            self._placing.remove(wanted)
+            self._remember(self._locked | {key: max(until, self._locked.get(key, 0)) for key, until in placed.items()})
+
+    def holds(self, object_id: bytes | None) -> bool:
+        return any(object_id in ids for ids in (self._locked, *self._placing))
+
+    def protects(self, inode: Inode) -> bool:
+        return bool(self._locked or self._placing) and any(
+            self.holds(entry.object) for entry in self._state.tree.names_of(inode.ino)
+        )
+
+    def protects_below(self, path: bytes) -> bool:
+        locked = filter(None, map(self._state.objects.get, itertools.chain(self._locked, *self._placing)))
+        return any(known.visible and names.is_within(known.row.directory, path) for known in locked)

@@ -1,0 +1,1 @@
+"""Carries local changes to the container, as uploads and deletions."""

@@ -1,0 +1,85 @@
+"""What rows claim about other objects, and the evidence that this mount has for a deletion."""
+
+import logging
+import os
+
+from neofsfs.client.errors import NeoFSError, NotFound
+from neofsfs.client.ids import encode_id
+from neofsfs.format import winner
+from neofsfs.format.meta import format_meta
+from neofsfs.format.rows import FOREIGN, SIGNED, Row, row_of
+from neofsfs.state.objects import Known, Objects, Role
+from neofsfs.state.state import State
+from neofsfs.sync.core.network import Link
+from neofsfs.worker.evidence import Describes, Evidence, LeftByUpload, Replaced, Requested, Tombstoned
+from neofsfs.worker.jobs import Head
+
+log = logging.getLogger(__name__)
+
+
+def evidence_for(objects: Objects, known: Known) -> Evidence:
+    """Finds the reason why a displaced object is to be deleted."""
+    row = known.row
+    if known.was_shown or objects.deleted_here(row.id):
+        return Requested()
+    if not row.flags & FOREIGN and (meta := row.meta) and objects.deleted_here(meta.upload):
+        return LeftByUpload(meta.upload)
+    if row.target and objects.deaths([row.target]):
+        return Describes(row.target, Requested() if objects.deleted_here(row.target) else Tombstoned())
+    if objects.deaths([row.id]):
+        return Tombstoned()
+    # What is displaced too may be gone before its header is read.
+    others = sorted(objects.at(row.path), key=lambda other: (other.visible, winner.rank(other.row)), reverse=True)
+    return Replaced(winner.hider(row, (other.row for other in others)))
+
+
+async def signed_row(link: Link, listed: Row) -> Row | None:
+    """Reads an object's header. Gives the row that it makes, or None if the object is gone or at another path."""
+    try:
+        header = await link.call(Head(listed.id))
+    except NotFound:
+        return None
+    row = row_of(header.id, header.size, header.attributes.items())
+    return row._replace(flags=row.flags | SIGNED) if row and row.path == listed.path else None
+
+
+def _replaced_by_next_put(objects: Objects, path: bytes) -> list[Known]:
+    here = (known for known in objects.at(path) if known.row.target is None and known.role != Role.NEW)
+    return [known for known in here if known.role != Role.HIDDEN or not objects.is_kept(known.row)]
+
+
+def needs_review(objects: Objects, path: bytes) -> bool:
+    """Tells whether a Put at a path could name, as replaced, an object that only a search row says was replaced."""
+    return any(
+        not known.was_shown or (not known.row.flags & SIGNED and known.row.replaces)
+        for known in _replaced_by_next_put(objects, path)
+    )
+
+
+async def review(state: State, link: Link, path: bytes) -> None:
+    """Corrects the rows at a path from their headers, so that the next Put does not sign a false claim.
+
+    An object that turns out not to have been replaced is left for the next listing to show.
+    """
+    objects = state.objects
+    here = _replaced_by_next_put(objects, path)
+    for listed in (known.row for known in here if not known.row.flags & SIGNED):
+        try:
+            row = await signed_row(link, listed)
+        except NeoFSError as error:
+            if error.retryable and len(here) > 1:
+                raise
+            row = None
+        if row is None and (meta := listed.meta):
+            row = listed._replace(meta_text=format_meta(meta._replace(replaces=())))
+        with state.db:
+            objects.correct(row or listed)
+    signed = [known.row for known in objects.at(path) if known.row.flags & SIGNED]
+    with state.db:
+        for known in _replaced_by_next_put(objects, path):
+            row = known.row
+            if not (known.was_shown or objects.deaths([row.id]) or (row in signed and winner.hider(row, signed))):
+                log.warning(
+                    "Object %s of %r is kept: no signed header replaces it", encode_id(row.id), os.fsdecode(path)
+                )
+                objects.drop(row.id)

@@ -1,0 +1,114 @@
+"""Records what local system calls leave for the network: names to upload and objects to delete.
+
+Every method runs inside the caller's transaction.
+"""
+
+import time
+
+from neofsfs.format import names
+from neofsfs.format.meta import REPLACES_PREFIX
+from neofsfs.format.rows import DIRECTORY, Row
+from neofsfs.state import moved_folders
+from neofsfs.state.inodes import Inode
+from neofsfs.state.objects import Known, Role
+from neofsfs.state.state import State
+from neofsfs.state.tree import Entry
+from neofsfs.sync.core.tasks import Alarm
+
+_MAX_AGE = 30.0
+_ASSUMED_UPLOAD_RATE = 20 << 20
+_AGE_PER_UPLOAD_TIME = 4
+
+
+def max_age(size: int, write_delay: float) -> float:
+    """How long a file that never rests may stay unsent. It grows with the file, or traffic would be quadratic."""
+    return write_delay + max(_MAX_AGE, _AGE_PER_UPLOAD_TIME * size / _ASSUMED_UPLOAD_RATE)
+
+
+def of_kind(known: list[Known], is_dir: bool) -> list[Known]:
+    """The markers or the files among the objects at a path, without companions."""
+    return [one for one in known if one.row.target is None and bool(one.row.flags & DIRECTORY) == is_dir]
+
+
+class Edits:
+    def __init__(self, state: State, write_delay: float) -> None:
+        self._state = state
+        self.write_delay = write_delay
+        self.uploads_due = Alarm()
+        self.deletes_due = Alarm()
+
+    def window(self) -> tuple[float, float]:
+        """Now, and when a change made now is due."""
+        now = time.monotonic()
+        due = now + self.write_delay
+        self.uploads_due.ring_at(due)
+        return now, due
+
+    def changed(self, inode: Inode) -> None:
+        """Saves an inode whose metadata or content has changed."""
+        inode.meta_gen += 1
+        inode.plain = False
+        self._state.inodes.save(inode)
+        self.postpone(inode)
+
+    def postpone(self, inode: Inode) -> None:
+        """Marks an inode's names dirty and starts their write delay again."""
+        now, due = self.window()
+        self._state.tree.mark_dirty(inode.ino, now, due, max_age(inode.size, self.write_delay))
+
+    def vacate(self, entry: Entry) -> None:
+        """For a name that is about to be removed or renamed. Its conflict copies become files in their own right."""
+        now, due = self.window()
+        self.deletes_due.ring_at(due)
+        path = self._state.tree.path_of(entry)
+        here = self._state.objects.at(path)
+        self.displace(entry, here, now, due)
+        for known in here:
+            if known.role == Role.COPY:
+                self._state.objects.displace([known.row], now, due)
+                copy = self._state.tree.get(entry.parent, names.conflict_name(entry.name, known.row.id))
+                if copy and copy.object == known.row.id:
+                    self.postpone(self._state.inodes[copy.ino])
+        if here:
+            self._state.objects.wake_at(path, due)
+        if entry.object and all(known.row.id != entry.object for known in here):
+            self._leave_behind(entry, due)
+
+    def _leave_behind(self, entry: Entry, due: float) -> None:
+        """For a name whose object is at another path, or has been deleted by another writer."""
+        inode = self._state.inodes[entry.ino]
+        if self._state.objects.get(entry.object):
+            self._state.objects.wake(entry.object, due)
+        elif inode.nlink == 1:
+            inode.data_gen += 1  # the new name is then stored, or withdrawn in favour of what it replaces
+
+    def vacate_below(self, directory: Inode) -> None:
+        """For a directory that is about to move: everything in it must be stored again."""
+        now, due = self.window()
+        self.deletes_due.ring_at(due)
+        path = self._state.tree.path(directory.ino)
+        moved_folders.remember(self._state, path, directory.ino)
+        self._state.objects.displace_within(path, now, due)
+        self._state.objects.wake_within(path, due)
+        self._state.tree.mark_dirty_below(directory.ino, now, due)
+
+    def displace(self, entry: Entry, here: list[Known], since: float, due: float) -> None:
+        """Displaces what a name shows and what that hides, and nothing that no program has seen."""
+        objects = self._state.objects
+        seen = [known.row for known in of_kind(here, entry.is_dir) if self._gives_way(known)]
+        own = objects.get(entry.object) if entry.object and all(row.id != entry.object for row in seen) else None
+        if own and own.role == Role.COPY:
+            # These lie at another path, where no Put will wake them.
+            objects.displace([own.row, *self._hidden_by(own.row)], since, min(due, time.monotonic()))
+        objects.displace(seen, since, due)
+
+    def _gives_way(self, known: Known) -> bool:
+        return known.role == Role.SHOWN or (known.role == Role.HIDDEN and not self._state.objects.is_kept(known.row))
+
+    def _hidden_by(self, copy: Row) -> list[Row]:
+        replaced = copy.replaces
+        return [
+            known.row
+            for known in self._state.objects.at(copy.path)
+            if known.role == Role.HIDDEN and self._gives_way(known) and known.row.id[:REPLACES_PREFIX] in replaced
+        ]

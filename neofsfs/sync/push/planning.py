@@ -1,0 +1,216 @@
+"""Decides what a dirty name needs stored, from state alone, and records a stored Put.
+
+Every function runs inside the caller's transaction and sends nothing.
+"""
+
+import json
+import math
+import os
+import stat
+import time
+
+from neofsfs.client.model import NetworkInfo
+from neofsfs.format import attributes, winner
+from neofsfs.format.meta import REPLACES_MAX, REPLACES_PREFIX, Meta, parse_xattrs
+from neofsfs.format.rows import DIRECTORY, LEADING_SLASH, SIGNED, Row, row_of
+from neofsfs.settings import MountSettings
+from neofsfs.state.inodes import Inode
+from neofsfs.state.journal import Put
+from neofsfs.state.objects import Known, Role
+from neofsfs.state.schema import PARKED
+from neofsfs.state.state import State
+from neofsfs.state.tree import Entry
+from neofsfs.sync.push.edits import Edits, of_kind
+
+
+def _clean(entry: Entry) -> Entry:
+    return entry._replace(since=None, due=None, error=None)
+
+
+class Planner:
+    def __init__(self, state: State, edits: Edits, settings: MountSettings) -> None:
+        self._state = state
+        self._edits = edits
+        self._settings = settings
+
+    def plan(self, entry: Entry, inode: Inode, path: bytes, network: NetworkInfo) -> Put | None:
+        """Freezes the content and journals its Put, or marks the name clean if the container already agrees."""
+        stored = self._state.objects.get(entry.object) if entry.object else None
+        has_data = entry.data_gen == inode.data_gen
+        if stored and has_data and self._moved_back(stored, inode, path):
+            self._state.objects.assign(stored.row.id, Role.SHOWN)
+            stored = stored._replace(role=Role.SHOWN)
+        # Only an object that has its name can be a hard link, so a linked conflict copy is stored under its own.
+        in_place = stored is not None and stored.visible and has_data and (stored.role != Role.COPY or inode.nlink == 1)
+        # A change of metadata alone must not bring back a version that another writer has removed.
+        removed = stored is None and has_data and entry.object is not None and not inode.is_dir
+        if removed or (in_place and entry.meta_gen == inode.meta_gen):
+            self._state.tree.update(_clean(entry))
+            self._state.objects.wake_at(path, time.monotonic())
+            return None
+        if inode.nlink > 1 and not inode.is_dir:
+            inode.link_group = inode.link_group or os.urandom(16)
+        if stored and in_place and not inode.is_dir:
+            put = self._companion(inode, stored.row, network)
+        else:
+            put = self._whole(entry, inode, path, network)
+        put.data_gen, put.meta_gen = inode.data_gen, inode.meta_gen
+        self._state.inodes.save(inode)
+        self._state.journal.add(put)
+        return put
+
+    def _moved_back(self, stored: Known, inode: Inode, path: bytes) -> bool:
+        """A base is never deleted, so one that was renamed away and back can simply stay."""
+        if stored.role != Role.DISPLACED or stored.row.path != path or inode.base != stored.row.id:
+            return False
+        return len(of_kind(self._state.objects.at(path), inode.is_dir)) == 1
+
+    def _companion(self, inode: Inode, target: Row, network: NetworkInfo) -> Put:
+        others = [known for known in self._state.objects.at(target.path) if known.row.target == target.id]
+        seen = [known.row for known in others if known.role != Role.NEW]
+        unseen = [known.row for known in others if known.role == Role.NEW]
+        meta = _meta_of(inode, winner.replaces(seen))
+        timestamp = winner.next_timestamp(int(time.time()), seen, unseen)
+        extra = _unexpired(json.loads(inode.extra or "{}"), network)
+        xattrs = parse_xattrs(inode.xattrs or "")
+        header = attributes.companion_header(target.path, target.id, meta, timestamp, xattrs=xattrs, extra=extra)
+        return Put(meta.upload, inode.ino, target.path, header, network.epoch)
+
+    def _whole(self, entry: Entry, inode: Inode, path: bytes, network: NetworkInfo) -> Put:
+        objects, spool = self._state.objects, self._state.spool
+        self._edits.displace(entry, objects.at(path), entry.since or 0, PARKED)
+        replaces, timestamp, leading_slash = self._succession(path, inode.is_dir, inode)
+        if inode.nlink == 1 and inode.all_names_known:
+            inode.link_group = None
+        elif inode.link_group:
+            # So that readers can tell a name that lags behind from one that another writer has edited.
+            stored = (
+                objects.get(other.object)
+                for other in self._state.tree.select("ino = ? LIMIT ?", inode.ino, REPLACES_MAX)
+            )
+            twins = [known.row.id[:REPLACES_PREFIX] for known in stored if known and known.row.path != path]
+            replaces = tuple(dict.fromkeys([*replaces, *twins]))[:REPLACES_MAX]
+        extra = json.loads(inode.extra or "{}")
+        edited = spool.has_edits(inode)
+        if edited:
+            extra = attributes.after_edit(extra)
+            extra.pop(attributes.EXPIRATION, None)  # new content takes the expiry of the mount that writes it
+        if self._settings.expire_after and not inode.is_dir and (edited or inode.base is None):
+            epochs = math.ceil(self._settings.expire_after / network.epoch_seconds)
+            extra[attributes.EXPIRATION] = str(network.epoch + epochs)
+        extra = _unexpired(extra, network)
+        inode.extra = json.dumps(extra)
+
+        meta, xattrs = _meta_of(inode, replaces), parse_xattrs(inode.xattrs or "")
+        if path:
+            header = attributes.file_header(
+                path,
+                meta,
+                timestamp,
+                xattrs=xattrs,
+                extra=extra,
+                leading_slash=leading_slash,
+                versioned=objects.keep_versions and not inode.is_dir,
+            )
+        else:
+            header = attributes.companion_header(
+                path, self._settings.container, meta, timestamp, xattrs=xattrs, extra={}
+            )
+        spool.seal(inode)
+        top_layer = spool.layers(inode)[-1].id if edited else 0
+        return Put(meta.upload, inode.ino, path, header, network.epoch, 0 if inode.is_dir else inode.size, top_layer)
+
+    def _succession(
+        self, path: bytes, is_dir: bool, successor: Inode | None = None
+    ) -> tuple[tuple[bytes, ...], int, bool]:
+        """For a new object at a path: what it replaces, its Timestamp, and whether its path starts with a slash."""
+        objects = self._state.objects
+        here = of_kind(objects.at(path), is_dir)
+        # Other writers delete what a winner hides, so the only copy of a renamed file must not be hidden.
+        displaced = [
+            known.row
+            for known in here
+            if known.role == Role.DISPLACED and (is_dir or self._state.named_holder(known) in (None, successor))
+        ]
+        staying = [
+            known.row for known in here if known.row not in displaced or known.error or objects.is_kept(known.row)
+        ]
+        leading_slash = bool(displaced and max(displaced, key=winner.rank).flags & LEADING_SLASH)
+        return winner.replaces(displaced), winner.next_timestamp(int(time.time()), displaced, staying), leading_slash
+
+    def plan_delete_marker(self, covered: Row, network: NetworkInfo) -> Put:
+        is_dir = bool(covered.flags & DIRECTORY)
+        replaces, timestamp, leading_slash = self._succession(covered.path, is_dir)
+        defaults, now = self._state.inodes.defaults, time.time_ns()
+        meta = Meta(defaults.mode(is_dir), defaults.uid, defaults.gid, now, now, now, os.urandom(16), b"", replaces)
+        header = attributes.delete_marker_header(covered.path, meta, timestamp, leading_slash=leading_slash)
+        put = Put(meta.upload, None, covered.path, header, network.epoch)
+        self._state.journal.add(put)
+        return put
+
+    def record(self, put: Put, object_id: bytes, frozen_at: float) -> Row:
+        """Enters a stored Put. If its name has gone or moved meanwhile, the new object is displaced at once."""
+        objects, tree = self._state.objects, self._state.tree
+        row = row_of(object_id, put.size, put.header)
+        assert row, "the mount writes only headers that it can read"
+        self._state.journal.remove(put)
+        objects.add([(row._replace(flags=row.flags | SIGNED), Role.HIDDEN if put.ino is None else Role.SHOWN, put.ino)])
+        if put.ino is None:
+            return row
+        inode = self._state.inodes[put.ino]
+        entries = tree.names_of(put.ino)
+        now = time.monotonic()
+        if row.target is None:
+            entry = next((entry for entry in entries if tree.path_of(entry) == put.path), None)
+            objects.wake(entry.object if entry else None, now)
+            entry = entry and entry._replace(object=object_id, companion=None, data_gen=put.data_gen)
+            in_place = True
+        else:
+            # Whoever waits for the change waits for this too.
+            since = min([frozen_at, *(entry.since for entry in entries if entry.since is not None)])
+            self._displace_replaced_companions(row, since)
+            target = objects.get(row.target)
+            entry = next((entry for entry in entries if target and entry.object == row.target), None)
+            entry = entry and entry._replace(companion=object_id)
+            in_place = target is not None and target.visible
+        if entry is None:
+            objects.displace([row], frozen_at, now)
+            return row
+        inode.described_by = object_id
+        self._state.inodes.save(inode)
+        entry = entry._replace(meta_gen=put.meta_gen, error=None)
+        if in_place and (entry.data_gen, entry.meta_gen) == (inode.data_gen, inode.meta_gen):
+            tree.update(_clean(entry))
+        else:
+            tree.update(entry._replace(since=frozen_at) if in_place else entry)
+        return row
+
+    def _displace_replaced_companions(self, row: Row, since: float) -> None:
+        replaced = row.replaces
+        older = [known.row for known in self._state.objects.at(row.path) if known.row.id[:REPLACES_PREFIX] in replaced]
+        self._state.objects.displace(older, since, time.monotonic())
+
+
+def _meta_of(inode: Inode, replaces: tuple[bytes, ...]) -> Meta:
+    return Meta(
+        *(inode.mode, inode.uid, inode.gid, inode.atime, inode.mtime, inode.ctime),
+        upload=os.urandom(16),
+        check=b"",
+        replaces=replaces,
+        group=inode.link_group,
+        counter=inode.meta_gen,
+        rdev=inode.rdev,
+        target=inode.target if stat.S_ISLNK(inode.mode) else None,
+    )
+
+
+def _unexpired(extra: dict[str, str], network: NetworkInfo) -> dict[str, str]:
+    """Nodes refuse an object that has expired already."""
+    if is_expired(extra, network.epoch):
+        return {**extra, attributes.EXPIRATION: str(network.epoch + 1)}
+    return extra
+
+
+def is_expired(header: dict[str, str], epoch: int) -> bool:
+    last = header.get(attributes.EXPIRATION, "")
+    return last.isascii() and last.isdigit() and int(last) < epoch

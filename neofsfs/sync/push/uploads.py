@@ -1,0 +1,368 @@
+"""Carries dirty names to NeoFS: one Put per inode and per path at a time, and otherwise all in parallel.
+
+A journalled Put is retried with the same bytes until it is stored. One that is refused, or whose file is deleted,
+is abandoned: whatever it left in the container is removed, and the data stays in the spool.
+"""
+
+import contextlib
+import logging
+import os
+import time
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass, field
+from typing import TypeVar
+
+import trio
+
+from neofsfs.client.errors import AccessDenied, AlreadyRemoved, Cancelled, NeoFSError, NotFound
+from neofsfs.format.rows import Row
+from neofsfs.state.checksums import Damaged
+from neofsfs.state.inodes import Inode
+from neofsfs.state.journal import Put
+from neofsfs.state.schema import AWAITED, PARKED
+from neofsfs.state.state import State
+from neofsfs.sync.content.bases import Bases
+from neofsfs.sync.content.disk_sync import Durable
+from neofsfs.sync.core.network import Link
+from neofsfs.sync.core.tasks import REFILL_EVERY, Pulse, Tasks, backoff
+from neofsfs.sync.pull.reconcile import Reconciler
+from neofsfs.sync.push import claims
+from neofsfs.sync.push.edits import Edits, max_age
+from neofsfs.sync.push.orphans import Orphans
+from neofsfs.sync.push.planning import Planner, is_expired
+from neofsfs.worker.jobs import Abandon, BaseGone, Store
+
+log = logging.getLogger(__name__)
+
+Result = TypeVar("Result")
+
+RETRY_REFUSED_AFTER = 120.0
+_AT_ONCE = 64  # nodes take small Puts no faster with more
+_STARTED_MAX = 256  # including those that pause between attempts
+_WORTH_STOPPING = 16 << 20  # a smaller Put of a deleted file is quicker to finish and delete
+
+
+@dataclass(eq=False)
+class Upload:
+    inode: Inode | None
+    path: bytes | None = None  # claimed once the Put is journalled
+    size: int = 0
+    sent: int = 0
+    started_at: float = field(default_factory=time.monotonic)
+    since: float = field(default_factory=time.monotonic)  # the oldest change that it carries
+    moved_at: float = 0.0
+    trouble: Exception | None = None  # why the last attempt failed
+    stop: trio.Event = field(default_factory=trio.Event)
+
+    def note_progress(self, sent: int) -> None:
+        if sent > self.sent:
+            self.sent, self.moved_at = sent, time.monotonic()
+
+
+class _Obsolete(Exception):
+    """The Put is no longer wanted as it was journalled."""
+
+
+class _BaseAbsent(BaseGone):
+    """The base is gone without a tombstone, so it must not be deleted if it turns up again."""
+
+
+class Uploads:
+    def __init__(
+        self,
+        state: State,
+        link: Link,
+        durable: Durable,
+        edits: Edits,
+        planner: Planner,
+        bases: Bases,
+        reconciler: Reconciler,
+        orphans: Orphans,
+        tasks: Tasks,
+    ) -> None:
+        self._state = state
+        self._link = link
+        self._durable = durable
+        self._edits = edits
+        self._planner = planner
+        self._bases = bases
+        self._reconciler = reconciler
+        self._orphans = orphans
+        self._tasks = tasks
+        self.active: set[Upload] = set()
+        self.by_inode: dict[int, Upload] = {}
+        self.by_path: dict[bytes, Upload] = {}
+        self.refusals: dict[int, Exception] = {}  # by inode
+        self.finished = Pulse()
+        self.finished_at = 0.0
+        self._pausing = 0
+        for put in state.journal.all():
+            inode = None if put.ino is None else state.inodes[put.ino]
+            self._start(Upload(inode, put.path), put, resume=True)
+
+    async def start_due_forever(self) -> None:
+        while True:
+            await self._link.wait_writable()
+            room = self._room()
+            if room > 0:
+                with self._state.db:
+                    self._start_due(room)
+            if self._room() <= 0:
+                await trio.sleep(REFILL_EVERY)
+            await self._edits.uploads_due.sleep_until(PARKED if self._room() <= 0 else self._state.tree.next_due())
+
+    def _room(self) -> int:
+        """How many more uploads may start. One that pauses between attempts gives up its place."""
+        return min(_AT_ONCE + self._pausing, _STARTED_MAX) - len(self.active)
+
+    def _start_due(self, room: int) -> None:
+        tree, now = self._state.tree, time.monotonic()
+        for entry in tree.due(now, room):
+            inode = self._state.inodes[entry.ino]
+            if inode.unflushed and inode.writers and entry.due is not None and entry.due > AWAITED:
+                deadline = (entry.since or 0) + max_age(inode.size, self._edits.write_delay)
+                if deadline > now:
+                    tree.schedule(entry, deadline)
+                    continue
+            tree.schedule(entry, PARKED)
+            if entry.ino not in self.by_inode and tree.path_of(entry) not in self.by_path:
+                self._start(Upload(inode), None, resume=False)
+
+    def cover(self, row: Row) -> None:
+        """Starts the Put of a delete marker over the kept versions at a path."""
+        assert self._link.connection
+        put = self._planner.plan_delete_marker(row, self._link.connection.network)
+        self._start(Upload(None, put.path), put, resume=False)
+
+    def forsake(self, inode: Inode) -> None:
+        """For an inode that has lost its last name."""
+        upload = self.by_inode.get(inode.ino)
+        if upload and upload.size - upload.sent > _WORTH_STOPPING:
+            upload.stop.set()
+
+    def _start(self, upload: Upload, put: Put | None, resume: bool) -> None:
+        self.active.add(upload)
+        if upload.inode:
+            self.by_inode[upload.inode.ino] = upload
+            upload.inode.uploading = True
+        if upload.path is not None:
+            self.by_path[upload.path] = upload
+        self._tasks.start(self._upload, upload, put, resume)
+
+    async def _upload(self, upload: Upload, put: Put | None, resume: bool) -> None:
+        refusal: Exception | None = None
+        try:
+            if put is None:
+                put = await self._persist(upload, lambda: self._prepare(upload))
+            elif not self._state.journal.has(put.id):
+                put = None  # the transaction that planned it was rolled back
+            if put and not put.abandoned:
+                await self._store(upload, put, resume)
+                put = None
+        except (_Obsolete, Cancelled):
+            pass
+        except Exception as error:
+            refusal = error
+            if not isinstance(error, NeoFSError | OSError):
+                log.exception("An upload failed unexpectedly")
+        if refusal:
+            await self._commit(upload, lambda: self._refuse(upload, refusal))
+        if put:
+            await self._abandon(upload, put)
+        await self._commit(upload, lambda: self._release(upload))
+
+    async def _persist(self, upload: Upload, attempt: Callable[[], Awaitable[Result]]) -> Result:
+        """Tries for as long as the failures can pass by themselves."""
+        pauses = backoff(5.0)
+        while True:
+            await self._link.wait_writable()
+            try:
+                return await attempt()
+            except NeoFSError as error:
+                if not error.retryable:
+                    raise
+                await self._pause(upload, error, next(pauses))
+
+    async def _commit(self, upload: Upload, change: Callable[[], None]) -> None:
+        """An outcome has to be recorded, however long the local disk stays full."""
+        pauses = backoff(5.0)
+        while True:
+            try:
+                with self._state.db:
+                    return change()
+            except Exception as error:
+                if not isinstance(error, OSError):
+                    log.exception("The outcome of an upload cannot be recorded")
+                await self._pause(upload, error, next(pauses))
+
+    async def _pause(self, upload: Upload, error: Exception, seconds: float) -> None:
+        if str(error) != str(upload.trouble) and self._link.online:
+            name = "a file" if upload.path is None else repr(os.fsdecode(upload.path))
+            log.info("Storing %s failed and will be retried: %s", name, error)
+        upload.trouble = error
+        self._pausing += 1
+        self._edits.uploads_due.ring_at(0)
+        try:
+            await trio.sleep(seconds)
+        finally:
+            self._pausing -= 1
+
+    async def _prepare(self, upload: Upload, reviewed: tuple[bytes, ...] = ()) -> Put | None:
+        inode, tree = upload.inode, self._state.tree
+        assert inode
+        if copying := self._bases.copying(inode):
+            await copying.landed.wait()
+        network = (await self._link.current()).network
+        while inode.nlink and (inode.extra is None or inode.xattrs is None):
+            await self._bases.load_extra(inode)
+            await self._bases.load_xattrs(inode)
+        is_held_up = False
+        for entry in tree.names_of(inode.ino):
+            if entry.due is None or AWAITED < entry.due < PARKED:
+                continue
+            stored = self._state.objects.get(entry.object) if entry.object else None
+            path = tree.path_of(entry)
+            # A conflict copy's companion goes to the path of the object that it describes.
+            if path in self.by_path or (stored and stored.visible and stored.row.path in self.by_path):
+                is_held_up = True
+                continue
+            if path not in reviewed and claims.needs_review(self._state.objects, path):
+                await claims.review(self._state, self._link, path)
+                return await self._prepare(upload, (*reviewed, path))  # the names may have changed meanwhile
+            with self._state.db:
+                tree.schedule(entry, PARKED)
+                put = self._planner.plan(entry._replace(due=PARKED), inode, path, network)
+            if put:  # a name that turns out to be clean must not keep the others waiting
+                upload.path, upload.started_at = put.path, time.monotonic()
+                upload.since = min(upload.since, entry.since or 0)
+                self.by_path[put.path] = upload
+                return put
+        if is_held_up:
+            await trio.sleep(0.05)  # do not spin until the other Put ends
+        return None
+
+    async def _store(self, upload: Upload, put: Put, resume: bool) -> None:
+        inode = upload.inode
+        upload.size = put.size
+        await self._durable.sync(*([inode] if inode and put.top_layer else []), up_to_layer=put.top_layer)
+
+        async def attempt() -> bytes:
+            nonlocal resume
+            if resume and inode and not inode.nlink:
+                raise _Obsolete
+            if resume and is_expired(dict(put.header), (await self._link.current()).network.epoch):
+                raise _Obsolete
+            base = inode.base if inode else None
+            content = self._bases.content(inode, put) if inode else b""
+            job, resume = Store(put.header, content, put.epoch, self._state.journal.notebook(put.id), resume), True
+            try:
+                return await self._link.run(job, upload.note_progress, upload.stop)
+            except AlreadyRemoved as error:  # an earlier attempt was stored, and another writer deleted it
+                raise _Obsolete from error
+            except Damaged as error:
+                if inode and self._bases.drop_damaged_copy(inode, error):
+                    raise _Obsolete from error
+                raise
+            except (BaseGone, NotFound) as error:
+                is_absent = isinstance(error, NotFound) and base and await self._bases.vanished.is_gone(base)
+                if inode and inode.base != base:
+                    raise _Obsolete from error
+                if is_absent:
+                    raise _BaseAbsent(str(error)) from error
+                raise
+
+        object_id = await self._persist(upload, attempt)
+        upload.trouble = None
+        merged = await self._bases.merge(inode, put) if inode else None
+
+        def record() -> None:
+            row = self._planner.record(put, object_id, upload.started_at)
+            if inode and row.target is None:
+                self._bases.advance(inode, put, row, merged)
+
+        await self._commit(upload, record)
+        self._state.spool.trash.append(self._state.journal.notebook(put.id))
+        if inode:
+            self.refusals.pop(inode.ino, None)
+
+    async def _abandon(self, upload: Upload, put: Put) -> None:
+        journal = self._state.journal
+        await self._commit(upload, lambda: journal.abandon(put))
+        with contextlib.suppress(OSError):
+            await self._durable.sync()
+        try:
+            await self._persist(
+                upload, lambda: self._link.run(Abandon(put.header, put.epoch, journal.notebook(put.id)))
+            )
+        except Exception as error:
+            if not isinstance(error, AccessDenied):  # then nothing was stored either
+                problem = f"parts of an abandoned upload may stay in the container: {error}"
+                self._tasks.warnings.add(("abandon", put.path), put.path, problem, lasts=RETRY_REFUSED_AFTER)
+
+        def forget() -> None:
+            journal.remove(put)
+            self._state.objects.bury(put.id, here=True)  # should it turn up after all, it is deleted and not shown
+
+        await self._commit(upload, forget)
+        self._state.spool.trash.append(journal.notebook(put.id))
+
+    def _refuse(self, upload: Upload, error: Exception) -> None:
+        tree, objects, inode = self._state.tree, self._state.objects, upload.inode
+        retry_at, cause = time.monotonic() + RETRY_REFUSED_AFTER, str(error) or type(error).__name__
+        if inode is None:
+            assert upload.path is not None
+            log.error("Cannot mark %r as deleted: %s", os.fsdecode(upload.path), cause)
+            for known in objects.at(upload.path):
+                objects.schedule(known.row.id, retry_at, cause)
+            return
+        if isinstance(error, BaseGone) and inode.base:
+            if gone := objects.get(inode.base):
+                objects.wake_at(gone.row.path, time.monotonic())
+            objects.drop(inode.base)
+            if not isinstance(error, _BaseAbsent):
+                objects.bury(inode.base)
+            if self._bases.rebase(inode):
+                return
+        dirty = [entry for entry in tree.names_of(inode.ino) if entry.dirty]
+        # A writer would not notice that its file has lost its name, so that one is reported as failed for now.
+        if isinstance(error, BaseGone) and not (inode.writers or self._state.spool.has_edits(inode)):
+            for entry in dirty:
+                log.warning("Another writer deleted the file that was renamed to %r", os.fsdecode(tree.path_of(entry)))
+                self._reconciler.remove(entry, self._state.withdraw)
+                self._reconciler.restore(entry)
+            return
+        if isinstance(error, BaseGone):
+            cause = "another writer deleted the version that these changes build on; `export` saves the changes"
+        cause = self._state.spool.failure(inode) or cause
+        self.refusals[inode.ino] = error
+        for entry in dirty:
+            if entry.error != cause:
+                log.error("Cannot store %r, which stays on this machine: %s", os.fsdecode(tree.path_of(entry)), cause)
+            tree.update(entry._replace(due=retry_at, error=cause))
+            objects.wake_at(tree.path_of(entry), time.monotonic())
+            objects.wake(entry.object, time.monotonic())
+        objects.wake(inode.base, time.monotonic())
+
+    def _release(self, upload: Upload) -> None:
+        """Wakes the work that waited for this inode or this path."""
+        tree, inode, now = self._state.tree, upload.inode, time.monotonic()
+        if upload.path is not None:
+            self._state.objects.wake_at(upload.path, now)
+            if entry := tree.resolve(upload.path):
+                tree.wake(entry.ino, now)
+            self.by_path.pop(upload.path, None)
+        if inode:
+            tree.wake(inode.ino, now)
+            self._state.objects.wake(inode.base, now)
+            self.by_inode.pop(inode.ino, None)
+            inode.uploading = False
+            self._bases.release_copy(inode)
+            if inode.nlink and self._state.spool.has_edits(inode) and inode.ino not in self.refusals:
+                self._bases.localize(inode)
+            self._orphans.release(inode)
+        self.active.discard(upload)
+        if upload.trouble is None:
+            self.finished_at = now
+        self._edits.uploads_due.ring_at(now)
+        self._edits.deletes_due.ring_at(now)
+        self.finished.fire()

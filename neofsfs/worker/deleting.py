@@ -1,0 +1,66 @@
+"""Carries out Delete jobs, each only if its evidence holds. Search rows are unsigned, so headers are read instead."""
+
+import contextlib
+import logging
+from pathlib import Path
+
+from neofsfs.client.container import Container
+from neofsfs.client.errors import NotFound
+from neofsfs.client.ids import encode_id
+from neofsfs.format import attributes, rows, winner
+from neofsfs.format.rows import FOREIGN, Row
+from neofsfs.worker import evidence
+from neofsfs.worker.jobs import Delete
+from neofsfs.worker.lookups import Tags
+
+log = logging.getLogger(__name__)
+
+
+class Deleter:
+    def __init__(self, container: Container) -> None:
+        self._container = container
+        self._tags = Tags(container)
+
+    def delete(self, job: Delete) -> bool:
+        self._check(job.id, job.why)
+        if job.foreign:
+            with contextlib.suppress(NotFound):
+                if attributes.is_history(self._container.head(job.id).attributes):
+                    return False
+        self._container.delete(job.id, size=job.size, notebook=Path(job.notebook) if job.notebook else None)
+        # Tags go last: if the delete is refused, the object keeps them.
+        for tag in self._tags.of(job.id, likely=job.foreign):
+            try:
+                self._check(tag, evidence.Describes(job.id, evidence.Requested()))
+                self._container.delete(tag)
+            except (evidence.Unproven, NotFound) as error:
+                log.warning("What a search gave as the tags of %s is not deleted: %s", encode_id(job.id), error)
+        return True
+
+    def _check(self, object_id: bytes, why: evidence.Evidence) -> None:
+        """Raises Unproven unless the evidence holds, or NotFound if there is nothing left to delete anyway."""
+        with contextlib.suppress(NotFound):
+            if self._holds(object_id, why):
+                return
+        self._container.head(object_id, fresh=True)
+        raise evidence.Unproven(f"no signed header shows that object {encode_id(object_id)} {why.claim}")
+
+    def _holds(self, object_id: bytes, why: evidence.Evidence) -> bool:
+        match why:
+            case evidence.Requested():
+                return True
+            case evidence.Tombstoned():
+                return self._container.has_tombstone(object_id)
+            case evidence.Replaced(by):
+                row, other = self._row(object_id), self._row(by) if by else None
+                return row is not None and winner.is_hidden(row, by=other)
+            case evidence.LeftByUpload(upload):
+                row = self._row(object_id)
+                return bool(row and not row.flags & FOREIGN and row.meta and row.meta.upload == upload)
+            case evidence.Describes(target, target_is_gone):
+                described = attributes.described_object(self._container.head(object_id).attributes)
+                return described == encode_id(target) and self._holds(target, target_is_gone)
+
+    def _row(self, object_id: bytes) -> Row | None:
+        header = self._container.head(object_id)
+        return rows.row_of(object_id, header.size, header.attributes.items())

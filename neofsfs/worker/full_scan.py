@@ -1,0 +1,184 @@
+"""Knows which names exist while searches by name cannot be trusted.
+
+A node's shard that passes 10,000 deleted objects in a row gives up, and answers with no rows and status OK.
+Such a run arises in any index ordered by name, and lasts until the node has collected its garbage. It cannot arise
+in ID order, where every deleted object is matched by a tombstone at a random place. So while many tombstones are
+recent, the whole container is read in ID order, and its names are kept to check searches against.
+"""
+
+import bisect
+import logging
+import math
+import threading
+import time
+from collections import Counter
+from collections.abc import Callable, Collection
+
+from neofsfs.client.base.threads import SharedCalls
+from neofsfs.client.container import Container
+from neofsfs.client.errors import Cancelled, NeoFSError
+from neofsfs.client.ids import ID_SIZE
+from neofsfs.client.model import Filter, NetworkInfo, SearchPage
+from neofsfs.format import attributes
+from neofsfs.worker.lookups import OBJECT_TYPE, TOMBSTONES
+
+log = logging.getLogger(__name__)
+
+RISKY_BACKLOG = 7000  # the nodes' limit, less four standard errors of the estimate
+OBJECTS_WORTH_WAITING_FOR = 100_000
+OBJECTS_MAX = 2_000_000
+
+_SAMPLE = 128
+_COLLECTED_PER_SECOND = 50 / 60  # half of a shard's default rate, which all containers share
+_ESTIMATE_SECONDS = 15.0
+_FRESH_SECONDS = 5.0
+_REST_PER_WORK = 20
+_KEPT_SECONDS = 300.0
+_INDEXES = (attributes.FILE_PATH, attributes.COMPANION_PATH, attributes.FILE_NAME)
+# A first filter of "absent" makes a node walk its objects in ID order.
+_FILTERS = (*(Filter(key, "absent") for key in attributes.SERVICE_TYPES), Filter(OBJECT_TYPE, "ne", "LOCK"))
+
+Position = tuple[str, bytes]  # in an index: the attribute's value and the object's ID
+
+
+def _pack(position: Position) -> bytes:
+    """Sorts as the nodes' keys do, in a third of a tuple's memory."""
+    return position[0].encode() + b"\0" + position[1]
+
+
+def _stands_for(page: SearchPage) -> float:
+    """How many matches each row of a first page in ID order stands for. IDs are hashes, so they lie evenly."""
+    return 256**ID_SIZE / (int.from_bytes(page.rows[-1][0]) + 1) if page.more and page.rows else 1.0
+
+
+class Census:
+    """The positions of the objects that were alive, in each index. FileName counts only without a FilePath."""
+
+    def __init__(self, began: float, keys: dict[str, list[bytes]], complete: bool) -> None:
+        self.began = began
+        self.complete = complete
+        now = time.monotonic()
+        self.fresh_until = now + max(_FRESH_SECONDS, _REST_PER_WORK * (now - began))
+        self._keys = keys
+        self._lock = threading.Lock()
+
+    def following(self, index: str, prefix: str, after: Position | None, count: int) -> list[Position]:
+        keys, start = self._keys[index], prefix.encode()
+        with self._lock:
+            first = bisect.bisect_right(keys, _pack(after) if after else start)
+            found = keys[first : first + count]
+        return [(key[: -ID_SIZE - 1].decode(), key[-ID_SIZE:]) for key in found if key.startswith(start)]
+
+    def forget(self, index: str, positions: Collection[Position]) -> None:
+        keys = self._keys[index]
+        with self._lock:
+            for key in map(_pack, positions):
+                place = bisect.bisect_left(keys, key)
+                if keys[place : place + 1] == [key]:
+                    del keys[place]
+
+
+class CensusTaker:
+    """Sends requests only when asked for a census, apart from finishing one that it began in the background."""
+
+    def __init__(self, container: Container, network: Callable[[], NetworkInfo]) -> None:
+        self._container = container
+        self._network = network
+        self._shared = SharedCalls()
+        self._estimated = -math.inf
+        self._objects = 0.0
+        self._taking = threading.Lock()
+        self._census: Census | None = None
+        self._expiry: threading.Timer | None = None
+        self.at_risk = False
+
+    def assess(self, not_before: float = 0.0) -> bool:
+        """Whether enough deleted objects may await collection to spoil a search. Usually remembered."""
+        if self._estimated < max(not_before, time.monotonic() - _ESTIMATE_SECONDS):
+            self._shared.run("estimate", self._estimate)  # behind a lock, an outage would cost each caller a timeout
+        return self.at_risk
+
+    def _estimate(self) -> None:
+        at_risk = self._backlog() >= RISKY_BACKLOG
+        if at_risk:
+            sample = self._container.search(_FILTERS, [_FILTERS[0].key], count=_SAMPLE)
+            self._objects = len(sample.rows) * _stands_for(sample)
+        if at_risk and not self.at_risk:
+            log.info("Many objects were deleted lately, which can hide others; listings are being checked")
+        self.at_risk, self._estimated = at_risk, time.monotonic()
+
+    def current(self, cancelled: threading.Event, not_before: float = 0.0, *, patient: bool = False) -> Census | None:
+        """A census if one is needed and can be had. In a large container only the `patient` wait for a new one."""
+        if not self.assess(not_before) or self._objects > OBJECTS_MAX:
+            return None
+        if patient or self.is_quick():
+            with self._taking:
+                if self._is_due(not_before):
+                    self._take(cancelled)
+        elif self._is_due(not_before) and self._taking.acquire(blocking=False):
+            threading.Thread(target=self._take_in_background, name="census", daemon=True).start()
+        return self._census
+
+    def is_quick(self) -> bool:
+        return self._objects <= OBJECTS_WORTH_WAITING_FOR
+
+    def _is_due(self, not_before: float) -> bool:
+        census = self._census
+        return census is None or census.began < not_before or time.monotonic() >= census.fresh_until
+
+    def _backlog(self) -> float:
+        """The most tombstones, of any number of the latest epochs, that nodes cannot have collected since."""
+        page = self._container.search([TOMBSTONES], [OBJECT_TYPE, "$Object:creationEpoch"], count=_SAMPLE)
+        weight = _stands_for(page)
+        if len(page.rows) * weight < RISKY_BACKLOG:
+            return 0
+        network = self._network()
+        backlog = recent = 0.0
+        for epoch, count in sorted(Counter(int(epoch or 0) for _, (_, epoch) in page.rows).items(), reverse=True):
+            recent += count * weight
+            # One epoch may have only just ended, and a writer's idea of the epoch may lag by another.
+            seconds_since = max(0, network.epoch - epoch - 2) * network.epoch_seconds
+            backlog = max(backlog, recent - seconds_since * _COLLECTED_PER_SECOND)
+        return backlog
+
+    def _take_in_background(self) -> None:
+        try:
+            self._take(threading.Event())
+        except NeoFSError as error:
+            log.debug("The census failed, and the next listing starts another: %s", error)
+        finally:
+            self._taking.release()
+
+    def _take(self, cancelled: threading.Event) -> None:
+        began = time.monotonic()
+        keys: dict[str, list[bytes]] = {index: [] for index in _INDEXES}
+        after = None
+        complete = True
+        while True:
+            if cancelled.is_set():
+                raise Cancelled("the listing is no longer wanted")
+            page = self._container.search(_FILTERS, [_FILTERS[0].key, *_INDEXES], after=after)
+            complete &= page.complete
+            for object_id, (_, *values) in page.rows:
+                for index, value in zip(_INDEXES, values, strict=True):
+                    if value:
+                        keys[index].append(_pack((value, object_id)))
+                        break
+            if not page.more or not page.rows:
+                break
+            after = "", page.rows[-1][0]
+        for index_keys in keys.values():
+            index_keys.sort()
+        self._keep(Census(began, keys, complete))
+
+    def _keep(self, census: Census) -> None:
+        self._census = census
+        if self._expiry:
+            self._expiry.cancel()
+        # An idle mount gives the memory back.
+        self._expiry = threading.Timer(census.fresh_until - time.monotonic() + _KEPT_SECONDS, self._drop)
+        self._expiry.daemon = True
+        self._expiry.start()
+
+    def _drop(self) -> None:
+        self._census = None

@@ -1,0 +1,284 @@
+"""The jobs that workers carry out, and their results. Paths in the container are as in `format.names`.
+
+A job fails with a NeoFSError, with OSError for a local file, or with one of the errors below.
+"""
+
+import enum
+import math
+from dataclasses import dataclass, field
+from typing import Any, Generic, NamedTuple, TypeVar
+
+from neofsfs.client.errors import AccessDenied, NeoFSError
+from neofsfs.client.model import BadCopy, ContainerInfo, NetworkInfo, ObjectHeader
+from neofsfs.format.attributes import Header
+from neofsfs.format.rows import Row
+from neofsfs.state.checksums import Checksums
+from neofsfs.worker.evidence import Evidence
+
+Result = TypeVar("Result")
+
+
+class WorkerLost(NeoFSError):
+    """The worker died before it answered; the job may or may not have taken effect."""
+
+    retryable = True
+
+
+class WorkerFault(NeoFSError):
+    """The job met an error in this program, which is in the log; it may or may not have taken effect."""
+
+    retryable = True
+
+
+class Encrypted(AccessDenied):
+    """The payload was encrypted by the S3 gateway with a key that only its user holds."""
+
+
+class BaseGone(NeoFSError):
+    """The stored object that some content builds on has a tombstone."""
+
+    retryable = False
+
+
+class Job(Generic[Result]):
+    pass
+
+
+class Piece(NamedTuple):
+    """`length` bytes at `offset` of some content, found at `file_offset` of a local file."""
+
+    offset: int
+    length: int
+    file: str
+    file_offset: int
+    checksums: Checksums | None = None  # of the file
+
+
+class Base(NamedTuple):
+    """The ranges of some content that are those of a stored object, at the same offsets."""
+
+    id: bytes
+    size: int
+    ranges: list[tuple[int, int]]  # (start, end), ascending
+    cached: list[Piece]  # parts of the object that may be on disk; any of them can vanish or be damaged
+
+
+class Content(NamedTuple):
+    """`size` bytes: the pieces (ascending, disjoint) and the base's ranges. Whatever neither covers is zeros."""
+
+    size: int
+    pieces: list[Piece]
+    base: Base | None = None
+
+
+class Connection(NamedTuple):
+    network: NetworkInfo
+    container: ContainerInfo
+    write_refusal: str | None
+
+
+@dataclass
+class Connect(Job[Connection]):
+    """Asks the nodes, never a cache: it also tells whether the network is back."""
+
+
+@dataclass
+class CheckPaid(Job[None]):
+    """Fails with Unpaid. It sends a Put, which stores nothing."""
+
+
+@dataclass
+class Listing:
+    """One directory."""
+
+    rows: list[Row] = field(default_factory=list)  # its files, its subdirectories' markers and the companions
+    # For each subdirectory that exists, one row at or below it that wins its path.
+    witnesses: dict[bytes, Row] = field(default_factory=dict)
+    own: list[Row] = field(default_factory=list)  # the directory's own markers
+    complete: bool = True  # False: too few nodes answered to conclude that anything is absent
+    risen: list[Row] = field(default_factory=list)  # at any depth: deleted, but listed by a node that missed it
+    epoch: int = 0  # one that had begun when the search was sent
+    is_final: bool = True  # False: a later one may find more although nothing has changed
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Plain tuples pickle several times as fast as named ones."""
+        return _restore_listing, ({**vars(self), "rows": list(map(tuple, self.rows))},)
+
+
+def _restore_listing(fields: dict[str, Any]) -> Listing:
+    return Listing(**{**fields, "rows": list(map(Row._make, fields["rows"]))})
+
+
+@dataclass
+class ListDirectory(Job[dict[bytes, Listing]]):
+    """Lists `path`, and with it every directory below whose rows happened to be read in full."""
+
+    path: bytes
+    subtree_rows: int = 0  # how many rows to read from subtrees before skipping the rest
+    thorough: bool = False  # use nothing remembered, however long that takes
+    history: bool = False  # a directory exists even if all that it holds is deleted versions
+    # If given, read `subtree_rows` rows from this name on and stop. `path` itself is then not listed.
+    start: bytes | None = None
+
+
+@dataclass
+class FindName(Job[dict[bytes, Listing]]):
+    """Reads one page of what begins with a name in the directory `path`, which is not the container's root.
+
+    Gives an incomplete listing of `path` if that settles what the name is, and those of the directories read in full.
+    """
+
+    path: bytes
+    name: bytes
+
+
+class News(NamedTuple):
+    bookmark: bytes
+    epoch: int
+    added: dict[bytes, bytes]  # paths by ID
+    removed: set[bytes]
+
+
+@dataclass
+class FindNews(Job[News | None]):
+    """What has appeared since the answer with this bookmark, or lately if that is unknown.
+
+    None if searches cannot be trusted now, or more than `objects_max` objects would have to be read.
+    """
+
+    bookmark: bytes
+    objects_max: int
+
+
+class Fate(enum.Enum):
+    PRESENT = enum.auto()  # or it cannot be told
+    ABSENT = enum.auto()
+    REMOVED = enum.auto()  # a node says that it has a tombstone: enough to hide it, but not to delete anything
+
+
+@dataclass
+class Confirm(Job[dict[bytes, Fate]]):
+    """What became of objects that a complete listing left out."""
+
+    ids: list[bytes]
+
+
+@dataclass
+class FindGroup(Job[list[bytes]]):
+    """The paths of the objects and companions that carry a hard-link group."""
+
+    group: bytes
+
+
+@dataclass
+class ListLocks(Job[dict[bytes, int]]):
+    """Each locked object of the container, with the last epoch of its lock."""
+
+
+@dataclass
+class Head(Job[ObjectHeader]):
+    id: bytes
+
+
+class Fetched(NamedTuple):
+    start: int
+    length: int
+    data: bytes | None = None  # the bytes themselves, if the file could not be written
+    checked: bool = True
+    checksums: Checksums | None = None  # of the file
+
+
+@dataclass
+class Fetch(Job[Fetched]):
+    """Writes one run that covers the range to the new file `file`, which is gone after a failure.
+
+    Whatever else had to be fetched to check the range is written too, unless that is more than `widest`.
+    Raises Encrypted for a `foreign` object that is.
+    """
+
+    id: bytes
+    size: int
+    offset: int
+    length: int
+    file: str
+    foreign: bool
+    strict: bool = True  # as for `Container.runs`
+    widest: float = math.inf
+
+
+@dataclass
+class FetchMany(Job[list[Checksums | None]]):
+    """A cheap first try at Fetches of small, whole objects. Gives each file's checksums, or None for no file."""
+
+    fetches: list[Fetch]
+
+
+@dataclass
+class Flatten(Job[Checksums]):
+    """Writes content to the new file `file`, leaving holes for zeros, and syncs it. It is gone after a failure."""
+
+    content: Content
+    file: str
+
+
+@dataclass
+class Store(Job[bytes]):
+    """Puts one object and gives its ID; the fields are those of `Container.put`."""
+
+    header: Header
+    content: Content | bytes
+    epoch: int
+    notebook: str
+    resume: bool
+
+
+@dataclass
+class Abandon(Job[None]):
+    """Removes whatever an earlier Store with these fields left."""
+
+    header: Header
+    epoch: int
+    notebook: str
+
+
+@dataclass
+class Delete(Job[bool]):
+    """Tombstones an object, and its S3 tag objects.
+
+    Gives False and deletes nothing if a `foreign` object's full header shows that it is S3 history.
+    If the evidence does not hold it raises Unproven, or NotFound for an object that is gone.
+    """
+
+    id: bytes
+    why: Evidence
+    foreign: bool
+    size: int | None = None
+    notebook: str | None = None
+
+
+@dataclass
+class Redeliver(Job[bool]):
+    """Repeats the deletions that a node has missed since a Unix time. Gives False if a node is still away."""
+
+    since: float
+
+
+@dataclass
+class Lock(Job[None]):
+    id: bytes
+    until_epoch: int
+
+
+@dataclass
+class Describe(Job[dict[str, Any]]):
+    id: bytes
+
+
+@dataclass
+class Audit(Job[list[BadCopy]]):
+    id: bytes
+
+
+@dataclass
+class MayAskEveryNode(Job[bool]):
+    pass

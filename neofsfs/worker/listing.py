@@ -1,0 +1,208 @@
+"""Turns the rows under a directory into listings: of that directory, and of those below that were read in full."""
+
+import functools
+import itertools
+import logging
+import threading
+from collections import defaultdict
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from operator import itemgetter
+
+from cachetools import LRUCache
+
+from neofsfs.client.container import Container
+from neofsfs.client.ids import encode_id
+from neofsfs.client.model import NetworkInfo
+from neofsfs.format import names, rows, winner
+from neofsfs.format.rows import DIRECTORY, Row
+from neofsfs.worker import lookups
+from neofsfs.worker.bare_names import BareNames
+from neofsfs.worker.full_scan import CensusTaker
+from neofsfs.worker.jobs import FindName, ListDirectory, Listing
+from neofsfs.worker.missed import MissedDeletions
+from neofsfs.worker.pages import Hit, Pages
+from neofsfs.worker.recent_changes import Feed
+from neofsfs.worker.scan import Keyed, Scan
+
+log = logging.getLogger(__name__)
+
+_SEARCHES_AT_ONCE = 48
+_UNSHOWABLE_LOGGED_MAX = 1000
+_STRAY_MARKERS_KEPT = 20_000
+_LARGE_CHILDREN_KEPT = 20_000
+
+
+class _Tree:
+    """Sorts rows into their directories, at and below `top`."""
+
+    def __init__(
+        self, job: ListDirectory, at: float | None, unshowable: Callable[[Hit], None], is_dead: Callable[[bytes], bool]
+    ) -> None:
+        self.risen: list[Row] = []
+        self.listings: dict[bytes, Listing] = defaultdict(Listing, {job.path: Listing()})
+        # Markers that lie outside their directory's prefix: no slash at the end, or no FilePath.
+        self.strays: dict[bytes, list[Row]] = defaultdict(list)
+        self._top = job.path
+        self._history = job.history
+        self._at = float("inf") if at is None else at
+        self._unshowable = unshowable
+        self._is_dead = is_dead
+
+    def add_files(self, batch: Iterable[Keyed], *, name_only: bool = False) -> None:
+        for key, keyed in itertools.groupby(batch, itemgetter(0)):
+            under_prefix = not name_only and (not key or key.endswith("/"))
+            group = []
+            for _, hit in keyed:
+                row = rows.file_row(*hit, name_only=name_only)
+                if row is None:
+                    self._unshowable(hit)
+                elif self._is_dead(row.id):
+                    self.risen.append(row)
+                elif row.seconds > self._at:
+                    continue
+                elif row.flags & DIRECTORY and not under_prefix:
+                    self.strays[row.path].append(row)
+                else:
+                    group.append(row)
+            if group:
+                self._add_group(group)
+
+    def add_companions(self, batch: Iterable[Keyed]) -> None:
+        for _, hit in batch:
+            row = rows.companion_row(*hit)
+            if row and self._is_dead(row.id):
+                self.risen.append(row)
+            elif row and row.seconds <= self._at and row.directory in self.listings:
+                listing = self.listings[row.directory]
+                (listing.rows if row.name else listing.own).append(row)
+
+    def settle_strays(self) -> None:
+        for path, markers in self.strays.items():
+            self.listings[path].own += markers
+            self.listings[markers[0].directory].rows += markers
+            self._testify(path, self.listings[path].own, prefer=True)
+
+    def only(self, name: bytes) -> Listing:
+        """What the top directory holds under one name."""
+        top = self.listings[self._top]
+        witnesses = {key: row for key, row in top.witnesses.items() if key == name}
+        return Listing([row for row in top.rows if row.name == name], witnesses, complete=False)
+
+    def may_skip(self, child: str) -> bool:
+        name = names.decode_path(child)
+        return name is None or not names.is_showable(name) or name in self.listings[self._top].witnesses
+
+    def _add_group(self, group: list[Row]) -> None:
+        first = group[0]
+        directory = first.directory
+        if first.flags & DIRECTORY:
+            self.listings[first.path].own += group
+            if first.path == self._top:
+                return
+            directory = first.path
+        self.listings[first.directory].rows += group
+        self._testify(directory, group)
+
+    def _testify(self, directory: bytes, group: list[Row], *, prefer: bool = False) -> None:
+        """If the rows at one path show anything, `directory` and those above it exist."""
+        if directory == self._top:
+            return
+        parent, name = names.split(directory)
+        if name in self.listings[parent].witnesses and not prefer:
+            return
+        outcome = winner.choose(group)
+        witness = outcome.winner or next(iter(outcome.copies), None)
+        if witness is None and self._history:
+            witness = max(group, key=winner.rank)
+        while witness:
+            self.listings[parent].witnesses[name] = witness
+            if parent == self._top:
+                return
+            parent, name = names.split(parent)
+            if name in self.listings[parent].witnesses:
+                return
+
+
+class Lister:
+    def __init__(self, container: Container, network: Callable[..., NetworkInfo], at: float | None) -> None:
+        self._container = container
+        self._at = at
+        self._pool = ThreadPoolExecutor(_SEARCHES_AT_ONCE, "search")
+        self._taker = CensusTaker(container, network)
+        self._network = network
+        self.feed = Feed(container, network, self._taker)
+        self.missed = MissedDeletions(container)
+        self._bare_names = BareNames(
+            container, lambda: Pages(container, self._taker, threading.Event(), thorough=False)
+        )
+        self._lock = threading.Lock()
+        self._logged: set[bytes] = set()
+        self._strays: LRUCache[bytes, list[Row]] = LRUCache(_STRAY_MARKERS_KEPT)
+        self._large_children: LRUCache[bytes, list[str]] = LRUCache(_LARGE_CHILDREN_KEPT, len)
+
+    def find_name(self, job: FindName, cancelled: threading.Event) -> dict[bytes, Listing]:
+        return self.list(ListDirectory(job.path, 1, start=job.name), cancelled, only_start=True)
+
+    def list(self, job: ListDirectory, cancelled: threading.Event, *, only_start: bool = False) -> dict[bytes, Listing]:
+        epoch = self._network().epoch
+        pages = Pages(self._container, self._taker, cancelled, thorough=job.thorough)
+        prefix = names.encode_path(job.path) + "/" if job.path else ""
+        start = None if job.start is None else names.encode_path(job.start)
+        with self._lock:
+            expected = self._large_children.pop(job.path, ()) if start is None else ()
+        scan = functools.partial(Scan, pages, self._pool, start=start, only_start=only_start)
+        files = scan(rows.FILE_SLOTS, [prefix, "/" + prefix], job.subtree_rows, expected)
+        companions = scan(rows.COMPANION_SLOTS, [prefix], job.subtree_rows)
+        bare = None if job.path or start else self._pool.submit(self._bare_names.find, pages, thorough=job.thorough)
+        missed = self._pool.submit(self.missed.update, thorough=job.thorough)
+        pages.prepare()
+        missed.result()
+
+        tree = _Tree(job, self._at, self._log_unshowable, self.missed.includes)
+        for batch in files.batches(tree.may_skip):
+            tree.add_files(batch)
+        if 0 < len(files.large) <= _LARGE_CHILDREN_KEPT:
+            with self._lock:
+                self._large_children[job.path] = files.large
+        found_nothing = len(tree.listings) == 1 and tree.listings[job.path] == Listing()
+        bare_hits, more_may_come = bare.result() if bare else ([], False)
+        tree.add_files(sorted((hit[1][0], hit) for hit in bare_hits), name_only=True)
+        tree.settle_strays()
+        for batch in companions.batches(lambda child: True):
+            tree.add_companions(batch)
+        self._recall_strays(job.path, tree)
+
+        tree.listings[job.path].risen = tree.risen
+        listings = {}
+        for path, listing in tree.listings.items():
+            key = names.encode_path(path)[len(prefix) :]
+            if start is None if path == job.path else files.has_read(key) and companions.has_read(key):
+                # Nothing at all, not even a marker, is just what nodes say when they give up.
+                listing.complete = pages.complete and not (found_nothing and pages.unchecked)
+                listing.epoch = epoch
+                listing.is_final = not (pages.unchecked or (more_may_come and not path))
+                listings[path] = listing
+        if only_start and job.start and start and pages.complete and companions.has_reached(start + "/"):
+            is_settled = job.start in tree.listings[job.path].witnesses or files.has_read(start)
+            listings |= {job.path: tree.only(job.start)} if is_settled else {}
+        return listings
+
+    def _recall_strays(self, path: bytes, tree: _Tree) -> None:
+        """Only a listing from above can see a directory's stray markers, so they are remembered from there."""
+        with self._lock:
+            self._strays.update(tree.strays)
+            markers = self._strays.get(path, [])
+        if markers:
+            gone = lookups.find_gone(self._container, [row.id for row in markers])
+            tree.listings[path].own += [row for row in markers if row.id not in gone]
+
+    def _log_unshowable(self, hit: Hit) -> None:
+        object_id, (stored, *_) = hit
+        with self._lock:
+            if object_id in self._logged or len(self._logged) >= _UNSHOWABLE_LOGGED_MAX:
+                return
+            self._logged.add(object_id)
+            last = len(self._logged) == _UNSHOWABLE_LOGGED_MAX
+        more = "; further such objects are not logged" if last else ""
+        log.warning("Object %s is left out: no file can be named %r%s", encode_id(object_id), stored[:300], more)

@@ -1,0 +1,116 @@
+"""Pages of prefix searches, checked against a census whenever nodes may be leaving rows out.
+
+The census only says where to look. Every row comes from a search made now, so nothing deleted comes back.
+"""
+
+import os
+import threading
+import time
+from collections.abc import Sequence
+
+from neofsfs.client.container import Container
+from neofsfs.client.errors import Cancelled
+from neofsfs.client.ids import ID_SIZE
+from neofsfs.client.model import ROOT, Filter, SearchPage
+from neofsfs.format import attributes
+from neofsfs.worker.full_scan import CensusTaker, Position
+
+PAGE_MAX = 1000
+FILES_ONLY = (ROOT, *(Filter(key, "absent") for key in attributes.SERVICE_TYPES))
+
+_DELETIONS_WORTH_A_CENSUS = 64
+
+Hit = tuple[bytes, Sequence[str]]  # a row as the nodes give it
+
+
+def position_of(hit: Hit) -> Position:
+    return hit[1][0], hit[0]
+
+
+class Pages:
+    """The searches of one listing. The first of the `slots` names the index."""
+
+    def __init__(self, container: Container, taker: CensusTaker, cancelled: threading.Event, *, thorough: bool) -> None:
+        self.complete = True  # so far
+        self.unchecked = False  # rows may have been left out, and there was no census to tell
+        self._container = container
+        self._taker = taker
+        self._cancelled = cancelled
+        self._thorough = thorough
+        self._began = time.monotonic()
+        self._not_before = self._began if thorough else 0.0
+
+    def check_cancelled(self) -> None:
+        if self._cancelled.is_set():
+            raise Cancelled("the listing is no longer wanted")
+
+    def prepare(self) -> None:
+        """Does what the first page would otherwise have to wait for."""
+        self._taker.assess(self._not_before)
+
+    def search(
+        self, filters: Sequence[Filter], slots: Sequence[str], after: Position | None, count: int = PAGE_MAX
+    ) -> SearchPage:
+        """As the nodes answer."""
+        self.check_cancelled()
+        page = self._container.search([*filters, *FILES_ONLY], slots, after=after, count=count)
+        if not page.complete or (page.more and not page.rows):
+            self.complete = False
+        return page if page.rows else page._replace(more=False)
+
+    def get(self, slots: Sequence[str], prefix: str, after: Position | None, count: int = PAGE_MAX) -> SearchPage:
+        """A page that has rows, unless it is the last."""
+        index = slots[0]
+        page = self.search([Filter(index, "prefix", prefix)], slots, after, count)
+        if not self._taker.assess(self._not_before):
+            return page
+        hits = {position_of(hit): hit for hit in page.rows}
+        while census := self._taker.current(self._cancelled, self._not_before, patient=self._thorough):
+            self.complete &= census.complete
+            expected = census.following(index, prefix, after, count + 1)
+            ends = [position_of(page.rows[-1])] if page.more else []
+            if len(expected) > count:
+                ends.append(expected[count - 1])
+            end = min(ends, default=None)
+            missing = [position for position in expected if position not in hits and (end is None or position <= end)]
+            may_start_over = census.began < self._began and self._taker.is_quick()
+            gone_max = _DELETIONS_WORTH_A_CENSUS if may_start_over else len(missing)
+            gone = self._recover(slots, missing, hits, gone_max)
+            census.forget(index, gone)
+            if len(gone) > gone_max:
+                self._not_before = self._began
+                continue
+            rows = [hits[position] for position in sorted(hits) if end is None or position <= end]
+            if rows or end is None or not self.complete:
+                return SearchPage(rows, bool(rows and end), page.complete)
+        self.unchecked = self._taker.at_risk
+        return page
+
+    def _recover(
+        self, slots: Sequence[str], missing: list[Position], hits: dict[Position, Hit], gone_max: int
+    ) -> list[Position]:
+        """Adds what is missing to `hits` by ever narrower searches, and gives what even an exact one did not find.
+
+        A node reads one row past a page, so a search must stop short of the last row before a deleted run.
+        """
+        gone: list[Position] = []
+        slices = [missing]
+        while slices and len(gone) <= gone_max:
+            wanted = slices.pop()
+            if not wanted:
+                continue
+            (first, first_id), (last, _) = wanted[0], wanted[-1]
+            just_before = first, max(0, int.from_bytes(first_id) - 1).to_bytes(ID_SIZE)
+            if len(wanted) == 1:
+                narrow, count = Filter(slots[0], "eq", first), 1
+            else:
+                shared = os.path.commonprefix([first, last])  # noqa: RUF071 - characters are meant
+                narrow, count = Filter(slots[0], "prefix", shared), len(wanted) - 1
+            page = self.search([narrow], slots, just_before, count)
+            hits.update((position_of(hit), hit) for hit in page.rows)
+            left = [position for position in wanted if position not in hits]
+            if len(wanted) == 1:
+                gone += left if page.complete else []
+            else:
+                slices += [left[len(left) // 2 :], left[: len(left) // 2]]
+        return gone

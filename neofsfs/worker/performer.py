@@ -1,0 +1,118 @@
+"""Carries out each kind of job with the client. Everything here blocks, and any thread may call it."""
+
+import threading
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from neofsfs.client.base.threads import Budget, cancelled_by
+from neofsfs.client.client import Client
+from neofsfs.client.container import Container
+from neofsfs.client.model import BytesSource, Source, Statistics
+from neofsfs.settings import ClientSettings
+from neofsfs.worker import jobs, lookups
+from neofsfs.worker.content import BaseBlocks, ContentSource
+from neofsfs.worker.deleting import Deleter
+from neofsfs.worker.listing import Lister
+from neofsfs.worker.local_files import fetch, fetch_many, flatten
+
+_FETCH_BYTES_AT_ONCE = 64 << 20  # gRPC and malloc hold about three times as much
+_SMALL_FETCH = 1 << 20  # the number of threads bounds these, and someone is usually waiting for them
+
+
+class Performer:
+    def __init__(self, settings: ClientSettings, container: bytes, at: float | None) -> None:
+        self._client = Client(settings)
+        self._container_id = container
+        self._at = at
+        self._opened: _OpenContainer | None = None
+
+    def statistics(self) -> Statistics:
+        return self._client.statistics()
+
+    def perform(self, job: jobs.Job[Any], cancelled: threading.Event, progress: Callable[[int], None]) -> object:
+        if self._opened is None:
+            opened = _OpenContainer(self._client, self._container_id, self._at)
+            self._opened = self._opened or opened  # another thread may have been quicker
+        return self._opened.perform(job, cancelled, progress)
+
+
+class _OpenContainer:
+    def __init__(self, client: Client, container_id: bytes, at: float | None) -> None:
+        self._client = client
+        self._id = container_id
+        self._container: Container = client.container(container_id)
+        self._blocks = BaseBlocks(self._container)
+        self._deleter = Deleter(self._container)
+        self._fetching = Budget(_FETCH_BYTES_AT_ONCE)
+        self._lister = Lister(self._container, client.network_info, at)
+
+    def perform(self, job: jobs.Job[Any], cancelled: threading.Event, progress: Callable[[int], None]) -> object:
+        container = self._container
+        match job:
+            case jobs.Fetch():
+                with cancelled_by(cancelled), self._fetching.hold(job.length if job.length > _SMALL_FETCH else 0):
+                    return fetch(container, job)
+            case jobs.FetchMany():
+                with cancelled_by(cancelled):
+                    return fetch_many(container, job)
+            case jobs.Store():
+                return self._store(job, cancelled, progress)
+            case jobs.ListDirectory():
+                return self._lister.list(job, cancelled)
+            case jobs.FindName():
+                return self._lister.find_name(job, cancelled)
+            case jobs.FindNews():
+                return self._lister.feed.news(job, cancelled)
+            case jobs.Head():
+                return container.head(job.id)
+            case jobs.Delete():
+                return self._deleter.delete(job)
+            case jobs.Confirm():
+                removed = dict.fromkeys(filter(self._lister.missed.includes, job.ids), jobs.Fate.REMOVED)
+                return removed | lookups.confirm(container, [key for key in job.ids if key not in removed], cancelled)
+            case jobs.Redeliver():
+                return container.redeliver_deletions(job.since)
+            case jobs.FindGroup():
+                return lookups.find_group(container, job.group)
+            case jobs.ListLocks():
+                return lookups.list_locks(container)
+            case jobs.Describe():
+                return container.describe(job.id)
+            case jobs.Audit():
+                return container.audit(job.id)
+            case jobs.MayAskEveryNode():
+                return container.may_ask_every_node()
+            case jobs.Connect():
+                network = self._client.network_info(fresh=True)
+                container.greet_holders()
+                return jobs.Connection(network, self._client.container_info(self._id), container.write_refusal())
+            case jobs.CheckPaid():
+                self._client.check_paid(self._id)
+            case jobs.Flatten():
+                with ContentSource(job.content, self._blocks, cancelled) as source:
+                    return flatten(source, job.file)
+            case jobs.Abandon():
+                container.abandon(job.header, epoch=job.epoch, notebook=Path(job.notebook))
+            case jobs.Lock():
+                container.lock(job.id, job.until_epoch)
+            case _:
+                raise TypeError(f"{type(job).__name__} is not a job")
+        return None
+
+    def _store(self, job: jobs.Store, cancelled: threading.Event, progress: Callable[[int], None]) -> bytes:
+        def put(source: Source) -> bytes:
+            return self._container.put(
+                job.header,
+                source,
+                epoch=job.epoch,
+                notebook=Path(job.notebook),
+                resume=job.resume,
+                progress=progress,
+                cancelled=cancelled,
+            )
+
+        if isinstance(job.content, bytes):
+            return put(BytesSource(job.content))
+        with ContentSource(job.content, self._blocks, cancelled) as source:
+            return put(source)

@@ -1,0 +1,185 @@
+"""A worker process: takes jobs from its socket, runs them on threads, and answers each exactly once.
+
+It ends the moment the socket closes, whatever it is doing: every job is safe to cut short, as by a crash.
+"""
+
+import contextlib
+import ctypes
+import functools
+import gc
+import logging
+import os
+import pickle
+import signal
+import socket
+import threading
+import time
+from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import TYPE_CHECKING, Any, NoReturn
+
+from neofsfs.client.errors import Cancelled, NeoFSError
+from neofsfs.errors import UserError
+from neofsfs.worker import jobs, messages
+from neofsfs.worker.priority import set_session_niceness
+
+if TYPE_CHECKING:
+    from neofsfs.worker.performer import Performer
+
+log = logging.getLogger(__name__)
+
+# Each kind of job has its own threads, so that a quick one never queues behind slow ones of another kind.
+_THREADS = {jobs.Fetch: 32, jobs.Store: 64, jobs.Delete: 64, jobs.Head: 16, jobs.ListDirectory: 16}
+_OTHER_THREADS = 4
+_PROGRESS_INTERVAL_SECONDS = 0.1
+_CROWD = 8  # with more jobs than this under way, not every answer carries the statistics
+_IDLE_SECONDS = 2.0
+
+
+def main(socket_fd: int, niceness: int) -> NoReturn:
+    # A service manager signals every process at once, and the mount needs its workers to finish the uploads.
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+        signal.signal(number, signal.SIG_IGN)
+    if niceness:
+        os.nice(niceness)
+        set_session_niceness(os.getpid(), niceness)
+    channel = _Channel(socket.socket(fileno=socket_fd))
+    status = 0
+    try:
+        incoming = channel.receive()
+        if setup := next(incoming, None):
+            logging.basicConfig(level=setup.log_level, handlers=[_LogForwarder(channel)], format="%(message)s")
+            server = _Server(channel, setup)
+            gc.freeze()  # the libraries are loaded, and no collection need walk them again
+            for number, job in incoming:
+                if job:
+                    server.start(number, job)
+                else:
+                    server.stop(number)
+    except Exception:
+        log.exception("A worker failed")
+        status = 1
+    os._exit(status)
+
+
+class _Channel:
+    def __init__(self, connection: socket.socket) -> None:
+        self._connection = connection
+        self._lock = threading.RLock()
+
+    def receive(self) -> Iterator[Any]:
+        unpacker = messages.Unpacker()
+        with contextlib.suppress(ConnectionError):
+            while data := self._connection.recv(messages.RECEIVE_SIZE):
+                yield from unpacker.feed(data)
+
+    def send(self, kind: int, number: int, value: object, statistics: bytes = b"") -> None:
+        data = messages.pack((kind, number, value, statistics))
+        with self._lock, contextlib.suppress(ConnectionError):
+            self._connection.sendall(data)
+
+
+class _LogForwarder(logging.Handler):
+    def __init__(self, channel: _Channel) -> None:
+        super().__init__()
+        self._channel = channel
+
+    def emit(self, record: logging.LogRecord) -> None:
+        try:
+            fields = {key: value for key, value in vars(record).items() if isinstance(value, str | int | float)}
+            self._channel.send(messages.LOG, 0, {**fields, "msg": self.format(record), "exc_text": None})
+        except Exception:
+            self.handleError(record)
+
+
+class _Server:
+    def __init__(self, channel: _Channel, setup: messages.Setup) -> None:
+        self._channel = channel
+        self._setup = setup
+        self._pools: dict[type, ThreadPoolExecutor] = {}
+        self._unanswered: dict[int, tuple[Future[Any], threading.Event]] = {}
+        self._performer: Performer | None = None
+        self._performer_lock = threading.Lock()
+        self._sending = threading.Lock()
+        self._statistics_due = 0.0
+        self._worked = threading.Event()
+        threading.Thread(target=self._release_memory_when_idle, name="memory").start()
+        with contextlib.suppress(UserError):  # each job will report it
+            self._open_performer()
+
+    def start(self, number: int, job: jobs.Job[Any]) -> None:
+        kind = type(job)
+        if kind not in self._pools:
+            self._pools[kind] = ThreadPoolExecutor(_THREADS.get(kind, _OTHER_THREADS), kind.__name__)
+        cancelled = threading.Event()
+        future = self._pools[kind].submit(self._perform, number, job, cancelled)
+        self._unanswered[number] = future, cancelled
+        future.add_done_callback(functools.partial(self._answer, number))
+
+    def stop(self, number: int) -> None:
+        if entry := self._unanswered.get(number):
+            future, cancelled = entry
+            cancelled.set()
+            future.cancel()
+
+    def _release_memory_when_idle(self) -> None:
+        """glibc keeps freed buffers, hundreds of megabytes after a transfer, until it is asked for them."""
+        trim = getattr(ctypes.CDLL(None), "malloc_trim", None)
+        while self._worked.wait():
+            self._worked.clear()
+            time.sleep(_IDLE_SECONDS)
+            if not self._unanswered:
+                gc.collect()
+                if trim:
+                    trim(0)
+
+    def _open_performer(self) -> "Performer":
+        # Imported late: signals and niceness must be set before the libraries take their time and start threads.
+        from neofsfs.worker.performer import Performer
+
+        with self._performer_lock:
+            if self._performer is None:
+                self._performer = Performer(self._setup.client, self._setup.container, self._setup.at)
+            return self._performer
+
+    def _perform(self, number: int, job: jobs.Job[Any], cancelled: threading.Event) -> object:
+        next_report = time.monotonic() + _PROGRESS_INTERVAL_SECONDS  # a quick job just answers
+
+        def progress(sent: int) -> None:
+            nonlocal next_report
+            if time.monotonic() >= next_report:
+                next_report = time.monotonic() + _PROGRESS_INTERVAL_SECONDS
+                self._send(messages.PROGRESS, number, sent)
+
+        try:
+            return (self._performer or self._open_performer()).perform(job, cancelled, progress)
+        except (NeoFSError, OSError, UserError):
+            raise
+        except Exception as error:
+            log.exception("A %s job failed", type(job).__name__)
+            raise jobs.WorkerFault(f"internal error: {error!r}") from None
+
+    def _answer(self, number: int, future: Future[Any]) -> None:
+        del self._unanswered[number]
+        self._worked.set()
+        error = Cancelled("stopped before it began") if future.cancelled() else future.exception()
+        try:
+            if error:
+                pickle.loads(pickle.dumps(error))  # one that cannot be rebuilt must fail here and not in the mount
+                self._send(messages.ERROR, number, error)
+            else:
+                self._send(messages.RESULT, number, future.result())
+        except Exception as fault:
+            log.exception("A job's answer could not be sent")
+            self._channel.send(messages.ERROR, number, jobs.WorkerFault(f"internal error: {error or fault!r}"))
+        if error:
+            error.__traceback__ = error.__context__ = None  # its frames hold buffers, in a cycle with the future
+
+    def _send(self, kind: int, number: int, value: object) -> None:
+        if len(self._unanswered) > _CROWD and time.monotonic() < self._statistics_due:
+            self._channel.send(kind, number, value)
+            return
+        self._statistics_due = time.monotonic() + _PROGRESS_INTERVAL_SECONDS
+        with self._sending:  # so that counters never arrive out of order
+            statistics = pickle.dumps(self._performer.statistics()) if self._performer else b""
+            self._channel.send(kind, number, value, statistics)

@@ -1,0 +1,366 @@
+"""The mount's end of the worker processes: starts them, hands them jobs, and replaces one that dies.
+
+This module runs in the FUSE process, so it imports no heavy library and never leaves the trio thread.
+Workers run in the root directory: the local paths in jobs must be absolute.
+"""
+
+import contextlib
+import dataclasses
+import itertools
+import logging
+import os
+import pickle
+import socket
+import subprocess
+import sys
+from collections import Counter
+from collections.abc import AsyncIterator, Callable, Iterable
+from pathlib import Path
+from typing import Any
+
+import trio
+
+from neofsfs.client.errors import Cancelled
+from neofsfs.client.model import REQUEST_KINDS, NodeHealth, Statistics
+from neofsfs.settings import ClientSettings
+from neofsfs.worker import jobs, messages, priority
+from neofsfs.worker.jobs import Job, Result, WorkerLost
+
+log = logging.getLogger(__name__)
+
+_WRITING_JOBS = frozenset({jobs.Store, jobs.Abandon, jobs.Delete, jobs.Redeliver, jobs.Flatten, jobs.Lock})
+_WRITER_NICENESS = 10
+_HURRIED_SECONDS = 1.0
+_STOP_POLL_SECONDS = 0.02
+_RESTART_INTERVAL_SECONDS = 1.0
+_PACKAGE_HOME = str(Path(__file__).absolute().parents[2])
+# Under -P the current directory is not searched, so the worker is told where this very package lies.
+_BOOTSTRAP = (
+    "import sys; sys.argv[1] in sys.path or sys.path.insert(0, sys.argv[1]); "
+    "from neofsfs.worker.process import main; main(*map(int, sys.argv[2:]))"
+)
+_WORKER_ENVIRONMENT = {
+    "MALLOC_ARENA_MAX": "1",  # each further arena keeps freed megabytes of its own, and cannot be trimmed in full
+    # Buffers are reused during a transfer, since fresh pages cost more than the copying. An idle worker trims.
+    "MALLOC_MMAP_THRESHOLD_": str(32 << 20),
+    "MALLOC_TRIM_THRESHOLD_": str(256 << 20),
+    "OPENBLAS_NUM_THREADS": "1",
+    "GRPC_ENABLE_FORK_SUPPORT": "0",
+}
+
+
+class _Call:
+    __slots__ = ("abandoned", "done", "error", "job", "progress", "value")
+
+    def __init__(self, job: Job[Any], progress: Callable[[int], None] | None) -> None:
+        self.job = job
+        self.progress = progress
+        self.done = trio.Event()
+        self.abandoned = False
+        self.value: Any = None
+        self.error: Exception | None = None
+
+    def remove_output(self) -> None:
+        for job in self.job.fetches if isinstance(self.job, jobs.FetchMany) else [self.job]:
+            if isinstance(job, jobs.Fetch | jobs.Flatten):
+                with contextlib.suppress(OSError):
+                    os.unlink(job.file)
+
+
+class _Worker:
+    """One role, filled by one process after another. Jobs wait in the outbox while there is none."""
+
+    def __init__(self, role: str, niceness: int, setup: messages.Setup, lock_fd: int, nursery: trio.Nursery) -> None:
+        self.pid: int | None = None
+        self._role = role
+        self._niceness = niceness
+        self._setup = setup
+        self._lock_fd = lock_fd
+        self._nursery = nursery
+        self._started = False
+        self._closed = False
+        self._numbers = itertools.count()
+        self._calls: dict[int, _Call] = {}
+        self._stops: dict[int, trio.Event] = {}
+        self._watching_stops = False
+        self._hurried_until = 0.0
+        self._is_lending = False
+        self._socket: socket.socket | None = None
+        self._outbox = bytearray()
+        self._outbox_filled = trio.lowlevel.ParkingLot()
+        self._earlier_statistics = _total([])
+        self._pickled_statistics = b""
+
+    def start(self) -> None:
+        if not self._started and not self._closed:
+            self._started = True
+            self._nursery.start_soon(self._supervise)
+
+    def close(self) -> None:
+        self._closed = True
+        self._fail_calls("was shut down")
+
+    def hurry(self) -> None:
+        self._hurried_until = trio.current_time() + _HURRIED_SECONDS
+        if not self._is_lending and not self._closed:
+            self._is_lending = True
+            self._nursery.start_soon(self._lend_priority)
+
+    async def _lend_priority(self) -> None:
+        """Keeps looking, since a change can be refused and a new process starts low."""
+        while True:
+            is_hurried = trio.current_time() < self._hurried_until
+            is_set = self.pid is None or priority.set_session_niceness(self.pid, 0 if is_hurried else self._niceness)
+            if is_set and not is_hurried:
+                break
+            await trio.sleep(priority.CHANGE_INTERVAL)
+        self._is_lending = False
+
+    def statistics(self) -> Statistics:
+        current = [pickle.loads(self._pickled_statistics)] if self._pickled_statistics else []
+        return _total([self._earlier_statistics, *current])
+
+    async def run(self, job: Job[Any], progress: Callable[[int], None] | None, stop: trio.Event | None) -> Any:
+        await trio.lowlevel.checkpoint_if_cancelled()
+        if self._closed or (stop is not None and stop.is_set()):
+            await trio.lowlevel.checkpoint()
+            raise self._lost("was shut down") if self._closed else Cancelled("stopped before it began")
+        self.start()
+        number = next(self._numbers)
+        self._send((number, job))
+        call = self._calls[number] = _Call(job, progress)
+        if stop is not None:
+            self._stops[number] = stop
+            if not self._watching_stops:
+                self._watching_stops = True
+                self._nursery.start_soon(self._watch_stops)
+        try:
+            await call.done.wait()
+        except BaseException:
+            call.abandoned = True
+            if call.done.is_set():
+                call.remove_output()
+            else:
+                self._send((number, None))
+            raise
+        if call.error:
+            raise call.error
+        return call.value
+
+    async def _watch_stops(self) -> None:
+        """One poll for all jobs costs far less than a task for each, and few jobs are ever stopped."""
+        while self._stops:
+            await trio.sleep(_STOP_POLL_SECONDS)
+            for number in [number for number, stop in self._stops.items() if stop.is_set()]:
+                del self._stops[number]
+                self._send((number, None))
+        self._watching_stops = False
+
+    def _send(self, message: object) -> None:
+        was_empty = not self._outbox
+        self._outbox += messages.pack(message)
+        if was_empty and self._socket:
+            self._send_what_fits(self._socket)
+            if self._outbox:
+                self._outbox_filled.unpark()
+
+    def _send_what_fits(self, channel: socket.socket) -> None:
+        try:
+            del self._outbox[: channel.send(self._outbox, socket.MSG_NOSIGNAL)]
+        except BlockingIOError:
+            pass
+        except ConnectionError:
+            self._outbox.clear()  # the receiving task is about to see the end too
+
+    async def _drain_outbox(self, channel: socket.socket) -> None:
+        while True:
+            while self._outbox:
+                await trio.lowlevel.wait_writable(channel)
+                self._send_what_fits(channel)
+            await self._outbox_filled.park()
+
+    async def _receive(self, channel: socket.socket) -> None:
+        unpacker = messages.Unpacker()
+        while True:
+            await trio.lowlevel.wait_readable(channel)
+            try:
+                data = channel.recv(messages.RECEIVE_SIZE)
+            except BlockingIOError:
+                continue
+            except ConnectionError:
+                return
+            if not data:
+                return
+            for message in unpacker.feed(data):
+                self._handle(*message)
+
+    def _handle(self, kind: int, number: int, value: Any, statistics: bytes) -> None:
+        self._pickled_statistics = statistics or self._pickled_statistics
+        if kind == messages.LOG:
+            logger = logging.getLogger(value["name"])
+            if logger.isEnabledFor(value["levelno"]):
+                logger.handle(logging.makeLogRecord(value))
+        elif kind == messages.PROGRESS:
+            call = self._calls.get(number)
+            if call and call.progress and not call.abandoned:
+                call.progress(value)
+        elif kind == messages.RESULT:
+            self._finish(number, value, None)
+        else:
+            self._finish(number, None, value)
+
+    def _finish(self, number: int, value: Any, error: Exception | None) -> None:
+        call = self._calls.pop(number, None)
+        if call is None:  # it failed at shutdown
+            return
+        self._stops.pop(number, None)
+        call.value, call.error = value, error
+        if call.abandoned or isinstance(error, WorkerLost):
+            call.remove_output()
+        call.done.set()
+
+    def _lost(self, how: str) -> WorkerLost:
+        return WorkerLost(f"the {self._role} worker {how}")
+
+    def _fail_calls(self, how: str) -> None:
+        self._outbox.clear()
+        for number in list(self._calls):
+            self._finish(number, None, self._lost(how))
+
+    async def _supervise(self) -> None:
+        while True:
+            earliest_restart = trio.current_time() + _RESTART_INTERVAL_SECONDS
+            try:
+                process, channel = self._spawn()
+            except OSError as error:
+                how = f"could not start: {error}"
+            else:
+                status = await self._attend(process, channel)
+                how = f"was killed by signal {-status}" if status < 0 else f"ended with status {status}"
+            log.warning("The %s worker %s; starting another", self._role, how)
+            self._earlier_statistics = self.statistics()._replace(nodes=[])
+            self._pickled_statistics = b""
+            self._fail_calls(how)
+            await trio.sleep_until(earliest_restart)
+
+    def _spawn(self) -> tuple[subprocess.Popen[bytes], socket.socket]:
+        ours, theirs = socket.socketpair()
+        with theirs, contextlib.ExitStack() as on_failure:
+            on_failure.enter_context(ours)
+            process = subprocess.Popen(
+                [sys.executable, "-P", "-c", _BOOTSTRAP, _PACKAGE_HOME, str(theirs.fileno()), str(self._niceness)],
+                stdin=subprocess.DEVNULL,
+                stdout=subprocess.DEVNULL,
+                cwd="/",
+                env={**_WORKER_ENVIRONMENT, **os.environ},
+                pass_fds=(theirs.fileno(), self._lock_fd),
+                start_new_session=True,
+            )
+            on_failure.pop_all()
+        ours.setblocking(False)
+        return process, ours
+
+    async def _attend(self, process: subprocess.Popen[bytes], channel: socket.socket) -> int:
+        """Talks to the process until it ends. However this returns, the process is gone and can send nothing more."""
+        self.pid, self._socket = process.pid, channel
+        self._outbox[:0] = messages.pack(self._setup._replace(log_level=log.getEffectiveLevel()))
+        try:
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(self._drain_outbox, channel)
+                await self._receive(channel)
+                nursery.cancel_scope.cancel()
+        finally:
+            self.pid = self._socket = None
+            channel.close()
+            process.kill()
+            with trio.CancelScope(shield=True):
+                while process.poll() is None:
+                    await trio.sleep(0.005)
+        return process.returncode
+
+
+class Workers:
+    def __init__(self, reader: _Worker, writer: _Worker) -> None:
+        self._reader = reader
+        self._writer = writer
+
+    async def run(
+        self, job: Job[Result], *, progress: Callable[[int], None] | None = None, stop: trio.Event | None = None
+    ) -> Result:
+        """Carries out a job. `progress` is told the bytes sent so far.
+
+        Setting `stop` asks the job to end. This then raises Cancelled once it has, or returns if it finished first.
+        Trio cancellation returns at once: a queued job is dropped, a running one is asked to end, and the file
+        of a Fetch or Flatten is removed later, so its name must not be used again.
+        """
+        worker = self._writer if type(job) in _WRITING_JOBS else self._reader
+        result: Result = await worker.run(job, progress, stop)
+        return result
+
+    def expect_writes(self) -> None:
+        """Starts the writing worker ahead of its first job."""
+        self._writer.start()
+
+    def hurry_writes(self) -> None:
+        """Somebody waits for the writing worker, so for the next second it need not give way to other programs."""
+        self._writer.hurry()
+
+    def statistics(self) -> Statistics:
+        """The total of all workers, past and present, as of their last messages."""
+        return _total([self._reader.statistics(), self._writer.statistics()])
+
+    @property
+    def pids(self) -> list[int]:
+        """The running workers, the reading one first."""
+        return [worker.pid for worker in (self._reader, self._writer) if worker.pid]
+
+
+@contextlib.asynccontextmanager
+async def open_workers(
+    client: ClientSettings, container: bytes, lock_fd: int, at: float | None
+) -> AsyncIterator[Workers]:
+    """Workers hold `lock_fd` open, so that no later mount of the same state overlaps with one of them."""
+    files: dict[str, Any] = {key: value.absolute() for key, value in vars(client).items() if isinstance(value, Path)}
+    setup = messages.Setup(dataclasses.replace(client, **files), container, at, logging.NOTSET)
+    failure = None
+    async with trio.open_nursery() as nursery:
+        # The caller's own cleanup may still need workers after an outer cancellation.
+        supervisors: trio.Nursery = await nursery.start(_host_shielded_tasks)
+        reader = _Worker("reading", 0, setup, lock_fd, supervisors)
+        writer = _Worker("writing", _WRITER_NICENESS, setup, lock_fd, supervisors)
+        try:
+            reader.start()
+            yield Workers(reader, writer)
+        except Exception as error:
+            failure = error  # raised outside the nursery, which would wrap it in a group
+        finally:
+            supervisors.cancel_scope.cancel()
+            reader.close()
+            writer.close()
+    if failure:
+        raise failure
+
+
+async def _host_shielded_tasks(task_status: trio.TaskStatus[trio.Nursery]) -> None:
+    async with trio.open_nursery() as nursery:
+        nursery.cancel_scope.shield = True
+        task_status.started(nursery)
+        await trio.sleep_forever()
+
+
+def _total(parts: Iterable[Statistics]) -> Statistics:
+    """Where workers disagree about a node, the failure is reported."""
+    requests = Counter(dict.fromkeys(REQUEST_KINDS, 0))
+    uploaded = downloaded = 0
+    nodes: dict[str, NodeHealth] = {}
+    bad_copies = []
+    for part in parts:
+        requests.update(part.requests)
+        uploaded += part.uploaded_bytes
+        downloaded += part.downloaded_bytes
+        bad_copies += part.bad_copies
+        for node in part.nodes:
+            known = nodes.get(node.address)
+            if known is None or (known.healthy and (not node.healthy or not known.version)):
+                nodes[node.address] = node
+    return Statistics(dict(requests), uploaded, downloaded, list(nodes.values()), list(dict.fromkeys(bad_copies)))
