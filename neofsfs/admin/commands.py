@@ -58,7 +58,7 @@ class Commands:
 
     def pending(self, backlog: Backlog, before: float = math.inf) -> Json:
         summary, obstacle = backlog.summary(before), self._engine.barrier.obstacle()
-        failures = backlog.failures(self._engine.link.lasting_cause)
+        failures = backlog.failures(self._engine.network.lasting_cause)
         return {
             "pending_files": summary.files,
             "pending_bytes": summary.bytes,
@@ -69,8 +69,8 @@ class Commands:
 
     def status(self) -> Json:
         engine, settings = self._engine, self._engine.settings
-        engine.link.recheck_soon()
-        traffic = engine.link.workers.statistics()
+        engine.network.recheck_soon()
+        traffic = engine.network.workers.statistics()
         copies = (known.row for known in self._state.objects.copies())
         conflicts = [(row.path, names.join(row.directory, names.conflict_name(row.name, row.id))) for row in copies]
         conflicts += moved_folders.conflicts(self._state)
@@ -79,9 +79,9 @@ class Commands:
             "container": encode_id(settings.container),
             "mountpoint": str(settings.mountpoint),
             "state_dir": str(settings.state_dir),
-            "online": engine.link.online or engine.link.is_gone,
-            "unpaid": engine.link.unpaid is not None,
-            "read_only": engine.link.read_only,
+            "online": engine.network.online or engine.network.is_gone,
+            "unpaid": engine.network.unpaid is not None,
+            "read_only": engine.network.read_only,
             **self.pending(Backlog.of_subtree(self._state, ROOT)),
             "warnings": [
                 {"path": None if path is None else self._shown(path), "error": problem}
@@ -141,7 +141,7 @@ class Commands:
         if inode and inode.is_dir:
             async for _ in engine.listings.walk(inode, anew=True):
                 pass
-        await engine.watcher.caught_up(None, engine.link.timeout)
+        await engine.watcher.caught_up(None, engine.network.timeout)
         return {}
 
     async def info(self, path: bytes) -> Json:
@@ -149,7 +149,7 @@ class Commands:
         state, error = self._metadata.state_of(inode)
         entry = self._state.tree.resolve(self._stored_path(path))
         stored = entry.object if entry and self._state.objects.get(entry.object) else inode.base
-        described = await self._engine.link.call(Describe(stored)) if stored else None
+        described = await self._engine.network.call(Describe(stored)) if stored else None
         if stored:
             await self._engine.locks.ensure()
         return {
@@ -179,9 +179,9 @@ class Commands:
             nonlocal done, left
             shown, known = file
             try:
-                found = await self._engine.link.call(Audit(known.row.id))
+                found = await self._engine.network.call(Audit(known.row.id))
             except NeoFSError as error:
-                if not self._engine.link.online:
+                if not self._engine.network.online:
                     raise
                 found = [BadCopy(known.row.id, "", str(error))]
             problems.extend({"path": shown, **copy._asdict(), "object": encode_id(copy.object)} for copy in found)
@@ -193,7 +193,7 @@ class Commands:
             "files": len(files),
             "bytes": total,
             "problems": sorted(problems, key=lambda problem: problem["path"]),
-            "partial": not await self._engine.link.call(MayAskEveryNode()),
+            "partial": not await self._engine.network.call(MayAskEveryNode()),
         }
 
     async def pin(self, path: bytes, progress: Progress) -> Json:
@@ -204,9 +204,9 @@ class Commands:
         return self._pins.unpin(path, None if is_gone else await self._find(path))._asdict()
 
     async def _check_writable(self) -> None:
-        await self._engine.link.recheck()
-        if self._engine.link.read_only:
-            raise UserError(f"The mount is read-only: {self._engine.link.read_only}.")
+        await self._engine.network.recheck()
+        if self._engine.network.read_only:
+            raise UserError(f"The mount is read-only: {self._engine.network.read_only}.")
 
     async def lock(self, path: bytes, seconds: float, progress: Progress) -> Json:
         await self._check_writable()
@@ -217,8 +217,8 @@ class Commands:
         for file in files_at(self._state, await self._find(path)):
             if file.nlink > 1 and self._state.tree.is_dirty(file.ino):
                 await self._engine.barrier.stored(file)  # its names outside the path are locked with it
-        await self._engine.link.connect().outcome()
-        network = (await self._engine.link.current()).network
+        await self._engine.network.connect().outcome()
+        network = (await self._engine.network.current()).network
         until = network.epoch + math.ceil(seconds / network.epoch_seconds)
         await self.refresh(path)  # a lock on a version that was just replaced would protect nothing that shows
         left = {}

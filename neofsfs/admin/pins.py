@@ -118,7 +118,7 @@ class Pins:
             except (AlreadyRemoved, Encrypted):
                 pass  # the next round finds what replaced it
             except NeoFSError as error:
-                if not engine.link.online:
+                if not engine.network.online:
                     raise
                 failures.append(error)  # one damaged file must not keep the others from being fetched
             done += end - start
@@ -129,7 +129,7 @@ class Pins:
 
         await for_each(missing, fetch, _FETCHES_AT_ONCE)
         await for_each((file for file in files if file.xattrs is None), engine.bases.load_xattrs, _FETCHES_AT_ONCE)
-        await engine.durable.sync_cache()
+        await engine.disk_sync.sync_cache()
         if failures:
             raise failures[0]
         return Size(len(files), sum(file.size for file in files))
@@ -138,7 +138,7 @@ class Pins:
         pause = min(max(self._engine.listings.ttl, _FOLLOW_EVERY_MIN), _FOLLOW_EVERY_MAX)
         warnings = self._engine.tasks.warnings
         while True:
-            await self._engine.link.wait_online()
+            await self._engine.network.wait_online()
             began = time.monotonic()
             for path in self._state.pins():
                 try:

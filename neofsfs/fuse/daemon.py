@@ -74,7 +74,7 @@ async def _serve(settings: MountSettings, state: State, cache: ReadCache, host: 
         open_workers(settings.client, settings.container, state.lock_fd, settings.at) as workers,
         open_engine(settings, state, cache, workers, kernel, boot_id()) as engine,
     ):
-        may_be_refused = engine.link.read_only or settings.client.bearer_file or settings.client.session_file
+        may_be_refused = engine.network.read_only or settings.client.bearer_file or settings.client.session_file
         if settings.subdir or (may_be_refused and not state.inodes[ROOT].listed):
             await _check_root(engine)
         return await _Mount(Filesystem(engine), kernel, host).run()
@@ -101,7 +101,7 @@ def _mount_options(engine: Engine) -> set[str]:
     options |= {"suid", "dev"} - {option[2:] for option in options} if settings.allow_suid else {"nosuid", "nodev"}
     if settings.allow_other:
         options.add("allow_other")
-    if engine.link.forbidden:  # access rules can change, so those are left to `vfs`
+    if engine.network.forbidden:  # access rules can change, so those are left to `vfs`
         options.add("ro")
     return set(map(_escape, options))
 
@@ -153,10 +153,10 @@ class _Mount:
         engine = self._engine
         with contextlib.suppress(OSError):
             await trio.to_thread.run_sync(_widen_read_ahead, self._mountpoint, abandon_on_cancel=True)
-        if engine.link.read_only and not engine.settings.read_only and engine.settings.at is None:
-            log.warning("Mounted read-only: %s", engine.link.read_only)
+        if engine.network.read_only and not engine.settings.read_only and engine.settings.at is None:
+            log.warning("Mounted read-only: %s", engine.network.read_only)
         log.info("Mounted on %r", str(self._mountpoint))
-        self._host.mounted(engine.link.connection.container if engine.link.connection else None)
+        self._host.mounted(engine.network.connection.container if engine.network.connection else None)
         with contextlib.suppress(NeoFSError, OSError):  # so that the root can be written to if the network goes now
             await engine.listings.ensure(engine.state.inodes[ROOT])
 
@@ -208,7 +208,7 @@ class _Mount:
             left = await self._fs.commands.sync(b"", None, progress)
             if not _is_empty(left):
                 return {**left, "unmounted": False, "pids": []}
-        pids = [os.getpid(), *self._engine.link.workers.pids]
+        pids = [os.getpid(), *self._engine.network.workers.pids]
         self._drains_at_end = wait
         with trio.CancelScope(shield=True):
             if self._is_serving and (complaint := await _fusermount(self._mountpoint)):

@@ -2,7 +2,7 @@
 
 Forgetting a name needs its directory's lock, which a system call that waits for us may hold. So that happens on a
 thread of its own, and nobody waits for it without a limit. Pages are never invalidated, since that waits for reads in
-flight: they are dropped at the next open.
+task: they are dropped at the next open.
 """
 
 import contextlib
@@ -14,7 +14,7 @@ import pyfuse3
 import trio
 from pyfuse3 import FileNameT, InodeT
 
-from neofsfs.sync.core.tasks import Pulse
+from neofsfs.sync.core.tasks import Signal
 
 _PATIENCE_AT_STOP = 2.0
 
@@ -26,7 +26,7 @@ class Kernel:
         self._is_mounted = False
         self._names: queue.SimpleQueue[tuple[int, bytes] | None] = queue.SimpleQueue()
         self._pending: Counter[int] = Counter()  # by directory
-        self._progress = Pulse()
+        self._progress = Signal()
         self._token = trio.lowlevel.current_trio_token()
         self._thread = threading.Thread(target=self._invalidate_names, name="invalidate", daemon=True)
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from neofsfs.format import names
 from neofsfs.state.inodes import ROOT
 from neofsfs.state.objects import Role, within
-from neofsfs.state.schema import AWAITED, PARKED, URGENT
+from neofsfs.state.schema import AWAITED, BLOCKED, URGENT
 from neofsfs.state.state import State
 
 _Condition = tuple[str, tuple[object, ...]]
@@ -74,7 +74,7 @@ class Backlog:
         due = "+due" if self._priority == URGENT else "due"
         condition = f"{due} > ? AND {due} < ? AND since <= ? AND error IS NULL"
         for table in self._conditions:
-            self._update(table, "due = ?", condition, self._priority, self._priority, PARKED, before)
+            self._update(table, "due = ?", condition, self._priority, self._priority, BLOCKED, before)
 
     def has_work(self, before: float) -> bool:
         """Refused work does not count."""
@@ -86,7 +86,7 @@ class Backlog:
                 return True
         return False
 
-    def summary(self, before: float = PARKED) -> Summary:
+    def summary(self, before: float = BLOCKED) -> Summary:
         where, scope = self._where("dirent")
         size = (
             "SELECT size FROM inode WHERE inode.ino = dirent.ino AND (dirent.data_gen != inode.data_gen"

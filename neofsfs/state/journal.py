@@ -23,10 +23,10 @@ class Put:
 
 
 class Journal:
-    def __init__(self, db: Database, notebooks: Path) -> None:
+    def __init__(self, db: Database, resume_logs: Path) -> None:
         self._db = db
-        self._notebooks = notebooks
-        notebooks.mkdir(exist_ok=True)
+        self._resume_logs = resume_logs
+        resume_logs.mkdir(exist_ok=True)
 
     def all(self) -> list[Put]:
         return [
@@ -69,13 +69,13 @@ class Journal:
     def remove(self, put: Put) -> None:
         self._db.execute("DELETE FROM put WHERE id = ?", (put.id,))
 
-    def notebook(self, key: bytes) -> str:
+    def resume_log(self, key: bytes) -> str:
         """The file in which the client notes what it needs to resume the upload, or delete the object, with this ID."""
-        return f"{self._notebooks}/{key.hex()}"
+        return f"{self._resume_logs}/{key.hex()}"
 
-    def sweep_notebooks(self) -> None:
+    def sweep_resume_logs(self) -> None:
         query = "SELECT id FROM put UNION ALL SELECT id FROM object WHERE due IS NOT NULL"
         wanted = {key.hex() for (key,) in self._db.execute(query)}
-        for file in self._notebooks.iterdir():
+        for file in self._resume_logs.iterdir():
             if file.name not in wanted:
                 file.unlink()

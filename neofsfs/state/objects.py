@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from neofsfs.format import names
 from neofsfs.format.rows import DELETE_MARKER, DIRECTORY, UNSEEN, VERSIONED, Row
 from neofsfs.state.database import Database
-from neofsfs.state.schema import PARKED
+from neofsfs.state.schema import BLOCKED
 
 _DEAD_KEPT = 30 * 86400
 _BATCH = 500
@@ -146,27 +146,27 @@ class Objects:
         self._db.execute(query, (due, error, object_id))
 
     def wake(self, object_id: bytes | None, due: float) -> None:
-        self._db.execute("UPDATE object SET due = ? WHERE id = ? AND +due = ?", (due, object_id, PARKED))
+        self._db.execute("UPDATE object SET due = ? WHERE id = ? AND +due = ?", (due, object_id, BLOCKED))
 
     def wake_at(self, path: bytes, due: float) -> None:
         query = "UPDATE object SET due = ? WHERE directory = ? AND name = ? AND +due = ?"
-        self._db.execute(query, (due, *names.split(path), PARKED))
+        self._db.execute(query, (due, *names.split(path), BLOCKED))
 
     def wake_within(self, path: bytes, due: float) -> None:
         condition, parameters = within(path)
-        self._db.execute(f"UPDATE object SET due = ? WHERE +due = ? AND {condition}", (due, PARKED, *parameters))
+        self._db.execute(f"UPDATE object SET due = ? WHERE +due = ? AND {condition}", (due, BLOCKED, *parameters))
 
     def due(self, now: float, count: int) -> list[Known]:
         return self.select("due <= ? ORDER BY due LIMIT ?", now, count)
 
     def next_due(self) -> float:
         due = self._db.value("SELECT min(due) FROM object WHERE due IS NOT NULL")
-        return PARKED if due is None else float(due)
+        return BLOCKED if due is None else float(due)
 
     def drop(self, object_id: bytes) -> None:
         self._db.execute("DELETE FROM object WHERE id = ?", (object_id,))
 
-    def bury(self, *ids: bytes, here: bool = False) -> None:
+    def mark_deleted(self, *ids: bytes, here: bool = False) -> None:
         """Remembers object or upload IDs as deleted, because searches can bring them back.
 
         That hides them. Only those deleted `here` are deleted again without further evidence.
@@ -174,18 +174,18 @@ class Objects:
         keys = [*ids, *(_HERE + key for key in ids if here)]
         self._db.executemany("INSERT OR REPLACE INTO dead VALUES (?, ?)", [(key, time.time()) for key in keys])
 
-    def unbury(self, *ids: bytes) -> None:
+    def unmark_deleted(self, *ids: bytes) -> None:
         self._db.executemany("DELETE FROM dead WHERE id = ?", [(key,) for key in ids])
 
     def deleted_here(self, key: bytes) -> bool:
-        return bool(self.deaths([_HERE + key]))
+        return bool(self.deleted_at([_HERE + key]))
 
-    def deaths(self, ids: Collection[bytes]) -> dict[bytes, float]:
+    def deleted_at(self, ids: Collection[bytes]) -> dict[bytes, float]:
         """When each of these was buried, if it was."""
         has_any = self._db.value("SELECT 1 FROM dead LIMIT 1")
         return dict(self._select_ids("SELECT * FROM dead", list(ids))) if has_any else {}
 
-    def forget_old_deaths(self) -> None:
+    def forget_old_deletions(self) -> None:
         self._db.execute("DELETE FROM dead WHERE time < ?", (time.time() - _DEAD_KEPT,))
 
     def locks(self) -> dict[bytes, int]:

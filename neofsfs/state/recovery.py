@@ -46,12 +46,12 @@ def recover(state: State, boot: str) -> list[Entry]:
                 state.spool.drop(inode, state.spool.layers(inode))
         for table in ("dirent", "object"):
             state.db.execute(f"UPDATE {table} SET since = 0, due = ?, error = NULL WHERE due IS NOT NULL", (AWAITED,))
-        state.objects.forget_old_deaths()
+        state.objects.forget_old_deletions()
         state.db.set(_RUNNING, boot)
     state.db.sync()
     state.db.lay_ballast()
     state.spool.sweep()
-    state.journal.sweep_notebooks()
+    state.journal.sweep_resume_logs()
     return withdrawn
 
 

@@ -6,7 +6,7 @@ someone waits for it; infinity means that the work is under way or waits for oth
 
 import math
 
-PARKED = math.inf
+BLOCKED = math.inf
 AWAITED = 0.0
 URGENT = -1.0
 

@@ -9,7 +9,7 @@ import cachetools
 from neofsfs.format import names
 from neofsfs.state.database import Database
 from neofsfs.state.inodes import ROOT, STAT_COLUMNS, Inode, Inodes
-from neofsfs.state.schema import AWAITED, PARKED
+from neofsfs.state.schema import AWAITED, BLOCKED
 
 NO_GENERATION = -1
 
@@ -193,7 +193,7 @@ class Tree:
         """Has an inode's names looked at next, clean or not, unless they are under way."""
         self._db.execute(
             "UPDATE dirent SET since = coalesce(since, ?), due = ? WHERE ino = ? AND due IS NOT ?",
-            (now, AWAITED, ino, PARKED),
+            (now, AWAITED, ino, BLOCKED),
         )
 
     def mark_dirty_below(self, top: int, now: float, due: float) -> None:
@@ -203,14 +203,14 @@ class Tree:
         )
 
     def wake(self, ino: int, due: float) -> None:
-        self._db.execute("UPDATE dirent SET due = ? WHERE ino = ? AND +due = ?", (due, ino, PARKED))
+        self._db.execute("UPDATE dirent SET due = ? WHERE ino = ? AND +due = ?", (due, ino, BLOCKED))
 
     def due(self, now: float, count: int) -> list[Entry]:
         return self.select("due <= ? ORDER BY due LIMIT ?", now, count)
 
     def next_due(self) -> float:
         due = self._db.value("SELECT min(due) FROM dirent WHERE due IS NOT NULL")
-        return PARKED if due is None else float(due)
+        return BLOCKED if due is None else float(due)
 
     def unbacked(self, parent: int) -> list[Entry]:
         """The clean entries whose object is not in the container: implied directories, and what others removed."""

@@ -18,17 +18,17 @@ from neofsfs.state.cache import ReadCache
 from neofsfs.state.inodes import ROOT
 from neofsfs.state.state import State
 from neofsfs.sync.content.bases import Bases
-from neofsfs.sync.content.disk_sync import Durable
+from neofsfs.sync.content.disk_sync import DiskSync
 from neofsfs.sync.content.downloads import Downloads
-from neofsfs.sync.core.network import Link, ReadOnly
+from neofsfs.sync.core.network import Network, ReadOnly
 from neofsfs.sync.core.tasks import Tasks
 from neofsfs.sync.pull.groups import Groups
-from neofsfs.sync.pull.importing import Intake
+from neofsfs.sync.pull.importing import Importer
 from neofsfs.sync.pull.listings import Listings
 from neofsfs.sync.pull.locks import Locks
 from neofsfs.sync.pull.reconcile import Reconciler, Watcher
 from neofsfs.sync.push.barrier import Barrier
-from neofsfs.sync.push.deletions import Deletes
+from neofsfs.sync.push.deletions import Deletions
 from neofsfs.sync.push.edits import Edits
 from neofsfs.sync.push.orphans import Orphans
 from neofsfs.sync.push.planning import Planner
@@ -44,30 +44,30 @@ _OFFLINE_AFTER = 5.0  # how long a mount that could do without the network waits
 
 class Engine:
     def __init__(
-        self, settings: MountSettings, state: State, cache: ReadCache, link: Link, watcher: Watcher, tasks: Tasks
+        self, settings: MountSettings, state: State, cache: ReadCache, network: Network, watcher: Watcher, tasks: Tasks
     ) -> None:
         self.settings = settings
         self.state = state
         self.cache = cache
-        self.link = link
+        self.network = network
         self.watcher = watcher
         self.tasks = tasks
-        self.durable = Durable(state, cache, tasks.warnings)
+        self.disk_sync = DiskSync(state, cache, tasks.warnings)
         self.edits = Edits(state, settings.write_delay)
         self.orphans = Orphans(state, self.edits)
-        self.bases = Bases(state, cache, link, tasks)
-        self.downloads = Downloads(cache, link, tasks)
-        self.locks = Locks(state, link, tasks, settings.metadata_ttl)
+        self.bases = Bases(state, cache, network, tasks)
+        self.downloads = Downloads(cache, network, tasks)
+        self.locks = Locks(state, network, tasks, settings.metadata_ttl)
         self.reconciler = reconciler = Reconciler(state, watcher, self.orphans.release)
-        intake = Intake(state, link, self.edits, reconciler, self.bases.vanished)
-        self.listings = Listings(state, link, intake, reconciler, watcher, tasks, settings.metadata_ttl)
-        self.groups = Groups(state, link, self.listings, tasks)
+        importer = Importer(state, network, self.edits, reconciler, self.bases.fates)
+        self.listings = Listings(state, network, importer, reconciler, watcher, tasks, settings.metadata_ttl)
+        self.groups = Groups(state, network, self.listings, tasks)
         planner = Planner(state, self.edits, settings)
         self.uploads = Uploads(
-            state, link, self.durable, self.edits, planner, self.bases, reconciler, self.orphans, tasks
+            state, network, self.disk_sync, self.edits, planner, self.bases, reconciler, self.orphans, tasks
         )
-        self.deletes = Deletes(state, cache, link, self.durable, self.edits, self.bases, self.uploads, tasks)
-        self.barrier = Barrier(state, link, self.edits, self.uploads, self.deletes)
+        self.deletions = Deletions(state, cache, network, self.disk_sync, self.edits, self.bases, self.uploads, tasks)
+        self.barrier = Barrier(state, network, self.edits, self.uploads, self.deletions)
 
 
 @contextlib.asynccontextmanager
@@ -86,46 +86,46 @@ async def open_engine(
     async with trio.open_nursery() as nursery:
         tasks = Tasks(nursery)
         state.objects.keep_versions = settings.keep_versions
-        link = Link(workers, tasks, settings.client.timeout, accept, forbidden)
-        await _connect(link, is_known=state.db.setting("network") is not None)
+        network = Network(workers, tasks, settings.client.timeout, accept, forbidden)
+        await _connect(network, is_known=state.db.setting("network") is not None)
         withdrawn = recovery.recover(state, boot)
-        engine = Engine(settings, state, cache, link, watcher, tasks)
+        engine = Engine(settings, state, cache, network, watcher, tasks)
         with state.db:
             for entry in withdrawn:
                 engine.reconciler.restore(entry)
         for loop in (
-            link.reconnect_forever,
+            network.reconnect_forever,
             engine.uploads.start_due_forever,
-            engine.deletes.start_due_forever,
-            engine.durable.sync_spool_forever,
-            engine.durable.sync_cache_forever,
-            engine.durable.write_behind_forever,
+            engine.deletions.start_due_forever,
+            engine.disk_sync.sync_spool_forever,
+            engine.disk_sync.sync_cache_forever,
+            engine.disk_sync.write_behind_forever,
             engine.downloads.unload_forever,
         ):
             tasks.keep_running(loop)
         if not forbidden:
-            tasks.keep_running(lambda: redeliver_forever(state, link, engine.uploads.finished))
-            tasks.keep_running(lambda: link.recheck_forever(lambda: any(Backlog.of_subtree(state, ROOT).summary())))
+            tasks.keep_running(lambda: redeliver_forever(state, network, engine.uploads.finished))
+            tasks.keep_running(lambda: network.recheck_forever(lambda: any(Backlog.of_subtree(state, ROOT).summary())))
             for ino in state.spool.layered_inodes("floor > 0"):
-                engine.bases.localize(state.inodes[ino])
-        if link.read_only and any(backlog := Backlog.of_subtree(state, ROOT).summary()):
+                engine.bases.copy_up(state.inodes[ino])
+        if network.read_only and any(backlog := Backlog.of_subtree(state, ROOT).summary()):
             log.warning(
-                "%d files and %d deletions are unsent: %s", backlog.files, backlog.deletes, ReadOnly(link.read_only)
+                "%d files and %d deletions are unsent: %s", backlog.files, backlog.deletes, ReadOnly(network.read_only)
             )
         yield engine
         nursery.cancel_scope.cancel()
     with contextlib.suppress(OSError):  # the next mount then treats the stop as unclean
-        await engine.durable.sync_intact(*(state.inodes[ino] for ino in state.spool.layered_inodes("NOT clean")))
+        await engine.disk_sync.sync_intact(*(state.inodes[ino] for ino in state.spool.layered_inodes("NOT clean")))
         recovery.mark_stopped(state)
 
 
-async def _connect(link: Link, is_known: bool) -> None:
-    with trio.move_on_after(min(_OFFLINE_AFTER, link.timeout) if is_known else math.inf):
+async def _connect(network: Network, is_known: bool) -> None:
+    with trio.move_on_after(min(_OFFLINE_AFTER, network.timeout) if is_known else math.inf):
         try:
-            await link.connect().outcome()
+            await network.connect().outcome()
         except ContainerNotFound as error:
             advice = (
-                link.outage if is_known else "it has been deleted, or the ID or the endpoints are of another network"
+                network.outage if is_known else "it has been deleted, or the ID or the endpoints are of another network"
             )
             raise UserError(f"{error}\nEither {advice}.") from error
         except NeoFSError as error:

@@ -94,7 +94,7 @@ class Files:
                 inode.mtime = inode.ctime = time.time_ns()
                 self._engine.edits.changed(inode)
         written = self._spool.write(layer, offset, data)
-        self._engine.durable.note_growth(layer, inode.size)
+        self._engine.disk_sync.note_growth(layer, inode.size)
         inode.size = layer.size
         inode.mtime = inode.ctime = time.time_ns()
         inode.unflushed = True
@@ -111,14 +111,14 @@ class Files:
                 self._open_layer(inode, size)
             inode.size = size
             self._spool.drop_covered(inode, self._state.journal.top_layer(inode.ino))
-            self._engine.durable.closed.add(inode.ino)
+            self._engine.disk_sync.closed.add(inode.ino)
         inode.mtime = inode.ctime = time.time_ns()
 
     def _open_layer(self, inode: Inode, size: int) -> Layer:
         layer = self._spool.open_layer(inode, size)
         inode.data_gen += 1
         if layer.floor:
-            self._engine.bases.localize(inode)
+            self._engine.bases.copy_up(inode)
         return layer
 
     async def flush(self, number: int) -> None:
@@ -140,7 +140,7 @@ class Files:
             # A shell closes one copy of the descriptor before the command has written anything.
             inode.unflushed = not inode.size and inode.writers > 0
             inode.was_closed = not inode.unflushed
-            self._engine.durable.closed.add(inode.ino)
+            self._engine.disk_sync.closed.add(inode.ino)
 
     async def fsync(self, number: int) -> None:
         handle = self._handles[number]
@@ -150,7 +150,7 @@ class Files:
                 self._state.inodes.save_times(inode)
         if not self._state.tree.is_dirty(inode.ino):
             return
-        await self._engine.durable.sync(inode)
+        await self._engine.disk_sync.sync(inode)
         if self._engine.settings.durability != "local":
             await self._store(handle)
 
@@ -169,9 +169,9 @@ class Files:
     async def fsync_directory(self, directory: Inode) -> None:
         engine, tree, before = self._engine, self._state.tree, time.monotonic()
         if engine.settings.durability == "local":
-            await engine.durable.sync_entries(directory)
+            await engine.disk_sync.sync_entries(directory)
             return
-        await engine.durable.sync()
+        await engine.disk_sync.sync()
         if directory.virtual or not directory.nlink:
             return
         path, backlog = tree.path(directory.ino), Backlog.of_directory(self._state, directory.ino)

@@ -9,7 +9,7 @@ from neofsfs.vfs.errors import Refusal
 
 
 def check_writable(engine: Engine, inode: Inode) -> None:
-    if engine.link.read_only or inode.virtual:
+    if engine.network.read_only or inode.virtual:
         raise Refusal(errno.EROFS)
     if inode.superseded:
         raise Refusal(errno.ESTALE)  # the kernel looks the path up again
@@ -17,8 +17,8 @@ def check_writable(engine: Engine, inode: Inode) -> None:
 
 async def recheck_rights(engine: Engine) -> None:
     """A token may have been renewed, or the eACL changed, since writing was refused."""
-    if engine.link.read_only:
-        await engine.link.recheck()
+    if engine.network.read_only:
+        await engine.network.recheck()
 
 
 async def check_changeable(engine: Engine, inode: Inode) -> None:

@@ -75,13 +75,13 @@ class History:
         self._recent.clear()
 
     async def _list(self, path: bytes, thorough: bool) -> _Directory:
-        listing = (await self._engine.link.call(ListDirectory(path, thorough=thorough, history=True)))[path]
-        dead = self._objects.deaths([row.id for row in listing.rows])
+        listing = (await self._engine.network.call(ListDirectory(path, thorough=thorough, history=True)))[path]
+        dead = self._objects.deleted_at([row.id for row in listing.rows])
         files = defaultdict(list)
         for row in listing.rows:
             if not row.flags & DIRECTORY and row.id not in dead:
                 files[row.name].append(row)
-        return _Directory(dict(files), set(listing.witnesses), listing.complete)
+        return _Directory(dict(files), set(listing.proofs), listing.complete)
 
     async def _directory(self, path: bytes) -> _Directory:
         directory = self._recent.get(path)
@@ -164,10 +164,10 @@ class History:
         unlisted = [row for row in known if row.id not in ids and not row.flags & DIRECTORY]
         rows = listed + unlisted
         if prunable(rows, cutoff, self._is_held):
-            rows = [signed for row in rows if (signed := await signed_row(self._engine.link, row))]
+            rows = [signed for row in rows if (signed := await signed_row(self._engine.network, row))]
         while doomed := prunable(rows, cutoff, self._is_held):
             doubted = {row.id for row in [*unlisted, *_shown(rows), _files(rows)[-1]] if row}
-            fates = await self._engine.link.call(Confirm(list(doubted)))
+            fates = await self._engine.network.call(Confirm(list(doubted)))
             alive = [row for row in rows if fates.get(row.id, Fate.PRESENT) is Fate.PRESENT]
             if len(alive) == len(rows):
                 break
@@ -180,8 +180,8 @@ class History:
         return self._engine.locks.holds(row.id) or (known is not None and known.role not in (Role.HIDDEN, Role.NEW))
 
     async def _delete(self, row: Row, why: Evidence) -> None:
-        await self._engine.link.call(Delete(row.id, why, foreign=False, size=row.size))
+        await self._engine.network.call(Delete(row.id, why, foreign=False, size=row.size))
         with self._engine.state.db:
             self._objects.drop(row.id)
-            self._objects.bury(row.id, here=True)
+            self._objects.mark_deleted(row.id, here=True)
         self._engine.cache.discard(row.id)

@@ -73,7 +73,7 @@ class Metadata:
             value = await self._own_xattr(inode, name)
         elif not name.startswith(_STORED_NAMESPACES):
             raise Refusal(errno.EOPNOTSUPP)
-        elif inode.xattrs != "" and (self._engine.link.online or inode.xattrs or not name.startswith(b"security.")):
+        elif inode.xattrs != "" and (self._engine.network.online or inode.xattrs or not name.startswith(b"security.")):
             # The kernel asks for security attributes before each write, which must not wait for an outage to end.
             value = (await self._xattrs(inode)).get(name)
         if value is None:
@@ -93,7 +93,7 @@ class Metadata:
         key = name.removeprefix(_OBJECT_ATTRIBUTE).decode("utf-8", "replace")
         value = (await self._engine.bases.load_extra(inode)).get(key)
         if value is None and stored and (inode.virtual or key == attributes.CONTENT_TYPE or attributes.is_own(key)):
-            value = (await self._engine.link.call(Head(stored))).attributes.get(key)
+            value = (await self._engine.network.call(Head(stored))).attributes.get(key)
         return None if value is None else value.encode()
 
     def state_of(self, inode: Inode) -> tuple[str, str | None]:
@@ -103,7 +103,7 @@ class Metadata:
             return "failed", error
         if not any(entry.dirty for entry in entries):
             return "stored", None
-        cause = self._engine.link.lasting_cause
+        cause = self._engine.network.lasting_cause
         return "failed" if cause else "pending", cause
 
     async def set_xattr(self, inode: Inode, name: bytes, value: bytes | None) -> None:

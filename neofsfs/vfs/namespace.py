@@ -100,7 +100,7 @@ class Namespace:
         if is_dir:
             self._engine.listings.created(inode)
         elif stat.S_ISREG(mode):
-            self._engine.durable.closed.add(inode.ino)
+            self._engine.disk_sync.closed.add(inode.ino)
         return inode
 
     def _attach(self, entry: Entry, inode: Inode) -> None:
@@ -142,7 +142,7 @@ class Namespace:
         self._check_removable(entry, is_dir)
         now = time.time_ns()
         with self._state.db:
-            self._engine.edits.vacate(entry)
+            self._engine.edits.release_name(entry)
             self._tree.detach(entry, inode)
             self._lose_name(inode, now)
             self._left(place.directory, now)
@@ -163,7 +163,7 @@ class Namespace:
         self._inodes.save(inode)
         if not inode.nlink:
             self._engine.orphans.unlinked(inode)
-            self._engine.uploads.forsake(inode)
+            self._engine.uploads.cancel(inode)
             self._engine.listings.removed(inode)
 
     def _left(self, directory: Inode, now: int) -> None:
@@ -217,15 +217,15 @@ class Namespace:
     async def _sync_exposed(self, old: Place, new: Place, exchange: bool) -> None:
         source = self._entry(old)
         if source and (exposed := exposed_by_rename(self._state, source, self._entry(new), exchange)):
-            await self._engine.durable.sync(*exposed)
+            await self._engine.disk_sync.sync(*exposed)
 
     def _move(self, source: Entry, target: Entry | None, old: Place, new: Place, exchange: bool) -> None:
         edits, now = self._engine.edits, time.time_ns()
         leaving = [(entry, self._inodes[entry.ino]) for entry in (source, target) if entry]
         for entry, inode in leaving:
-            edits.vacate(entry)
+            edits.release_name(entry)
             if entry.is_dir:
-                edits.vacate_below(inode)
+                edits.release_names_below(inode)
         for entry, inode in leaving:
             self._tree.detach(entry, inode)
         # A name keeps its position, so that a directory stream meets it exactly once.

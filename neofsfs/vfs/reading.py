@@ -13,7 +13,7 @@ from neofsfs.state.checksums import Damaged
 from neofsfs.state.inodes import Inode
 from neofsfs.state.spool import locate
 from neofsfs.sync.content.downloads import Stored
-from neofsfs.sync.core.tasks import Flights
+from neofsfs.sync.core.tasks import SharedTasks
 from neofsfs.sync.engine import Engine
 from neofsfs.vfs.errors import Refusal
 from neofsfs.vfs.readahead import Stream, Sweep
@@ -29,7 +29,7 @@ class Reading:
         self._spool = engine.state.spool
         self._downloads = engine.downloads
         self._sweep = Sweep()
-        self._probes: Flights[bytes] = Flights(engine.tasks)
+        self._probes: SharedTasks[bytes] = SharedTasks(engine.tasks)
 
     async def read(self, inode: Inode, stream: Stream, offset: int, size: int) -> bytes:
         while True:
@@ -64,11 +64,11 @@ class Reading:
         """Some large objects can be checked only piece by piece, which is too much to fetch for a glance at them."""
         downloads, stored = self._downloads, Stored.base_of(inode)
         ahead = stream.ahead(start, end, downloads.ahead_max)
-        is_glance = not (stream.is_thorough or self._engine.settings.client.verify_strict)
-        if ahead and not (is_glance and stored.foreign):
+        may_skip_check = not (stream.is_thorough or self._engine.settings.client.verify_strict)
+        if ahead and not (may_skip_check and stored.foreign):
             downloads.request(stored, start, end)
             stream.requested = downloads.prefetch(stored, *ahead)
-        elif is_glance:
+        elif may_skip_check:
             data = await downloads.read(stored._replace(strict=False), start, end)
             if not downloads.unchecked(stored):
                 return data
@@ -78,10 +78,10 @@ class Reading:
                 return data
         data = await downloads.read(stored, start, end)
         if stream.unchecked or stream.was_misled:
-            await self._check_glances(stored, stream)
+            await self._check_earlier_reads(stored, stream)
         return data
 
-    async def _check_glances(self, stored: Stored, stream: Stream) -> None:
+    async def _check_earlier_reads(self, stored: Stored, stream: Stream) -> None:
         """A copy begins as a glance does. If that was given wrong bytes, the copy must not succeed."""
         for span, digest in list(stream.unchecked.items()):
             stream.was_misled |= hashlib.sha256(await self._downloads.read(stored, *span)).digest() != digest
@@ -104,13 +104,13 @@ class Reading:
         stored = Stored.base_of(inode)
         is_missing = bool(engine.cache.gaps(stored.id, 0, stored.size))
         if stored.size <= _SMALL and not inode.virtual and (is_missing or self._sweep.requested):
-            if is_missing and engine.link.online:
+            if is_missing and engine.network.online:
                 self._downloads.request(stored, 0, stored.size)
             self._fetch_next_files(inode)
-        if not is_missing or not engine.link.online:
+        if not is_missing or not engine.network.online:
             return
         probe = self._probes.join(stored.id, lambda: self._probe(inode, stored))
-        await engine.link.briefly(probe)
+        await engine.network.briefly(probe)
         if isinstance(probe.error, Encrypted):
             raise probe.error
         if isinstance(probe.error, NotFound):
@@ -119,7 +119,7 @@ class Reading:
     async def _probe(self, inode: Inode, stored: Stored) -> None:
         if stored.size <= _SMALL:
             await self._downloads.fetch(stored, 0, stored.size)
-        elif (await self._engine.link.run(Confirm([stored.id])))[stored.id] != Fate.PRESENT:
+        elif (await self._engine.network.run(Confirm([stored.id])))[stored.id] != Fate.PRESENT:
             raise NotFound("the object is gone")
         elif stored.foreign and attributes.is_encrypted(await self._engine.bases.load_extra(inode)):
             raise Encrypted("the S3 gateway encrypted this file with its user's key")

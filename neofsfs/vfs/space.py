@@ -39,7 +39,7 @@ class Space:
             if self._shares_disk_with_cache():
                 engine.cache.give_up(size - spare + _LOOK_EVERY)
             if engine.state.spool.trash:
-                await engine.durable.sync()
+                await engine.disk_sync.sync()
             elif engine.cache.size == cached and not await self._wait_for_uploads(began):
                 await self._finish_removals()
                 if self._spare() < size:
@@ -49,7 +49,7 @@ class Space:
     async def _finish_removals(self) -> None:
         """A file that was just removed keeps its room until the kernel has forgotten it and a sync has ended."""
         await trio.sleep(_FORGET_PATIENCE)
-        await self._engine.durable.sync()
+        await self._engine.disk_sync.sync()
 
     def _shares_disk_with_cache(self) -> bool:
         try:
@@ -60,7 +60,10 @@ class Space:
     async def _wait_for_uploads(self, began: float) -> bool:
         """Sends what is closed without its write delay. False if that cannot free anything."""
         engine, tree = self._engine, self._engine.state.tree
-        if not engine.link.online or time.monotonic() - max(began, engine.barrier.moved_at()) > engine.link.timeout:
+        if (
+            not engine.network.online
+            or time.monotonic() - max(began, engine.barrier.moved_at()) > engine.network.timeout
+        ):
             return False
         waiting = [entry.ino for entry in tree.select("due IS NOT NULL AND error IS NULL ORDER BY due LIMIT 256")]
         closed = [ino for ino in waiting if not engine.state.inodes[ino].unflushed]

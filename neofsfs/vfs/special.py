@@ -85,10 +85,10 @@ class Special:
 
     async def _object(self, name: bytes) -> Inode | None:
         try:
-            header = await self._engine.link.call(Head(decode_id(name.decode())))
+            header = await self._engine.network.call(Head(decode_id(name.decode())))
         except (ValueError, NotFound):
             return None
-        if (await self._engine.link.call(Confirm([header.id])))[header.id] is not Fate.PRESENT:
+        if (await self._engine.network.call(Confirm([header.id])))[header.id] is not Fate.PRESENT:
             return None  # the header was a remembered one
         stamp = header.attributes.get(attributes.TIMESTAMP, "")
         timestamp = int(stamp) if stamp.isascii() and stamp.isdigit() and len(stamp) < 19 else 0

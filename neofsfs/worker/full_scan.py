@@ -51,7 +51,7 @@ def _stands_for(page: SearchPage) -> float:
     return 256**ID_SIZE / (int.from_bytes(page.rows[-1][0]) + 1) if page.more and page.rows else 1.0
 
 
-class Census:
+class FullScan:
     """The positions of the objects that were alive, in each index. FileName counts only without a FilePath."""
 
     def __init__(self, began: float, keys: dict[str, list[bytes]], complete: bool) -> None:
@@ -78,8 +78,8 @@ class Census:
                     del keys[place]
 
 
-class CensusTaker:
-    """Sends requests only when asked for a census, apart from finishing one that it began in the background."""
+class FullScanner:
+    """Sends requests only when asked for a full scan, apart from finishing one that it began in the background."""
 
     def __init__(self, container: Container, network: Callable[[], NetworkInfo]) -> None:
         self._container = container
@@ -88,7 +88,7 @@ class CensusTaker:
         self._estimated = -math.inf
         self._objects = 0.0
         self._taking = threading.Lock()
-        self._census: Census | None = None
+        self._full_scan: FullScan | None = None
         self._expiry: threading.Timer | None = None
         self.at_risk = False
 
@@ -107,8 +107,8 @@ class CensusTaker:
             log.info("Many objects were deleted lately, which can hide others; listings are being checked")
         self.at_risk, self._estimated = at_risk, time.monotonic()
 
-    def current(self, cancelled: threading.Event, not_before: float = 0.0, *, patient: bool = False) -> Census | None:
-        """A census if one is needed and can be had. In a large container only the `patient` wait for a new one."""
+    def current(self, cancelled: threading.Event, not_before: float = 0.0, *, patient: bool = False) -> FullScan | None:
+        """A full scan if one is needed and can be had. In a large container only the `patient` wait for a new one."""
         if not self.assess(not_before) or self._objects > OBJECTS_MAX:
             return None
         if patient or self.is_quick():
@@ -116,15 +116,15 @@ class CensusTaker:
                 if self._is_due(not_before):
                     self._take(cancelled)
         elif self._is_due(not_before) and self._taking.acquire(blocking=False):
-            threading.Thread(target=self._take_in_background, name="census", daemon=True).start()
-        return self._census
+            threading.Thread(target=self._take_in_background, name="full_scan", daemon=True).start()
+        return self._full_scan
 
     def is_quick(self) -> bool:
         return self._objects <= OBJECTS_WORTH_WAITING_FOR
 
     def _is_due(self, not_before: float) -> bool:
-        census = self._census
-        return census is None or census.began < not_before or time.monotonic() >= census.fresh_until
+        full_scan = self._full_scan
+        return full_scan is None or full_scan.began < not_before or time.monotonic() >= full_scan.fresh_until
 
     def _backlog(self) -> float:
         """The most tombstones, of any number of the latest epochs, that nodes cannot have collected since."""
@@ -145,7 +145,7 @@ class CensusTaker:
         try:
             self._take(threading.Event())
         except NeoFSError as error:
-            log.debug("The census failed, and the next listing starts another: %s", error)
+            log.debug("The full scan failed, and the next listing starts another: %s", error)
         finally:
             self._taking.release()
 
@@ -169,16 +169,16 @@ class CensusTaker:
             after = "", page.rows[-1][0]
         for index_keys in keys.values():
             index_keys.sort()
-        self._keep(Census(began, keys, complete))
+        self._keep(FullScan(began, keys, complete))
 
-    def _keep(self, census: Census) -> None:
-        self._census = census
+    def _keep(self, full_scan: FullScan) -> None:
+        self._full_scan = full_scan
         if self._expiry:
             self._expiry.cancel()
         # An idle mount gives the memory back.
-        self._expiry = threading.Timer(census.fresh_until - time.monotonic() + _KEPT_SECONDS, self._drop)
+        self._expiry = threading.Timer(full_scan.fresh_until - time.monotonic() + _KEPT_SECONDS, self._drop)
         self._expiry.daemon = True
         self._expiry.start()
 
     def _drop(self) -> None:
-        self._census = None
+        self._full_scan = None

@@ -93,10 +93,10 @@ class Listing:
 
     rows: list[Row] = field(default_factory=list)  # its files, its subdirectories' markers and the companions
     # For each subdirectory that exists, one row at or below it that wins its path.
-    witnesses: dict[bytes, Row] = field(default_factory=dict)
+    proofs: dict[bytes, Row] = field(default_factory=dict)
     own: list[Row] = field(default_factory=list)  # the directory's own markers
     complete: bool = True  # False: too few nodes answered to conclude that anything is absent
-    risen: list[Row] = field(default_factory=list)  # at any depth: deleted, but listed by a node that missed it
+    relisted: list[Row] = field(default_factory=list)  # at any depth: deleted, but listed by a node that missed it
     epoch: int = 0  # one that had begun when the search was sent
     is_final: bool = True  # False: a later one may find more although nothing has changed
 
@@ -132,7 +132,7 @@ class FindName(Job[dict[bytes, Listing]]):
     name: bytes
 
 
-class News(NamedTuple):
+class Changes(NamedTuple):
     bookmark: bytes
     epoch: int
     added: dict[bytes, bytes]  # paths by ID
@@ -140,7 +140,7 @@ class News(NamedTuple):
 
 
 @dataclass
-class FindNews(Job[News | None]):
+class FindChanges(Job[Changes | None]):
     """What has appeared since the answer with this bookmark, or lately if that is unknown.
 
     None if searches cannot be trusted now, or more than `objects_max` objects would have to be read.
@@ -214,7 +214,7 @@ class FetchMany(Job[list[Checksums | None]]):
 
 
 @dataclass
-class Flatten(Job[Checksums]):
+class WriteToSpool(Job[Checksums]):
     """Writes content to the new file `file`, leaving holes for zeros, and syncs it. It is gone after a failure."""
 
     content: Content

@@ -18,11 +18,11 @@ from neofsfs.format import names, rows, winner
 from neofsfs.format.rows import DIRECTORY, Row
 from neofsfs.worker import lookups
 from neofsfs.worker.bare_names import BareNames
-from neofsfs.worker.full_scan import CensusTaker
+from neofsfs.worker.full_scan import FullScanner
 from neofsfs.worker.jobs import FindName, ListDirectory, Listing
 from neofsfs.worker.missed import MissedDeletions
 from neofsfs.worker.pages import Hit, Pages
-from neofsfs.worker.recent_changes import Feed
+from neofsfs.worker.recent_changes import RecentChanges
 from neofsfs.worker.scan import Keyed, Scan
 
 log = logging.getLogger(__name__)
@@ -39,7 +39,7 @@ class _Tree:
     def __init__(
         self, job: ListDirectory, at: float | None, unshowable: Callable[[Hit], None], is_dead: Callable[[bytes], bool]
     ) -> None:
-        self.risen: list[Row] = []
+        self.relisted: list[Row] = []
         self.listings: dict[bytes, Listing] = defaultdict(Listing, {job.path: Listing()})
         # Markers that lie outside their directory's prefix: no slash at the end, or no FilePath.
         self.strays: dict[bytes, list[Row]] = defaultdict(list)
@@ -58,7 +58,7 @@ class _Tree:
                 if row is None:
                     self._unshowable(hit)
                 elif self._is_dead(row.id):
-                    self.risen.append(row)
+                    self.relisted.append(row)
                 elif row.seconds > self._at:
                     continue
                 elif row.flags & DIRECTORY and not under_prefix:
@@ -72,7 +72,7 @@ class _Tree:
         for _, hit in batch:
             row = rows.companion_row(*hit)
             if row and self._is_dead(row.id):
-                self.risen.append(row)
+                self.relisted.append(row)
             elif row and row.seconds <= self._at and row.directory in self.listings:
                 listing = self.listings[row.directory]
                 (listing.rows if row.name else listing.own).append(row)
@@ -81,17 +81,17 @@ class _Tree:
         for path, markers in self.strays.items():
             self.listings[path].own += markers
             self.listings[markers[0].directory].rows += markers
-            self._testify(path, self.listings[path].own, prefer=True)
+            self._add_proof(path, self.listings[path].own, prefer=True)
 
     def only(self, name: bytes) -> Listing:
         """What the top directory holds under one name."""
         top = self.listings[self._top]
-        witnesses = {key: row for key, row in top.witnesses.items() if key == name}
-        return Listing([row for row in top.rows if row.name == name], witnesses, complete=False)
+        proofs = {key: row for key, row in top.proofs.items() if key == name}
+        return Listing([row for row in top.rows if row.name == name], proofs, complete=False)
 
     def may_skip(self, child: str) -> bool:
         name = names.decode_path(child)
-        return name is None or not names.is_showable(name) or name in self.listings[self._top].witnesses
+        return name is None or not names.is_showable(name) or name in self.listings[self._top].proofs
 
     def _add_group(self, group: list[Row]) -> None:
         first = group[0]
@@ -102,25 +102,25 @@ class _Tree:
                 return
             directory = first.path
         self.listings[first.directory].rows += group
-        self._testify(directory, group)
+        self._add_proof(directory, group)
 
-    def _testify(self, directory: bytes, group: list[Row], *, prefer: bool = False) -> None:
+    def _add_proof(self, directory: bytes, group: list[Row], *, prefer: bool = False) -> None:
         """If the rows at one path show anything, `directory` and those above it exist."""
         if directory == self._top:
             return
         parent, name = names.split(directory)
-        if name in self.listings[parent].witnesses and not prefer:
+        if name in self.listings[parent].proofs and not prefer:
             return
         outcome = winner.choose(group)
-        witness = outcome.winner or next(iter(outcome.copies), None)
-        if witness is None and self._history:
-            witness = max(group, key=winner.rank)
-        while witness:
-            self.listings[parent].witnesses[name] = witness
+        proof = outcome.winner or next(iter(outcome.copies), None)
+        if proof is None and self._history:
+            proof = max(group, key=winner.rank)
+        while proof:
+            self.listings[parent].proofs[name] = proof
             if parent == self._top:
                 return
             parent, name = names.split(parent)
-            if name in self.listings[parent].witnesses:
+            if name in self.listings[parent].proofs:
                 return
 
 
@@ -129,12 +129,12 @@ class Lister:
         self._container = container
         self._at = at
         self._pool = ThreadPoolExecutor(_SEARCHES_AT_ONCE, "search")
-        self._taker = CensusTaker(container, network)
+        self._scanner = FullScanner(container, network)
         self._network = network
-        self.feed = Feed(container, network, self._taker)
+        self.recent = RecentChanges(container, network, self._scanner)
         self.missed = MissedDeletions(container)
         self._bare_names = BareNames(
-            container, lambda: Pages(container, self._taker, threading.Event(), thorough=False)
+            container, lambda: Pages(container, self._scanner, threading.Event(), thorough=False)
         )
         self._lock = threading.Lock()
         self._logged: set[bytes] = set()
@@ -146,7 +146,7 @@ class Lister:
 
     def list(self, job: ListDirectory, cancelled: threading.Event, *, only_start: bool = False) -> dict[bytes, Listing]:
         epoch = self._network().epoch
-        pages = Pages(self._container, self._taker, cancelled, thorough=job.thorough)
+        pages = Pages(self._container, self._scanner, cancelled, thorough=job.thorough)
         prefix = names.encode_path(job.path) + "/" if job.path else ""
         start = None if job.start is None else names.encode_path(job.start)
         with self._lock:
@@ -173,7 +173,7 @@ class Lister:
             tree.add_companions(batch)
         self._recall_strays(job.path, tree)
 
-        tree.listings[job.path].risen = tree.risen
+        tree.listings[job.path].relisted = tree.relisted
         listings = {}
         for path, listing in tree.listings.items():
             key = names.encode_path(path)[len(prefix) :]
@@ -184,7 +184,7 @@ class Lister:
                 listing.is_final = not (pages.unchecked or (more_may_come and not path))
                 listings[path] = listing
         if only_start and job.start and start and pages.complete and companions.has_reached(start + "/"):
-            is_settled = job.start in tree.listings[job.path].witnesses or files.has_read(start)
+            is_settled = job.start in tree.listings[job.path].proofs or files.has_read(start)
             listings |= {job.path: tree.only(job.start)} if is_settled else {}
         return listings
 

@@ -1,4 +1,4 @@
-"""The jobs that make a local file: Fetch, FetchMany and Flatten. Either the file is whole, or it is gone."""
+"""The jobs that make a local file: Fetch, FetchMany and WriteToSpool. Either the file is whole, or it is gone."""
 
 import contextlib
 import errno
@@ -90,7 +90,7 @@ def _checksums_of(file: BinaryIO, length: int) -> Checksums:
     return checksums
 
 
-def flatten(source: ContentSource, file: str) -> Checksums:
+def write_to_spool(source: ContentSource, file: str) -> Checksums:
     with _removed_on_failure(file):
         _remove(file)  # a leftover may be a hard link, whose other name must keep its bytes
         checksums = _link(source, file) or _copy(source, file)

@@ -1,6 +1,6 @@
-"""Pages of prefix searches, checked against a census whenever nodes may be leaving rows out.
+"""Pages of prefix searches, checked against a full scan whenever nodes may be leaving rows out.
 
-The census only says where to look. Every row comes from a search made now, so nothing deleted comes back.
+The full scan only says where to look. Every row comes from a search made now, so nothing deleted comes back.
 """
 
 import os
@@ -13,7 +13,7 @@ from neofsfs.client.errors import Cancelled
 from neofsfs.client.ids import ID_SIZE
 from neofsfs.client.model import ROOT, Filter, SearchPage
 from neofsfs.format import attributes
-from neofsfs.worker.full_scan import CensusTaker, Position
+from neofsfs.worker.full_scan import FullScanner, Position
 
 PAGE_MAX = 1000
 FILES_ONLY = (ROOT, *(Filter(key, "absent") for key in attributes.SERVICE_TYPES))
@@ -30,11 +30,13 @@ def position_of(hit: Hit) -> Position:
 class Pages:
     """The searches of one listing. The first of the `slots` names the index."""
 
-    def __init__(self, container: Container, taker: CensusTaker, cancelled: threading.Event, *, thorough: bool) -> None:
+    def __init__(
+        self, container: Container, scanner: FullScanner, cancelled: threading.Event, *, thorough: bool
+    ) -> None:
         self.complete = True  # so far
-        self.unchecked = False  # rows may have been left out, and there was no census to tell
+        self.unchecked = False  # rows may have been left out, and there was no full scan to tell
         self._container = container
-        self._taker = taker
+        self._scanner = scanner
         self._cancelled = cancelled
         self._thorough = thorough
         self._began = time.monotonic()
@@ -46,7 +48,7 @@ class Pages:
 
     def prepare(self) -> None:
         """Does what the first page would otherwise have to wait for."""
-        self._taker.assess(self._not_before)
+        self._scanner.assess(self._not_before)
 
     def search(
         self, filters: Sequence[Filter], slots: Sequence[str], after: Position | None, count: int = PAGE_MAX
@@ -62,28 +64,28 @@ class Pages:
         """A page that has rows, unless it is the last."""
         index = slots[0]
         page = self.search([Filter(index, "prefix", prefix)], slots, after, count)
-        if not self._taker.assess(self._not_before):
+        if not self._scanner.assess(self._not_before):
             return page
         hits = {position_of(hit): hit for hit in page.rows}
-        while census := self._taker.current(self._cancelled, self._not_before, patient=self._thorough):
-            self.complete &= census.complete
-            expected = census.following(index, prefix, after, count + 1)
+        while full_scan := self._scanner.current(self._cancelled, self._not_before, patient=self._thorough):
+            self.complete &= full_scan.complete
+            expected = full_scan.following(index, prefix, after, count + 1)
             ends = [position_of(page.rows[-1])] if page.more else []
             if len(expected) > count:
                 ends.append(expected[count - 1])
             end = min(ends, default=None)
             missing = [position for position in expected if position not in hits and (end is None or position <= end)]
-            may_start_over = census.began < self._began and self._taker.is_quick()
+            may_start_over = full_scan.began < self._began and self._scanner.is_quick()
             gone_max = _DELETIONS_WORTH_A_CENSUS if may_start_over else len(missing)
             gone = self._recover(slots, missing, hits, gone_max)
-            census.forget(index, gone)
+            full_scan.forget(index, gone)
             if len(gone) > gone_max:
                 self._not_before = self._began
                 continue
             rows = [hits[position] for position in sorted(hits) if end is None or position <= end]
             if rows or end is None or not self.complete:
                 return SearchPage(rows, bool(rows and end), page.complete)
-        self.unchecked = self._taker.at_risk
+        self.unchecked = self._scanner.at_risk
         return page
 
     def _recover(

@@ -14,7 +14,7 @@ from neofsfs.worker import jobs, lookups
 from neofsfs.worker.content import BaseBlocks, ContentSource
 from neofsfs.worker.deleting import Deleter
 from neofsfs.worker.listing import Lister
-from neofsfs.worker.local_files import fetch, fetch_many, flatten
+from neofsfs.worker.local_files import fetch, fetch_many, write_to_spool
 
 _FETCH_BYTES_AT_ONCE = 64 << 20  # gRPC and malloc hold about three times as much
 _SMALL_FETCH = 1 << 20  # the number of threads bounds these, and someone is usually waiting for them
@@ -62,8 +62,8 @@ class _OpenContainer:
                 return self._lister.list(job, cancelled)
             case jobs.FindName():
                 return self._lister.find_name(job, cancelled)
-            case jobs.FindNews():
-                return self._lister.feed.news(job, cancelled)
+            case jobs.FindChanges():
+                return self._lister.recent.find(job, cancelled)
             case jobs.Head():
                 return container.head(job.id)
             case jobs.Delete():
@@ -89,9 +89,9 @@ class _OpenContainer:
                 return jobs.Connection(network, self._client.container_info(self._id), container.write_refusal())
             case jobs.CheckPaid():
                 self._client.check_paid(self._id)
-            case jobs.Flatten():
+            case jobs.WriteToSpool():
                 with ContentSource(job.content, self._blocks, cancelled) as source:
-                    return flatten(source, job.file)
+                    return write_to_spool(source, job.file)
             case jobs.Abandon():
                 container.abandon(job.header, epoch=job.epoch, notebook=Path(job.notebook))
             case jobs.Lock():

@@ -13,8 +13,8 @@ from neofsfs.client.errors import Cancelled
 from neofsfs.client.ids import decode_id
 from neofsfs.client.model import Filter, NetworkInfo
 from neofsfs.format import attributes, names
-from neofsfs.worker.full_scan import CensusTaker
-from neofsfs.worker.jobs import FindNews, News
+from neofsfs.worker.full_scan import FullScanner
+from neofsfs.worker.jobs import Changes, FindChanges
 from neofsfs.worker.lookups import OBJECT_TYPE, TOMBSTONES
 
 _EPOCH = "$Object:creationEpoch"
@@ -22,46 +22,46 @@ _PATHS = (attributes.FILE_PATH, attributes.COMPANION_PATH, attributes.FILE_NAME)
 _SLOTS = (_EPOCH, OBJECT_TYPE, attributes.ASSOCIATE, *_PATHS)
 
 
-class Feed:
-    def __init__(self, container: Container, network: Callable[[bool], NetworkInfo], taker: CensusTaker) -> None:
+class RecentChanges:
+    def __init__(self, container: Container, network: Callable[[bool], NetworkInfo], scanner: FullScanner) -> None:
         self._container = container
         self._network = network
-        self._taker = taker
+        self._scanner = scanner
         self._last: tuple[bytes, frozenset[bytes]] = b"", frozenset()  # a bookmark, and the IDs read up to it
 
-    def news(self, job: FindNews, cancelled: threading.Event) -> News | None:
-        if not self._container.indexes_epochs or self._taker.assess():
+    def find(self, job: FindChanges, cancelled: threading.Event) -> Changes | None:
+        if not self._container.indexes_epochs or self._scanner.assess():
             return None
         epoch, (bookmark, seen) = self._network(True).epoch, self._last
         if bookmark != job.bookmark:  # the last answer did not arrive
             seen = frozenset()
         recent = [Filter(_EPOCH, "ge", str(max(0, epoch - 1)))]
-        news, read, after = News(os.urandom(8), epoch, {}, set()), set[bytes](), None
+        changes, read, after = Changes(os.urandom(8), epoch, {}, set()), set[bytes](), None
         while len(read) <= job.objects_max:
             if cancelled.is_set():
-                raise Cancelled("the news is no longer wanted")
+                raise Cancelled("the changes are no longer wanted")
             page = self._container.search(recent, _SLOTS, after=after)
             if not page.complete or (page.more and not page.rows):
                 return None
             for object_id, values in page.rows:
                 read.add(object_id)
-                if object_id not in seen and not _enter(news, object_id, values):
+                if object_id not in seen and not _enter(changes, object_id, values):
                     return None
             if not page.more:
-                self._last = news.bookmark, frozenset(read)
-                return news
+                self._last = changes.bookmark, frozenset(read)
+                return changes
             after = page.rows[-1][1][0], page.rows[-1][0]
         return None
 
 
-def _enter(news: News, object_id: bytes, values: Sequence[str]) -> bool:
+def _enter(changes: Changes, object_id: bytes, values: Sequence[str]) -> bool:
     """False for a tombstone of the old kind, whose targets no search shows."""
     _, kind, target, *paths = values
     if kind == TOMBSTONES.value:
         try:
-            news.removed.add(decode_id(target))
+            changes.removed.add(decode_id(target))
         except ValueError:
             return False
     elif stored := next(filter(None, paths), None):
-        news.added[object_id] = names.decode_path(stored.strip("/")) or b""
+        changes.added[object_id] = names.decode_path(stored.strip("/")) or b""
     return True

@@ -16,7 +16,7 @@ from neofsfs.client.model import SearchPage
 from neofsfs.worker.full_scan import Position
 from neofsfs.worker.pages import PAGE_MAX, Hit, Pages, position_of
 
-_PAGE_MIN = 4  # enough to find a witness
+_PAGE_MIN = 4  # enough to find a proof
 _PAGE_GROWTH = 8
 _ROWS_WORTH_A_REQUEST = 128
 _LARGE_SUBTREES_BETWEEN_TRIALS = 12
@@ -90,7 +90,7 @@ class Scan:
     """Merges the spellings of a prefix. The first pages are requested at once.
 
     `large` collects the children that needed a jump each. Given to the next scan as `expected`, it speeds that up.
-    With `start`, it reads one stretch of `subtree_rows` rows from that key on, and jumps over nothing.
+    With `start`, it reads one run of `subtree_rows` rows from that key on, and jumps over nothing.
     `only_start` leaves out the keys that do not begin with it.
     """
 
@@ -116,7 +116,7 @@ class Scan:
         self._large_subtrees = 0
         self._start = start
         self._current_child, self._current_rows = "", 0
-        self._end: str | None = None  # where a stretch stopped
+        self._end: str | None = None  # where a prefetch stopped
         for stream in self._streams:
             stream.jump_to(start or "")
         self._request_at(start or "")
@@ -153,13 +153,13 @@ class Scan:
         return is_inside and (left_at is None or directory + "0" <= left_at)
 
     def has_reached(self, key: str) -> bool:
-        """Whether a stretch went as far as this key."""
+        """Whether a prefetch went as far as this key."""
         return self._end is None or key <= self._end
 
     def _track_child(self, batch: list[Keyed], horizon: str) -> int:
         """Counts the current child's rows. If a new child began in this batch, gives the size of the one before.
 
-        A stretch with less room than that stops here, since the next one would read an unfinished child again.
+        A prefetch with less room than that stops here, since the next one would read an unfinished child again.
         """
         child, previous_rows = horizon.partition("/")[0], 0
         if child == self._current_child:

@@ -28,7 +28,7 @@ from neofsfs.worker.jobs import Job, Result, WorkerLost
 
 log = logging.getLogger(__name__)
 
-_WRITING_JOBS = frozenset({jobs.Store, jobs.Abandon, jobs.Delete, jobs.Redeliver, jobs.Flatten, jobs.Lock})
+_WRITING_JOBS = frozenset({jobs.Store, jobs.Abandon, jobs.Delete, jobs.Redeliver, jobs.WriteToSpool, jobs.Lock})
 _WRITER_NICENESS = 10
 _HURRIED_SECONDS = 1.0
 _STOP_POLL_SECONDS = 0.02
@@ -62,7 +62,7 @@ class _Call:
 
     def remove_output(self) -> None:
         for job in self.job.fetches if isinstance(self.job, jobs.FetchMany) else [self.job]:
-            if isinstance(job, jobs.Fetch | jobs.Flatten):
+            if isinstance(job, jobs.Fetch | jobs.WriteToSpool):
                 with contextlib.suppress(OSError):
                     os.unlink(job.file)
 
@@ -291,7 +291,7 @@ class Workers:
 
         Setting `stop` asks the job to end. This then raises Cancelled once it has, or returns if it finished first.
         Trio cancellation returns at once: a queued job is dropped, a running one is asked to end, and the file
-        of a Fetch or Flatten is removed later, so its name must not be used again.
+        of a Fetch or WriteToSpool is removed later, so its name must not be used again.
         """
         worker = self._writer if type(job) in _WRITING_JOBS else self._reader
         result: Result = await worker.run(job, progress, stop)

@@ -107,7 +107,7 @@ async def test_no_step_of_pruning_changes_the_tree(lab):
     await machine.write("returned", b"3")
     await machine.sync()
 
-    watcher, run, turn = await lab.machine(read_only=True), machine.engine.link.run, trio.Lock()
+    watcher, run, turn = await lab.machine(read_only=True), machine.engine.network.run, trio.Lock()
     expected, steps = {"edited": b"2", "returned": b"3"}, []
 
     async def run_and_look(job):
@@ -117,7 +117,7 @@ async def test_no_step_of_pruning_changes_the_tree(lab):
                 steps.append(await watcher.files())
         return result
 
-    machine.engine.link.run = run_and_look
+    machine.engine.network.run = run_and_look
     assert len(await prune(machine)) == 6
     assert steps == [expected] * 10  # the versions, three delete markers and a companion
     assert lab.stored() == sorted(expected.items())
@@ -128,7 +128,7 @@ async def test_no_step_of_pruning_changes_the_tree(lab):
 async def test_a_deleted_version_that_searches_bring_back_does_not_doom_the_current_one(lab):
     _, _, undone = seed(lab, (9, b"old"), (8, b"current"), (7, b"undone"))
     machine = await lab.machine()
-    await (await lab.machine()).engine.link.call(Delete(undone, Requested(), foreign=False))
+    await (await lab.machine()).engine.network.call(Delete(undone, Requested(), foreign=False))
     lab.sandbox.faults.resurrect_rows()
     await prune(machine)
     await prune(await lab.machine())
@@ -160,7 +160,7 @@ async def test_a_locked_version_stays_covered_and_other_files_are_pruned(lab):
     _, locked, _ = seed(lab, (9, b"1"), (8, b"locked"), (7, None))
     seed(lab, (9, b"old"), (8, b"new"), path="other")
     machine = await lab.machine()
-    await machine.engine.link.call(Lock(locked, lab.sandbox.epoch + 5))
+    await machine.engine.network.call(Lock(locked, lab.sandbox.epoch + 5))
     assert await prune(machine, dry_run=True) == await prune(machine)
     assert (left(lab), await lab.cold_files()) == ([b"", b"locked", b"new"], {"other": b"new"})
 

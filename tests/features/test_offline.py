@@ -73,12 +73,12 @@ def is_cached(machine, path, size):
 async def test_a_pin_follows_new_versions_and_new_files(lab, monkeypatch):
     monkeypatch.setattr(pins, "_FOLLOW_EVERY_MIN", 0.1)
     machine, writer = await pinning_machine(lab), await lab.machine()
-    news = {"kept/a": FILES["other/c"], "kept/new/d": FILES["kept/a"]}
+    changes = {"kept/a": FILES["other/c"], "kept/new/d": FILES["kept/a"]}
     await writer.mkdir("kept/new")
-    for path, data in news.items():
+    for path, data in changes.items():
         await writer.write(path, data, fsync=True)
-    await until(lambda: all(is_cached(machine, path, len(data)) for path, data in news.items()))
-    assert {path: await read_offline(machine, path) for path in news} == news
+    await until(lambda: all(is_cached(machine, path, len(data)) for path, data in changes.items()))
+    assert {path: await read_offline(machine, path) for path in changes} == changes
 
 
 @in_lab

@@ -6,7 +6,7 @@ import random
 import pytest
 
 from neofsfs.state.journal import Journal
-from neofsfs.sync.push.deletions import Deletes
+from neofsfs.sync.push.deletions import Deletions
 from tests.support.clients import Session
 from tests.support.machines import WRITES, in_lab, orphaned_children, until
 
@@ -116,7 +116,7 @@ async def test_sweep_notices_a_forgotten_journal(lab, monkeypatch):
 
 @in_lab
 async def test_sweep_notices_a_delete_that_does_not_wait_for_the_put(lab, monkeypatch):
-    monkeypatch.setattr(Deletes, "_waits_for_holder", lambda self, known: False)
+    monkeypatch.setattr(Deletions, "_waits_for_holder", lambda self, known: False)
     with pytest.raises(AssertionError, match="after a crash at request"):
         await sweep(lab, rename)
 

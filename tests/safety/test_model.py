@@ -5,7 +5,7 @@ import os
 import pytest
 
 from neofsfs.state.journal import Journal
-from neofsfs.sync.push.deletions import Deletes
+from neofsfs.sync.push.deletions import Deletions
 from tests.safety.model import OBJECT_LIMIT, Model
 from tests.support.machines import in_lab
 
@@ -22,7 +22,7 @@ async def test_nothing_is_lost_and_all_mounts_converge(lab, seed):
 @pytest.mark.parametrize(
     ("broken", "method", "stand_in", "complaint"),
     [
-        (Deletes, "_waits_for_holder", lambda *_: False, "lost|private directory changed"),
+        (Deletions, "_waits_for_holder", lambda *_: False, "lost|private directory changed"),
         (Journal, "all", lambda _: [], "disagree|resurrected|leftover|private directory changed|belong to no file"),
     ],
     ids=["put before delete", "journal"],

@@ -111,7 +111,7 @@ class ThreadWorkers:
         machine = self._machine
         while isinstance(job, machine.stalled):
             await trio.sleep(0.05)
-        if machine.offline and not (isinstance(job, jobs.Flatten) and job.content.base is None):
+        if machine.offline and not (isinstance(job, jobs.WriteToSpool) and job.content.base is None):
             await trio.sleep(0.01)
             raise Unreachable("the cable is out")
         machine.jobs.append(job)

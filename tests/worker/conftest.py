@@ -46,7 +46,7 @@ class Bucket:
         listing = self.listings(path, **options)[path]
         assert listing.complete
         files = {row.name for row in listing.rows if not row.flags & 1}
-        return sorted(name.decode() for name in files | {name + b"/" for name in listing.witnesses})
+        return sorted(name.decode() for name in files | {name + b"/" for name in listing.proofs})
 
     def with_workers(self, scenario, **settings):
         async def main():

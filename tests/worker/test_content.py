@@ -12,7 +12,7 @@ from neofsfs.state.checksums import Checksums
 from neofsfs.worker import content, local_files
 from neofsfs.worker.content import BaseBlocks, ContentSource
 from neofsfs.worker.jobs import Base, BaseGone, Content, Piece
-from neofsfs.worker.local_files import flatten
+from neofsfs.worker.local_files import write_to_spool
 
 STORED = random.Random(0).randbytes(5000)
 
@@ -51,7 +51,7 @@ def test_random_contents(bucket, monkeypatch):
             rng.choice([os.unlink, lambda file: os.truncate(file, 4)])(cached[1].file)
             for start, end in random_ranges(rng, size + 50, 3):
                 assert source.pread(start, end - start) == expected[start:end]
-            flatten(source, out := bucket.file())
+            write_to_spool(source, out := bucket.file())
         assert Path(out).read_bytes() == expected
 
 
@@ -59,14 +59,14 @@ def test_a_whole_cached_base_is_linked_and_needs_no_network(bucket):
     checksums = Checksums()
     checksums.add(0, STORED)
     cached = Piece(0, 5000, bucket.file(STORED), 0, checksums)
-    flatten(source_of(bucket, 5000, [], Base(bytes(32), 5000, [(0, 5000)], [cached])), out := bucket.file())
+    write_to_spool(source_of(bucket, 5000, [], Base(bytes(32), 5000, [(0, 5000)], [cached])), out := bucket.file())
     assert os.path.samefile(out, cached.file)
-    flatten(source_of(bucket, 10, [], Base(bytes(32), 5000, [(0, 10)], [cached])), out)
+    write_to_spool(source_of(bucket, 10, [], Base(bytes(32), 5000, [(0, 10)], [cached])), out)
     assert (Path(out).read_bytes(), Path(cached.file).read_bytes()) == (STORED[:10], STORED)
 
 
 def test_zeros_become_holes(bucket):
-    flatten(source_of(bucket, 1 << 30, [Piece(1 << 29, 3, bucket.file(b"abc"), 0)]), out := bucket.file())
+    write_to_spool(source_of(bucket, 1 << 30, [Piece(1 << 29, 3, bucket.file(b"abc"), 0)]), out := bucket.file())
     assert os.stat(out).st_size == 1 << 30
     assert os.stat(out).st_blocks < 1000
 
@@ -77,7 +77,7 @@ def test_a_short_or_missing_spool_file_is_an_error(bucket, data):
     with pytest.raises(OSError):
         source.pread(0, 3)
     with pytest.raises(OSError):
-        flatten(source, out := bucket.file())
+        write_to_spool(source, out := bucket.file())
     assert not os.path.exists(out)
 
 
@@ -85,7 +85,7 @@ def test_a_deleted_base_is_an_error(bucket):
     [base_id] = bucket.put("base", payload=STORED)
     bucket.delete(base_id)
     with pytest.raises(BaseGone):
-        flatten(source_of(bucket, 5000, [], Base(base_id, 5000, [(0, 5000)], [])), out := bucket.file())
+        write_to_spool(source_of(bucket, 5000, [], Base(base_id, 5000, [(0, 5000)], [])), out := bucket.file())
     assert not os.path.exists(out)
 
 
@@ -94,5 +94,5 @@ def test_a_stopped_flatten_leaves_nothing(bucket):
     stop.set()
     source = ContentSource(Content(4, [Piece(0, 3, bucket.file(b"abc"), 0)]), BaseBlocks(bucket.container), stop)
     with pytest.raises(Cancelled):
-        flatten(source, out := bucket.file())
+        write_to_spool(source, out := bucket.file())
     assert not os.path.exists(out)

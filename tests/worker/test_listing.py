@@ -57,22 +57,22 @@ class Truth:
             if row.name and not row.target:
                 groups[row.path, row.flags & rows.DIRECTORY].append(row)
         self.winners = {choose(group).winner for group in groups.values()} - {None}
-        self.witnesses = {row for group in groups.values() for row in group} if history else self.winners
+        self.proofs = {row for group in groups.values() for row in group} if history else self.winners
 
     def check(self, path, listing):
         assert listing.complete
         assert sorted(listing.rows) == sorted(row for row in self.rows if row.name and row.directory == path)
         assert set(listing.own) == {row for row in self.rows if row.flags & rows.DIRECTORY and row.path == path}
         below = defaultdict(set)
-        for row in self.witnesses:
+        for row in self.proofs:
             holder = row.path if row.flags & rows.DIRECTORY else row.directory
             if holder != path and names.is_within(holder, path):
                 below[holder[len(path) :].lstrip(b"/").split(b"/")[0]].add(row)
-        assert listing.witnesses.keys() == below.keys()
-        for name, witness in listing.witnesses.items():
-            assert witness in below[name]
+        assert listing.proofs.keys() == below.keys()
+        for name, proof in listing.proofs.items():
+            assert proof in below[name]
             markers = [row for row in below[name] & self.winners if row.path == names.join(path, name)]
-            assert not markers or witness == markers[0]
+            assert not markers or proof == markers[0]
 
 
 @pytest.mark.parametrize("seeds", [range(6), range(6, 12)])
@@ -92,8 +92,8 @@ def test_every_listing_returned_is_right(bucket, monkeypatch, seeds):
             for path, listing in listings.items():
                 assert names.is_within(path, top)
                 truth.check(path, listing)
-            waiting += [names.join(top, name) for name in listings[top].witnesses]
-            for start in list(listings[top].witnesses)[1:2]:
+            waiting += [names.join(top, name) for name in listings[top].proofs]
+            for start in list(listings[top].proofs)[1:2]:
                 stretch = bucket.listings(top, subtree_rows=rng.choice([10, 1000]), history=history, start=start)
                 assert top not in stretch
                 for path, listing in stretch.items():
@@ -126,7 +126,7 @@ def test_large_subtrees_are_skipped_and_small_ones_read(bucket, monkeypatch):
     bucket.put(*(f"t/big{big}/{number}" for big in range(3) for number in range(450)))
     bucket.put(*(f"t/small{small:03}/{number}" for small in range(200) for number in range(2)))
     listings = bucket.listings(b"t")
-    assert len(listings[b"t"].witnesses) == 203
+    assert len(listings[b"t"].proofs) == 203
     assert not any(b"big" in path for path in listings)
     assert len(bucket.searches) <= 14
     assert len(bucket.listings(b"t", subtree_rows=2000)) == 204
@@ -229,7 +229,7 @@ class TestAfterManyDeletions:
     def test_a_large_container_is_incomplete_until_it_has_been_read(self, bucket, monkeypatch):
         monkeypatch.setattr(full_scan, "OBJECTS_WORTH_WAITING_FOR", 10)
         with bucket.sandbox.faults.hang(
-            kind="search", when=lambda call: call.request.body.count == 1000 and is_census(call)
+            kind="search", when=lambda call: call.request.body.count == 1000 and is_full_scan(call)
         ):
             assert not bucket.listings(b"top/d")[b"top/d"].complete
         while not bucket.listings(b"top/d")[b"top/d"].complete:
@@ -243,5 +243,5 @@ class TestAfterManyDeletions:
         assert attributes.SERVICE_TYPES[0] not in bucket.searches
 
 
-def is_census(call):
+def is_full_scan(call):
     return call.request.body.filters[0].key == attributes.SERVICE_TYPES[0]

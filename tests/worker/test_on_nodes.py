@@ -30,7 +30,7 @@ def test_searches(network, policy, monkeypatch):
         def shown(path):
             listing = lister.list(ListDirectory(path), never)[path]
             assert listing.complete
-            return sorted([*(row.name for row in listing.rows), *listing.witnesses])
+            return sorted([*(row.name for row in listing.rows), *listing.proofs])
 
         paths = [*(f"d/a/{number}" for number in range(6)), "d/a0", "/d/b/c", "d/gone"]
         *_, tagged, _, gone = [put(FilePath=path, FileName="x", **{attributes.LINK: "00"}) for path in paths]

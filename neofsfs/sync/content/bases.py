@@ -24,10 +24,10 @@ from neofsfs.state.inodes import Inode
 from neofsfs.state.journal import Put
 from neofsfs.state.spool import Layer, locate
 from neofsfs.state.state import State
-from neofsfs.sync.core.fates import Vanished
-from neofsfs.sync.core.network import Link
-from neofsfs.sync.core.tasks import Flight, Flights, Tasks, backoff
-from neofsfs.worker.jobs import Base, Content, Flatten, Head, Piece
+from neofsfs.sync.core.fates import Fates
+from neofsfs.sync.core.network import Network
+from neofsfs.sync.core.tasks import SharedTask, SharedTasks, Tasks, backoff
+from neofsfs.worker.jobs import Base, Content, Head, Piece, WriteToSpool
 
 log = logging.getLogger(__name__)
 
@@ -37,23 +37,23 @@ _CACHE_COPIES_MAX = 64  # each holds a descriptor
 
 
 class Bases:
-    def __init__(self, state: State, cache: ReadCache, link: Link, tasks: Tasks) -> None:
+    def __init__(self, state: State, cache: ReadCache, network: Network, tasks: Tasks) -> None:
         self._state = state
         self._cache = cache
-        self._link = link
+        self._network = network
         self._tasks = tasks
-        self._copying: Flights[int] = Flights(tasks)
+        self._copying: SharedTasks[int] = SharedTasks(tasks)
         self._copy_slots = trio.CapacityLimiter(_COPIES_AT_ONCE)
         self._retrying: set[int] = set()
         self._cache_copies = 0
-        self.vanished = Vanished(state, link)
+        self.fates = Fates(state, network)
 
     async def load_xattrs(self, inode: Inode) -> None:
         while inode.xattrs is None:
             source = inode.described_by
             header = await self._header(source)
             if source and not header:  # another writer's chmod or edit must not cost the file its attributes
-                header = await self._header(await self.vanished.describer(inode, source))
+                header = await self._header(await self.fates.describer(inode, source))
             if inode.xattrs is None and inode.described_by == source:
                 inode.xattrs = format_xattrs(parse_xattrs(header.get(attributes.XATTRS, "")))
                 self._save(inode)
@@ -74,11 +74,11 @@ class Bases:
         if object_id is None:
             return {}
         try:
-            return (await self._link.call(Head(object_id))).attributes
+            return (await self._network.call(Head(object_id))).attributes
         except AlreadyRemoved:
             return {}
         except NotFound:
-            if not await self.vanished.is_gone(object_id):
+            if not await self.fates.is_gone(object_id):
                 raise
             return {}
 
@@ -113,13 +113,13 @@ class Bases:
         layers = self._state.spool.layers(inode)
         return any(part.layer is None for part in locate(layers, 0, 0 if inode.is_dir else inode.size))
 
-    def localize(self, inode: Inode) -> Flight | None:
+    def copy_up(self, inode: Inode) -> SharedTask | None:
         """Starts copying the base into the spool, unless the content does without it."""
         if self._copying.get(inode.ino) is None and not self.needs_base(inode):
             return None
         return self._copying.join(inode.ino, lambda: self._copy_or_warn(inode))
 
-    def copying(self, inode: Inode) -> Flight | None:
+    def copying(self, inode: Inode) -> SharedTask | None:
         return self._copying.get(inode.ino)
 
     def drop_damaged_copy(self, inode: Inode, error: Damaged) -> bool:
@@ -130,7 +130,7 @@ class Bases:
             log.warning("The copy of a stored file is dropped and fetched again: %s", error)
             with self._state.db:
                 spool.drop(inode, copies)
-            self.localize(inode)
+            self.copy_up(inode)
         return bool(copies)
 
     async def _copy_or_warn(self, inode: Inode) -> None:
@@ -162,12 +162,12 @@ class Bases:
             size = layers[0].floor if layers and not (is_cached or is_sent_whole) else inode.base_size
             try:
                 async with self._copy_slots:
-                    layer_id, checksums = await self._flatten(self._content(inode, [], size))
+                    layer_id, checksums = await self._write_to_spool(self._content(inode, [], size))
             except NeoFSError as error:
                 if not error.retryable:
                     raise
                 await trio.sleep(next(pauses))
-                await self._link.wait_online()
+                await self._network.wait_online()
                 continue
             is_alive = self._state.inodes.find(inode.ino) is inode
             if is_alive and inode.base_gen == generation and not any(layer.clean for layer in spool.layers(inode)):
@@ -178,13 +178,13 @@ class Bases:
                 return
             spool.remove_file(spool.file(layer_id))
 
-    async def _flatten(self, content: Content) -> tuple[int, Checksums]:
+    async def _write_to_spool(self, content: Content) -> tuple[int, Checksums]:
         """Writes the content to a new, synced spool file. Gives its ID and checksums."""
         spool = self._state.spool
         if shutil.disk_usage(spool.directory).free < 2 * content.size:
             raise OSError(errno.ENOSPC, "there is no room in the state directory for a copy of the stored file")
         layer_id = spool.new_id()
-        return layer_id, await self._link.run(Flatten(content, spool.file(layer_id)))
+        return layer_id, await self._network.run(WriteToSpool(content, spool.file(layer_id)))
 
     async def merge(self, inode: Inode, put: Put) -> tuple[int, Checksums] | None:
         """Joins the layers of a stored Put in one file, if that is needed to keep its content on this machine."""
@@ -194,7 +194,7 @@ class Bases:
             content = self._content(inode, layers, put.size)
             if content.base is None:
                 with contextlib.suppress(OSError, NeoFSError):
-                    return await self._flatten(content)
+                    return await self._write_to_spool(content)
         return None
 
     def advance(self, inode: Inode, put: Put, row: Row, merged: tuple[int, Checksums] | None) -> None:

@@ -18,7 +18,7 @@ from neofsfs.state.cache import ReadCache
 from neofsfs.state.inodes import Inode
 from neofsfs.state.spool import Layer
 from neofsfs.state.state import State
-from neofsfs.sync.core.tasks import Pulse
+from neofsfs.sync.core.tasks import Signal
 from neofsfs.sync.core.warnings import Warnings
 
 log = logging.getLogger(__name__)
@@ -38,7 +38,7 @@ class _Batch:
     done: bool = False
 
 
-class Durable:
+class DiskSync:
     def __init__(self, state: State, cache: ReadCache, warnings: Warnings) -> None:
         self._warnings = warnings
         self._failure: OSError | None = None
@@ -48,7 +48,7 @@ class Durable:
         self._turn = trio.Lock()
         self._synced_commits = -1
         self._grown: dict[int, tuple[int, int]] = {}  # by layer, the range to start writing out
-        self._has_grown = Pulse()
+        self._has_grown = Signal()
         # Closed files are synced soon even if they cannot be sent, or a reboot would have to distrust them.
         self.closed: set[int] = set(state.spool.layered_inodes("NOT clean"))
 

@@ -18,8 +18,8 @@ from neofsfs.state.cache import ReadCache, Run
 from neofsfs.state.checksums import Checksums
 from neofsfs.state.inodes import Inode
 from neofsfs.state.ranges import Range, Ranges, align
-from neofsfs.sync.core.network import Link
-from neofsfs.sync.core.tasks import Flight, Pulse, Tasks
+from neofsfs.sync.core.network import Network
+from neofsfs.sync.core.tasks import SharedTask, Signal, Tasks
 from neofsfs.worker.jobs import Fetch, FetchMany
 
 BLOCK = 256 << 10  # what one block hash covers in a 16 MiB child
@@ -58,7 +58,7 @@ class Stored(NamedTuple):
 class _Download:
     start: int
     end: int
-    flight: Flight = field(default_factory=Flight)
+    task: SharedTask = field(default_factory=SharedTask)
 
 
 class _Reader:
@@ -84,9 +84,9 @@ class _Reader:
 
 
 class Downloads:
-    def __init__(self, cache: ReadCache, link: Link, tasks: Tasks) -> None:
+    def __init__(self, cache: ReadCache, network: Network, tasks: Tasks) -> None:
         self._cache = cache
-        self._link = link
+        self._network = network
         self._tasks = tasks
         self._running: dict[bytes, list[_Download]] = {}
         self._readers: dict[bytes, list[_Reader]] = {}
@@ -100,7 +100,7 @@ class Downloads:
         )
 
     async def unload_forever(self) -> None:
-        has_more = Pulse()
+        has_more = Signal()
         self._cache.on_read_through = has_more.fire
         while True:
             while unload := self._cache.prepare_unload():
@@ -130,8 +130,8 @@ class Downloads:
         self.request(stored, start, end)
         for download in list(self._running.get(stored.id, ())):
             if download.start < end and start < download.end:
-                await download.flight.landed.wait()
-                if (error := download.flight.error) is None:
+                await download.task.done.wait()
+                if (error := download.task.error) is None:
                     continue
                 if isinstance(error, NeoFSError) and error.retryable:
                     self._failures[stored.id, start // PIECE] = error
@@ -173,7 +173,7 @@ class Downloads:
         return self._cache.runs(stored.unchecked_key)
 
     def _may_prefetch(self) -> bool:
-        return self._cache.expected < self.ahead_max and self._jobs < _AHEAD_JOBS_MAX and self._link.online
+        return self._cache.expected < self.ahead_max and self._jobs < _AHEAD_JOBS_MAX and self._network.online
 
     def _unit(self, stored: Stored) -> int:
         if stored.size <= (_WHOLE_FOREIGN if stored.foreign else _WHOLE_OURS):
@@ -220,11 +220,11 @@ class Downloads:
         self._jobs += 1
         self._tasks.start(self._download, stored, download)
 
-    def _land(self, stored: Stored, download: _Download) -> None:
+    def _finish(self, stored: Stored, download: _Download) -> None:
         self._running[stored.id].remove(download)
         if not self._running[stored.id]:
             del self._running[stored.id]
-        download.flight.landed.set()
+        download.task.done.set()
         for reader in self._readers.get(stored.id, ()):
             reader.collect(self._cache)
         self._cache.expect(download.start - download.end)
@@ -233,13 +233,13 @@ class Downloads:
         """What the cheap try does not bring goes the usual way, which retries and knows what a failure means."""
         fetches = [Fetch(each.id, each.size, 0, each.size, self._cache.incoming_file(), each.foreign) for each in batch]
         try:
-            fetched = await self._link.run(FetchMany(fetches))
+            fetched = await self._network.run(FetchMany(fetches))
         except Exception:
             fetched = [None] * len(batch)
         self._jobs -= 1
         for (stored, download), fetch, checksums in zip(batch.items(), fetches, fetched, strict=True):
             if checksums and self._take_in(Run(stored.id, 0, stored.size), fetch.file, checksums):
-                self._land(stored, download)
+                self._finish(stored, download)
             else:
                 self._launch(stored, download)
 
@@ -251,15 +251,15 @@ class Downloads:
                 if await self._bring(stored, download.start, length, file):
                     break
         except Exception as error:
-            download.flight.error = error
+            download.task.error = error
         finally:
             self._jobs -= 1
-            self._land(stored, download)
+            self._finish(stored, download)
 
     async def _bring(self, stored: Stored, start: int, length: int, file: str) -> bool:
         widest = max(PIECE, self._cache.limit // 4)
         job = Fetch(stored.id, stored.size, start, length, file, stored.foreign, stored.strict, widest)
-        fetched = await self._link.call(job)
+        fetched = await self._network.call(job)
         if fetched.checked and fetched.length >= 2 * length:
             self._units[stored.id] = fetched.length
         elif stored.foreign and fetched.checked:

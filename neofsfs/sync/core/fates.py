@@ -12,7 +12,7 @@ from neofsfs.format.meta import REPLACES_PREFIX
 from neofsfs.format.rows import DIRECTORY, Row
 from neofsfs.state.inodes import Inode
 from neofsfs.state.state import State
-from neofsfs.sync.core.network import Link
+from neofsfs.sync.core.network import Network
 from neofsfs.worker.jobs import Confirm, Fate, ListDirectory
 
 _LISTINGS_KEPT = 4
@@ -24,10 +24,10 @@ class _Listed(NamedTuple):
     rows: dict[bytes, Row]
 
 
-class Vanished:
-    def __init__(self, state: State, link: Link) -> None:
+class Fates:
+    def __init__(self, state: State, network: Network) -> None:
         self._state = state
-        self._link = link
+        self._network = network
         self._turn = trio.Lock()
         # Objects tend to go by the directory, and one listing then serves all who wait for their turn.
         self._listed: cachetools.TTLCache[bytes, _Listed] = cachetools.TTLCache(_LISTINGS_KEPT, _LISTING_LIFE)
@@ -37,7 +37,7 @@ class Vanished:
 
         Nodes also say "not found" when the holders are down, so ABSENT needs a complete listing, begun since, to agree.
         """
-        fates = await self._link.run(Confirm(ids))
+        fates = await self._network.run(Confirm(ids))
         absent = self._state.objects.get_many([key for key, fate in fates.items() if fate is Fate.ABSENT])
         for key, known in absent.items():
             if key in await self._rows(known.row.directory, not_before):
@@ -67,7 +67,7 @@ class Vanished:
             listed = self._listed.get(directory)
             if listed is None or listed.started < not_before:
                 started = time.monotonic()
-                listing = (await self._link.call(ListDirectory(directory, thorough=True)))[directory]
+                listing = (await self._network.call(ListDirectory(directory, thorough=True)))[directory]
                 if not listing.complete:
                     raise Incomplete("too few nodes answered to tell whether an object is gone")
                 listed = _Listed(started, {row.id: row for row in (*listing.rows, *listing.own)})

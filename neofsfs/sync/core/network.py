@@ -9,7 +9,7 @@ import trio
 
 from neofsfs.client.errors import AccessDenied, ContainerNotFound, NeoFSError, Unpaid, Unreachable
 from neofsfs.errors import UserError
-from neofsfs.sync.core.tasks import Flight, Flights, Pulse, Tasks, backoff
+from neofsfs.sync.core.tasks import SharedTask, SharedTasks, Signal, Tasks, backoff
 from neofsfs.worker.jobs import Abandon, CheckPaid, Connect, Connection, Delete, Job, Lock, Redeliver, Result, Store
 from neofsfs.worker.workers import Workers
 
@@ -37,12 +37,12 @@ class ReadOnly(AccessDenied):
 
 
 class Postponed(NeoFSError):
-    """A job met `Link.refusal`, and is to be tried again when that has passed."""
+    """A job met `Network.refusal`, and is to be tried again when that has passed."""
 
     retryable = True
 
 
-class Link:
+class Network:
     def __init__(
         self,
         workers: Workers,
@@ -62,11 +62,11 @@ class Link:
         self.connection: Connection | None = None
         self.unpaid: Unpaid | None = None
         self.is_gone = False  # the container; local state then serves as in an outage
-        self.changed = Pulse()
+        self.changed = Signal()
         self._accept = accept
         self._connected_at = -math.inf
         self._asked_at = -math.inf  # when the last finished attempt to connect began
-        self._connecting: Flights[None] = Flights(tasks)
+        self._connecting: SharedTasks[None] = SharedTasks(tasks)
 
     @property
     def online(self) -> bool:
@@ -108,7 +108,7 @@ class Link:
             self._set_unpaid(error)
         except (AccessDenied, ContainerNotFound):  # what we know of our rights may be out of date
             if sends:
-                await self.connect().landed.wait()
+                await self.connect().done.wait()
             else:
                 self._connect_unless_recent(_RECHECK_AFTER)
             if not (sends and self.refusal):
@@ -143,14 +143,14 @@ class Link:
         while self.outage or self.refusal:
             await self.changed.wait()
 
-    async def briefly(self, flight: Flight) -> None:
+    async def briefly(self, task: SharedTask) -> None:
         """Waits a little for an update of something known, which will do if the network is down or slow."""
         deadline = trio.current_time() + min(self.timeout, _STALE_PATIENCE)
-        while self.online and not flight.landed.is_set() and trio.current_time() < deadline:
+        while self.online and not task.done.is_set() and trio.current_time() < deadline:
             with trio.move_on_after(0.05):
-                await flight.landed.wait()
+                await task.done.wait()
 
-    def connect(self) -> Flight:
+    def connect(self) -> SharedTask:
         return self._connecting.join(None, self._connect)
 
     def _connect_unless_recent(self, max_age: float) -> None:
@@ -242,13 +242,13 @@ class Link:
             while self.online:
                 await self.changed.wait()
             pauses = backoff(1.0)
-            await self.connect().landed.wait()
+            await self.connect().done.wait()
             if self.outage:
                 if not self.is_gone:
                     log.warning("NeoFS cannot be reached, so changes wait on this machine: %s", self.outage)
                 while self.outage:
                     await trio.sleep(next(pauses))
-                    await self.connect().landed.wait()
+                    await self.connect().done.wait()
                 log.info("NeoFS can be reached again")
 
     def _set_outage(self, outage: str | None) -> None:

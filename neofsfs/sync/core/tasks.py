@@ -48,7 +48,7 @@ class Tasks:
             self.warnings.add(type(error).__name__, None, f"a background task failed: {error}", lasts=_SHOWN_FOR)
 
 
-class Pulse:
+class Signal:
     """Wakes whoever is waiting now; it keeps no memory of having fired."""
 
     def __init__(self) -> None:
@@ -82,45 +82,45 @@ class Alarm:
             self._scope.deadline = trio.current_time() + when - time.monotonic()
 
 
-class Flight:
+class SharedTask:
     """Work that is under way in the background, so that a caller who gives up does not end it."""
 
     def __init__(self) -> None:
-        self.landed = trio.Event()
+        self.done = trio.Event()
         self.error: Exception | None = None
 
     async def outcome(self) -> None:
-        await self.landed.wait()
+        await self.done.wait()
         if self.error:
             raise self.error
 
 
-class Flights(Generic[Key]):
-    """At most one flight for each key; later callers share it."""
+class SharedTasks(Generic[Key]):
+    """At most one task for each key; later callers share it."""
 
     def __init__(self, tasks: Tasks) -> None:
         self._tasks = tasks
-        self._flights: dict[Key, Flight] = {}
+        self._running: dict[Key, SharedTask] = {}
 
-    def get(self, key: Key) -> Flight | None:
-        return self._flights.get(key)
+    def get(self, key: Key) -> SharedTask | None:
+        return self._running.get(key)
 
-    def join(self, key: Key, work: Callable[[], Awaitable[object]]) -> Flight:
-        if key not in self._flights:
-            self._flights[key] = Flight()
-            self._tasks.start(self._fly, key, work)
-        return self._flights[key]
+    def join(self, key: Key, work: Callable[[], Awaitable[object]]) -> SharedTask:
+        if key not in self._running:
+            self._running[key] = SharedTask()
+            self._tasks.start(self._run, key, work)
+        return self._running[key]
 
-    async def _fly(self, key: Key, work: Callable[[], Awaitable[object]]) -> None:
-        flight = self._flights[key]
+    async def _run(self, key: Key, work: Callable[[], Awaitable[object]]) -> None:
+        task = self._running[key]
         try:
             await work()
         except Exception as error:
-            flight.error = error
+            task.error = error
             log.debug("Background work on %r failed", key, exc_info=True)
         finally:
-            del self._flights[key]
-            flight.landed.set()
+            del self._running[key]
+            task.done.set()
 
 
 def backoff(longest: float) -> Iterator[float]:

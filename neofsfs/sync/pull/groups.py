@@ -9,8 +9,8 @@ from neofsfs.client.errors import NeoFSError
 from neofsfs.format import names
 from neofsfs.state.inodes import ROOT, Inode
 from neofsfs.state.state import State
-from neofsfs.sync.core.network import Link
-from neofsfs.sync.core.tasks import Flights, Tasks, for_each
+from neofsfs.sync.core.network import Network
+from neofsfs.sync.core.tasks import SharedTasks, Tasks, for_each
 from neofsfs.sync.pull.listings import Listings
 from neofsfs.worker.jobs import FindGroup
 
@@ -18,12 +18,12 @@ _SEARCHES_AT_ONCE = 8
 
 
 class Groups:
-    def __init__(self, state: State, link: Link, listings: Listings, tasks: Tasks) -> None:
+    def __init__(self, state: State, network: Network, listings: Listings, tasks: Tasks) -> None:
         self._state = state
-        self._link = link
+        self._network = network
         self._listings = listings
         self._searched: cachetools.LRUCache[bytes, float] = cachetools.LRUCache(65536)
-        self._flights: Flights[bytes] = Flights(tasks)
+        self._running: SharedTasks[bytes] = SharedTasks(tasks)
 
     def fresh_for(self, group: bytes) -> float:
         searched = self._searched.get(group)
@@ -35,9 +35,9 @@ class Groups:
     async def ensure(self, inode: Inode) -> None:
         """Without the network, the names that are known have to do."""
         group = inode.link_group
-        if group and inode.nlink and not self.fresh_for(group) and self._link.online:
-            flight = self._flights.join(group, lambda: self._search(inode, group))
-            await (self._link.briefly(flight) if group in self._searched else flight.landed.wait())
+        if group and inode.nlink and not self.fresh_for(group) and self._network.online:
+            task = self._running.join(group, lambda: self._search(inode, group))
+            await (self._network.briefly(task) if group in self._searched else task.done.wait())
 
     async def ensure_in(self, directory: Inode) -> None:
         """For files that are about to become dirty, as no further name can join them then."""
@@ -47,7 +47,7 @@ class Groups:
     async def _search(self, inode: Inode, group: bytes) -> None:
         tree, started = self._state.tree, time.monotonic()
         with contextlib.suppress(NeoFSError):
-            stored = set(await self._link.run(FindGroup(group)))
+            stored = set(await self._network.run(FindGroup(group)))
             known = set(map(tree.path_of, tree.names_of(inode.ino)))
             for path in stored | known:
                 if names.is_within(path, tree.path(ROOT)):

@@ -17,8 +17,8 @@ from neofsfs.format.rows import DELETE_MARKER, DIRECTORY, FOREIGN, Row
 from neofsfs.state.inodes import ROOT, Inode
 from neofsfs.state.objects import Role
 from neofsfs.state.state import State
-from neofsfs.sync.core.fates import Vanished
-from neofsfs.sync.core.network import Link
+from neofsfs.sync.core.fates import Fates
+from neofsfs.sync.core.network import Network
 from neofsfs.sync.pull.reconcile import Reconciler, Version
 from neofsfs.sync.push.edits import Edits, of_kind
 from neofsfs.worker.jobs import Fate, Listing
@@ -31,7 +31,7 @@ _BATCH = 500  # rows in one transaction, between which system calls are served
 class _Sorted(NamedTuple):
     simple: list[Version]  # files that are alone at a free name
     others: list[Row]  # left to the reconciler
-    risen: list[Row]  # deleted here, and listed again
+    relisted: list[Row]  # deleted here, and listed again
 
 
 def _batches(items: list[Item]) -> Iterator[list[Item]]:
@@ -42,13 +42,13 @@ def _repeated_names(rows: list[Row]) -> set[bytes]:
     return {name for name, count in Counter(row.name for row in rows).items() if count > 1}
 
 
-class Intake:
-    def __init__(self, state: State, link: Link, edits: Edits, reconciler: Reconciler, vanished: Vanished) -> None:
+class Importer:
+    def __init__(self, state: State, network: Network, edits: Edits, reconciler: Reconciler, fates: Fates) -> None:
         self._state = state
-        self._link = link
+        self._network = network
         self._edits = edits
         self._reconciler = reconciler
-        self._vanished = vanished
+        self._fates = fates
         self._looked_into: set[bytes] = set()  # companions whose target was found to be gone
 
     async def take(self, directory: Inode, path: bytes, listing: Listing, started: float) -> bool:
@@ -68,11 +68,11 @@ class Intake:
             changed |= await self._drop_if_gone(missing)
             await self._collect_companions([row for row in rows if row.target and row.target not in listed])
 
-        if listing.risen and not self._link.forbidden:
+        if listing.relisted and not self._network.forbidden:
             with state.db:
-                self._delete_again([row for row in listing.risen if not state.objects.get(row.id)])
+                self._delete_again([row for row in listing.relisted if not state.objects.get(row.id)])
 
-        contested = _repeated_names(rows if fresh else []) | listing.witnesses.keys()
+        contested = _repeated_names(rows if fresh else []) | listing.proofs.keys()
         adopted = 0
         for batch in _batches(fresh):
             if not self._is_at(directory, path):
@@ -83,20 +83,20 @@ class Intake:
 
         if not self._is_at(directory, path):
             return False
-        if is_new and adopted == len(rows) and not listing.witnesses:
+        if is_new and adopted == len(rows) and not listing.proofs:
             return True
         changed |= state.objects.names_in(path, Role.NEW)
         subdirectories = {entry.name for entry in state.tree.subdirectories(directory.ino)}
         changed |= {entry.name for entry in state.tree.unbacked(directory.ino) if entry.object}
-        changed |= listing.witnesses.keys() - subdirectories
+        changed |= listing.proofs.keys() - subdirectories
         for names in _batches(sorted(changed)):
             if not self._is_at(directory, path):
                 return False
             with state.db:
                 for name in names:
-                    witness = listing.witnesses.get(name)
+                    proof = listing.proofs.get(name)
                     self._reconciler.reconcile(
-                        directory, name, witness if witness and self._is_alive(witness, started) else None
+                        directory, name, proof if proof and self._is_alive(proof, started) else None
                     )
                 self._reconciler.settle()
             await trio.lowlevel.checkpoint()
@@ -104,11 +104,11 @@ class Intake:
             with state.db:
                 self._reconciler.reconcile_root(state.tree.names_of(ROOT)[0])
                 self._reconciler.settle()
-        return self._agrees(directory, path, rows, listing.witnesses)
+        return self._agrees(directory, path, rows, listing.proofs)
 
     def take_at_once(self, directory: Inode, path: bytes, listing: Listing, started: float) -> bool:
         """Takes a first listing of plain files, in the caller's transaction. For any other it writes nothing."""
-        if listing.risen or self._roles(directory, path) or not self._state.tree.is_empty(directory.ino):
+        if listing.relisted or self._roles(directory, path) or not self._state.tree.is_empty(directory.ino):
             return False
         rows = sorted(listing.rows, key=lambda row: row.name)
         simple = self._sort_out(directory, path, rows, started, _repeated_names(rows)).simple if rows else []
@@ -117,14 +117,14 @@ class Intake:
         self._reconciler.adopt(directory, simple, announce=False)
         return True
 
-    def _agrees(self, directory: Inode, path: bytes, rows: list[Row], witnesses: dict[bytes, Row]) -> bool:
+    def _agrees(self, directory: Inode, path: bytes, rows: list[Row], proofs: dict[bytes, Row]) -> bool:
         roles, tree = self._roles(directory, path), self._state.tree
         present = {key for key, role in roles.items() if role != Role.DISPLACED}
         if Role.NEW in roles.values() or not present <= {row.id for row in rows} <= roles.keys():
             return False
-        if not witnesses.keys() <= {entry.name for entry in tree.subdirectories(directory.ino)}:
+        if not proofs.keys() <= {entry.name for entry in tree.subdirectories(directory.ino)}:
             return False
-        return not any(entry.object or entry.name not in witnesses for entry in tree.unbacked(directory.ino))
+        return not any(entry.object or entry.name not in proofs for entry in tree.unbacked(directory.ino))
 
     def _roles(self, directory: Inode, path: bytes) -> dict[bytes, int]:
         """The root's markers count as its own, since no listing from above brings them."""
@@ -135,9 +135,9 @@ class Intake:
     def _is_at(self, directory: Inode, path: bytes) -> bool:
         return bool(directory.nlink) and self._state.tree.path(directory.ino) == path
 
-    async def _fates(self, ids: list[bytes]) -> dict[bytes, Fate]:
+    async def _fates_now(self, ids: list[bytes]) -> dict[bytes, Fate]:
         with contextlib.suppress(NeoFSError):
-            return await self._vanished.fates(ids, time.monotonic()) if ids else {}
+            return await self._fates.fates(ids, time.monotonic()) if ids else {}
         return {}
 
     async def _collect_companions(self, without_target: list[Row]) -> None:
@@ -148,20 +148,20 @@ class Intake:
             for row in without_target
             if row.target and row.id not in self._looked_into and not objects.get(row.target)
         }
-        if not targets or self._link.read_only:
+        if not targets or self._network.read_only:
             return
-        fates = await self._fates(list(set(targets.values())))
+        fates = await self._fates_now(list(set(targets.values())))
         self._looked_into |= {row.id for row, key in targets.items() if fates.get(key, Fate.PRESENT) != Fate.PRESENT}
         with self._state.db:
             for row, target in targets.items():
-                if fates.get(target) == Fate.REMOVED and not objects.deaths([row.id]):
-                    objects.bury(target)
+                if fates.get(target) == Fate.REMOVED and not objects.deleted_at([row.id]):
+                    objects.mark_deleted(target)
                     objects.drop(row.id)  # or one that this mount wrote would pass as removed by a system call
                     self._displace([row])
 
     async def _drop_if_gone(self, missing: list[bytes]) -> set[bytes]:
         """Gives the names at which objects were dropped."""
-        fates = await self._fates(missing)
+        fates = await self._fates_now(missing)
         objects, names = self._state.objects, set()
         for batch in _batches([key for key, fate in fates.items() if fate != Fate.PRESENT]):
             with self._state.db:
@@ -169,17 +169,17 @@ class Intake:
                     if known.role != Role.DISPLACED:
                         objects.drop(known.row.id)
                         if fates[known.row.id] == Fate.REMOVED:
-                            objects.bury(known.row.id)
+                            objects.mark_deleted(known.row.id)
                         names.add(known.row.name)
             await trio.lowlevel.checkpoint()
         return names
 
     def _add(self, directory: Inode, path: bytes, rows: list[Row], started: float, contested: set[bytes]) -> int:
         """Takes rows in the order of their names, and gives how many of them got an entry at once."""
-        simple, others, risen = self._sort_out(directory, path, rows, started, contested)
+        simple, others, relisted = self._sort_out(directory, path, rows, started, contested)
         self._reconciler.adopt(directory, simple, announce=directory.listed)
         self._state.objects.add((row, Role.NEW, None) for row in others)
-        self._delete_again(risen)
+        self._delete_again(relisted)
         return len(simple)
 
     def _sort_out(
@@ -188,17 +188,17 @@ class Intake:
         objects, tree = self._state.objects, self._state.tree
         versions = [Version.of(row) for row in rows]
         uploading = self._state.journal.uploads()
-        deaths = objects.deaths([key for version in versions for key in _keys(version)])
+        deleted_at = objects.deleted_at([key for version in versions for key in _keys(version)])
         span = rows[0].name, rows[-1].name
         taken = tree.taken(directory.ino, *span) | objects.taken(path, *span)
-        simple, others, risen = [], [], []
+        simple, others, relisted = [], [], []
         for version in versions:
             row, keys = version.row, _keys(version)
             if keys[-1] in uploading:
                 continue
-            if died := [deaths[key] for key in keys if key in deaths]:
-                if self._has_risen(max(died), started):
-                    risen.append(row)
+            if died := [deleted_at[key] for key in keys if key in deleted_at]:
+                if self._is_listed_again(max(died), started):
+                    relisted.append(row)
             elif (
                 row.flags & (DIRECTORY | DELETE_MARKER)
                 or row.target
@@ -209,16 +209,16 @@ class Intake:
                 others.append(row)
             else:
                 simple.append(version)
-        return _Sorted(simple, others, risen)
+        return _Sorted(simple, others, relisted)
 
-    def _has_risen(self, died: float, started: float) -> bool:
+    def _is_listed_again(self, died: float, started: float) -> bool:
         """Whether to delete again an object that a search found. One sent before the deletion proves nothing."""
-        return not self._link.forbidden and time.time() - died > time.monotonic() - started
+        return not self._network.forbidden and time.time() - died > time.monotonic() - started
 
-    def _delete_again(self, risen: list[Row]) -> None:
-        if risen:
-            self._state.objects.bury(*(row.id for row in risen))
-            self._displace(risen)
+    def _delete_again(self, relisted: list[Row]) -> None:
+        if relisted:
+            self._state.objects.mark_deleted(*(row.id for row in relisted))
+            self._displace(relisted)
 
     def _displace(self, rows: list[Row]) -> None:
         now = time.monotonic()
@@ -226,16 +226,16 @@ class Intake:
         self._state.objects.displace(rows, now, now)
         self._edits.deletes_due.ring_at(now)
 
-    def _is_alive(self, witness: Row, started: float) -> bool:
+    def _is_alive(self, proof: Row, started: float) -> bool:
         """Whether an object under a directory shows that the directory exists, given what was removed here."""
         objects = self._state.objects
-        if known := objects.get(witness.id):
+        if known := objects.get(proof.id):
             return known.role != Role.DISPLACED and (known.role != Role.HIDDEN or started > objects.covered_at)
-        keys = _keys(Version.of(witness))
-        deaths = objects.deaths(keys)
-        if deaths and self._has_risen(max(deaths.values()), started):
-            self._delete_again([witness])
-        return not deaths and not self._state.journal.has(keys[-1])
+        keys = _keys(Version.of(proof))
+        deleted_at = objects.deleted_at(keys)
+        if deleted_at and self._is_listed_again(max(deleted_at.values()), started):
+            self._delete_again([proof])
+        return not deleted_at and not self._state.journal.has(keys[-1])
 
 
 def _keys(version: Version) -> tuple[bytes, ...]:

@@ -14,9 +14,9 @@ import trio
 from neofsfs.client.errors import Incomplete, NeoFSError, TimedOut
 from neofsfs.state.inodes import ROOT, Inode
 from neofsfs.state.state import State
-from neofsfs.sync.core.network import Link
-from neofsfs.sync.core.tasks import Flight, Flights, Tasks
-from neofsfs.sync.pull.importing import Intake
+from neofsfs.sync.core.network import Network
+from neofsfs.sync.core.tasks import SharedTask, SharedTasks, Tasks
+from neofsfs.sync.pull.importing import Importer
 from neofsfs.sync.pull.reconcile import Reconciler, Watcher
 from neofsfs.sync.pull.renewals import Renewals
 from neofsfs.sync.pull.searches import Searches
@@ -41,25 +41,25 @@ class Listings:
     def __init__(
         self,
         state: State,
-        link: Link,
-        intake: Intake,
+        network: Network,
+        importer: Importer,
         reconciler: Reconciler,
         watcher: Watcher,
         tasks: Tasks,
         ttl: float,
     ) -> None:
         self._state = state
-        self._link = link
-        self._intake = intake
+        self._network = network
+        self._importer = importer
         self._reconciler = reconciler
         self._watcher = watcher
         self.ttl = ttl
         self._expires: dict[int, float] = {}  # for each directory whose entries the kernel may have cached
-        self._flights: Flights[bytes] = Flights(tasks)
-        self._searches = Searches(link, tasks, ttl, state.tree.path(ROOT))
-        self._renewals = Renewals(state, link, tasks, ttl)
+        self._running: SharedTasks[bytes] = SharedTasks(tasks)
+        self._searches = Searches(network, tasks, ttl, state.tree.path(ROOT))
+        self._renewals = Renewals(state, network, tasks, ttl)
         self._passed: dict[int, bytes] = {}  # the one name that is known of a directory that was never listed
-        self._listing_later: Flights[int] = Flights(tasks)
+        self._listing_later: SharedTasks[int] = SharedTasks(tasks)
         tasks.keep_running(self._searches.forget_forever)
 
     def fresh_for(self, directory: int) -> float | None:
@@ -84,10 +84,10 @@ class Listings:
     async def _finds_alone(self, directory: Inode, name: bytes) -> bool:
         tree = self._state.tree
         path = tree.path(directory.ino)
-        is_first = directory.ino != ROOT and tree.is_empty(directory.ino) and not self._flights.get(path)
-        if is_first and self._link.online and self.ttl and not self._searches.has(path):
+        is_first = directory.ino != ROOT and tree.is_empty(directory.ino) and not self._running.get(path)
+        if is_first and self._network.online and self.ttl and not self._searches.has(path):
             await self._take_name(directory, path, name)
-        is_trusted = self._passed.get(directory.ino) == name or not self._link.online
+        is_trusted = self._passed.get(directory.ino) == name or not self._network.online
         return is_trusted and not directory.listed and tree.get(directory.ino, name) is not None
 
     async def _take_name(self, directory: Inode, path: bytes, name: bytes) -> None:
@@ -97,8 +97,8 @@ class Listings:
             raise
         except NeoFSError:  # the listing retries, and reports it
             return
-        if found and not (directory.listed or self._flights.get(path)):
-            await self._intake.take(directory, path, found, started)
+        if found and not (directory.listed or self._running.get(path)):
+            await self._importer.take(directory, path, found, started)
             self._passed[directory.ino] = name
 
     async def _list_later(self, directory: Inode) -> None:
@@ -118,8 +118,8 @@ class Listings:
         if not directory.listed:
             while directory.nlink and not directory.listed:
                 await self._renew(directory).outcome()
-        elif not self._renew_by_news(directory, self._state.tree.path(directory.ino)) and self._link.online:
-            await self._link.briefly(self._renew(directory))
+        elif not self._renew_unchanged(directory, self._state.tree.path(directory.ino)) and self._network.online:
+            await self._network.briefly(self._renew(directory))
         if directory.nlink and self._expires.get(directory.ino, 0) < time.monotonic():
             self._expires[directory.ino] = time.monotonic() + min(self.ttl, _RETRY_AFTER)
 
@@ -141,16 +141,16 @@ class Listings:
 
     async def refresh(self, directory: Inode, not_before: float, *, wide: bool = True) -> None:
         """Lists a directory anew. `wide` expects its subtree to be wanted next, and spares no cost."""
-        while directory.nlink and (earlier := self._flights.get(self._state.tree.path(directory.ino))):
-            await earlier.landed.wait()
+        while directory.nlink and (earlier := self._running.get(self._state.tree.path(directory.ino))):
+            await earlier.done.wait()
         if directory.nlink:
             await self._renew(directory, not_before, wide).outcome()
 
-    def _renew(self, directory: Inode, not_before: float | None = None, wide: bool = False) -> Flight:
+    def _renew(self, directory: Inode, not_before: float | None = None, wide: bool = False) -> SharedTask:
         path = self._state.tree.path(directory.ino)
-        return self._flights.join(path, lambda: self._list(directory, path, not_before, wide))
+        return self._running.join(path, lambda: self._list(directory, path, not_before, wide))
 
-    def _renew_by_news(self, directory: Inode, path: bytes) -> bool:
+    def _renew_unchanged(self, directory: Inode, path: bytes) -> bool:
         if until := self._renewals.renew(directory, path):
             self._expires[directory.ino] = until
         return bool(until)
@@ -158,7 +158,7 @@ class Listings:
     async def _list(self, directory: Inode, path: bytes, not_before: float | None, wide: bool) -> None:
         if not_before is None:
             await self._renewals.ask(directory, path)
-            if self._renew_by_news(directory, path):
+            if self._renew_unchanged(directory, path):
                 self._watcher.attributes_changed(directory.ino)
                 return
         self._renewals.begin_listing(directory, path)
@@ -167,10 +167,10 @@ class Listings:
             started, listing = await self._searches.listing(path, not_before, wide)
         except NeoFSError as error:
             # Without an earlier listing to fall back on, the caller gets the error and reports it.
-            level = logging.WARNING if self._link.online and directory.listed else logging.DEBUG
+            level = logging.WARNING if self._network.online and directory.listed else logging.DEBUG
             log.log(level, "Cannot list %r: %s", os.fsdecode(path), error)
             raise
-        agrees = await self._intake.take(directory, path, listing, started)
+        agrees = await self._importer.take(directory, path, listing, started)
         if not directory.nlink or self._state.tree.path(directory.ino) != path:
             return
         if not listing.complete:
@@ -211,7 +211,7 @@ class Listings:
             return
         with self._state.db:
             # Going on past one that is not plain would try it again after each directory before it.
-            leaves = list(takewhile(lambda leaf: self._intake.take_at_once(*leaf), chain([first], following)))
+            leaves = list(takewhile(lambda leaf: self._importer.take_at_once(*leaf), chain([first], following)))
             for leaf in leaves:
                 self._mark_listed(leaf.directory)
         for leaf in leaves:
@@ -226,7 +226,7 @@ class Listings:
         while room > 0 and (following := tree.next_subdirectory(entry)):
             entry, path = following, tree.path_of(following)
             found, sibling = self._searches.peek(path), self._state.inodes[entry.ino]
-            if not found or found[1].witnesses or sibling.listed or self._flights.get(path):
+            if not found or found[1].proofs or sibling.listed or self._running.get(path):
                 return
             room -= len(found[1].rows) + _ROWS_PER_DIRECTORY
             if room >= 0:
@@ -237,7 +237,7 @@ class Listings:
         tree = self._state.tree
         for entry in tree.unbacked(directory.ino):
             inode = self._state.inodes.find(entry.ino)
-            if not entry.is_dir or entry.name in listing.witnesses or inode is None or not inode.nlink:
+            if not entry.is_dir or entry.name in listing.proofs or inode is None or not inode.nlink:
                 continue
             if not tree.is_empty(entry.ino):
                 await self.refresh(inode, time.monotonic(), wide=False)

@@ -10,38 +10,38 @@ from neofsfs.client.errors import NeoFSError
 from neofsfs.format import names
 from neofsfs.state.inodes import Inode
 from neofsfs.state.state import State
-from neofsfs.sync.core.network import Link
-from neofsfs.sync.core.tasks import Flights, Tasks, for_each
+from neofsfs.sync.core.network import Network
+from neofsfs.sync.core.tasks import SharedTasks, Tasks, for_each
 from neofsfs.worker.jobs import ListLocks, Lock
 
 _LOCKS_AT_ONCE = 8
 
 
 class Locks:
-    def __init__(self, state: State, link: Link, tasks: Tasks, ttl: float) -> None:
+    def __init__(self, state: State, network: Network, tasks: Tasks, ttl: float) -> None:
         self._state = state
-        self._link = link
+        self._network = network
         self._ttl = ttl
         self._locked = state.objects.locks()
         self._placing: list[set[bytes]] = []
         self._expires = -math.inf
-        self._flights: Flights[None] = Flights(tasks)
+        self._running: SharedTasks[None] = SharedTasks(tasks)
 
     def forget(self) -> None:
         self._expires = -math.inf
 
     async def ensure(self) -> None:
         """One search serves the whole container: most have no locks at all."""
-        if time.monotonic() > self._expires and self._link.online:
-            await self._link.briefly(self._flights.join(None, self._search))
+        if time.monotonic() > self._expires and self._network.online:
+            await self._network.briefly(self._running.join(None, self._search))
 
     async def _search(self) -> None:
         started = time.monotonic()
         with contextlib.suppress(NeoFSError):
-            locked = await self._link.run(ListLocks())
+            locked = await self._network.run(ListLocks())
             if locked:
-                await self._link.connect().outcome()
-                epoch = (await self._link.current()).network.epoch
+                await self._network.connect().outcome()
+                epoch = (await self._network.current()).network.epoch
                 locked = {key: until for key, until in locked.items() if until >= epoch}
             self._remember(locked)
         self._expires = started + self._ttl
@@ -56,7 +56,7 @@ class Locks:
         """Each object counts as locked from the moment its lock is sent, so that no change slips in between."""
 
         async def lock(object_id: bytes) -> None:
-            await self._link.call(Lock(object_id, until_epoch))
+            await self._network.call(Lock(object_id, until_epoch))
             placed[object_id] = until_epoch
             progress(object_id)
 
@@ -65,8 +65,8 @@ class Locks:
         self._placing.append(wanted)
         try:
             await for_each(wanted, lock, _LOCKS_AT_ONCE)
-            if searching := self._flights.get(None):  # it would overwrite the news
-                await searching.landed.wait()
+            if searching := self._running.get(None):  # it would overwrite the changes
+                await searching.done.wait()
         finally:
             self._placing.remove(wanted)
             self._remember(self._locked | {key: max(until, self._locked.get(key, 0)) for key, until in placed.items()})

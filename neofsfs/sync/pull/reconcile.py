@@ -118,8 +118,8 @@ class Reconciler:
         state.tree.insert_many(entries)
         state.objects.add(rows)
 
-    def reconcile(self, directory: Inode, name: bytes, witness: Row | None) -> None:
-        """`witness` is an object below the name, which makes it a directory even without a marker."""
+    def reconcile(self, directory: Inode, name: bytes, proof: Row | None) -> None:
+        """`proof` is an object below the name, which makes it a directory even without a marker."""
         tree, objects = self._state.tree, self._state.objects
         here = objects.at(names.join(tree.path(directory.ino), name))
         current = self._entries_showing(directory, name, here)
@@ -129,12 +129,12 @@ class Reconciler:
         marker = winner.choose([known.row for known in of_kind(here, True)], leaving).winner
         chosen, copies = winner.choose([known.row for known in of_kind(here, False)], leaving)
         entry = current.get(name)
-        if marker or witness or (entry and entry.is_dir):
+        if marker or proof or (entry and entry.is_dir):
             chosen, copies = marker, [chosen, *copies] if chosen else copies
         wanted = {names.conflict_name(name, row.id): row for row in copies}
 
         if entry and (borrowed := objects.get(entry.object)) and borrowed.role == Role.COPY:
-            if not (chosen or witness):
+            if not (chosen or proof):
                 return  # the conflict copy of another name
             objects.assign(borrowed.row.id, Role.NEW)
         for stale in current.keys() - wanted.keys() - {name}:
@@ -145,12 +145,12 @@ class Reconciler:
         elif entry and entry.is_dir:
             tree.update(entry._replace(object=None))
             if entry.object:
-                self._note_lost_marker(entry, witness)
+                self._note_lost_marker(entry, proof)
         else:
             if entry:
                 self.remove(entry)
-            if witness:
-                self._imply_directory(directory, name, witness)
+            if proof:
+                self._imply_directory(directory, name, proof)
         for copy_name, row in wanted.items():
             if copy_name not in current and tree.get(directory.ino, copy_name):
                 roles[row.id] = Role.NEW  # a real file has that name for now
@@ -162,11 +162,11 @@ class Reconciler:
             )
         self._assign(here, roles)
 
-    def _note_lost_marker(self, entry: Entry, witness: Row | None) -> None:
+    def _note_lost_marker(self, entry: Entry, proof: Row | None) -> None:
         """For a folder that another writer has moved or removed. What was written in it here may stay behind."""
         state, path = self._state, self._state.tree.path_of(entry)
         is_unsent = Backlog.of_subtree(state, entry.ino).summary().files
-        if is_unsent or (witness and state.objects.any_within(path, SIGNED)):
+        if is_unsent or (proof and state.objects.any_within(path, SIGNED)):
             moved_folders.remember(state, path, entry.ino)
             log.warning("Conflict: another writer moved or removed %r, which still holds files", os.fsdecode(path))
 
@@ -250,10 +250,10 @@ class Reconciler:
         inodes.insert(inode)
         return inode
 
-    def _imply_directory(self, directory: Inode, name: bytes, witness: Row) -> None:
+    def _imply_directory(self, directory: Inode, name: bytes, proof: Row) -> None:
         if (path := names.join(self._state.tree.path(directory.ino), name)) in moved_folders.remembered(self._state):
             log.warning("Conflict: %r was renamed, and another writer's files stay behind in it", os.fsdecode(path))
-        inodes, when = self._state.inodes, clamp_time(witness.seconds * 10**9)
+        inodes, when = self._state.inodes, clamp_time(proof.seconds * 10**9)
         uid, gid, _ = inodes.defaults
         inode = Inode(inodes.new_number(), inodes.defaults.mode(is_dir=True), uid, gid, when, when, when, plain=True)
         self._state.tree.attach(Entry(None, directory.ino, name, inode.ino, is_dir=True), inode)

@@ -18,15 +18,15 @@ from neofsfs.client.errors import NeoFSError
 from neofsfs.format import names
 from neofsfs.state.inodes import Inode
 from neofsfs.state.state import State
-from neofsfs.sync.core.network import Link
-from neofsfs.sync.core.tasks import Flights, Tasks
-from neofsfs.worker.jobs import FindNews, Listing, News
+from neofsfs.sync.core.network import Network
+from neofsfs.sync.core.tasks import SharedTasks, Tasks
+from neofsfs.worker.jobs import Changes, FindChanges, Listing
 
 RENEWABLE_FOR = 300.0
 _WALK_LENGTH = 8  # fewer directories than this are cheaper to list
 _WALK_SECONDS = 2.0
 _OBJECTS_PER_ROW, _OBJECTS_MIN, _OBJECTS_MAX = 2, 2000, 50_000  # beyond which listing again is cheaper
-_SLOW_SHARE = 0.5  # of the time for which the news can be trusted
+_SLOW_SHARE = 0.5  # of the time for which an answer can be trusted
 _REST_PER_WASTE = 30
 
 
@@ -35,22 +35,22 @@ class _Listed(NamedTuple):
     started: float
     epoch: int
     rows: int
-    witnesses: tuple[bytes, ...]  # they are not in the database, and a subdirectory may end with one
+    proofs: tuple[bytes, ...]  # they are not in the database, and a subdirectory may end with one
 
 
 class Renewals:
-    def __init__(self, state: State, link: Link, tasks: Tasks, ttl: float) -> None:
+    def __init__(self, state: State, network: Network, tasks: Tasks, ttl: float) -> None:
         self._state = state
-        self._link = link
+        self._network = network
         self._ttl = ttl
         self._listed: dict[bytes, _Listed] = {}  # by path, oldest first
         # By directory, the new objects at or below it. Some can never be shown, so they are not expected for ever.
         self._expected: cachetools.TTLCache[bytes, dict[bytes, bytes]] = cachetools.TTLCache(math.inf, RENEWABLE_FOR)
         self._uses: collections.deque[float] = collections.deque(maxlen=_WALK_LENGTH)
-        self._asking: Flights[None] = Flights(tasks)
+        self._asking: SharedTasks[None] = SharedTasks(tasks)
         self._bookmark = b""
         self._epoch = 0
-        self._asked_at = self._news_at = self._rests_until = -math.inf
+        self._asked_at = self._changed_at = self._rests_until = -math.inf
 
     def begin_listing(self, directory: Inode, path: bytes) -> None:
         self._listed.pop(path, None)
@@ -61,16 +61,16 @@ class Renewals:
 
     def note(self, directory: Inode, path: bytes, listing: Listing, started: float) -> None:
         """For a listing that the tree now agrees with in full."""
-        # News that came meanwhile is not told again, and was not held against this listing.
-        is_current = listing.is_final and started > self._news_at and self._bears_out_news(path, listing)
+        # Changes that came meanwhile are not reported again, and were not held against this listing.
+        is_current = listing.is_final and started > self._changed_at and self._shows_changes(path, listing)
         if is_current and 0 < self._ttl < RENEWABLE_FOR:
-            witnesses = tuple(row.id for row in listing.witnesses.values())
-            self._listed[path] = _Listed(directory.ino, started, listing.epoch, len(listing.rows), witnesses)
+            proofs = tuple(row.id for row in listing.proofs.values())
+            self._listed[path] = _Listed(directory.ino, started, listing.epoch, len(listing.rows), proofs)
         while self._listed and self._listed[oldest := next(iter(self._listed))].started < started - RENEWABLE_FOR:
             del self._listed[oldest]
 
     def renew(self, directory: Inode, path: bytes) -> float | None:
-        """Until when the latest news lets the listing be trusted, if it does."""
+        """Gives the time until which the last search for changes lets the listing be trusted, if it does."""
         now, until = time.monotonic(), self._asked_at + self._ttl
         if now >= until or not self._is_renewable(directory, path):
             return None
@@ -78,11 +78,11 @@ class Renewals:
         return until
 
     async def ask(self, directory: Inode, path: bytes) -> None:
-        """Gets the news if it can serve this directory, and the tree's last use was a walk or this one is."""
+        """Searches for changes if that can serve this directory, and the tree's last use was a walk or this one is."""
         is_walk = len(self._uses) == _WALK_LENGTH and self._uses[-1] - self._uses[0] < _WALK_SECONDS
         is_wanted = is_walk and time.monotonic() >= self._rests_until
         if (is_wanted or self._asking.get(None)) and self._is_renewable(directory, path):
-            await self._asking.join(None, self._ask).landed.wait()
+            await self._asking.join(None, self._ask).done.wait()
 
     def _is_renewable(self, directory: Inode, path: bytes) -> bool:
         listed = self._listed.get(path)
@@ -91,31 +91,31 @@ class Renewals:
         return listed.ino == directory.ino and listed.epoch >= self._epoch
 
     async def _ask(self) -> None:
-        started, news = time.monotonic(), None
+        started, changes = time.monotonic(), None
         rows = sum(listed.rows for listed in self._listed.values())
         with contextlib.suppress(NeoFSError):  # the directory's own search will report it
             worth = min(_OBJECTS_MIN + _OBJECTS_PER_ROW * rows, _OBJECTS_MAX)
-            news = await self._link.run(FindNews(self._bookmark, worth))
-        if (took := time.monotonic() - started) > _SLOW_SHARE * self._ttl or news is None:
+            changes = await self._network.run(FindChanges(self._bookmark, worth))
+        if (took := time.monotonic() - started) > _SLOW_SHARE * self._ttl or changes is None:
             self._rests_until = started + max(self._ttl, _REST_PER_WASTE * took)
-        if news is not None:
-            self._take(news)
-            self._bookmark, self._epoch, self._asked_at = news.bookmark, news.epoch, started
+        if changes is not None:
+            self._take(changes)
+            self._bookmark, self._epoch, self._asked_at = changes.bookmark, changes.epoch, started
 
-    def _take(self, news: News) -> None:
-        if news.added or news.removed:
-            self._news_at = time.monotonic()
-        known = self._state.objects.get_many([*news.added, *news.removed])
-        for key, path in news.added.items():
+    def _take(self, changes: Changes) -> None:
+        if changes.added or changes.removed:
+            self._changed_at = time.monotonic()
+        known = self._state.objects.get_many([*changes.added, *changes.removed])
+        for key, path in changes.added.items():
             if key not in known or not known[key].visible:  # a hidden one may be a marker that ends a directory
                 self._distrust(path)
                 for directory, name in _way_up(path):
                     self._expected.setdefault(directory, {})[key] = name
-        if news.removed:
-            self._take_removals(news.removed, [known[key].row.path for key in news.removed if key in known])
+        if changes.removed:
+            self._take_removals(changes.removed, [known[key].row.path for key in changes.removed if key in known])
 
     def _take_removals(self, removed: set[bytes], paths: list[bytes]) -> None:
-        paths += [path for path, listed in self._listed.items() if not removed.isdisjoint(listed.witnesses)]
+        paths += [path for path, listed in self._listed.items() if not removed.isdisjoint(listed.proofs)]
         for path in paths:
             self._distrust(path)
         for expected in self._expected.values():
@@ -128,11 +128,11 @@ class Renewals:
         for directory, _ in _way_up(path):
             self._listed.pop(directory, None)
 
-    def _bears_out_news(self, path: bytes, listing: Listing) -> bool:
-        """A search can leave a row out, and the news tells of each only once."""
+    def _shows_changes(self, path: bytes, listing: Listing) -> bool:
+        """A search can leave a row out, and each change is reported only once."""
         if expected := self._expected.get(path):
             ids = {row.id for row in (*listing.rows, *listing.own)}
-            if any(key not in ids and name not in listing.witnesses for key, name in expected.items()):
+            if any(key not in ids and name not in listing.proofs for key, name in expected.items()):
                 return False
             expected.clear()
         return True

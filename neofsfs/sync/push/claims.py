@@ -10,7 +10,7 @@ from neofsfs.format.meta import format_meta
 from neofsfs.format.rows import FOREIGN, SIGNED, Row, row_of
 from neofsfs.state.objects import Known, Objects, Role
 from neofsfs.state.state import State
-from neofsfs.sync.core.network import Link
+from neofsfs.sync.core.network import Network
 from neofsfs.worker.evidence import Describes, Evidence, LeftByUpload, Replaced, Requested, Tombstoned
 from neofsfs.worker.jobs import Head
 
@@ -24,19 +24,19 @@ def evidence_for(objects: Objects, known: Known) -> Evidence:
         return Requested()
     if not row.flags & FOREIGN and (meta := row.meta) and objects.deleted_here(meta.upload):
         return LeftByUpload(meta.upload)
-    if row.target and objects.deaths([row.target]):
+    if row.target and objects.deleted_at([row.target]):
         return Describes(row.target, Requested() if objects.deleted_here(row.target) else Tombstoned())
-    if objects.deaths([row.id]):
+    if objects.deleted_at([row.id]):
         return Tombstoned()
     # What is displaced too may be gone before its header is read.
     others = sorted(objects.at(row.path), key=lambda other: (other.visible, winner.rank(other.row)), reverse=True)
     return Replaced(winner.hider(row, (other.row for other in others)))
 
 
-async def signed_row(link: Link, listed: Row) -> Row | None:
+async def signed_row(network: Network, listed: Row) -> Row | None:
     """Reads an object's header. Gives the row that it makes, or None if the object is gone or at another path."""
     try:
-        header = await link.call(Head(listed.id))
+        header = await network.call(Head(listed.id))
     except NotFound:
         return None
     row = row_of(header.id, header.size, header.attributes.items())
@@ -56,7 +56,7 @@ def needs_review(objects: Objects, path: bytes) -> bool:
     )
 
 
-async def review(state: State, link: Link, path: bytes) -> None:
+async def review(state: State, network: Network, path: bytes) -> None:
     """Corrects the rows at a path from their headers, so that the next Put does not sign a false claim.
 
     An object that turns out not to have been replaced is left for the next listing to show.
@@ -65,7 +65,7 @@ async def review(state: State, link: Link, path: bytes) -> None:
     here = _replaced_by_next_put(objects, path)
     for listed in (known.row for known in here if not known.row.flags & SIGNED):
         try:
-            row = await signed_row(link, listed)
+            row = await signed_row(network, listed)
         except NeoFSError as error:
             if error.retryable and len(here) > 1:
                 raise
@@ -78,7 +78,7 @@ async def review(state: State, link: Link, path: bytes) -> None:
     with state.db:
         for known in _replaced_by_next_put(objects, path):
             row = known.row
-            if not (known.was_shown or objects.deaths([row.id]) or (row in signed and winner.hider(row, signed))):
+            if not (known.was_shown or objects.deleted_at([row.id]) or (row in signed and winner.hider(row, signed))):
                 log.warning(
                     "Object %s of %r is kept: no signed header replaces it", encode_id(row.id), os.fsdecode(path)
                 )

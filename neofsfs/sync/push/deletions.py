@@ -18,13 +18,13 @@ from neofsfs.format.rows import DELETE_MARKER, DIRECTORY, FOREIGN, SIGNED, Row
 from neofsfs.state.cache import ReadCache
 from neofsfs.state.inodes import Inode
 from neofsfs.state.objects import Known, Role
-from neofsfs.state.schema import PARKED
+from neofsfs.state.schema import BLOCKED
 from neofsfs.state.state import State
 from neofsfs.state.tree import NO_GENERATION
 from neofsfs.sync.content.bases import Bases
-from neofsfs.sync.content.disk_sync import Durable
-from neofsfs.sync.core.network import Link
-from neofsfs.sync.core.tasks import REFILL_EVERY, Flight, Tasks, backoff
+from neofsfs.sync.content.disk_sync import DiskSync
+from neofsfs.sync.core.network import Network
+from neofsfs.sync.core.tasks import REFILL_EVERY, SharedTask, Tasks, backoff
 from neofsfs.sync.push.claims import evidence_for
 from neofsfs.sync.push.edits import Edits, of_kind
 from neofsfs.sync.push.uploads import RETRY_REFUSED_AFTER, Uploads
@@ -41,13 +41,13 @@ def _upload_of(row: Row) -> list[bytes]:
     return [meta.upload] if not row.flags & FOREIGN and (meta := row.meta) else []
 
 
-class Deletes:
+class Deletions:
     def __init__(
         self,
         state: State,
         cache: ReadCache,
-        link: Link,
-        durable: Durable,
+        network: Network,
+        disk_sync: DiskSync,
         edits: Edits,
         bases: Bases,
         uploads: Uploads,
@@ -55,8 +55,8 @@ class Deletes:
     ) -> None:
         self._state = state
         self._cache = cache
-        self._link = link
-        self._durable = durable
+        self._network = network
+        self._disk_sync = disk_sync
         self._edits = edits
         self._bases = bases
         self._uploads = uploads
@@ -70,10 +70,10 @@ class Deletes:
     async def start_due_forever(self) -> None:
         objects = self._state.objects
         while True:
-            await self._link.wait_writable()
+            await self._network.wait_writable()
             if objects.next_due() <= time.monotonic():
                 try:
-                    await self._link.current()  # versioning may have been switched on
+                    await self._network.current()  # versioning may have been switched on
                 except (NeoFSError, UserError):
                     continue
                 with self._state.db:
@@ -82,18 +82,18 @@ class Deletes:
                 self._uploads.finished.fire()
             if not self._room():
                 await trio.sleep(REFILL_EVERY)
-            await self._edits.deletes_due.sleep_until(objects.next_due() if self._room() else PARKED)
+            await self._edits.deletes_due.sleep_until(objects.next_due() if self._room() else BLOCKED)
 
     def _room(self) -> int:
         return _AT_ONCE - len(self._running)
 
     def _examine(self, known: Known) -> None:
         objects, row = self._state.objects, known.row
-        objects.schedule(row.id, PARKED, known.error)
+        objects.schedule(row.id, BLOCKED, known.error)
         if row.id in self._running:
             return
-        is_risen = bool(objects.deaths([row.id]))
-        if row.target is None and not is_risen:
+        is_relisted = bool(objects.deleted_at([row.id]))
+        if row.target is None and not is_relisted:
             here = of_kind(objects.at(row.path), bool(row.flags & DIRECTORY))
             successor = next((other.row for other in here if other.role == Role.SHOWN), None)
             if self._waits_for_holder(known) or (successor is None and self._waits_for_successor(known)):
@@ -131,12 +131,12 @@ class Deletes:
         if not holder.handles or not self._bases.needs_base(holder):
             return False
         # A removed file that is still open keeps its object, unless someone waits for the deletion.
-        if self._is_awaited(known) and (copying := self._bases.localize(holder)):
+        if self._is_awaited(known) and (copying := self._bases.copy_up(holder)):
             self._tasks.start(self._after_copy, known, copying)
         return True
 
-    async def _after_copy(self, known: Known, copying: Flight) -> None:
-        await copying.landed.wait()
+    async def _after_copy(self, known: Known, copying: SharedTask) -> None:
+        await copying.done.wait()
         with self._state.db:
             if copying.error:
                 self._fail(known, f"it is still open, and copying it failed: {copying.error}")
@@ -161,9 +161,9 @@ class Deletes:
         if refusal := next((entry.error for entry in entries if entry.error), None):
             if not known.error:  # the newer objects here need not wait for this one any more
                 self._state.objects.wake_at(known.row.path, time.monotonic())
-            self._state.objects.schedule(known.row.id, PARKED, f"what takes its place is not stored: {refusal}")
+            self._state.objects.schedule(known.row.id, BLOCKED, f"what takes its place is not stored: {refusal}")
             return
-        self._state.objects.schedule(known.row.id, PARKED)
+        self._state.objects.schedule(known.row.id, BLOCKED)
         if self._is_awaited(known) or not any(entry.dirty for entry in entries):
             tree.hurry(inode.ino, time.monotonic())
             self._edits.uploads_due.ring_at(0)
@@ -209,11 +209,11 @@ class Deletes:
 
     async def _try_deleting(self, known: Known) -> None:
         objects, row = self._state.objects, known.row
-        await self._durable.sync()
-        notebook = self._state.journal.notebook(row.id)
+        await self._disk_sync.sync()
+        notebook = self._state.journal.resume_log(row.id)
         job = Delete(row.id, evidence_for(objects, known), bool(row.flags & FOREIGN), row.size, notebook)
         try:
-            deleted = await self._link.run(job)
+            deleted = await self._network.run(job)
         except (Unproven, NotFound) as error:
             with self._state.db:
                 self._give_up(row, error)
@@ -230,7 +230,7 @@ class Deletes:
             return
         with self._state.db:
             if deleted:
-                self._bury(known)
+                self._record(known)
             else:
                 objects.mark_versioned(row.id)
             objects.wake_at(row.path, time.monotonic())
@@ -238,11 +238,11 @@ class Deletes:
             self._state.spool.trash.append(notebook)
         self.trouble, self.finished_at = None, time.monotonic()
 
-    def _bury(self, known: Known) -> None:
+    def _record(self, known: Known) -> None:
         objects, row = self._state.objects, known.row
         objects.drop(row.id)
-        objects.bury(row.id, here=True)
-        objects.bury(*_upload_of(row), here=bool(row.flags & SIGNED))
+        objects.mark_deleted(row.id, here=True)
+        objects.mark_deleted(*_upload_of(row), here=bool(row.flags & SIGNED))
         companions = [other.row for other in objects.at(row.path) if other.row.target == row.id]
         objects.displace(companions, known.since or 0, time.monotonic())
         self._cache.discard(row.id)
@@ -253,10 +253,10 @@ class Deletes:
         objects.drop(row.id)
         objects.wake_at(row.path, time.monotonic())
         if isinstance(error, AlreadyRemoved):
-            objects.bury(row.id)
+            objects.mark_deleted(row.id)
         elif isinstance(error, Unproven):
             log.warning("An object of %r is not deleted: %s", os.fsdecode(row.path), error)
-            objects.unbury(row.id, *_upload_of(row))
+            objects.unmark_deleted(row.id, *_upload_of(row))
 
     def _refuse(self, known: Known, error: NeoFSError) -> None:
         row, tree = known.row, self._state.tree

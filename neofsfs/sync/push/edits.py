@@ -56,7 +56,7 @@ class Edits:
         now, due = self.window()
         self._state.tree.mark_dirty(inode.ino, now, due, max_age(inode.size, self.write_delay))
 
-    def vacate(self, entry: Entry) -> None:
+    def release_name(self, entry: Entry) -> None:
         """For a name that is about to be removed or renamed. Its conflict copies become files in their own right."""
         now, due = self.window()
         self.deletes_due.ring_at(due)
@@ -82,7 +82,7 @@ class Edits:
         elif inode.nlink == 1:
             inode.data_gen += 1  # the new name is then stored, or withdrawn in favour of what it replaces
 
-    def vacate_below(self, directory: Inode) -> None:
+    def release_names_below(self, directory: Inode) -> None:
         """For a directory that is about to move: everything in it must be stored again."""
         now, due = self.window()
         self.deletes_due.ring_at(due)

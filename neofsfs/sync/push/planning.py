@@ -17,7 +17,7 @@ from neofsfs.settings import MountSettings
 from neofsfs.state.inodes import Inode
 from neofsfs.state.journal import Put
 from neofsfs.state.objects import Known, Role
-from neofsfs.state.schema import PARKED
+from neofsfs.state.schema import BLOCKED
 from neofsfs.state.state import State
 from neofsfs.state.tree import Entry
 from neofsfs.sync.push.edits import Edits, of_kind
@@ -78,7 +78,7 @@ class Planner:
 
     def _whole(self, entry: Entry, inode: Inode, path: bytes, network: NetworkInfo) -> Put:
         objects, spool = self._state.objects, self._state.spool
-        self._edits.displace(entry, objects.at(path), entry.since or 0, PARKED)
+        self._edits.displace(entry, objects.at(path), entry.since or 0, BLOCKED)
         replaces, timestamp, leading_slash = self._succession(path, inode.is_dir, inode)
         if inode.nlink == 1 and inode.all_names_known:
             inode.link_group = None

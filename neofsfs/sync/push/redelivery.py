@@ -10,8 +10,8 @@ import trio
 
 from neofsfs.client.errors import NeoFSError
 from neofsfs.state.state import State
-from neofsfs.sync.core.network import Link
-from neofsfs.sync.core.tasks import Pulse
+from neofsfs.sync.core.network import Network
+from neofsfs.sync.core.tasks import Signal
 from neofsfs.worker.jobs import Redeliver
 
 _OWED_SINCE = "redeliver_since"
@@ -20,7 +20,7 @@ _LONGEST_PAUSE = 120.0
 _LONGEST_PUT = 60.0  # a tombstone is dated before it is stored
 
 
-async def redeliver_forever(state: State, link: Link, activity: Pulse) -> None:
+async def redeliver_forever(state: State, network: Network, activity: Signal) -> None:
     """`activity` fires as deletions start and as uploads end; an abandoned upload deletes too."""
     if state.db.setting(_OWED_SINCE) is None:
         began = time.time()
@@ -31,10 +31,10 @@ async def redeliver_forever(state: State, link: Link, activity: Pulse) -> None:
     while True:
         await trio.sleep(pause)
         pause = min(1.2 * pause, _LONGEST_PAUSE)
-        await link.wait_writable()
+        await network.wait_writable()
         since, began = state.db.setting(_OWED_SINCE), time.time() - _LONGEST_PUT
         with contextlib.suppress(NeoFSError):
-            if not await link.run(Redeliver(since)):
+            if not await network.run(Redeliver(since)):
                 continue
             if began > since:
                 with state.db:

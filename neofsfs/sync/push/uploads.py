@@ -19,12 +19,12 @@ from neofsfs.format.rows import Row
 from neofsfs.state.checksums import Damaged
 from neofsfs.state.inodes import Inode
 from neofsfs.state.journal import Put
-from neofsfs.state.schema import AWAITED, PARKED
+from neofsfs.state.schema import AWAITED, BLOCKED
 from neofsfs.state.state import State
 from neofsfs.sync.content.bases import Bases
-from neofsfs.sync.content.disk_sync import Durable
-from neofsfs.sync.core.network import Link
-from neofsfs.sync.core.tasks import REFILL_EVERY, Pulse, Tasks, backoff
+from neofsfs.sync.content.disk_sync import DiskSync
+from neofsfs.sync.core.network import Network
+from neofsfs.sync.core.tasks import REFILL_EVERY, Signal, Tasks, backoff
 from neofsfs.sync.pull.reconcile import Reconciler
 from neofsfs.sync.push import claims
 from neofsfs.sync.push.edits import Edits, max_age
@@ -71,8 +71,8 @@ class Uploads:
     def __init__(
         self,
         state: State,
-        link: Link,
-        durable: Durable,
+        network: Network,
+        disk_sync: DiskSync,
         edits: Edits,
         planner: Planner,
         bases: Bases,
@@ -81,8 +81,8 @@ class Uploads:
         tasks: Tasks,
     ) -> None:
         self._state = state
-        self._link = link
-        self._durable = durable
+        self._network = network
+        self._disk_sync = disk_sync
         self._edits = edits
         self._planner = planner
         self._bases = bases
@@ -93,7 +93,7 @@ class Uploads:
         self.by_inode: dict[int, Upload] = {}
         self.by_path: dict[bytes, Upload] = {}
         self.refusals: dict[int, Exception] = {}  # by inode
-        self.finished = Pulse()
+        self.finished = Signal()
         self.finished_at = 0.0
         self._pausing = 0
         for put in state.journal.all():
@@ -102,14 +102,14 @@ class Uploads:
 
     async def start_due_forever(self) -> None:
         while True:
-            await self._link.wait_writable()
+            await self._network.wait_writable()
             room = self._room()
             if room > 0:
                 with self._state.db:
                     self._start_due(room)
             if self._room() <= 0:
                 await trio.sleep(REFILL_EVERY)
-            await self._edits.uploads_due.sleep_until(PARKED if self._room() <= 0 else self._state.tree.next_due())
+            await self._edits.uploads_due.sleep_until(BLOCKED if self._room() <= 0 else self._state.tree.next_due())
 
     def _room(self) -> int:
         """How many more uploads may start. One that pauses between attempts gives up its place."""
@@ -124,17 +124,17 @@ class Uploads:
                 if deadline > now:
                     tree.schedule(entry, deadline)
                     continue
-            tree.schedule(entry, PARKED)
+            tree.schedule(entry, BLOCKED)
             if entry.ino not in self.by_inode and tree.path_of(entry) not in self.by_path:
                 self._start(Upload(inode), None, resume=False)
 
     def cover(self, row: Row) -> None:
         """Starts the Put of a delete marker over the kept versions at a path."""
-        assert self._link.connection
-        put = self._planner.plan_delete_marker(row, self._link.connection.network)
+        assert self._network.connection
+        put = self._planner.plan_delete_marker(row, self._network.connection.network)
         self._start(Upload(None, put.path), put, resume=False)
 
-    def forsake(self, inode: Inode) -> None:
+    def cancel(self, inode: Inode) -> None:
         """For an inode that has lost its last name."""
         upload = self.by_inode.get(inode.ino)
         if upload and upload.size - upload.sent > _WORTH_STOPPING:
@@ -175,7 +175,7 @@ class Uploads:
         """Tries for as long as the failures can pass by themselves."""
         pauses = backoff(5.0)
         while True:
-            await self._link.wait_writable()
+            await self._network.wait_writable()
             try:
                 return await attempt()
             except NeoFSError as error:
@@ -196,7 +196,7 @@ class Uploads:
                 await self._pause(upload, error, next(pauses))
 
     async def _pause(self, upload: Upload, error: Exception, seconds: float) -> None:
-        if str(error) != str(upload.trouble) and self._link.online:
+        if str(error) != str(upload.trouble) and self._network.online:
             name = "a file" if upload.path is None else repr(os.fsdecode(upload.path))
             log.info("Storing %s failed and will be retried: %s", name, error)
         upload.trouble = error
@@ -211,14 +211,14 @@ class Uploads:
         inode, tree = upload.inode, self._state.tree
         assert inode
         if copying := self._bases.copying(inode):
-            await copying.landed.wait()
-        network = (await self._link.current()).network
+            await copying.done.wait()
+        network = (await self._network.current()).network
         while inode.nlink and (inode.extra is None or inode.xattrs is None):
             await self._bases.load_extra(inode)
             await self._bases.load_xattrs(inode)
         is_held_up = False
         for entry in tree.names_of(inode.ino):
-            if entry.due is None or AWAITED < entry.due < PARKED:
+            if entry.due is None or AWAITED < entry.due < BLOCKED:
                 continue
             stored = self._state.objects.get(entry.object) if entry.object else None
             path = tree.path_of(entry)
@@ -227,11 +227,11 @@ class Uploads:
                 is_held_up = True
                 continue
             if path not in reviewed and claims.needs_review(self._state.objects, path):
-                await claims.review(self._state, self._link, path)
+                await claims.review(self._state, self._network, path)
                 return await self._prepare(upload, (*reviewed, path))  # the names may have changed meanwhile
             with self._state.db:
-                tree.schedule(entry, PARKED)
-                put = self._planner.plan(entry._replace(due=PARKED), inode, path, network)
+                tree.schedule(entry, BLOCKED)
+                put = self._planner.plan(entry._replace(due=BLOCKED), inode, path, network)
             if put:  # a name that turns out to be clean must not keep the others waiting
                 upload.path, upload.started_at = put.path, time.monotonic()
                 upload.since = min(upload.since, entry.since or 0)
@@ -244,19 +244,19 @@ class Uploads:
     async def _store(self, upload: Upload, put: Put, resume: bool) -> None:
         inode = upload.inode
         upload.size = put.size
-        await self._durable.sync(*([inode] if inode and put.top_layer else []), up_to_layer=put.top_layer)
+        await self._disk_sync.sync(*([inode] if inode and put.top_layer else []), up_to_layer=put.top_layer)
 
         async def attempt() -> bytes:
             nonlocal resume
             if resume and inode and not inode.nlink:
                 raise _Obsolete
-            if resume and is_expired(dict(put.header), (await self._link.current()).network.epoch):
+            if resume and is_expired(dict(put.header), (await self._network.current()).network.epoch):
                 raise _Obsolete
             base = inode.base if inode else None
             content = self._bases.content(inode, put) if inode else b""
-            job, resume = Store(put.header, content, put.epoch, self._state.journal.notebook(put.id), resume), True
+            job, resume = Store(put.header, content, put.epoch, self._state.journal.resume_log(put.id), resume), True
             try:
-                return await self._link.run(job, upload.note_progress, upload.stop)
+                return await self._network.run(job, upload.note_progress, upload.stop)
             except AlreadyRemoved as error:  # an earlier attempt was stored, and another writer deleted it
                 raise _Obsolete from error
             except Damaged as error:
@@ -264,7 +264,7 @@ class Uploads:
                     raise _Obsolete from error
                 raise
             except (BaseGone, NotFound) as error:
-                is_absent = isinstance(error, NotFound) and base and await self._bases.vanished.is_gone(base)
+                is_absent = isinstance(error, NotFound) and base and await self._bases.fates.is_gone(base)
                 if inode and inode.base != base:
                     raise _Obsolete from error
                 if is_absent:
@@ -281,7 +281,7 @@ class Uploads:
                 self._bases.advance(inode, put, row, merged)
 
         await self._commit(upload, record)
-        self._state.spool.trash.append(self._state.journal.notebook(put.id))
+        self._state.spool.trash.append(self._state.journal.resume_log(put.id))
         if inode:
             self.refusals.pop(inode.ino, None)
 
@@ -289,10 +289,10 @@ class Uploads:
         journal = self._state.journal
         await self._commit(upload, lambda: journal.abandon(put))
         with contextlib.suppress(OSError):
-            await self._durable.sync()
+            await self._disk_sync.sync()
         try:
             await self._persist(
-                upload, lambda: self._link.run(Abandon(put.header, put.epoch, journal.notebook(put.id)))
+                upload, lambda: self._network.run(Abandon(put.header, put.epoch, journal.resume_log(put.id)))
             )
         except Exception as error:
             if not isinstance(error, AccessDenied):  # then nothing was stored either
@@ -301,10 +301,12 @@ class Uploads:
 
         def forget() -> None:
             journal.remove(put)
-            self._state.objects.bury(put.id, here=True)  # should it turn up after all, it is deleted and not shown
+            self._state.objects.mark_deleted(
+                put.id, here=True
+            )  # should it turn up after all, it is deleted and not shown
 
         await self._commit(upload, forget)
-        self._state.spool.trash.append(journal.notebook(put.id))
+        self._state.spool.trash.append(journal.resume_log(put.id))
 
     def _refuse(self, upload: Upload, error: Exception) -> None:
         tree, objects, inode = self._state.tree, self._state.objects, upload.inode
@@ -320,7 +322,7 @@ class Uploads:
                 objects.wake_at(gone.row.path, time.monotonic())
             objects.drop(inode.base)
             if not isinstance(error, _BaseAbsent):
-                objects.bury(inode.base)
+                objects.mark_deleted(inode.base)
             if self._bases.rebase(inode):
                 return
         dirty = [entry for entry in tree.names_of(inode.ino) if entry.dirty]
@@ -358,7 +360,7 @@ class Uploads:
             inode.uploading = False
             self._bases.release_copy(inode)
             if inode.nlink and self._state.spool.has_edits(inode) and inode.ino not in self.refusals:
-                self._bases.localize(inode)
+                self._bases.copy_up(inode)
             self._orphans.release(inode)
         self.active.discard(upload)
         if upload.trouble is None:

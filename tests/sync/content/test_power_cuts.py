@@ -37,7 +37,7 @@ def no_periodic_sync(monkeypatch):
 
 
 async def after_power_cut(lab, machine):
-    await machine.engine.durable.sync()
+    await machine.engine.disk_sync.sync()
     await machine.cut_power(Unlucky())
     machine.offline = False
     assert not await machine.sync()
@@ -111,7 +111,7 @@ async def test_ordinary_renames_wait_for_no_disk(lab):
 async def test_stored_predecessor_returns_without_the_network(lab):
     machine = await offline_machine(lab, a=b"old")
     await save(machine, "d/a", b"longer")
-    await machine.engine.durable.sync()
+    await machine.engine.disk_sync.sync()
     await machine.cut_power(Unlucky())
     assert (await machine.find("d/a")).size == len(b"old")
 
@@ -122,10 +122,10 @@ async def test_upload_that_was_journalled_before_its_bytes_were_synced(lab):
     await machine.write("d/log", b"synced", fsync=True)
     machine.engine.edits.write_delay = 0
     await machine.write("d/log", b", and more", offset=6)
-    sync, machine.engine.durable.sync = machine.engine.durable.sync, lambda *_, **__: trio.sleep_forever()
+    sync, machine.engine.disk_sync.sync = machine.engine.disk_sync.sync, lambda *_, **__: trio.sleep_forever()
     machine.offline = False
     await until(machine.state.journal.all)
-    machine.engine.durable.sync = sync
+    machine.engine.disk_sync.sync = sync
     assert await after_power_cut(lab, machine) == {"d/log": b"synced"}
 
 
@@ -135,7 +135,7 @@ async def test_closed_file_is_synced_although_it_is_open_again(lab):
     await machine.write("d/log", b"closed")
     async with machine.opened("d/log", os.O_WRONLY) as handle:
         await machine.fs.files.write(handle, 6, b", open")
-        await machine.engine.durable.sync_closed()
+        await machine.engine.disk_sync.sync_closed()
     assert await after_power_cut(lab, machine) == {"d/log": b"closed, open"}
 
 
@@ -145,7 +145,7 @@ async def test_file_that_is_being_rewritten_is_not_synced_half_done(lab):
     await machine.write("d/a", b"closed")
     async with machine.opened("d/a", os.O_WRONLY | os.O_TRUNC) as handle:
         await machine.fs.files.write(handle, 0, b"ha")
-        await machine.engine.durable.sync_closed()
+        await machine.engine.disk_sync.sync_closed()
     assert await after_power_cut(lab, machine) == {"d/a": b"stored"}
 
 
@@ -183,7 +183,7 @@ async def test_one_file_that_cannot_be_synced_does_not_hold_up_the_others(lab, m
         await machine.write(f"d/{name}", name.encode())
     os.unlink(machine.state.spool.file((await machine.find("d/a")).layers[0].id))
     with pytest.raises(OSError):
-        await machine.engine.durable.sync_closed()
+        await machine.engine.disk_sync.sync_closed()
     assert await after_power_cut(lab, machine) == {"d/b": b"b", "d/c": b"c"}
 
 

@@ -23,7 +23,7 @@ async def test_power_cut_keeps_what_was_synced_and_every_stored_predecessor(lab,
     await machine.write("synced", b"synced", fsync=True)
     await machine.write("patched", b"STORED", offset=0, fsync=True)
     await machine.write("grown", b"synced part", fsync=True)
-    machine.engine.durable.sync_closed = trio.sleep_forever
+    machine.engine.disk_sync.sync_closed = trio.sleep_forever
     await machine.write("grown", b", and more", offset=11)
     await machine.write("overwritten", b"unsynced")
     await machine.write("appended", b"unsynced", offset=len(stored))
@@ -31,7 +31,7 @@ async def test_power_cut_keeps_what_was_synced_and_every_stored_predecessor(lab,
     await machine.rename("temporary", "renamed over")
     await machine.remove("recreated")
     await machine.write("recreated", b"unsynced")
-    await machine.engine.durable.sync()  # the worst case: the database is on the disk, and the bytes are not
+    await machine.engine.disk_sync.sync()  # the worst case: the database is on the disk, and the bytes are not
     await machine.cut_power(random.Random(seed))
     machine.offline = False
     assert not await machine.sync()

@@ -1,4 +1,4 @@
-"""Expired listings are renewed by one search for news, and show what listing them again would."""
+"""Expired listings are renewed by one search for changes, and show what listing them again would."""
 
 import os
 import time
@@ -46,7 +46,7 @@ async def test_a_tree_that_has_not_changed_is_not_listed_again(lab):
         found, listed = await walk(watcher)
         assert found.keys() == {"top", *DIRECTORIES, *(f"{directory}/f" for directory in DIRECTORIES)}
         assert listed == set()
-        assert any(isinstance(job, jobs.FindNews) for job in watcher.jobs)
+        assert any(isinstance(job, jobs.FindChanges) for job in watcher.jobs)
 
 
 CHANGES = {
@@ -92,7 +92,7 @@ async def test_a_directory_that_was_never_opened_goes_with_its_last_file(lab):
 
     for _ in range(3):
         assert "top/d03/closed" in await look()
-    await writer.engine.link.run(jobs.Delete(only, Requested(), foreign=True))
+    await writer.engine.network.run(jobs.Delete(only, Requested(), foreign=True))
     assert "top/d03/closed" not in await look()
 
 
@@ -112,7 +112,7 @@ async def test_an_upload_from_an_old_epoch_shows_when_renewals_end(lab, monkeypa
     watcher, writer = await watcher_and_writer(lab)
     await walk(watcher)
     notebook = str(writer.settings.state_dir / "notes")
-    await writer.engine.link.run(jobs.Store([("FilePath", "top/d03/late")], b"x", 1, notebook, resume=False))
+    await writer.engine.network.run(jobs.Store([("FilePath", "top/d03/late")], b"x", 1, notebook, resume=False))
     assert "top/d03/late" not in (await walk(watcher))[0]
     monkeypatch.setattr(renewals, "RENEWABLE_FOR", TTL)
     assert "top/d03/late" in (await walk(watcher))[0]
@@ -125,7 +125,7 @@ async def test_news_whose_answer_was_lost_is_told_again(lab, monkeypatch):
     await walk(watcher)
     await writer.write("top/d03/new", b"new", fsync=True)
     await trio.sleep(TTL)
-    watcher.unanswered = jobs.FindNews
+    watcher.unanswered = jobs.FindChanges
     await watcher.engine.listings.ensure(watcher.state.inodes[ROOT])
     assert not watcher.unanswered
     assert "top/d03/new" in (await walk(watcher))[0]

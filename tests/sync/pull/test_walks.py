@@ -9,7 +9,7 @@ import pytest
 
 from neofsfs.state.inodes import ROOT
 from neofsfs.sync.pull import searches
-from neofsfs.sync.pull.importing import Intake
+from neofsfs.sync.pull.importing import Importer
 from neofsfs.worker import jobs, listing
 from tests.support.machines import in_lab
 
@@ -87,13 +87,13 @@ async def test_directories_that_are_not_plain_lose_nothing_in_a_walk(lab):
 
 @in_lab
 async def test_a_directory_that_is_not_plain_is_looked_at_only_twice(lab, monkeypatch):
-    machine, sorted_out, sort_out = await seeded(lab, FILES + FILES[::20]), Counter(), Intake._sort_out
+    machine, sorted_out, sort_out = await seeded(lab, FILES + FILES[::20]), Counter(), Importer._sort_out
 
     def counting(self, directory, path, *rest):
         sorted_out[path] += 1
         return sort_out(self, directory, path, *rest)
 
-    monkeypatch.setattr(Intake, "_sort_out", counting)
+    monkeypatch.setattr(Importer, "_sort_out", counting)
     assert await walked_files(machine) == FILES
     assert max(sorted_out.values()) == 2
 

@@ -6,7 +6,7 @@ import time
 import pytest
 import trio
 
-from neofsfs.state.schema import PARKED
+from neofsfs.state.schema import BLOCKED
 from neofsfs.worker.jobs import BaseGone, Delete, Store
 from tests.support.machines import in_lab, until
 
@@ -81,7 +81,7 @@ async def test_deletion_goes_on_when_its_successors_directory_moves(lab):
     await machine.remove("d/a")
     async with machine.opened("d/a", os.O_WRONLY | os.O_CREAT) as handle:
         await machine.fs.files.write(handle, 0, b"new")
-        await until(lambda: machine.state.objects.select("due = ?", PARKED))
+        await until(lambda: machine.state.objects.select("due = ?", BLOCKED))
         await machine.rename("d", "e")
     await machine.drain()
     assert lab.stored() == [("e/a", b"new")]
@@ -137,7 +137,7 @@ async def test_truncation_during_the_upload_of_a_rename_is_no_failure(lab):
     await mine.rename("a", "b")
     await until(lambda: mine.state.journal.all())
     await mine.change("b", size=4)
-    await mine.engine.bases.localize(await mine.find("b")).outcome()
+    await mine.engine.bases.copy_up(await mine.find("b")).outcome()
     mine.stalled = ()
     await mine.crash()
     await mine.drain()
@@ -149,7 +149,7 @@ async def test_shell_redirection_does_not_store_the_empty_file_first(lab):
     machine, _ = await two_machines(lab, out=b"yesterday's result")
     handle = machine.fs.files.open(await machine.find("out"), os.O_WRONLY | os.O_TRUNC, 0)
     await machine.fs.files.flush(handle)  # the shell closes one copy of the descriptor
-    await machine.engine.durable.sync_closed()
+    await machine.engine.disk_sync.sync_closed()
     await trio.sleep(0.5)
     await machine.cut_power()
     assert await machine.files() == await lab.cold_files() == {"out": b"yesterday's result"}
@@ -161,7 +161,7 @@ async def test_restored_predecessor_is_not_the_object_that_a_rename_still_needs(
     mine.offline = True
     await mine.rename("a", "backup")
     await mine.write("a", b"never synced")
-    await mine.engine.durable.sync()
+    await mine.engine.disk_sync.sync()
     await mine.cut_power()
     mine.offline, mine.stalled = False, Store
     await mine.refresh()
