@@ -5,6 +5,7 @@ import itertools
 import os
 
 import pytest
+from prometheus_client import generate_latest
 
 from neofsfs.cli.daemon import metrics
 from neofsfs.client.auth.keys import Key
@@ -40,7 +41,7 @@ def test_an_unpaid_container_is_reported_everywhere_and_its_backlog_goes_out_aft
     status = mount.status()
     assert status["unpaid"] is True
     assert [failure["path"] for failure in status["failed"]] == ["new", "old"]
-    assert "neofs_mount_unpaid 1\n" in metrics.render(status)
+    assert b"neofs_mount_unpaid 1.0\n" in generate_latest(metrics.StatusCollector(lambda: status))
     assert "unpaid" in mount.run("status", mount.path).stdout
     assert "erase its objects for good when epoch 7 begins" in mount.log()
 

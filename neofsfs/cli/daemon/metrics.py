@@ -4,11 +4,14 @@ import logging
 import socket
 import socketserver
 import threading
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from http import HTTPStatus
-from http.server import BaseHTTPRequestHandler
 from pathlib import Path
+
+from prometheus_client import CollectorRegistry, MetricsHandler
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
 
 from neofsfs.cli.host.control import Channel, Reply
 from neofsfs.cli.text import printable
@@ -18,68 +21,57 @@ log = logging.getLogger(__name__)
 PATIENCE = 10.0
 
 
-def render(status: Reply) -> str:
-    """Prometheus convention: the names of counters, and only those, end in `_total`."""
-    lines: list[str] = []
+class StatusCollector(Collector):
+    def __init__(self, fetch_status: Callable[[], Reply]) -> None:
+        self._fetch_status = fetch_status
 
-    def metric(name: str, about: str, value: int | Mapping[str, int], label: str = "") -> None:
-        name = f"neofs_mount_{name}"
-        lines.append(f"# HELP {name} {about}")
-        lines.append(f"# TYPE {name} {'counter' if name.endswith('_total') else 'gauge'}")
-        if isinstance(value, Mapping):
-            lines.extend(f'{name}{{{label}="{_escape(key)}"}} {int(number)}' for key, number in value.items())
-        else:
-            lines.append(f"{name} {int(value)}")
-
-    metric("info", "The mounted container.", {status["container"]: 1}, "container")
-    metric("online", "Whether the network answers.", status["online"])
-    metric("read_only", "Whether changes are refused.", status["read_only"] is not None)
-    metric("unpaid", "Whether the container is unpaid, so that nodes will erase it.", status.get("unpaid", False))
-    metric("pending_files", "Files not in NeoFS yet.", status["pending_files"])
-    metric("pending_bytes", "Bytes not in NeoFS yet.", status["pending_bytes"])
-    metric("pending_deletes", "Deletions not in NeoFS yet.", status["pending_deletes"])
-    metric("failed_files", "Files that NeoFS refused.", len(status["failed"]))
-    metric("conflicts", "Files with a conflict copy.", len(status["conflicts"]))
-    metric("bad_copies", "Damaged copies that reads came across.", len(status["bad_copies"]))
-    metric("cache_bytes", "Size of the read cache.", status["cache_bytes"])
-    metric("cache_limit_bytes", "Most that the read cache holds.", status["cache_limit"])
-    metric("uploaded_bytes_total", "Bytes sent since mounting.", status["uploaded_bytes"])
-    metric("downloaded_bytes_total", "Bytes fetched since mounting.", status["downloaded_bytes"])
-    metric("requests_total", "Requests to nodes since mounting.", status["requests"], "operation")
-    metric("node_up", "Whether a node answers.", {node["address"]: node["healthy"] for node in status["nodes"]}, "node")
-    return "\n".join(lines) + "\n"
+    def collect(self) -> Iterator[Metric]:
+        status = self._fetch_status()
+        nodes = {node["address"]: node["healthy"] for node in status["nodes"]}
+        yield _metric("info", "The mounted container.", {status["container"]: 1}, "container")
+        yield _metric("online", "Whether the network answers.", status["online"])
+        yield _metric("read_only", "Whether changes are refused.", status["read_only"] is not None)
+        yield _metric("unpaid", "Whether the container is unpaid, so that nodes will erase it.", status["unpaid"])
+        yield _metric("pending_files", "Files not in NeoFS yet.", status["pending_files"])
+        yield _metric("pending_bytes", "Bytes not in NeoFS yet.", status["pending_bytes"])
+        yield _metric("pending_deletes", "Deletions not in NeoFS yet.", status["pending_deletes"])
+        yield _metric("failed_files", "Files that NeoFS refused.", len(status["failed"]))
+        yield _metric("conflicts", "Files with a conflict copy.", len(status["conflicts"]))
+        yield _metric("bad_copies", "Damaged copies that reads came across.", len(status["bad_copies"]))
+        yield _metric("cache_bytes", "Size of the read cache.", status["cache_bytes"])
+        yield _metric("cache_limit_bytes", "Most that the read cache holds.", status["cache_limit"])
+        yield _metric("uploaded_bytes_total", "Bytes sent since mounting.", status["uploaded_bytes"])
+        yield _metric("downloaded_bytes_total", "Bytes fetched since mounting.", status["downloaded_bytes"])
+        yield _metric("requests_total", "Requests to nodes since mounting.", status["requests"], "operation")
+        yield _metric("node_up", "Whether a node answers.", nodes, "node")
 
 
-def _escape(label: str) -> str:
-    return printable(label).replace("\\", "\\\\").replace('"', '\\"')
+def _metric(name: str, about: str, value: int | Mapping[str, int], label: str = "") -> Metric:
+    family = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
+    if not isinstance(value, Mapping):
+        return family(f"neofs_mount_{name}", about, value)
+    metric = family(f"neofs_mount_{name}", about, labels=[label])
+    for key, number in value.items():
+        metric.add_metric([printable(key)], number)
+    return metric
 
 
 @contextmanager
 def serve_metrics(address: tuple[str, int], state_dir: Path) -> Iterator[None]:
-    """Asks over the control channel, as any other caller does, and so shares no state with the filesystem."""
+    """Answers scrapes on a thread. It asks over the control channel, and so shares no state with the filesystem."""
 
-    class Handler(BaseHTTPRequestHandler):
+    class Handler(MetricsHandler):
         timeout = PATIENCE
+        registry = CollectorRegistry()
+        registry.register(StatusCollector(lambda: Channel(state_dir).request("status", patience=PATIENCE)))
 
         def do_GET(self) -> None:
-            if self.path.partition("?")[0] not in ("/", "/metrics"):
-                self.send_error(HTTPStatus.NOT_FOUND)
-                return
             try:
-                body = render(Channel(state_dir).request("status", patience=PATIENCE)).encode()
+                super().do_GET()
             except UserError:
                 self.send_error(HTTPStatus.SERVICE_UNAVAILABLE)
-                return
-            self.send_response(HTTPStatus.OK)
-            self.send_header("Content-Type", "text/plain; version=0.0.4; charset=utf-8")
-            self.send_header("Content-Length", str(len(body)))
-            self.end_headers()
-            self.wfile.write(body)
 
-        def log_message(self, format: str, *args: object) -> None:
-            log.debug("metrics: %s", format % args)
-
-    class Server(socketserver.ThreadingTCPServer):
+    class Server(socketserver.ThreadingTCPServer):  # start_http_server would wait for DNS, and keep idle connections
         address_family = socket.AF_INET6 if ":" in address[0] else socket.AF_INET
         allow_reuse_address = True
         daemon_threads = True

@@ -10,6 +10,7 @@ import threading
 from pathlib import Path
 
 import pytest
+from prometheus_client import generate_latest
 
 from neofsfs.cli.commands.status import status_rows
 from neofsfs.cli.daemon import metrics
@@ -146,9 +147,9 @@ def test_rates_come_from_two_samples():
 
 
 def test_metrics_escape_labels_and_name_no_file():
-    text = metrics.render(STATUS)
-    assert "# TYPE neofs_mount_uploaded_bytes_total counter\nneofs_mount_uploaded_bytes_total 4096\n" in text
-    assert 'neofs_mount_requests_total{operation="put"} 3\n' in text
+    text = generate_latest(metrics.StatusCollector(lambda: STATUS | {"unpaid": False})).decode()
+    assert "# TYPE neofs_mount_uploaded_bytes_total counter\nneofs_mount_uploaded_bytes_total 4096.0\n" in text
+    assert 'neofs_mount_requests_total{operation="put"} 3.0\n' in text
     assert r'neofs_mount_node_up{node="n\"\\n:1"} 0' in text
     assert "[red]" not in text
 
@@ -218,6 +219,7 @@ def test_mistakes_get_two_lines_at_most(cli, typed, status, message):
             "neofsfs.cli.main, neofsfs.cli.commands.status, neofsfs.cli.commands.sync",
             "grpc trio cryptography yaml rich google numpy",
         ),
+        ("neofsfs.cli.daemon.__main__, neofsfs.fuse.daemon", "prometheus_client"),
         ("neofsfs.cli.daemon.__main__, neofsfs.cli.daemon.metrics, neofsfs.fuse.daemon", "grpc rich click yaml numpy"),
     ],
 )

@@ -1,5 +1,7 @@
 """The life of a mount, through the real command: starting, refusing to start, recovering and stopping."""
 
+import contextlib
+import http.client
 import os
 import pty
 import select
@@ -11,8 +13,10 @@ import urllib.request
 from pathlib import Path
 
 import pytest
+from prometheus_client.parser import text_string_to_metric_families
 
 from neofsfs.cli.commands.sync import is_running
+from neofsfs.cli.daemon.metrics import serve_metrics
 from neofsfs.cli.host import checks, mount_table
 from neofsfs.client.ids import encode_id
 from neofsfs.errors import UserError
@@ -205,7 +209,17 @@ def test_metrics_follow_the_mount(idle):
     (idle.path / "f").write_bytes(DATA)
     opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
     with opener.open(f"http://{address}/metrics", timeout=TIME_LIMIT) as response:
-        assert f"\nneofs_mount_pending_bytes {len(DATA)}\n" in response.read().decode()
+        families = text_string_to_metric_families(response.read().decode())
+    assert [f.samples[0].value for f in families if f.name == "neofs_mount_pending_bytes"] == [len(DATA)]
+
+
+def test_a_scrape_fails_while_the_mount_does_not_answer(tmp_path, capsys):
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        address = probe.getsockname()
+    with serve_metrics(address, tmp_path), contextlib.closing(http.client.HTTPConnection(*address)) as scraper:
+        scraper.request("GET", "/metrics")
+        assert scraper.getresponse().status == 503
+    assert not capsys.readouterr().err
 
 
 def test_a_view_of_the_past_runs_beside_the_mount_and_leaves_nothing(idle, sandbox):
