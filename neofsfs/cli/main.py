@@ -103,7 +103,7 @@ def cli() -> None:
 
 
 def _mistyped_command(arguments: list[str]) -> str:
-    """A mistyped command reads as a container's name, so a failure to mount that may need another explanation."""
+    """Returns a hint if the first word is close to a command: a mistyped one is taken for a container's name."""
     if arguments and command_first(arguments) == ["mount", *arguments] and not arguments[0].startswith("-"):
         hint = suggestion(arguments[0], MODULE_OF_COMMAND)
         return hint and f"'{printable(arguments[0])}' is not a command{hint}"

@@ -9,7 +9,7 @@ SIZE_UNITS = ("B", "KiB", "MiB", "GiB", "TiB", "PiB")
 
 
 def printable(value: object) -> str:
-    """One line with control characters and undecodable bytes spelled out, so that it cannot drive a terminal."""
+    """Spells out control characters and undecodable bytes, and returns one line that cannot drive a terminal."""
     text = str(value)
     return text if text.isprintable() else "".join(map(_spell, text))
 
@@ -38,7 +38,7 @@ def files_and_size(files: int, size: int) -> str:
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
-    """The end of a sentence that offers the nearest known word, or nothing if none is near."""
+    """Returns the end of a sentence that offers the nearest known word, or nothing if none is near."""
     from difflib import get_close_matches
 
     matches = get_close_matches(word, list(known), n=1, cutoff=0.7)
@@ -66,5 +66,5 @@ def print_table(rows: Iterable[Sequence[object]]) -> None:
 
 
 def labelled(label: str, values: Iterable[str]) -> list[tuple[str, str]]:
-    """Table rows for a list: the label stands beside the first value only."""
+    """Returns table rows for a list, with the label beside the first value only."""
     return [("" if index else label, value) for index, value in enumerate(values)]

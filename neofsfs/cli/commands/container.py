@@ -1,15 +1,16 @@
 """The `container` commands."""
 
+import functools
 import os
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from neofsfs.cli.commands.flags import TableCommand, as_usage_error, json_flag, layer_of, with_flags
+from neofsfs.cli.commands.flags import TableCommand, as_usage_error, json_flag, layer_of
 from neofsfs.cli.config.options import CONNECTION
 from neofsfs.cli.config.sources import load_config
 from neofsfs.cli.text import count, format_size, labelled, print_json, print_table, printable, say, warn
@@ -35,8 +36,7 @@ def container() -> None:
     """Create, inspect, change and delete containers."""
 
 
-def _subcommand(name: str) -> Callable[[Callable[..., None]], click.Command]:
-    return lambda function: with_flags(CONNECTION)(container.command(name, cls=TableCommand)(function))
+_subcommand = functools.partial(container.command, cls=TableCommand, table=CONNECTION)
 
 
 @contextmanager
@@ -81,7 +81,7 @@ def create(name: str | None, policy: str, basic_acl: str, attributes: tuple[str,
 
 
 def _attributes(lists: Iterable[str], name: str | None) -> dict[str, str]:
-    """neofs-cli separates them with commas. Only one before `KEY=` counts here, so that JSON values stay whole."""
+    """Parses KEY=VALUE lists. Only a comma before `KEY=` separates them, so that JSON values stay whole."""
     pairs = {"Name": name} if name else {}
     for text in lists:
         for key, value in map(_attribute, re.split(r",\s*(?=[\w.-]+=)", text)):
@@ -91,7 +91,7 @@ def _attributes(lists: Iterable[str], name: str | None) -> dict[str, str]:
 
 
 def _check_name(client: "Client", id: bytes, name: str) -> None:
-    """NeoFS takes any name, any number of times."""
+    """Warns if the container cannot be mounted by its name: NeoFS takes any name, any number of times."""
     if ":" in name or "/" in name:
         warn("a name with ':' or '/' cannot be mounted; mount this container by its ID")
         return
@@ -111,7 +111,7 @@ def _attribute(text: str) -> tuple[str, str]:
 
 
 def _measure(objects: "Container") -> dict[str, Any]:
-    """Counts whole objects, page by page. The figures are None if we may not search."""
+    """Counts whole objects page by page, and returns their number and size, or None if we may not search."""
     number = size = 0
     after, complete = None, True
     while True:

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from neofsfs.cli.commands.flags import TableCommand, layer_of, with_flags
+from neofsfs.cli.commands.flags import TableCommand, layer_of
 from neofsfs.cli.config import values
 from neofsfs.cli.config.identity import client_settings, unlock_key
 from neofsfs.cli.config.options import CONNECTION, STORAGE
@@ -26,7 +26,6 @@ from neofsfs.errors import UserError
 
 if TYPE_CHECKING:
     from neofsfs.client.client import Client
-    from neofsfs.client.container import Container
 
 LOW_DISK_SPACE = 1 << 30
 TOLERATED_SKEW = 60
@@ -58,7 +57,7 @@ class Report:
 
     @contextlib.contextmanager
     def check(self, topic: str) -> Iterator[None]:
-        """An error in the block is a failed check; the others still run."""
+        """Reports an error in the block as a failed check, and lets the other checks run."""
         try:
             yield
         except Exception as error:
@@ -69,8 +68,7 @@ class Report:
             self._line("FAIL", "red", topic, f"{error}\n{remedy}".strip())
 
 
-@with_flags(CONNECTION + STORAGE)
-@click.command(cls=TableCommand)
+@click.command(cls=TableCommand, table=CONNECTION + STORAGE)
 @click.argument("container", required=False)
 def doctor(container: str | None, **flags: Any) -> None:
     """Check FUSE, wallet, nodes, clock, balance and permissions.
@@ -116,7 +114,7 @@ def _check_machine(report: Report) -> None:
 
 
 def _check_target(report: Report, config: Config) -> None:
-    """What a service's file says about the mount itself."""
+    """Checks the options and the mountpoint that a service's file gives."""
     with report.check("options"):
         checks.check_privileges(allow_other=config["allow-other"], allow_suid=config["allow-suid"])
     if config["mountpoint"]:
@@ -171,7 +169,7 @@ def _check_network(report: Report, config: Config, container: str | None) -> Non
                 _check_balance(report, client)
         if container:
             with report.check("container"):
-                _check_container(report, client, client.container(client.resolve_container(container)))
+                _check_container(report, client, container)
 
 
 def _check_nodes(report: Report, client: "Client") -> None:
@@ -192,7 +190,8 @@ def _check_balance(report: Report, client: "Client") -> None:
         report.warn("balance", "0 GAS\nWhere the network charges for containers and storage, deposit GAS into NeoFS.")
 
 
-def _check_container(report: Report, client: "Client", container: "Container") -> None:
+def _check_container(report: Report, client: "Client", name: str) -> None:
+    container = client.container(client.resolve_container(name))
     if refusal := container.write_refusal():  # first, since a bad token also fails the search
         report.warn("container", f"a mount would be read-only: {refusal}")
     limit = str(int(time.time()) + TOLERATED_SKEW)

@@ -1,6 +1,6 @@
 """Makes click parameters from the table of options, and a layer of settings from what they received."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -18,7 +18,7 @@ json_flag = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 
 
 def parsed_by(kind: Kind) -> dict[str, Any]:
-    """Arguments for `click.option` that give one command's own option a value of this kind."""
+    """Returns the arguments for `click.option` that parse one command's own option as this kind."""
 
     def parse(_context: click.Context, _parameter: click.Parameter, text: str | None) -> object:
         try:
@@ -30,7 +30,11 @@ def parsed_by(kind: Kind) -> dict[str, Any]:
 
 
 class TableCommand(click.Command):
-    """A command whose help groups the flags as the table does."""
+    """A command with flags from the table of options, grouped alike in its help. `layer_of` reads their values."""
+
+    def __init__(self, *arguments: Any, table: Iterable[Option], **keywords: Any) -> None:
+        super().__init__(*arguments, **keywords)
+        self.params.extend(parameter for option in table if option.is_flag for parameter in _parameters(option))
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         for title, records in option_sections(self, ctx).items():
@@ -39,7 +43,7 @@ class TableCommand(click.Command):
 
 
 def option_sections(command: click.Command, context: click.Context) -> dict[str, list[tuple[str, str]]]:
-    """The (spelling, help) of a command's visible options, by section. Its own are under "Options"."""
+    """Returns the (spelling, help) of a command's visible options, by section. Its own are under "Options"."""
     titles = {_identifier(option.name): title for title, section in SECTIONS.items() for option in section}
     sections: dict[str, list[tuple[str, str]]] = {"Options": []}
     for parameter in command.get_params(context):
@@ -47,16 +51,6 @@ def option_sections(command: click.Command, context: click.Context) -> dict[str,
             title = titles.get(parameter.name or "") if isinstance(command, TableCommand) else None
             sections.setdefault(title or "Options", []).append(record)
     return sections
-
-
-def with_flags(options: Iterable[Option]) -> Callable[[click.Command], click.Command]:
-    """Decorates a finished command, whose function takes the flags as keyword arguments for `layer_of`."""
-
-    def decorate(command: click.Command) -> click.Command:
-        command.params.extend(parameter for option in options if option.is_flag for parameter in _parameters(option))
-        return command
-
-    return decorate
 
 
 def _identifier(name: str) -> str:

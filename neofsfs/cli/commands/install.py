@@ -4,7 +4,6 @@ import os
 import shlex
 import sys
 from pathlib import Path
-from typing import NamedTuple
 
 import click
 from click.shell_completion import BashComplete, FishComplete, ZshComplete
@@ -38,17 +37,12 @@ WantedBy={target}
 SYSTEM_ORDERING = "Wants=network-online.target\nAfter=network-online.target\nBefore=remote-fs.target\n"
 
 
-class File(NamedTuple):
-    path: Path
-    text: str
-    mode: int = 0o644
-
-
 def _unit_word(word: str) -> str:
     return '"' + word.replace("\\", "\\\\").replace('"', '\\"').replace("%", "%%") + '"'
 
 
-def files_for(prefix: Path) -> list[File]:
+def files_for(prefix: Path) -> dict[Path, str]:
+    """Returns the text of each file to install."""
     from neofsfs.cli.commands.manual import pages
     from neofsfs.cli.main import COMPLETION_VARIABLE, cli
 
@@ -67,12 +61,12 @@ def files_for(prefix: Path) -> list[File]:
         prefix / f"share/zsh/site-functions/_{PROGRAM}": ZshComplete,
         fish / f"{PROGRAM}.fish": FishComplete,
     }
-    return [
-        *(File(helpers / f"mount.{type}", helper, 0o755) for type in ("neofs", f"fuse.{PROGRAM}")),
-        *(File(prefix / directory / f"{PROGRAM}@.service", text) for directory, text in units.items()),
-        *(File(prefix / f"share/man/man{name[-1]}" / name, text) for name, text in pages().items()),
-        *(File(path, shell(cli, {}, PROGRAM, COMPLETION_VARIABLE).source()) for path, shell in completions.items()),
-    ]
+    return {
+        **{helpers / f"mount.{type}": helper for type in ("neofs", f"fuse.{PROGRAM}")},
+        **{prefix / directory / f"{PROGRAM}@.service": text for directory, text in units.items()},
+        **{prefix / f"share/man/man{name[-1]}" / name: text for name, text in pages().items()},
+        **{path: shell(cli, {}, PROGRAM, COMPLETION_VARIABLE).source() for path, shell in completions.items()},
+    }
 
 
 @click.command()
@@ -87,14 +81,14 @@ def install(prefix: str | None, destdir: str, remove: bool) -> None:
     """
     chosen = prefix or ("/usr/local" if os.geteuid() == 0 else "~/.local")
     os.umask(0o022)
-    for file in files_for(Path(os.path.abspath(os.path.expanduser(chosen)))):
-        path = Path(destdir) / file.path.relative_to("/")
+    for file, text in files_for(Path(os.path.abspath(os.path.expanduser(chosen)))).items():
+        path = Path(destdir) / file.relative_to("/")
         try:
             path.unlink(missing_ok=True)  # replaces a link, such as pipx makes, and not what it points to
             if not remove:
                 path.parent.mkdir(parents=True, exist_ok=True)
-                path.write_text(file.text)
-                path.chmod(file.mode)
+                path.write_text(text)
+                path.chmod(0o755 if text.startswith("#!") else 0o644)
         except OSError as error:
             raise UserError(f"cannot change {printable(path)}: {error.strerror}; use sudo or --prefix") from None
         say(f"{'Removed' if remove else 'Wrote'} {path}")

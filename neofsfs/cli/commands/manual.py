@@ -26,7 +26,7 @@ FILES = {
 
 
 def pages() -> dict[str, str]:
-    """The roff source of each page, by file name."""
+    """Returns the roff source of each page, by file name."""
     return {
         "neofs-mount.1": _page(PROGRAM, 1, "mount a NeoFS container as a directory tree", _commands_page()),
         "neofs-mount.yaml.5": _page("neofs-mount.yaml", 5, "configuration of neofs-mount", _configuration_page()),
@@ -72,7 +72,7 @@ def _definitions(records: Iterable[tuple[str, str]]) -> Iterator[str]:
 
 
 def leaf_commands(group: click.Group = cli, parent: click.Context | None = None) -> Iterator[click.Context]:
-    """A context for each command that users can run."""
+    """Yields a context for each command that users can run."""
     context = click.Context(group, parent, info_name=group.name)
     for name in group.list_commands(context):
         command = group.get_command(context, name)

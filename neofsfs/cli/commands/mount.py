@@ -6,13 +6,13 @@ from typing import Any
 
 import click
 
-from neofsfs.cli.commands.flags import ANY_PATH, TableCommand, as_usage_error, layer_of, with_flags
+from neofsfs.cli.commands.flags import ANY_PATH, TableCommand, as_usage_error, layer_of
 from neofsfs.cli.config import values
 from neofsfs.cli.config.layer import Layer
 from neofsfs.cli.config.mount_options import parse_mount_options
 from neofsfs.cli.config.options import OPTIONS
 from neofsfs.cli.config.sources import Config, load_config
-from neofsfs.cli.daemon.launch import BackgroundDaemon, become_daemon
+from neofsfs.cli.daemon.launch import become_daemon, start_in_background
 from neofsfs.cli.daemon.plan import Target, make_plan
 from neofsfs.cli.host import checks, mount_table
 from neofsfs.cli.host.directories import SANDBOX_NAME
@@ -30,8 +30,7 @@ mount_option_lists = click.option(
 )
 
 
-@with_flags(OPTIONS.values())
-@click.command(cls=TableCommand)
+@click.command(cls=TableCommand, table=OPTIONS.values())
 @click.argument("arguments", nargs=-1, type=ANY_PATH, metavar="CONTAINER[:/SUBDIR] MOUNTPOINT")
 @mount_option_lists
 def mount(arguments: tuple[str, ...], lists: tuple[str, ...], **flags: Any) -> None:
@@ -102,19 +101,14 @@ def _mount(config: Config, target: Target, kernel_options: frozenset[str]) -> No
     checks.raise_open_file_limit()
     checks.check_fuse()
     checks.check_privileges(allow_other=config["allow-other"], allow_suid=config["allow-suid"])
-    _make_room(target.mountpoint)
+    _clear_dead_mounts(target.mountpoint)
     checks.check_mountpoint(target.mountpoint)
     if config["foreground"]:
         become_daemon(make_plan(config, target, kernel_options))
-    daemon = BackgroundDaemon(target.mountpoint)
-    try:
-        daemon.run(make_plan(config, target, kernel_options))
-    except BaseException:
-        daemon.cancel()
-        raise
+    start_in_background(target.mountpoint, lambda: make_plan(config, target, kernel_options))
 
 
-def _make_room(mountpoint: Path) -> None:
+def _clear_dead_mounts(mountpoint: Path) -> None:
     while mount_table.is_ours(mountpoint):
         if not mount_table.is_dead(mountpoint):
             raise mount_table.already_mounted(mountpoint)

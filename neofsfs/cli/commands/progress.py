@@ -1,5 +1,7 @@
 """Shows the progress of a control command on standard error, if that is a terminal."""
 
+import contextlib
+import functools
 import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -12,23 +14,19 @@ if TYPE_CHECKING:
 
 
 def request_with_bar(mountpoint: Path, path: str, label: str, command: str, **arguments: object) -> Reply:
-    bar: Progress | None = None
+    """Sends a command to a mount, with a bar from its first progress on, and returns its result."""
+    with contextlib.ExitStack() as stack:
+        bar = functools.cache(lambda: stack.enter_context(_new_bar(label)))
 
-    def show(progress: Reply) -> None:
-        nonlocal bar
-        bar = bar or _start_bar(label)
-        left = f"{count(progress['files'], 'file')} left"
-        bar.update(bar.task_ids[0], completed=progress["done"], total=progress["total"] or None, left=left)
+        def show(progress: Reply) -> None:
+            left = f"{count(progress['files'], 'file')} left"
+            bar().update(bar().task_ids[0], completed=progress["done"], total=progress["total"] or None, left=left)
 
-    try:
         on_progress = show if sys.stderr.isatty() else None
         return Channel.of(mountpoint).request(command, path, on_progress=on_progress, patience=None, **arguments)
-    finally:
-        if bar is not None:
-            bar.stop()
 
 
-def _start_bar(label: str) -> "Progress":
+def _new_bar(label: str) -> "Progress":
     from rich import progress  # slow to import, so only once there is something to wait for
     from rich.console import Console
 
@@ -43,5 +41,4 @@ def _start_bar(label: str) -> "Progress":
         transient=True,
     )
     bar.add_task(label, total=None, left="")
-    bar.start()
     return bar

@@ -1,5 +1,6 @@
 """The `status` command: what a mount is doing, once or as a live view."""
 
+import contextlib
 import json
 import sys
 import time
@@ -79,7 +80,7 @@ def _only_mount() -> Path:
 
 
 def status_rows(now: Reply, before: Reply | None = None, seconds: float = 0) -> list[tuple[str, str]]:
-    """With an earlier status and the time since, the transfer rows show rates too."""
+    """Returns a status as table rows, with transfer rates if given an earlier status and the time since."""
 
     def transferred(key: str) -> str:
         rate = f" ({format_size(max(now[key] - before[key], 0) / seconds)}/s)" if before else ""
@@ -127,7 +128,7 @@ def _samples(mountpoint: Path) -> Iterator[tuple[Reply, list[tuple[str, str]]]]:
 
 
 def _watch(mountpoint: Path, as_json: bool) -> None:
-    try:
+    with contextlib.suppress(KeyboardInterrupt):  # the usual way to end it
         if sys.stdout.isatty() and not as_json:
             _show_live(mountpoint)
             return
@@ -135,8 +136,6 @@ def _watch(mountpoint: Path, as_json: bool) -> None:
             if not as_json:
                 print_table(rows)
             print(json.dumps(now) if as_json else "", flush=True)
-    except KeyboardInterrupt:
-        pass  # the usual way to end it
 
 
 def _show_live(mountpoint: Path) -> None:

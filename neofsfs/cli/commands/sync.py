@@ -88,7 +88,7 @@ def _wait_for_exit(pids: list[int]) -> None:
 
 
 def is_running(pid: int) -> bool:
-    """A zombie has let go of everything, unless it is only the first of several threads to end."""
+    """Tells whether a process runs. A zombie does not, unless it is only the first of several threads to end."""
     try:
         fields = Path(f"/proc/{pid}/stat").read_bytes().rpartition(b")")[2].split()
     except OSError:

@@ -23,7 +23,7 @@ _NULL = ("", "~", "null", "Null", "NULL")
 
 
 def read_config(path: Path, *, foreign: bool = False) -> Layer:
-    """In a `foreign` file, one written for another program, an unknown key earns a warning and no error."""
+    """Reads a file into a layer. In a `foreign` one, written for another program, an unknown key only warns."""
     layer = Layer()
     for key, value in _entries(path):
         name = str(key.value).strip()
@@ -46,7 +46,7 @@ def read_config(path: Path, *, foreign: bool = False) -> Layer:
             layer.add(option, text, f"{where}, {option.name}", negated=negated)
         if option.kind in (FILE, DIRECTORY) and option.name in layer:
             setting = layer[option.name]
-            layer[option.name] = Setting(_anchor(setting.value, option, path), setting.origin)
+            layer[option.name] = Setting(_resolve_path(setting.value, option, path), setting.origin)
     return layer
 
 
@@ -96,7 +96,7 @@ def _texts(option: Option, node: yaml.Node, where: str) -> list[str]:
     return [item.value for item in nodes if not _is_null(item) and (item.value or option.kind is SECRET)]
 
 
-def _anchor(value: Path, option: Option, config: Path) -> Path:
-    """A relative path starts at the file's directory. neofs-cli starts at the current one, so that is tried too."""
+def _resolve_path(value: Path, option: Option, config: Path) -> Path:
+    """Resolves a relative path from the file's directory, or else from the current one, as neofs-cli does."""
     beside = config.absolute().parent / value
     return value if option.kind is FILE and not beside.exists() and value.exists() else beside

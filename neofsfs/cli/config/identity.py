@@ -4,7 +4,6 @@ import getpass
 import os
 import sys
 from dataclasses import replace
-from pathlib import Path
 
 from neofsfs.cli.config.sources import Config
 from neofsfs.cli.text import printable
@@ -16,7 +15,7 @@ LARGEST_PASSWORD_FILE = 64 << 10
 
 
 def transfer_settings(config: Config) -> ClientSettings:
-    """What holds on any network, the sandbox included: no endpoints and no identity."""
+    """Returns the settings that hold on any network, the sandbox included: no endpoints and no identity."""
     return ClientSettings(
         endpoints=(),
         direct=not config["no-direct"],
@@ -27,9 +26,14 @@ def transfer_settings(config: Config) -> ClientSettings:
 
 
 def client_settings(config: Config, key: bytes | None) -> ClientSettings:
+    if not config["rpc-endpoint"]:
+        raise UserError(
+            "no node to talk to: give -r HOST:PORT, or rpc-endpoint in the configuration file.\n"
+            "To try things out with no network, run `neofs-mount --sandbox DIR`."
+        )
     return replace(
         transfer_settings(config),
-        endpoints=endpoints_of(config),
+        endpoints=config["rpc-endpoint"],
         key=key,
         bearer_file=config["bearer"],
         session_file=config["session"],
@@ -38,19 +42,9 @@ def client_settings(config: Config, key: bytes | None) -> ClientSettings:
     )
 
 
-def endpoints_of(config: Config) -> tuple[str, ...]:
-    endpoints: tuple[str, ...] | None = config["rpc-endpoint"]
-    if not endpoints:
-        raise UserError(
-            "no node to talk to: give -r HOST:PORT, or rpc-endpoint in the configuration file.\n"
-            "To try things out with no network, run `neofs-mount --sandbox DIR`."
-        )
-    return endpoints
-
-
 def unlocked_settings(config: Config) -> ClientSettings:
-    endpoints_of(config)  # nobody should type a password only to hear that
-    return client_settings(config, unlock_key(config))
+    """Checks the settings before it asks for a password, and returns them with the wallet's key."""
+    return replace(client_settings(config, None), key=unlock_key(config))
 
 
 def unlock_key(config: Config) -> bytes | None:
@@ -87,7 +81,8 @@ def _password_source(config: Config, password: str) -> str:
 
 def _password(config: Config) -> str:
     if config["password-file"]:
-        return read_password_file(config["password-file"])
+        lines = read_text(config["password-file"], "password file", LARGEST_PASSWORD_FILE).split("\n")
+        return next((line for line in lines if line.strip()), lines[0])  # spaces may be part of it
     if config["password"] is not None:
         return str(config["password"])
     wallet = printable(config["wallet"])
@@ -102,9 +97,3 @@ def _password(config: Config) -> str:
             f"{wallet} needs a password, and there is no terminal to ask on.\n"
             "Give --password-file FILE, or password in the configuration file."
         ) from None
-
-
-def read_password_file(path: Path) -> str:
-    """The first line that is not blank, with its spaces."""
-    lines = read_text(path, "password file", LARGEST_PASSWORD_FILE).split("\n")
-    return next((line for line in lines if line.strip()), lines[0])

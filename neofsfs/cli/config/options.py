@@ -173,5 +173,5 @@ _SPELLINGS = {_bare(option.name): (option, False) for option in OPTIONS.values()
 
 
 def look_up(name: str) -> tuple[Option, bool] | None:
-    """The option that a key names, whatever its case, dashes and underscores, and whether the key negates it."""
+    """Finds a key's option, whatever its case, dashes and underscores. Returns it and whether the key negates it."""
     return _SPELLINGS.get(_bare(name))

@@ -13,22 +13,18 @@ SYSTEM_FILE = Path("/etc/neofs-mount/config.yaml")
 
 
 class Config:
-    """Every option's value, by name."""
+    """Every option's value, by name. Later layers win over earlier ones."""
 
     def __init__(self, layers: Iterable[Layer], files: Iterable[Path] = ()) -> None:
-        """The layers come weakest first."""
         self.files = list(files)
         self._given = Layer()
         for layer in layers:
-            self._overlay(layer)
-
-    def _overlay(self, layer: Layer) -> None:
-        # An account belongs to its wallet, and either way of giving a password replaces the other.
-        if "wallet" in layer and "wallet" in self._given and layer["wallet"].value != self["wallet"]:
-            self._given.pop("address", None)
-        if "password" in layer:
-            self._given.pop("password-file", None)
-        self._given.update(layer)
+            # An account belongs to its wallet, and either way of giving a password replaces the other.
+            if "wallet" in layer and "wallet" in self._given and layer["wallet"].value != self["wallet"]:
+                self._given.pop("address", None)
+            if "password" in layer:
+                self._given.pop("password-file", None)
+            self._given.update(layer)
 
     def __getitem__(self, name: str) -> Any:
         option = OPTIONS[name]
@@ -40,7 +36,7 @@ class Config:
         return option.kind.parse(option.default) if option.default else None
 
     def paths(self) -> list[Path]:
-        """Every file and directory that it names or was read from."""
+        """Returns every file and directory that the configuration names or was read from."""
         return [*self.files, *(self[name] for name, given in self._given.items() if isinstance(given.value, Path))]
 
     def origin(self, name: str) -> str:
@@ -60,7 +56,7 @@ def load_config(command_line: Layer) -> Config:
 
 
 def _usual_files() -> list[tuple[Path, bool]]:
-    """The readable ones, weakest first, and whether each belongs to another program."""
+    """Returns the readable default files, weakest first, and whether each belongs to another program."""
     from platformdirs import user_config_path
 
     candidates = [

@@ -76,7 +76,7 @@ def duration_or_never(text: str) -> float | None:
 
 
 def moment(text: str) -> float:
-    """Unix time from an ISO 8601 date (local unless it names a zone), a Unix time, or an age such as `2h ago`."""
+    """Parses an ISO 8601 date (local unless it names a zone), a Unix time or an age like `2h ago` into Unix time."""
     if match := re.fullmatch(r"@?(\d{9,11}(?:\.\d+)?)", text):
         return float(match[1])
     iso = re.sub(r"^(\d{4})[/.](\d\d)[/.]", r"\1-\2-", re.sub(r"\s*UTC$", "Z", text.upper()))
@@ -143,7 +143,7 @@ def path(text: str) -> Path:
 
 
 def endpoints(text: str) -> tuple[str, ...]:
-    """Only splits: the client knows which forms an address may take."""
+    """Splits a list of addresses, and leaves their forms for the client to check."""
     found = tuple(dict.fromkeys(text.replace(",", " ").split()))
     if not found:
         raise ValueError("expected a node address such as grpcs://node.example:8082")

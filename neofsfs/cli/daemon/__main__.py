@@ -10,10 +10,10 @@ import os
 import pickle
 import socket
 import sys
-from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
-from neofsfs.cli.daemon.launch import Plan, SandboxPlan
+from neofsfs.cli.daemon.launch import Plan
 from neofsfs.cli.daemon.logs import Logs
 from neofsfs.cli.failures import explain, is_expected
 from neofsfs.cli.host import container_names, mount_table, past_views
@@ -26,7 +26,7 @@ log = logging.getLogger(__name__)
 
 
 class Starter:
-    """Whoever waits for the mount to come up: the launcher, a terminal or systemd."""
+    """Reports to whoever waits for the mount to come up: the launcher, a terminal or systemd."""
 
     def __init__(self, report_fd: int | None) -> None:
         self._report_fd = report_fd
@@ -36,17 +36,14 @@ class Starter:
         if report_fd is not None:
             os.set_inheritable(report_fd, False)
 
-    def _report(self, **message: object) -> None:
+    def report(self, kind: str, text: str = "") -> None:
         if self._report_fd is not None and self.is_waiting:
             with contextlib.suppress(BrokenPipeError):
-                os.write(self._report_fd, json.dumps(message).encode() + b"\n")
-
-    def warning(self, text: str) -> None:
-        self._report(warning=text)
+                os.write(self._report_fd, json.dumps({kind: text}).encode() + b"\n")
 
     def error(self, text: str) -> None:
         if self.in_background:
-            self._report(error=text)
+            self.report("error", text)
         else:
             warn(text)
 
@@ -54,7 +51,7 @@ class Starter:
         if self.in_background:
             # No sooner: until an automount is done, autofs blocks all but its own process group at the mountpoint.
             os.setsid()
-        self._report(ready=True)
+        self.report("ready")
         self.is_waiting = False
         if self._systemd and not self.in_background:
             address = "\0" + self._systemd[1:] if self._systemd.startswith("@") else self._systemd
@@ -63,14 +60,6 @@ class Starter:
                     notifier.sendto(b"READY=1", address)
             except OSError as error:
                 log.warning("cannot tell systemd that the mount is ready: %s", error)
-
-
-def _enter_sandbox(stack: contextlib.ExitStack, plan: SandboxPlan, settings: MountSettings) -> MountSettings:
-    from neofsfs.sandbox.process import launch
-
-    sandbox = stack.enter_context(launch(plan.directory, nodes=plan.nodes, max_object_size=plan.max_object_size))
-    client = replace(settings.client, endpoints=tuple(sandbox.endpoints), key=sandbox.key)
-    return replace(settings, client=client, container=sandbox.container)
 
 
 @dataclass(frozen=True)
@@ -92,20 +81,24 @@ class _Host:
         self.starter.ready()
 
 
-def _run(plan: Plan, host: _Host, serve: Callable[[MountSettings, _Host], int]) -> int:
+def _start_services(plan: Plan, stack: contextlib.ExitStack) -> MountSettings:
+    """Starts what runs beside the mount until `stack` closes, and returns the settings to mount with."""
     settings = plan.settings
-    with contextlib.ExitStack() as stack:
-        if plan.throw_away:
-            stack.enter_context(past_views.using(plan.throw_away))
-        if plan.metrics or plan.sandbox:
-            os.close(lock_directory(settings.state_dir))  # the last mount has these too until it has finished
-        if plan.metrics:
-            from neofsfs.cli.daemon.metrics import serve_metrics
+    if plan.throw_away:
+        stack.enter_context(past_views.using(plan.throw_away))
+    if plan.metrics or plan.sandbox:
+        os.close(lock_directory(settings.state_dir))  # the last mount has these too until it has finished
+    if plan.metrics:
+        from neofsfs.cli.daemon.metrics import serve_metrics
 
-            stack.enter_context(serve_metrics(plan.metrics, settings.state_dir))
-        if plan.sandbox:
-            settings = _enter_sandbox(stack, plan.sandbox, settings)
-        return serve(settings, host)
+        stack.enter_context(serve_metrics(plan.metrics, settings.state_dir))
+    if not plan.sandbox:
+        return settings
+    from neofsfs.sandbox.process import launch
+
+    sandbox = stack.enter_context(launch(**plan.sandbox._asdict()))
+    client = replace(settings.client, endpoints=tuple(sandbox.endpoints), key=sandbox.key)
+    return replace(settings, client=client, container=sandbox.container)
 
 
 def main(plan_fd: int, report_fd: int | None = None) -> int:
@@ -119,8 +112,10 @@ def main(plan_fd: int, report_fd: int | None = None) -> int:
             return 1  # the launcher gave up, and has said why
         plan: Plan = pickle.loads(data)
         os.chdir("/")
-        logs = Logs(plan.log_level, plan.log_file, starter.warning if starter.in_background else None)
-        status = _run(plan, _Host(plan, starter, logs), serve)
+        tell_launcher = partial(starter.report, "warning") if starter.in_background else None
+        logs = Logs(plan.log_level, plan.log_file, tell_launcher)
+        with contextlib.ExitStack() as stack:
+            status = serve(_start_services(plan, stack), _Host(plan, starter, logs))
         logs.drain()
         return status
     except KeyboardInterrupt:

@@ -25,7 +25,7 @@ def stderr_is_journal() -> bool:
 
 
 class LineFormatter(logging.Formatter):
-    """The journal keeps the time itself, and reads the priority from a prefix on every line."""
+    """Starts each line with the time and level, or for the journal, which keeps the time itself, with a priority."""
 
     def __init__(self, *, journal: bool) -> None:
         super().__init__()
@@ -52,7 +52,7 @@ class _Forwarder(logging.Handler):
 
 
 class Logs:
-    """`tell_launcher`, given in the background, receives the warnings until the mount is ready."""
+    """Sets up the root logger. `tell_launcher`, given in the background, gets warnings until the mount is ready."""
 
     def __init__(self, level: str, file: Path | None, tell_launcher: Callable[[str], None] | None) -> None:
         self._root = logging.getLogger()
@@ -80,7 +80,7 @@ class Logs:
         self._root.addHandler(handler)
 
     def _capture_stderr(self) -> None:
-        """libfuse, fusermount3 and dying workers write there."""
+        """Logs standard error, where libfuse, fusermount3 and dying workers write."""
         reader, writer = os.pipe()
         os.dup2(writer, 2)
         os.close(writer)

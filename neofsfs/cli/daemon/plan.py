@@ -1,6 +1,7 @@
 """Turns the configuration into the daemon's plan: unlocks the key, resolves the name and picks the directories."""
 
 import os
+import tempfile
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,6 +16,11 @@ from neofsfs.errors import UserError
 from neofsfs.settings import MountSettings
 
 MOST_LINKS = 40  # that the kernel follows
+REOPENED_FILES = ("bearer", "session", "ca-file")
+COPIED_OPTIONS = (  # each sets the field of MountSettings that has its name
+    *("cache-size", "write-delay", "durability", "metadata-ttl", "expire-after", "keep-versions", "at"),
+    *("allow-other", "allow-suid", "uid", "gid", "umask"),
+)
 
 
 class Target(NamedTuple):
@@ -51,7 +57,7 @@ def make_plan(config: Config, target: Target, kernel_options: frozenset[str]) ->
     if config["at"] is not None:
         # A view of the past shares nothing with the live mount, which may be running beside it.
         directories.make_private(parent)
-        throw_away = past_views.create(parent)
+        throw_away = Path(tempfile.mkdtemp(prefix=past_views.PREFIX, dir=parent))
         state_dir, cache_dir = throw_away / "state", throw_away / "cache"
 
     settings = MountSettings(
@@ -62,20 +68,9 @@ def make_plan(config: Config, target: Target, kernel_options: frozenset[str]) ->
         cache_dir=cache_dir,
         source=target.source,
         subdir=target.subdir,
-        cache_size=config["cache-size"],
-        write_delay=config["write-delay"],
-        durability=config["durability"],
-        metadata_ttl=config["metadata-ttl"],
         read_only=config["read-only"] or config["at"] is not None,
-        allow_other=config["allow-other"],
-        allow_suid=config["allow-suid"],
-        uid=config["uid"],
-        gid=config["gid"],
-        umask=config["umask"],
-        expire_after=config["expire-after"],
-        at=config["at"],
-        keep_versions=config["keep-versions"],
         kernel_options=kernel_options,
+        **{name.replace("-", "_"): config[name] for name in COPIED_OPTIONS},
     )
     return Plan(
         settings, config["log-level"], config["log-file"], config["metrics"], sandbox, throw_away, name_note, notes_home
@@ -83,10 +78,9 @@ def make_plan(config: Config, target: Target, kernel_options: frozenset[str]) ->
 
 
 def _check_reachable(config: Config) -> None:
-    """The mount's processes open these by name, and their descriptors are not the caller's."""
-    for name in ("bearer", "session", "ca-file"):
-        path = config[name]
-        if path and not config["sandbox"] and (_names_a_descriptor(path) or _is_pipe(path)):
+    """Refuses pipes and the caller's descriptors as files that the mount's processes must open by name."""
+    for name in () if config["sandbox"] else REOPENED_FILES:
+        if (path := config[name]) and (_names_a_descriptor(path) or (os.path.exists(path) and path.is_fifo())):
             raise UserError(f"{config.origin(name)}: a mount reads this file many times, so give a file and not a pipe")
     if config["log-file"] and not config["foreground"] and _names_a_descriptor(config["log-file"]):
         raise UserError(
@@ -94,12 +88,8 @@ def _check_reachable(config: Config) -> None:
         )
 
 
-def _is_pipe(path: Path) -> bool:
-    return os.path.exists(path) and path.is_fifo()
-
-
 def _names_a_descriptor(path: Path) -> bool:
-    """As /dev/stderr and /dev/fd/63 do, and links to them."""
+    """Tells whether a path leads to a file descriptor, as /dev/stderr and /dev/fd/63 do."""
     for _ in range(MOST_LINKS):
         if os.path.realpath(path.parent) == os.path.realpath("/proc/self/fd"):
             return True
@@ -110,9 +100,9 @@ def _names_a_descriptor(path: Path) -> bool:
 
 
 def _check_places(config: Config, mountpoint: Path, state_dir: Path, cache_dir: Path) -> None:
-    """A mount that needed a file of its own to answer would wait for itself."""
+    """Refuses state inside the cache, and needed files inside the mount, which would then wait for itself."""
     needed = {"state-dir": state_dir, "cache-dir": cache_dir}
-    needed |= {name: config[name] for name in ("log-file", "bearer", "session", "ca-file") if config[name]}
+    needed |= {name: config[name] for name in ("log-file", *REOPENED_FILES) if config[name]}
     for name, path in needed.items():
         if directories.lies_in(path, mountpoint):
             raise UserError(f"the mount would hide {printable(path)}; give a --{name} outside the mountpoint")

@@ -52,7 +52,7 @@ def _users_may_allow_others() -> bool:
 
 
 def raise_open_file_limit() -> None:
-    """The mount's processes inherit it."""
+    """Raises this process's soft limit of open files, which the mount's processes inherit."""
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     if hard < OPEN_FILES_NEEDED:
         raise UserError(

@@ -4,7 +4,6 @@ import contextlib
 import os
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from neofsfs.cli.text import warn
 from neofsfs.client.errors import NeoFSError
@@ -13,25 +12,19 @@ from neofsfs.client.model import ContainerInfo
 from neofsfs.errors import UserError
 from neofsfs.settings import ClientSettings
 
-if TYPE_CHECKING:
-    from neofsfs.client.client import Client
-
 # With an answer at hand, a silent network should not hold up an offline mount.
 PATIENCE_WHEN_REMEMBERED = 2.0
 
 
-def note_for(name: str, settings: ClientSettings, directory: Path) -> Path:
-    """The file that remembers a name, which means something only to one owner on one network."""
-    from neofsfs.client.auth.keys import Key
-
-    return _note(name, Key(settings.key).address if settings.key else "", settings, directory)
-
-
-def _note(name: str, owner: str, settings: ClientSettings, directory: Path) -> Path:
+def note_for(name: str, settings: ClientSettings, directory: Path, owner: str | None = None) -> Path:
+    """Returns the file that remembers a name for one network and one owner, by default the wallet's."""
     from neofsfs.cli.host.directories import NAMES_FOLDER, digest
 
-    scope = [name, owner, *sorted(settings.endpoints)]
-    return directory / NAMES_FOLDER / digest(os.fsencode("\0".join(scope)))
+    if owner is None:
+        from neofsfs.client.auth.keys import Key
+
+        owner = Key(settings.key).address if settings.key else ""
+    return directory / NAMES_FOLDER / digest(os.fsencode("\0".join([name, owner, *sorted(settings.endpoints)])))
 
 
 def resolve(name: str, settings: ClientSettings, note: Path) -> bytes:
@@ -46,7 +39,9 @@ def resolve(name: str, settings: ClientSettings, note: Path) -> bytes:
             try:
                 return client.resolve_container(name)
             except UserError:
-                if not remembered or not _still_named(client, remembered, name):
+                if not remembered or remembered not in client.list_containers():
+                    raise
+                if client.container_info(remembered).name != name:
                     raise
                 # Or a namesake would stop a service at its next start, and strand what it has not sent.
                 warn(f"several containers are named '{name}'; mounting {encode_id(remembered)}, as last time")
@@ -57,10 +52,6 @@ def resolve(name: str, settings: ClientSettings, note: Path) -> bytes:
         raise
 
 
-def _still_named(client: "Client", container: bytes, name: str) -> bool:
-    return container in client.list_containers() and client.container_info(container).name == name
-
-
 def _recall(note: Path) -> bytes | None:
     try:
         return decode_id(note.read_text().strip())
@@ -69,15 +60,15 @@ def _recall(note: Path) -> bytes | None:
 
 
 def _recall_mounted_by_id(note: Path) -> bytes | None:
-    """The container that had this name when it was mounted by ID, unless several did."""
+    """Returns the container that had this name when it was mounted by ID, unless several did."""
     notes = list(note.parent.glob(f"{note.name}.*"))
     return _recall(notes[0]) if len(notes) == 1 else None
 
 
 def remember_mounted_by_id(container: ContainerInfo, settings: ClientSettings, directory: Path) -> None:
-    """Each gets a note of its own, since mounting a namesake by ID must not change what the name means."""
+    """Notes the container's name in a file of its own, so that mounting a namesake does not change what it means."""
     if container.name:
-        note = _note(container.name, container.owner, settings, directory)
+        note = note_for(container.name, settings, directory, container.owner)
         remember(note.with_suffix(f".{encode_id(container.id)}"), container.id)
 
 

@@ -43,7 +43,7 @@ class Channel:
         patience: float | None = None,
         **arguments: object,
     ) -> Reply:
-        """`patience` limits the wait for each line. Leaving early closes the socket, which cancels the command."""
+        """Sends a command and returns its result. `patience` limits the wait for each line; leaving cancels it."""
         try:
             with socket.socket(socket.AF_UNIX) as connection, connection.makefile("rb") as lines:
                 connection.settimeout(patience)

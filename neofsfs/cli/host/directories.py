@@ -49,10 +49,10 @@ def lies_in(path: Path, directory: Path) -> bool:
     return Path(os.path.realpath(path)).is_relative_to(os.path.realpath(directory))
 
 
-def check_unshared(state_dir: Path, companions: Collection[Path]) -> None:
+def check_unshared(state_dir: Path, own_files: Collection[Path]) -> None:
     """Refuses to make a state directory of one like ~ or /var/lib: a mount closes it to others and deletes in it.
 
-    `companions` are the mount's other files, which may be kept there.
+    `own_files` are the mount's other files, which may be kept there.
     """
     try:
         names = set(os.listdir(state_dir))
@@ -63,7 +63,7 @@ def check_unshared(state_dir: Path, companions: Collection[Path]) -> None:
     if "state.db" in names or (lock.is_file() and not lock.stat().st_size):
         return
     expected = {SANDBOX_NAME, NAMES_FOLDER, "lost+found"}
-    expected |= {name for name in names for path in companions if lies_in(path, state_dir / name)}
+    expected |= {name for name in names for path in own_files if lies_in(path, state_dir / name)}
     foreign = {name for name in names - expected if not name.startswith(past_views.PREFIX)}
     if in_the_way := names & _SWEPT_FOLDERS or (set() if is_private else foreign):
         raise UserError(

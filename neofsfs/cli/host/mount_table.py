@@ -45,7 +45,7 @@ def read_table() -> list[MountEntry]:
 
 
 def our_mounts() -> list[MountEntry]:
-    """One for each of our filesystems, however often it is bound elsewhere."""
+    """Returns one entry for each of our filesystems, however often it is bound elsewhere."""
     first: dict[str, MountEntry] = {}
     for entry in read_table():
         if entry.type == FILESYSTEM_TYPE and entry.root == Path("/"):
@@ -54,12 +54,12 @@ def our_mounts() -> list[MountEntry]:
 
 
 def own_mountpoints() -> list[Path]:
-    """Those that this user mounted. The others are closed to commands, as a rule also to root's."""
+    """Returns where this user has mounted. Other users' mounts are closed to commands, as a rule also to root's."""
     return [entry.mountpoint for entry in our_mounts() if entry.user in (None, os.getuid())]
 
 
 def holder(path: Path, table: list[MountEntry]) -> tuple[Path, str] | None:
-    """The mountpoint of ours whose filesystem holds the resolved `path`, and the path relative to it."""
+    """Returns the mountpoint of ours whose filesystem holds the resolved `path`, and the path relative to it."""
     # A later mount hides the earlier ones at and below its mountpoint.
     entry = next((entry for entry in reversed(table) if path.is_relative_to(entry.mountpoint)), None)
     if entry is None or entry.type != FILESYSTEM_TYPE:
@@ -70,7 +70,7 @@ def holder(path: Path, table: list[MountEntry]) -> tuple[Path, str] | None:
 
 
 def locate(path: str) -> tuple[Path, str]:
-    """Like `holder`, for a path as typed. A symbolic link inside a mount stands for itself."""
+    """Finds the `holder` of a path as typed, or raises. A symbolic link inside a mount stands for itself."""
     table = read_table()
     parent, name = os.path.split(path)
     found = None

@@ -8,7 +8,6 @@ import contextlib
 import fcntl
 import os
 import shutil
-import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -16,30 +15,21 @@ PREFIX = "at-"
 _MARK = "throw-away"
 
 
-def create(parent: Path) -> Path:
-    return Path(tempfile.mkdtemp(prefix=PREFIX, dir=parent))
-
-
-@contextlib.contextmanager
-def using(directory: Path) -> Iterator[None]:
-    with _locked_until_removed(directory):
-        (directory / _MARK).touch()
-        yield
-
-
 def remove_abandoned(parent: Path) -> None:
     with contextlib.suppress(OSError):
         for name in os.listdir(parent):
             if name.startswith(PREFIX) and os.path.isfile(parent / name / _MARK):
-                with contextlib.suppress(OSError), _locked_until_removed(parent / name):
+                with contextlib.suppress(OSError), using(parent / name):
                     pass
 
 
 @contextlib.contextmanager
-def _locked_until_removed(directory: Path) -> Iterator[None]:
+def using(directory: Path) -> Iterator[None]:
+    """Locks and marks the directory, and removes it afterwards. Raises OSError if a mount is using it."""
     with contextlib.ExitStack() as stack:
         descriptor = os.open(directory, os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW)
         stack.callback(os.close, descriptor)
         fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
         stack.callback(shutil.rmtree, directory, ignore_errors=True)
+        (directory / _MARK).touch()
         yield
