@@ -1,7 +1,7 @@
 """What travels between the mount and a worker: pickles, each behind its length, on a private socket pair.
 
 To a worker go a Setup and then `(number, job)`, or `(number, None)` to stop that job.
-Back come `(kind, number, value, statistics)`, with exactly one RESULT or ERROR for each job.
+Back come `(kind, number, value, statistics)`, with exactly one ANSWER, `(result, error)`, for each job.
 The statistics are a pickle of their own, so that the mount pays for them only when it looks.
 """
 
@@ -12,9 +12,7 @@ from typing import Any, NamedTuple
 
 from neofsfs.settings import ClientSettings
 
-RESULT, ERROR, PROGRESS, LOG = range(4)
-RECEIVE_SIZE = 1 << 16  # below the size at which malloc maps memory for each call
-
+ANSWER, PROGRESS, LOG = range(3)
 _LENGTH = struct.Struct("=Q")
 
 
@@ -34,8 +32,8 @@ class Unpacker:
     def __init__(self) -> None:
         self._buffer = bytearray()
 
-    def feed(self, data: bytes) -> Iterator[Any]:
-        """The messages that `data` completes."""
+    def feed(self, data: bytes | bytearray) -> Iterator[Any]:
+        """Buffers `data`, and yields the messages that it completes."""
         buffer = self._buffer
         buffer += data
         while len(buffer) >= _LENGTH.size:

@@ -6,9 +6,9 @@ CHANGE_INTERVAL = 0.11  # the kernel takes one change in a tenth of a second fro
 
 
 def set_session_niceness(pid: int, niceness: int) -> bool:
-    """Where sessions are scheduled as groups, only this counts. Unlike a process's own, anyone may set it back to 0.
+    """Sets the niceness of a process's session, and returns False if it has to be tried again.
 
-    False if it has to be tried again.
+    Where sessions are scheduled as groups, only this counts. Unlike a process's own, anyone may set it back to 0.
     """
     group = Path(f"/proc/{pid}/autogroup")
     try:

@@ -16,6 +16,7 @@ import threading
 import time
 from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from logging.handlers import QueueHandler
 from typing import TYPE_CHECKING, Any, NoReturn
 
 from neofsfs.client.errors import Cancelled, NeoFSError
@@ -34,6 +35,7 @@ _OTHER_THREADS = 4
 _PROGRESS_INTERVAL_SECONDS = 0.1
 _CROWD = 8  # with more jobs than this under way, not every answer carries the statistics
 _IDLE_SECONDS = 2.0
+_RECEIVE_SIZE = 1 << 16  # below the size at which malloc maps memory for each call
 
 
 def main(socket_fd: int, niceness: int) -> NoReturn:
@@ -48,7 +50,8 @@ def main(socket_fd: int, niceness: int) -> NoReturn:
     try:
         incoming = channel.receive()
         if setup := next(incoming, None):
-            logging.basicConfig(level=setup.log_level, handlers=[_LogForwarder(channel)], format="%(message)s")
+            to_mount = QueueHandler(channel)  # type: ignore[arg-type]  # it only puts
+            logging.basicConfig(level=setup.log_level, handlers=[to_mount], format="%(message)s")
             server = _Server(channel, setup)
             gc.freeze()  # the libraries are loaded, and no collection need walk them again
             for number, job in incoming:
@@ -70,7 +73,7 @@ class _Channel:
     def receive(self) -> Iterator[Any]:
         unpacker = messages.Unpacker()
         with contextlib.suppress(ConnectionError):
-            while data := self._connection.recv(messages.RECEIVE_SIZE):
+            while data := self._connection.recv(_RECEIVE_SIZE):
                 yield from unpacker.feed(data)
 
     def send(self, kind: int, number: int, value: object, statistics: bytes = b"") -> None:
@@ -78,18 +81,9 @@ class _Channel:
         with self._lock, contextlib.suppress(ConnectionError):
             self._connection.sendall(data)
 
-
-class _LogForwarder(logging.Handler):
-    def __init__(self, channel: _Channel) -> None:
-        super().__init__()
-        self._channel = channel
-
-    def emit(self, record: logging.LogRecord) -> None:
-        try:
-            fields = {key: value for key, value in vars(record).items() if isinstance(value, str | int | float)}
-            self._channel.send(messages.LOG, 0, {**fields, "msg": self.format(record), "exc_text": None})
-        except Exception:
-            self.handleError(record)
+    def put_nowait(self, record: logging.LogRecord) -> None:
+        """Sends a log record to the mount, as the queue of a QueueHandler."""
+        self.send(messages.LOG, 0, record)
 
 
 class _Server:
@@ -123,7 +117,7 @@ class _Server:
             future.cancel()
 
     def _release_memory_when_idle(self) -> None:
-        """glibc keeps freed buffers, hundreds of megabytes after a transfer, until it is asked for them."""
+        """Has glibc give back its freed buffers, hundreds of megabytes after a transfer, whenever the jobs end."""
         trim = getattr(ctypes.CDLL(None), "malloc_trim", None)
         while self._worked.wait():
             self._worked.clear()
@@ -164,14 +158,11 @@ class _Server:
         self._worked.set()
         error = Cancelled("stopped before it began") if future.cancelled() else future.exception()
         try:
-            if error:
-                pickle.loads(pickle.dumps(error))  # one that cannot be rebuilt must fail here and not in the mount
-                self._send(messages.ERROR, number, error)
-            else:
-                self._send(messages.RESULT, number, future.result())
+            pickle.loads(pickle.dumps(error))  # one that cannot be rebuilt must fail here and not in the mount
+            self._send(messages.ANSWER, number, (None if error else future.result(), error))
         except Exception as fault:
             log.exception("A job's answer could not be sent")
-            self._channel.send(messages.ERROR, number, jobs.WorkerFault(f"internal error: {error or fault!r}"))
+            self._channel.send(messages.ANSWER, number, (None, jobs.WorkerFault(f"internal error: {error or fault!r}")))
         if error:
             error.__traceback__ = error.__context__ = None  # its frames hold buffers, in a cycle with the future
 

@@ -16,7 +16,7 @@ import sys
 from collections import Counter
 from collections.abc import AsyncIterator, Callable, Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import trio
 
@@ -49,16 +49,15 @@ _WORKER_ENVIRONMENT = {
 }
 
 
+@dataclasses.dataclass(slots=True)
 class _Call:
-    __slots__ = ("abandoned", "done", "error", "job", "progress", "value")
-
-    def __init__(self, job: Job[Any], progress: Callable[[int], None] | None) -> None:
-        self.job = job
-        self.progress = progress
-        self.done = trio.Event()
-        self.abandoned = False
-        self.value: Any = None
-        self.error: Exception | None = None
+    job: Job[Any]
+    progress: Callable[[int], None] | None
+    stop: trio.Event | None  # None too once it has been passed on
+    done: trio.Event = dataclasses.field(default_factory=trio.Event)
+    abandoned: bool = False
+    value: Any = None
+    error: Exception | None = None
 
     def remove_output(self) -> None:
         for job in self.job.fetches if isinstance(self.job, jobs.FetchMany) else [self.job]:
@@ -68,7 +67,7 @@ class _Call:
 
 
 class _Worker:
-    """One role, filled by one process after another. Jobs wait in the outbox while there is none."""
+    """Runs the jobs of one role in one process after another. They wait in the outbox while there is none."""
 
     def __init__(self, role: str, niceness: int, setup: messages.Setup, lock_fd: int, nursery: trio.Nursery) -> None:
         self.pid: int | None = None
@@ -81,10 +80,9 @@ class _Worker:
         self._closed = False
         self._numbers = itertools.count()
         self._calls: dict[int, _Call] = {}
-        self._stops: dict[int, trio.Event] = {}
         self._watching_stops = False
         self._hurried_until = 0.0
-        self._is_lending = False
+        self._is_adjusting_priority = False
         self._socket: socket.socket | None = None
         self._outbox = bytearray()
         self._outbox_filled = trio.lowlevel.ParkingLot()
@@ -102,19 +100,19 @@ class _Worker:
 
     def hurry(self) -> None:
         self._hurried_until = trio.current_time() + _HURRIED_SECONDS
-        if not self._is_lending and not self._closed:
-            self._is_lending = True
-            self._nursery.start_soon(self._lend_priority)
+        if not self._is_adjusting_priority and not self._closed:
+            self._is_adjusting_priority = True
+            self._nursery.start_soon(self._adjust_priority)
 
-    async def _lend_priority(self) -> None:
-        """Keeps looking, since a change can be refused and a new process starts low."""
+    async def _adjust_priority(self) -> None:
+        """Keeps setting the priority until the hurry ends: a change can be refused, and a new process starts low."""
         while True:
             is_hurried = trio.current_time() < self._hurried_until
             is_set = self.pid is None or priority.set_session_niceness(self.pid, 0 if is_hurried else self._niceness)
             if is_set and not is_hurried:
                 break
             await trio.sleep(priority.CHANGE_INTERVAL)
-        self._is_lending = False
+        self._is_adjusting_priority = False
 
     def statistics(self) -> Statistics:
         current = [pickle.loads(self._pickled_statistics)] if self._pickled_statistics else []
@@ -128,12 +126,10 @@ class _Worker:
         self.start()
         number = next(self._numbers)
         self._send((number, job))
-        call = self._calls[number] = _Call(job, progress)
-        if stop is not None:
-            self._stops[number] = stop
-            if not self._watching_stops:
-                self._watching_stops = True
-                self._nursery.start_soon(self._watch_stops)
+        call = self._calls[number] = _Call(job, progress, stop)
+        if stop is not None and not self._watching_stops:
+            self._watching_stops = True
+            self._nursery.start_soon(self._watch_stops)
         try:
             await call.done.wait()
         except BaseException:
@@ -148,15 +144,17 @@ class _Worker:
         return call.value
 
     async def _watch_stops(self) -> None:
-        """One poll for all jobs costs far less than a task for each, and few jobs are ever stopped."""
-        while self._stops:
+        """Passes on the stops that are set. One poll for all jobs costs far less than a task for each."""
+        while any(call.stop is not None for call in self._calls.values()):
             await trio.sleep(_STOP_POLL_SECONDS)
-            for number in [number for number, stop in self._stops.items() if stop.is_set()]:
-                del self._stops[number]
-                self._send((number, None))
+            for number, call in self._calls.items():
+                if call.stop is not None and call.stop.is_set():
+                    call.stop = None
+                    self._send((number, None))
         self._watching_stops = False
 
     def _send(self, message: object) -> None:
+        """Writes what fits now. Sending from a task would wait for turns of the loop, and double a job's round trip."""
         was_empty = not self._outbox
         self._outbox += messages.pack(message)
         if was_empty and self._socket:
@@ -180,40 +178,30 @@ class _Worker:
             await self._outbox_filled.park()
 
     async def _receive(self, channel: socket.socket) -> None:
+        """Handles the worker's messages until it closes the socket."""
         unpacker = messages.Unpacker()
-        while True:
-            await trio.lowlevel.wait_readable(channel)
-            try:
-                data = channel.recv(messages.RECEIVE_SIZE)
-            except BlockingIOError:
-                continue
-            except ConnectionError:
-                return
-            if not data:
-                return
-            for message in unpacker.feed(data):
-                self._handle(*message)
+        with contextlib.suppress(trio.BrokenResourceError):
+            async for data in trio.SocketStream(trio.socket.from_stdlib_socket(channel)):
+                for message in unpacker.feed(data):
+                    self._handle(*message)
 
     def _handle(self, kind: int, number: int, value: Any, statistics: bytes) -> None:
         self._pickled_statistics = statistics or self._pickled_statistics
         if kind == messages.LOG:
-            logger = logging.getLogger(value["name"])
-            if logger.isEnabledFor(value["levelno"]):
-                logger.handle(logging.makeLogRecord(value))
+            logger = logging.getLogger(value.name)
+            if logger.isEnabledFor(value.levelno):
+                logger.handle(value)
         elif kind == messages.PROGRESS:
             call = self._calls.get(number)
             if call and call.progress and not call.abandoned:
                 call.progress(value)
-        elif kind == messages.RESULT:
-            self._finish(number, value, None)
         else:
-            self._finish(number, None, value)
+            self._finish(number, *value)
 
     def _finish(self, number: int, value: Any, error: Exception | None) -> None:
         call = self._calls.pop(number, None)
         if call is None:  # it failed at shutdown
             return
-        self._stops.pop(number, None)
         call.value, call.error = value, error
         if call.abandoned or isinstance(error, WorkerLost):
             call.remove_output()
@@ -231,51 +219,44 @@ class _Worker:
         while True:
             earliest_restart = trio.current_time() + _RESTART_INTERVAL_SECONDS
             try:
-                process, channel = self._spawn()
+                status = await self._run_process()
+                how = f"was killed by signal {-status}" if status < 0 else f"ended with status {status}"
             except OSError as error:
                 how = f"could not start: {error}"
-            else:
-                status = await self._attend(process, channel)
-                how = f"was killed by signal {-status}" if status < 0 else f"ended with status {status}"
             log.warning("The %s worker %s; starting another", self._role, how)
             self._earlier_statistics = self.statistics()._replace(nodes=[])
             self._pickled_statistics = b""
             self._fail_calls(how)
             await trio.sleep_until(earliest_restart)
 
-    def _spawn(self) -> tuple[subprocess.Popen[bytes], socket.socket]:
-        ours, theirs = socket.socketpair()
-        with theirs, contextlib.ExitStack() as on_failure:
-            on_failure.enter_context(ours)
-            process = subprocess.Popen(
-                [sys.executable, "-P", "-c", _BOOTSTRAP, _PACKAGE_HOME, str(theirs.fileno()), str(self._niceness)],
-                stdin=subprocess.DEVNULL,
-                stdout=subprocess.DEVNULL,
-                cwd="/",
-                env={**_WORKER_ENVIRONMENT, **os.environ},
-                pass_fds=(theirs.fileno(), self._lock_fd),
-                start_new_session=True,
-            )
-            on_failure.pop_all()
-        ours.setblocking(False)
-        return process, ours
-
-    async def _attend(self, process: subprocess.Popen[bytes], channel: socket.socket) -> int:
-        """Talks to the process until it ends. However this returns, the process is gone and can send nothing more."""
-        self.pid, self._socket = process.pid, channel
-        self._outbox[:0] = messages.pack(self._setup._replace(log_level=log.getEffectiveLevel()))
-        try:
-            async with trio.open_nursery() as nursery:
-                nursery.start_soon(self._drain_outbox, channel)
-                await self._receive(channel)
-                nursery.cancel_scope.cancel()
-        finally:
-            self.pid = self._socket = None
-            channel.close()
-            process.kill()
-            with trio.CancelScope(shield=True):
-                while process.poll() is None:
-                    await trio.sleep(0.005)
+    async def _run_process(self) -> int:
+        """Starts a process and talks to it until it ends, and returns its status. Cancellation kills it."""
+        channel, theirs = socket.socketpair()
+        with channel:
+            with theirs:
+                process = subprocess.Popen(
+                    [sys.executable, "-P", "-c", _BOOTSTRAP, _PACKAGE_HOME, str(theirs.fileno()), str(self._niceness)],
+                    stdin=subprocess.DEVNULL,
+                    stdout=subprocess.DEVNULL,
+                    cwd="/",
+                    env={**_WORKER_ENVIRONMENT, **os.environ},
+                    pass_fds=(theirs.fileno(), self._lock_fd),
+                    start_new_session=True,
+                )
+            channel.setblocking(False)
+            self.pid, self._socket = process.pid, channel
+            self._outbox[:0] = messages.pack(self._setup._replace(log_level=log.getEffectiveLevel()))
+            try:
+                async with trio.open_nursery() as nursery:
+                    nursery.start_soon(self._drain_outbox, channel)
+                    await self._receive(channel)
+                    nursery.cancel_scope.cancel()
+            finally:
+                self.pid = self._socket = None
+                process.kill()
+                with trio.CancelScope(shield=True):
+                    while process.poll() is None:
+                        await trio.sleep(0.005)
         return process.returncode
 
 
@@ -287,26 +268,25 @@ class Workers:
     async def run(
         self, job: Job[Result], *, progress: Callable[[int], None] | None = None, stop: trio.Event | None = None
     ) -> Result:
-        """Carries out a job. `progress` is told the bytes sent so far.
+        """Carries out a job and returns its result. `progress` is told the bytes sent so far.
 
         Setting `stop` asks the job to end. This then raises Cancelled once it has, or returns if it finished first.
         Trio cancellation returns at once: a queued job is dropped, a running one is asked to end, and the file
         of a Fetch or WriteToSpool is removed later, so its name must not be used again.
         """
         worker = self._writer if type(job) in _WRITING_JOBS else self._reader
-        result: Result = await worker.run(job, progress, stop)
-        return result
+        return cast(Result, await worker.run(job, progress, stop))
 
     def expect_writes(self) -> None:
         """Starts the writing worker ahead of its first job."""
         self._writer.start()
 
     def hurry_writes(self) -> None:
-        """Somebody waits for the writing worker, so for the next second it need not give way to other programs."""
+        """Gives the writing worker normal priority for the next second, because somebody waits for it."""
         self._writer.hurry()
 
     def statistics(self) -> Statistics:
-        """The total of all workers, past and present, as of their last messages."""
+        """Returns the total of all workers, past and present, as of their last messages."""
         return _total([self._reader.statistics(), self._writer.statistics()])
 
     @property
@@ -319,7 +299,7 @@ class Workers:
 async def open_workers(
     client: ClientSettings, container: bytes, lock_fd: int, at: float | None
 ) -> AsyncIterator[Workers]:
-    """Workers hold `lock_fd` open, so that no later mount of the same state overlaps with one of them."""
+    """Runs the workers during the block. They hold `lock_fd`, so that none overlaps with a later mount."""
     files: dict[str, Any] = {key: value.absolute() for key, value in vars(client).items() if isinstance(value, Path)}
     setup = messages.Setup(dataclasses.replace(client, **files), container, at, logging.NOTSET)
     failure = None
@@ -349,7 +329,7 @@ async def _host_shielded_tasks(task_status: trio.TaskStatus[trio.Nursery]) -> No
 
 
 def _total(parts: Iterable[Statistics]) -> Statistics:
-    """Where workers disagree about a node, the failure is reported."""
+    """Adds up statistics. Where workers disagree about a node, the failure is reported."""
     requests = Counter(dict.fromkeys(REQUEST_KINDS, 0))
     uploaded = downloaded = 0
     nodes: dict[str, NodeHealth] = {}
