@@ -6,10 +6,13 @@ structure to lie where it is expected. With any other build of pyfuse3, the kern
 """
 
 import ctypes
+import logging
 import sys
 from typing import Any
 
 import pyfuse3
+
+log = logging.getLogger(__name__)
 
 _HANDLER = "fuse_opendir_async"
 _KEEP_CACHE = 1 << 2
@@ -32,12 +35,14 @@ class _Request(ctypes.Structure):
 
 class DirectoryCache:
     def __init__(self) -> None:
-        self._is_layout_proven = False
+        self._is_layout_proven: bool | None = None  # None until a request has been answered
         self._request: _Request | None = None
         self._handle: int | None = None
         if sys.byteorder == "little" and _HANDLER in vars(pyfuse3):
             self._opendir = vars(pyfuse3)[_HANDLER]
             vars(pyfuse3)[_HANDLER] = self._watch_opendir
+        else:
+            log.warning("The kernel will not cache directories: this pyfuse3 or byte order is unknown")
 
     async def _watch_opendir(self, container: Any) -> None:
         is_large_enough = type(container).__basicsize__ >= ctypes.sizeof(_Request)
@@ -45,11 +50,13 @@ class DirectoryCache:
         self._handle = None
         await self._opendir(container)
         self._request = None
-        if request and not request.bits and request.handle == self._handle:
-            self._is_layout_proven = True
+        if self._is_layout_proven is None and self._handle is not None:
+            self._is_layout_proven = request is not None and not request.bits and request.handle == self._handle
+            if not self._is_layout_proven:
+                log.warning("The kernel will not cache directories: this pyfuse3 lays out its requests differently")
 
     def allow(self, handle: int, *, keep: bool) -> None:
-        """For the `opendir` handler, which must not have waited. Without `keep`, what the kernel has is dropped."""
+        """Lets the kernel cache the entries, or without `keep` renew them. `opendir` must call it before any wait."""
         self._handle = handle
         if self._request and self._is_layout_proven:
             self._request.bits |= _CACHE_READDIR | (_KEEP_CACHE if keep else 0)

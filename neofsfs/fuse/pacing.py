@@ -5,6 +5,7 @@ most handlers do. pyfuse3 reaches its event loop through one replaceable module 
 does, so that is given trio with a quicker way to wait. Everything else still gets a turn every few milliseconds.
 """
 
+import logging
 import select
 import time
 from types import SimpleNamespace
@@ -12,20 +13,22 @@ from types import SimpleNamespace
 import pyfuse3
 import trio
 
+log = logging.getLogger(__name__)
+
 _NEXT_REQUEST_WAIT = 0.0001
 _BURST = 0.004
 _SELECT_LIMIT = 1024
 
 
-class _Turn:
-    """Stands in for the lock under which pyfuse3's tasks wait, one at a time, for a request."""
+class _RequestLock:
+    """Replaces the lock under which pyfuse3's tasks wait, one at a time, for a request."""
 
     def __init__(self) -> None:
         self._lock = trio.Lock()
         self._descriptors: list[int] = []
         self._waiting = 0
         self._burst_ends = 0.0
-        self._is_ready = False
+        self._is_ready = self._is_probed = False
 
     def _has_request(self, patience: float) -> bool:
         return bool(select.select(self._descriptors, (), (), patience)[0])
@@ -53,15 +56,24 @@ class _Turn:
         if self._is_ready:
             return
         await trio.lowlevel.wait_readable(descriptor)
-        if descriptor < _SELECT_LIMIT:
-            self._descriptors = [descriptor]
+        if not self._is_probed:
+            self._is_probed = True
+            if descriptor < _SELECT_LIMIT and self._lock.locked():
+                self._descriptors = [descriptor]
+                log.debug("Requests are taken in bursts")
+            else:
+                log.warning("Requests will be slower: pyfuse3 waits outside its lock, or on too high a descriptor")
+        if self._descriptors:
             while not self._has_request(0):  # another task took it, and pyfuse3's read would block
                 await trio.lowlevel.wait_readable(descriptor)
             self._burst_ends = time.monotonic() + _BURST
 
 
 def install() -> None:
-    """Call it before `pyfuse3.main`."""
-    turn = _Turn()
-    lowlevel = SimpleNamespace(**{**vars(trio.lowlevel), "wait_readable": turn.wait_readable})
-    vars(pyfuse3)["trio"] = SimpleNamespace(**{**vars(trio), "lowlevel": lowlevel, "Lock": lambda: turn})
+    """Gives pyfuse3 the quicker wait, if its event loop is the one known here. Call it before `pyfuse3.main`."""
+    if vars(pyfuse3).get("trio") is not trio or "_wait_fuse_readable" not in vars(pyfuse3):
+        log.warning("Requests will be slower: this pyfuse3 has an unknown event loop")
+        return
+    lock = _RequestLock()
+    lowlevel = SimpleNamespace(**{**vars(trio.lowlevel), "wait_readable": lock.wait_readable})
+    vars(pyfuse3)["trio"] = SimpleNamespace(**{**vars(trio), "lowlevel": lowlevel, "Lock": lambda: lock})
