@@ -15,6 +15,7 @@ import pytest
 
 from neofsfs.cli.commands.sync import is_running
 from neofsfs.cli.host import mount_table
+from neofsfs.cli.host.control import Channel
 from neofsfs.client.ids import encode_id
 
 COMMAND = (sys.executable, "-m", "neofsfs")
@@ -107,7 +108,7 @@ class Mount:
         """Also recovers after `kill`."""
         try:
             self.started = self.run("mount", *self.arguments)
-            self.pid = self.status()["pid"]
+            self.pid = Channel.of(self.path).request("status", patience=TIME_LIMIT)["pid"]  # saves a process
         except BaseException:
             self.close()
             raise
