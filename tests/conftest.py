@@ -13,8 +13,13 @@ from tests.support.networks import MAX_OBJECT_SIZE, RealNetwork, Sandbox, Shared
 
 # The first test of real nodes also waits for them to start.
 REAL = [pytest.mark.real, pytest.mark.timeout(480)]
+NETWORK_FIXTURES = {"make_sandbox", "network", "real_network", "disposable_network"}
 _LOCALNET = pytest.StashKey()
 _LOCALNET_ARGUMENTS = pytest.StashKey()
+
+
+def pytest_addoption(parser):
+    parser.addoption("--quick", action="store_true", help="only the tests that need no mount, sandbox or real nodes")
 
 
 def pytest_configure(config):
@@ -36,11 +41,28 @@ def pytest_unconfigure(config):
 
 
 @pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
+def pytest_collection_modifyitems(config, items):
     for item in items:
         if "real_network" in item.fixturenames:
             for mark in REAL:
                 item.add_marker(mark)
+    if config.getoption("quick"):
+        config.hook.pytest_deselected(items=list(filter(needs_network, items)))
+        items[:] = [item for item in items if not needs_network(item)]
+
+
+def needs_network(item):
+    return bool(NETWORK_FIXTURES.intersection(item.fixturenames) or item.get_closest_marker("real"))
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _start_nothing_if_quick(request):
+    """Skips the tests that start a sandbox or a mount without one of the fixtures here."""
+    with pytest.MonkeyPatch.context() as patch:
+        if request.config.getoption("quick"):
+            for started in (Sandbox, Mount):
+                patch.setattr(started, "__init__", lambda *_, **__: pytest.skip("needs a mount or a network"))
+        yield
 
 
 @pytest.fixture
