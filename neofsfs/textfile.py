@@ -4,7 +4,6 @@ Every failure is a UserError that names the file, and never quotes its content, 
 At most `limit` bytes are read, so a device or a huge file given by mistake is refused at once.
 """
 
-import codecs
 import json
 from collections.abc import Iterable
 from pathlib import Path
@@ -12,13 +11,6 @@ from pathlib import Path
 from neofsfs.errors import UserError
 
 NESTING_MAX = 64
-# UTF-32 comes first because its little-endian mark begins with that of UTF-16.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 
 
 def describe(path: Path | str, what: str) -> str:
@@ -55,7 +47,7 @@ def read_text(path: Path | str, what: str, limit: int) -> str:
 def decode_text(data: bytes) -> str | None:
     """What `read_text` makes of these bytes, or None if they are not text."""
     try:
-        text = data.decode(_encoding_of(data))
+        text = data.decode(json.detect_encoding(data))
     except UnicodeDecodeError:
         return None
     if "\0" in text:
@@ -90,13 +82,3 @@ def _items(value: object) -> Iterable[object]:
 
 def too_deep(name: str) -> UserError:
     return UserError(f"{name} nests too deeply: the limit is {NESTING_MAX} levels")
-
-
-def _encoding_of(data: bytes) -> str:
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return encoding
-    # UTF-16 without a mark shows by the zero half of its first character.
-    if data[1:2] == b"\0":
-        return "utf-16-le"
-    return "utf-16-be" if data[:1] == b"\0" else "utf-8"

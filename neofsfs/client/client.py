@@ -2,11 +2,10 @@
 
 import time
 from collections.abc import Mapping
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
 from decimal import Decimal
 from pathlib import Path
 from types import MappingProxyType
-from typing import Self
 
 from neofsfs.client.admin import administration, billing
 from neofsfs.client.auth import acl, eacl
@@ -27,7 +26,7 @@ from neofsfs.errors import UserError
 from neofsfs.settings import ClientSettings
 
 
-class Client:
+class Client(AbstractContextManager["Client"]):
     """Touches no network until it is used."""
 
     def __init__(self, settings: ClientSettings) -> None:
@@ -36,9 +35,6 @@ class Client:
         self._context = ClientContext(settings, identity, pool, Network(pool, identity))
         self._administration = administration.Administration(self._context)
         self._containers: dict[bytes, Container] = {}
-
-    def __enter__(self) -> Self:
-        return self
 
     def __exit__(self, *_: object) -> None:
         self.close()

@@ -1,5 +1,7 @@
 """Container and object IDs: 32 raw bytes inside the program, Base58 wherever people or attributes see them."""
 
+from contextlib import suppress
+
 import base58
 
 ID_SIZE = 32
@@ -14,10 +16,7 @@ def decode_id(text: str) -> bytes:
     """Raise ValueError unless the text is the Base58 form of 32 bytes."""
     # Base58 decoding takes quadratic time, so length comes first.
     if len(text) <= _LONGEST_TEXT and text.isascii() and text.isalnum():
-        try:
-            raw = base58.b58decode(text)
-        except ValueError:
-            raw = b""
-        if len(raw) == ID_SIZE:
-            return raw
+        with suppress(ValueError):
+            if len(raw := base58.b58decode(text)) == ID_SIZE:
+                return raw
     raise ValueError(f"{text[:60]!r} is not a NeoFS ID (Base58 of {ID_SIZE} bytes)")

@@ -4,11 +4,11 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+from neofsfs.client.auth.keys import owner_id_of
 from neofsfs.protocol import acl_pb2, object_pb2
 from neofsfs.sandbox import headers, status, tokens
 from neofsfs.sandbox.cluster import Cluster, Container
 from neofsfs.sandbox.index import integer_of
-from neofsfs.sandbox.signatures import account_of
 from neofsfs.sandbox.store import nodes_in
 
 # In the order of their nibbles in the basic ACL, and of their numbers in an eACL record.
@@ -49,7 +49,7 @@ class Access:
         self._cluster, self._container, self._operation, self._object_id = cluster, container, operation, object_id
         self.x_headers: dict[str, str] = {header.key: header.value for header in meta.x_headers}
         self._key = self._sender_key(request)
-        self._account = account_of(self._key)
+        self._account = owner_id_of(self._key)
         self._role = self._role_of(self._key)
         self._basic_acl = container.description.container.basic_acl
         self._table = container.eacl.eacl if container.eacl else None
@@ -71,7 +71,7 @@ class Access:
         return bytes(request.verify_header.body_signature.key)
 
     def _role_of(self, key: bytes) -> acl_pb2.Role.ValueType:
-        if account_of(key) == self._container.owner:
+        if owner_id_of(key) == self._container.owner:
             return acl_pb2.USER
         members = nodes_in(self._cluster.members(self._container))
         return acl_pb2.SYSTEM if any(self._cluster.node_keys[n].public == key for n in members) else acl_pb2.OTHERS

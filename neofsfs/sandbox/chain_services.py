@@ -5,12 +5,12 @@ import time
 import uuid
 from typing import Any
 
-from neofsfs.client.auth.keys import Key
+from neofsfs.client.auth.keys import Key, owner_id_of
 from neofsfs.protocol import accounting_pb2, container_pb2, netmap_pb2, refs_pb2, session_pb2
 from neofsfs.sandbox import headers, status, tokens
 from neofsfs.sandbox.cluster import EPOCH_SECONDS, Cluster, Container
 from neofsfs.sandbox.exchange import Exchange
-from neofsfs.sandbox.signatures import account_of, is_signed
+from neofsfs.sandbox.signatures import is_signed
 from neofsfs.sandbox.status import require
 
 _MS_PER_BLOCK = 1000  # so that an epoch has as many blocks, which FrostFS counts, as seconds
@@ -65,7 +65,7 @@ def _check_owner(exchange: Exchange, verb: str, owner: bytes, container_id: byte
     else:
         v1, v2 = request.body.session_token_v1, request.body.session_token
     signature = request.body.signature
-    acting_for = account_of(signature.key)
+    acting_for = owner_id_of(signature.key)
     if v2.ByteSize():
         issuer = tokens.check_v2(v2, f"CONTAINER_{verb}", container_id).body.issuer.value
         acting_for = issuer if acting_for in tokens.subjects_of(v2) else b""

@@ -9,6 +9,7 @@ import re
 import threading
 import time
 from collections.abc import Callable, Collection, Mapping
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple, TypedDict, Unpack
 
@@ -52,7 +53,7 @@ class Scope(TypedDict, total=False):
     times: int  # no limit by default
 
 
-class Fault:
+class Fault(AbstractContextManager["Fault"]):
     def __init__(self, action: Action | Literal["flip"], value: Any, scope: Scope) -> None:
         if unknown := scope.keys() - Scope.__annotations__.keys():
             raise TypeError(f"unknown fault keywords: {', '.join(sorted(unknown))}")
@@ -62,9 +63,6 @@ class Fault:
         self.hits = 0  # how many calls it has affected
         self.removed = threading.Event()
         self._seen = 0
-
-    def __enter__(self) -> "Fault":
-        return self
 
     def __exit__(self, *_: object) -> None:
         self.remove()

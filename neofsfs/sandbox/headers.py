@@ -3,8 +3,7 @@
 import functools
 import uuid
 
-import base58
-
+from neofsfs.client.ids import encode_id
 from neofsfs.protocol import object_pb2
 
 EXPIRATION = "__NEOFS__EXPIRATION_EPOCH"
@@ -17,10 +16,7 @@ ROOT = "$Object:ROOT"
 PHYSICAL = "$Object:PHY"
 EPOCH = "$Object:creationEpoch"
 
-
-@functools.lru_cache(maxsize=1024)
-def text_of(identifier: bytes) -> str:
-    return base58.b58encode(identifier).decode()
+text_of = functools.lru_cache(maxsize=1024)(encode_id)
 
 
 def attributes_of(header: object_pb2.Header) -> dict[str, str]:

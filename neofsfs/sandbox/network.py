@@ -6,7 +6,7 @@ import threading
 import uuid
 from collections import Counter
 from collections.abc import Iterable, Mapping
-from contextlib import ExitStack
+from contextlib import AbstractContextManager, ExitStack
 from pathlib import Path
 from typing import NamedTuple
 
@@ -49,7 +49,7 @@ def _inspect(record: Record) -> StoredObject:
     return StoredObject(record.id, kind, header.payload_length, attributes, nodes_in(record.holders), header)
 
 
-class Network:
+class Network(AbstractContextManager["Network"]):
     """Runs from construction until `close` or the end of its `with` block. Nodes are numbered from 0."""
 
     def __init__(
@@ -90,9 +90,6 @@ class Network:
             raise DirectoryInUse(f"The sandbox in {self.directory} is in use by another process.") from None
         except OSError as error:
             raise UserError(f"Cannot keep a sandbox in {self.directory}: {error.strerror}.") from None
-
-    def __enter__(self) -> "Network":
-        return self
 
     def __exit__(self, *_: object) -> None:
         self.close()

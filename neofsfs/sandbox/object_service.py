@@ -3,7 +3,8 @@
 from collections.abc import Iterator
 from typing import Any
 
-from neofsfs.client.auth.keys import Key
+from neofsfs.client.auth.identity import delegation_chain
+from neofsfs.client.auth.keys import Key, owner_id_of
 from neofsfs.protocol import object_pb2, refs_pb2
 from neofsfs.sandbox import headers, status, tokens, validation
 from neofsfs.sandbox.access import Access
@@ -12,7 +13,6 @@ from neofsfs.sandbox.exchange import Exchange
 from neofsfs.sandbox.payloads import Spool
 from neofsfs.sandbox.reading import Reader
 from neofsfs.sandbox.search import Search, check_query, nodes_to_ask
-from neofsfs.sandbox.signatures import account_of
 from neofsfs.sandbox.slicing import Slicer
 from neofsfs.sandbox.status import require
 from neofsfs.sandbox.store import Record
@@ -126,14 +126,12 @@ def search_v2(exchange: Exchange, reply: object_pb2.SearchV2Response) -> None:
 def search(exchange: Exchange) -> Iterator[object_pb2.SearchResponse]:
     found, frostfs = _search(exchange)[0], exchange.cluster.dialect.frostfs
     numeric = any(condition.match_type >= object_pb2.NUM_GT for condition in exchange.request.body.filters)
-    batches = iter(()) if frostfs and numeric else found.all_ids()
-    batch: list[bytes] = next(batches, [])
-    if frostfs and not batch:
+    batches = [] if frostfs and numeric else list(found.all_ids())
+    if frostfs and not batches:
         yield object_pb2.SearchResponse()
-    while batch:
+    for batch in batches:
         ids = [refs_pb2.ObjectID(value=object_id) for object_id in batch]
         yield object_pb2.SearchResponse(body=object_pb2.SearchResponse.Body(id_list=ids))
-        batch = next(batches, [])
 
 
 def _signer(exchange: Exchange, header: object_pb2.Header) -> Key:
@@ -149,7 +147,7 @@ def _signer(exchange: Exchange, header: object_pb2.Header) -> Key:
     header.ClearField("session_token_v2")
     if meta.HasField("session_token_v2"):
         header.session_token_v2.CopyFrom(meta.session_token_v2)
-        header.owner_id.CopyFrom(list(tokens.delegations(meta.session_token_v2))[-1].body.issuer)
+        header.owner_id.CopyFrom(delegation_chain(meta.session_token_v2)[-1].body.issuer)
         subjects = tokens.subjects_of(meta.session_token_v2)
         key = next(filter(None, map(session_key, subjects)), own)
         require(key.owner_id in subjects, "session v2 token authority assertion failed")
@@ -157,7 +155,7 @@ def _signer(exchange: Exchange, header: object_pb2.Header) -> Key:
     if meta.HasField("session_token"):
         header.session_token.CopyFrom(meta.session_token)
         header.owner_id.CopyFrom(meta.session_token.body.owner_id)
-        if found := session_key(account_of(meta.session_token.body.session_key)):
+        if found := session_key(owner_id_of(meta.session_token.body.session_key)):
             return found
         raise status.Refusal(status.TOKEN_NOT_FOUND, "session token not found")
     require(header.owner_id.value == own.owner_id, "session token is missing but object owner id is different")

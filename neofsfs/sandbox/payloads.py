@@ -1,11 +1,10 @@
 """Payloads on their way in and out. Only a small one is ever whole in memory."""
 
 import hashlib
-import os
-import tempfile
+import uuid
 from collections.abc import Iterator
+from contextlib import AbstractContextManager
 from pathlib import Path
-from typing import BinaryIO
 
 from neofsfs.sandbox import status
 
@@ -13,25 +12,19 @@ INLINE_LIMIT = 32 << 10  # up to here a database row is cheaper than a file
 CHUNK_SIZE = 256 << 10  # what a real node sends in one message
 
 
-class Spool:
+class Spool(AbstractContextManager["Spool"]):
     """A payload being received. Its file is removed on exit, unless the store has taken it."""
 
     def __init__(self, directory: Path) -> None:
         self._directory = directory
         self._hash = hashlib.sha256()
-        self._file: BinaryIO | None = None
         self.size = 0
         self.content: bytes | Path = b""
-
-    def __enter__(self) -> "Spool":
-        return self
 
     def __exit__(self, *_: object) -> None:
         self.discard()
 
     def discard(self) -> None:
-        if self._file:
-            self._file.close()
         if isinstance(self.content, Path):
             self.content.unlink(missing_ok=True)
 
@@ -47,11 +40,9 @@ class Spool:
             if self.size <= INLINE_LIMIT:
                 self.content = data
                 return
-            descriptor, name = tempfile.mkstemp(dir=self._directory)
-            self._file, self.content = os.fdopen(descriptor, "wb"), Path(name)
-        assert self._file
-        self._file.write(data)
-        self._file.flush()
+            self.content = self._directory / uuid.uuid4().hex
+        with self.content.open("ab") as file:
+            file.write(data)
 
     def read(self, offset: int, length: int) -> bytes:
         return b"".join(chunks_of(self.content, offset, length))

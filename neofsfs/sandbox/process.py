@@ -1,6 +1,7 @@
 """Running the sandbox in a child process. This module does not import grpc, so the FUSE process can use it."""
 
 import json
+import os
 import subprocess
 import sys
 from collections.abc import Iterator
@@ -23,20 +24,10 @@ class RunningSandbox:
 
 
 @contextmanager
-def launch(
-    directory: Path, *, nodes: int = 4, max_object_size: int = 64 << 20, dialect: str = "neofs-0.55"
-) -> Iterator[RunningSandbox]:
-    """The child lives until the block ends or this process dies: it learns of either from its standard input."""
-    options = {"nodes": nodes, "max_object_size": max_object_size, "dialect": dialect}
+def launch(directory: Path, **options: int | str) -> Iterator[RunningSandbox]:
+    """Runs a `Network` with these options in a child, which ends with the block or when this process dies."""
     # -P keeps a directory named neofsfs in the working directory from being imported.
-    command = [
-        sys.executable,
-        "-P",
-        "-m",
-        "neofsfs.sandbox.child",
-        str(Path(directory).absolute()),
-        json.dumps(options),
-    ]
+    command = [sys.executable, "-P", "-m", "neofsfs.sandbox.child", os.path.abspath(directory), json.dumps(options)]
     # In its own session it hears no signal meant for the mount, which still needs it to finish uploads.
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, start_new_session=True) as child:
         assert child.stdout

@@ -5,7 +5,7 @@ Where a real node gives a wrong or needlessly poor answer, so does this module, 
 
 from collections.abc import Iterator
 
-from neofsfs.client.object.erasure import codec
+from neofsfs.client.object.erasure import Codec
 from neofsfs.protocol import object_pb2, refs_pb2
 from neofsfs.sandbox import headers, status
 from neofsfs.sandbox.cluster import Cluster, Container
@@ -151,5 +151,5 @@ class Reader:
             else:
                 count = min(count, CHUNK_SIZE)
                 pieces = {each: b"".join(self._read_copy(present[each], start, count)) for each in sources}
-                yield codec(data, rule.parity_part_num).rebuild(pieces, index)
+                yield Codec(data, rule.parity_part_num).rebuild(pieces, index)
             offset, length = offset + count, length - count

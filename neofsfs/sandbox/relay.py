@@ -7,7 +7,7 @@ import itertools
 import socket
 import threading
 from collections.abc import Coroutine
-from typing import Any, Self, TypeVar
+from typing import Any, TypeVar
 
 R = TypeVar("R")
 
@@ -15,7 +15,7 @@ _CHUNK_SIZE = 1 << 20
 _CHUNKS_HELD = 4096
 
 
-class Relay:
+class Relay(contextlib.AbstractContextManager["Relay"]):
     """Listens at `endpoint`, and passes new connections to its HOST:PORT targets in turn, `delay` seconds each way."""
 
     def __init__(self, *targets: str, delay: float = 0, listener: socket.socket | None = None) -> None:
@@ -27,9 +27,6 @@ class Relay:
         self._open: set[asyncio.Task[Any]] = set()
         self.switch(*targets)
         self._server = _run(asyncio.start_server(self._accept, sock=listener, limit=_CHUNK_SIZE))
-
-    def __enter__(self) -> Self:
-        return self
 
     def __exit__(self, *_: object) -> None:
         self.close()

@@ -10,6 +10,7 @@ from neofsfs.protocol import object_pb2
 from neofsfs.sandbox import headers, status
 from neofsfs.sandbox.cluster import Cluster, Container
 from neofsfs.sandbox.index import Index, integer_of, unpack_fields
+from neofsfs.sandbox.status import validate
 from neofsfs.sandbox.store import mask_of
 
 _FLAGS = (headers.ROOT, headers.PHYSICAL)
@@ -27,10 +28,6 @@ _TEXTUAL: dict[int, Callable[[str, str], bool]] = {
     object_pb2.COMMON_PREFIX: str.startswith,
 }
 Row = tuple[bytes, bytes, dict[str, str]]  # key, ID, fields
-
-
-def _require(condition: object, message: str) -> None:
-    status.require(condition, message, status.BAD_REQUEST)
 
 
 def _matcher(filters: Sequence[object_pb2.SearchFilter]) -> Callable[[dict[str, str]], bool]:
@@ -183,13 +180,13 @@ class Search:
         except ValueError:
             raise status.Refusal(status.BAD_REQUEST, "invalid cursor: decode Base64") from None
         if not index:
-            _require(len(decoded) == 32, "invalid cursor: wrong length for a listing by ID")
+            validate(len(decoded) == 32, "invalid cursor: wrong length for a listing by ID")
             return decoded
         key = index.prefix[:1] + decoded
-        _require(key.startswith(index.prefix) and len(decoded) <= 16384, "invalid cursor: wrong primary attribute")
+        validate(key.startswith(index.prefix) and len(decoded) <= 16384, "invalid cursor: wrong primary attribute")
         rest = key[len(index.prefix) :]
         shaped = len(rest) == 65 and rest[0] <= 1 if index.numeric else len(rest) >= 34 and rest[-33] == 0
-        _require(shaped, "invalid cursor: wrong length or delimiter")
+        validate(shaped, "invalid cursor: wrong length or delimiter")
         return key
 
 
@@ -205,7 +202,7 @@ def check_query(query: object_pb2.SearchV2Request.Body, ttl: int) -> None:
                 not condition.match_type and not condition.value, f"{condition.key} takes no matcher or value"
             )
         elif condition.match_type in _NUMERIC:
-            _require(integer_of(condition.value) is not None, "non-integer value in a numeric filter")
+            validate(integer_of(condition.value) is not None, "non-integer value in a numeric filter")
     if query.attributes:
         leads = query.filters and query.filters[0].key == query.attributes[0]
         status.require(leads, "primary attribute must be filtered 1st")

@@ -1,72 +1,30 @@
 """Checking and making signatures. Checks cover our own encoding of a parsed message, never the bytes received."""
 
-import base64
 import functools
-import hashlib
 from typing import Any
 
-from cryptography.exceptions import InvalidSignature
-from cryptography.hazmat.primitives import hashes
-from cryptography.hazmat.primitives.asymmetric import ec, utils
-
-from neofsfs.client.auth.keys import Key, owner_id_of
+from neofsfs.client.auth import keys
+from neofsfs.client.auth.identity import signature as sign
+from neofsfs.client.auth.keys import Key
+from neofsfs.client.object.headers import id_of
 from neofsfs.protocol import object_pb2, refs_pb2
 from neofsfs.sandbox import status
 from neofsfs.sandbox.dialects import Dialect
 
-account_of = functools.lru_cache(maxsize=256)(owner_id_of)
-
-
-@functools.lru_cache(maxsize=256)
-def _public_key(encoded: bytes) -> ec.EllipticCurvePublicKey:
-    return ec.EllipticCurvePublicKey.from_encoded_point(ec.SECP256R1(), encoded)
-
-
 # Clients repeat their meta, origin and token signatures, so most checks are answered from here.
-@functools.lru_cache(maxsize=4096)
-def _digest_is_signed(key: bytes, pair: bytes, digest: bytes) -> bool:
-    algorithm = hashes.SHA512() if len(digest) == 64 else hashes.SHA256()
-    encoded = utils.encode_dss_signature(int.from_bytes(pair[:32]), int.from_bytes(pair[32:]))
-    try:
-        _public_key(key).verify(encoded, digest, ec.ECDSA(utils.Prehashed(algorithm)))
-    except (InvalidSignature, ValueError):
-        return False
-    return True
-
-
-def _wallet_connect_message(salt: bytes, data: bytes) -> bytes:
-    text = salt.hex().encode() + base64.b64encode(data)
-    size = len(text)
-    if size < 0xFD:
-        length = bytes([size])
-    else:
-        length = b"\xfd" + size.to_bytes(2, "little") if size <= 0xFFFF else b"\xfe" + size.to_bytes(4, "little")
-    return b"\x01\x00\x01\xf0" + length + text + b"\0\0"
+_verify_cached = functools.lru_cache(maxsize=4096)(keys.verify)
+_LARGEST_CACHED = 4096
 
 
 def is_signed(signature: refs_pb2.Signature | refs_pb2.SignatureRFC6979, data: bytes) -> bool:
-    scheme = signature.scheme if isinstance(signature, refs_pb2.Signature) else refs_pb2.ECDSA_RFC6979_SHA256
-    value = signature.sign
-    if scheme == refs_pb2.ECDSA_SHA512 and len(value) == 65 and value[0] == 4:
-        return _digest_is_signed(signature.key, value[1:], hashlib.sha512(data).digest())
-    if scheme == refs_pb2.ECDSA_RFC6979_SHA256_WALLET_CONNECT and len(value) == 80:
-        value, data = value[:64], _wallet_connect_message(value[64:], data)
-    elif scheme != refs_pb2.ECDSA_RFC6979_SHA256 or len(value) != 64:
-        return False
-    return _digest_is_signed(signature.key, value, hashlib.sha256(data).digest())
-
-
-def sign(key: Key, data: bytes) -> refs_pb2.Signature:
-    return refs_pb2.Signature(key=key.public, sign=key.sign(data), scheme=refs_pb2.ECDSA_RFC6979_SHA256)
-
-
-def header_id(header: object_pb2.Header) -> bytes:
-    return hashlib.sha256(header.SerializeToString()).digest()
+    scheme = signature.scheme if isinstance(signature, refs_pb2.Signature) else keys.SCHEME_RFC6979
+    verify = _verify_cached if len(data) <= _LARGEST_CACHED else keys.verify
+    return verify(signature.key, scheme, signature.sign, data)
 
 
 def seal(header: object_pb2.Header, key: Key | None) -> object_pb2.Object:
     """Give a finished header its ID and, if there is a key, its signature."""
-    object_id = refs_pb2.ObjectID(value=header_id(header))
+    object_id = refs_pb2.ObjectID(value=id_of(header))
     signature = sign(key, object_id.SerializeToString()) if key else None
     return object_pb2.Object(object_id=object_id, signature=signature, header=header)
 

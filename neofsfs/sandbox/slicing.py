@@ -2,10 +2,10 @@
 
 import hashlib
 import uuid
-from contextlib import ExitStack
+from contextlib import AbstractContextManager, ExitStack
 
 from neofsfs.client.auth.keys import Key
-from neofsfs.client.object.erasure import codec
+from neofsfs.client.object.erasure import Codec
 from neofsfs.protocol import netmap_pb2, object_pb2, refs_pb2
 from neofsfs.sandbox import headers, status, validation
 from neofsfs.sandbox.payloads import Spool
@@ -27,7 +27,7 @@ def _adopt(header: object_pb2.Header, parent: object_pb2.Object) -> None:
     header.split.parent_header.CopyFrom(parent.header)
 
 
-class Slicer:
+class Slicer(AbstractContextManager["Slicer"]):
     """Children are stored as the stream arrives, so one that breaks off leaves them behind."""
 
     def __init__(self, writer: Writer, draft: object_pb2.Header, key: Key) -> None:
@@ -43,9 +43,6 @@ class Slicer:
         self._hash = hashlib.sha256()
         self._child = self._spool()
         self.size = 0
-
-    def __enter__(self) -> "Slicer":
-        return self
 
     def __exit__(self, *_: object) -> None:
         self._child.discard()
@@ -148,6 +145,6 @@ class Slicer:
         for start in range(0, part_size, _STRIPE_SIZE):
             width = min(_STRIPE_SIZE, part_size - start)
             stripe = b"".join(payload.read(n * part_size + start, width).ljust(width, b"\0") for n in range(data))
-            for part, piece in zip(parts, codec(data, parity).encode(stripe), strict=True):
+            for part, piece in zip(parts, Codec(data, parity).encode(stripe), strict=True):
                 part.write(bytes(piece))
         return parts

@@ -41,6 +41,10 @@ def require(condition: object, message: str, code: int = INTERNAL) -> None:
         raise Refusal(code, message)
 
 
+def validate(condition: object, message: str) -> None:
+    require(condition, message, BAD_REQUEST)
+
+
 def denied(reason: str) -> Refusal:
     return Refusal(ACCESS_DENIED, "access to object operation denied", reason)
 

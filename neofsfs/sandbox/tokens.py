@@ -2,11 +2,13 @@
 
 import itertools
 import time
-from collections.abc import Iterator
 
+from neofsfs.client.auth.identity import delegation_chain
+from neofsfs.client.auth.keys import owner_id_of
 from neofsfs.protocol import acl_pb2, session_pb2
 from neofsfs.sandbox import status
-from neofsfs.sandbox.signatures import account_of, is_signed
+from neofsfs.sandbox.signatures import is_signed
+from neofsfs.sandbox.status import validate
 
 _MAX_DELEGATIONS = 4
 _V1Verb = session_pb2.ObjectSessionContext
@@ -19,24 +21,20 @@ _V1_ALSO_SERVED_BY = {
 }
 
 
-def _require(condition: object, message: str) -> None:
-    status.require(condition, message, status.BAD_REQUEST)
-
-
 def _check_lifetime(life: session_pb2.TokenLifetime | session_pb2.SessionToken.Body.TokenLifetime, now: int) -> None:
     status.require(now <= life.exp, "expired session token", status.TOKEN_EXPIRED)
-    _require(max(life.iat, life.nbf) <= now, f"session token is invalid at {now}")
+    validate(max(life.iat, life.nbf) <= now, f"session token is invalid at {now}")
 
 
 def _check_issuer(token: session_pb2.SessionToken | session_pb2.SessionTokenV2, issuer: bytes) -> None:
     signed = is_signed(token.signature, token.body.SerializeToString())
-    _require(signed and account_of(token.signature.key) == issuer, "session token is not signed by its issuer")
+    validate(signed and owner_id_of(token.signature.key) == issuer, "session token is not signed by its issuer")
 
 
 def authenticate_v1(token: session_pb2.SessionToken) -> None:
     body = token.body
-    _require(len(body.id) == 16 and body.id[6] >> 4 == 4, "invalid session token: ID is not a version 4 UUID")
-    _require(body.HasField("lifetime") and body.session_key, "invalid session token: missing lifetime or key")
+    validate(len(body.id) == 16 and body.id[6] >> 4 == 4, "invalid session token: ID is not a version 4 UUID")
+    validate(body.HasField("lifetime") and body.session_key, "invalid session token: missing lifetime or key")
     _check_issuer(token, body.owner_id.value)
 
 
@@ -44,10 +42,10 @@ def check_v1(token: session_pb2.SessionToken, epoch: int, verb: str, container_i
     _check_lifetime(token.body.lifetime, epoch)
     authenticate_v1(token)
     context = token.body.object
-    _require(context.target.container.value == container_id, "requested container is not related to the session")
+    validate(context.target.container.value == container_id, "requested container is not related to the session")
     # Nobody can foresee the ID of a tombstone, so a token for deleting is not held to its list.
     objects = [] if context.verb == _V1Verb.DELETE else [target.value for target in context.target.objects]
-    _require(not (objects and object_id) or object_id in objects, "requested object is not related to the session")
+    validate(not (objects and object_id) or object_id in objects, "requested object is not related to the session")
     verbs = (_V1Verb.Verb.Value(verb), *_V1_ALSO_SERVED_BY.get(verb, ()))
     if context.verb not in verbs:
         raise status.denied("session token verb is invalid")
@@ -57,17 +55,9 @@ def check_container_v1(token: session_pb2.SessionToken, epoch: int, verb: str, c
     _check_lifetime(token.body.lifetime, epoch)
     authenticate_v1(token)
     context = token.body.container
-    _require(context.verb == context.Verb.Value(verb), "wrong container session operation")
+    validate(context.verb == context.Verb.Value(verb), "wrong container session operation")
     related = context.wildcard or not container_id or context.container_id.value == container_id
-    _require(related, "session is not applied to the requested container")
-
-
-def delegations(token: session_pb2.SessionTokenV2) -> Iterator[session_pb2.SessionTokenV2]:
-    """The token, then each token that it was derived from."""
-    yield token
-    while token.HasField("origin"):
-        token = token.origin
-        yield token
+    validate(related, "session is not applied to the requested container")
 
 
 def subjects_of(token: session_pb2.SessionTokenV2) -> list[bytes]:
@@ -80,33 +70,33 @@ def _grants(token: session_pb2.SessionTokenV2, verb: int, container_id: bytes) -
 
 
 def _check_v2_fields(body: session_pb2.SessionTokenV2.Body) -> None:
-    _require(body.version == 0, "invalid V2 session token: unknown version")
-    _require(0 < len(body.subjects) <= 8, "invalid V2 session token: it needs 1 to 8 subjects")
-    _require(0 < len(body.contexts) <= 16, "invalid V2 session token: it needs 1 to 16 contexts")
+    validate(body.version == 0, "invalid V2 session token: unknown version")
+    validate(0 < len(body.subjects) <= 8, "invalid V2 session token: it needs 1 to 8 subjects")
+    validate(0 < len(body.contexts) <= 16, "invalid V2 session token: it needs 1 to 16 contexts")
     life = body.lifetime
-    _require(life.iat and life.nbf and max(life.iat, life.nbf) <= life.exp, "invalid V2 session token: lifetime")
+    validate(life.iat and life.nbf and max(life.iat, life.nbf) <= life.exp, "invalid V2 session token: lifetime")
     containers = [context.container.value for context in body.contexts]
-    _require(containers == sorted(set(containers)), "invalid V2 session token: contexts must be sorted and unique")
+    validate(containers == sorted(set(containers)), "invalid V2 session token: contexts must be sorted and unique")
     for context in body.contexts:
         verbs = list(context.verbs)
-        _require(verbs and verbs == sorted(set(verbs)), "invalid V2 session token: verbs must be sorted and unique")
+        validate(verbs and verbs == sorted(set(verbs)), "invalid V2 session token: verbs must be sorted and unique")
 
 
 def authenticate_v2(token: session_pb2.SessionTokenV2) -> session_pb2.SessionTokenV2:
     """Check every step of a delegation, and return the token that began it."""
-    chain = list(delegations(token))
-    _require(len(chain) <= _MAX_DELEGATIONS + 1, "invalid V2 session token: delegation chain is too long")
+    chain = delegation_chain(token)
+    validate(len(chain) <= _MAX_DELEGATIONS + 1, "invalid V2 session token: delegation chain is too long")
     for link in chain:
         _check_v2_fields(link.body)
         _check_issuer(link, link.body.issuer.value)
     for derived, origin in itertools.pairwise(chain):
-        _require(not origin.body.final, "a final session token cannot be delegated")
-        _require(derived.body.issuer.value in subjects_of(origin), "token issuer is not a subject of its origin")
+        validate(not origin.body.final, "a final session token cannot be delegated")
+        validate(derived.body.issuer.value in subjects_of(origin), "token issuer is not a subject of its origin")
         inner, outer = derived.body.lifetime, origin.body.lifetime
-        _require(outer.nbf <= inner.nbf and inner.exp <= outer.exp, "token lifetime is outside that of its origin")
+        validate(outer.nbf <= inner.nbf and inner.exp <= outer.exp, "token lifetime is outside that of its origin")
         for context in derived.body.contexts:
             granted = all(_grants(origin, verb, context.container.value) for verb in context.verbs)
-            _require(granted, "token has verbs that its origin does not grant")
+            validate(granted, "token has verbs that its origin does not grant")
     return chain[-1]
 
 
@@ -124,7 +114,7 @@ def check_bearer(token: acl_pb2.BearerToken, epoch: int, container_id: bytes, ow
         raise status.denied("bearer token has expired")
     if not is_signed(token.signature, body.SerializeToString()):
         raise status.denied("authenticate bearer token: signature mismatch")
-    if account_of(token.signature.key) != owner or body.issuer.value not in (b"", owner):
+    if owner_id_of(token.signature.key) != owner or body.issuer.value not in (b"", owner):
         raise status.denied("bearer token issuer differs from the container owner")
     if body.eacl_table.container_id.value not in (b"", container_id):
         raise status.denied("bearer token was created for another container")

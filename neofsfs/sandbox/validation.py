@@ -2,10 +2,12 @@
 
 import base58
 
+from neofsfs.client.auth.keys import owner_id_of
+from neofsfs.client.object.headers import id_of
 from neofsfs.protocol import object_pb2, refs_pb2
 from neofsfs.sandbox import headers, status, tokens
 from neofsfs.sandbox.cluster import Cluster, Container
-from neofsfs.sandbox.signatures import account_of, header_id, is_signed
+from neofsfs.sandbox.signatures import is_signed
 from neofsfs.sandbox.status import require
 
 _MAX_HEADER_SIZE = 16 << 10
@@ -63,7 +65,7 @@ def _check(cluster: Cluster, container: Container, head: object_pb2.Object, *, f
         require(checksum.type == refs_pb2.SHA256 and len(checksum.sum) == 32, "missing or invalid payload checksum")
         # An empty `split` vanishes when a node encodes the header again, and that changes the ID.
         canonical = split.ByteSize() or not header.HasField("split")
-        require(canonical and head.object_id.value == header_id(header), "invalid identifier: incorrect object ID")
+        require(canonical and head.object_id.value == id_of(header), "invalid identifier: incorrect object ID")
         if not is_part or cluster.dialect.signed_parts:
             _authenticate(head, owner_signs=not is_part)
     if parent := headers.parent_of(header):
@@ -107,7 +109,7 @@ def _authenticate(head: object_pb2.Object, *, owner_signs: bool) -> None:
     require(is_signed(signature, head.object_id.SerializeToString()), "authenticate: signature mismatch")
     if not owner_signs:
         return
-    acting_for = account_of(signature.key)
+    acting_for = owner_id_of(signature.key)
     try:
         if header.HasField("session_token"):
             tokens.authenticate_v1(header.session_token)

@@ -10,7 +10,7 @@ import grpc
 
 from neofsfs.client.auth.keys import Key
 from neofsfs.client.ids import encode_id
-from neofsfs.client.object.erasure import codec
+from neofsfs.client.object.erasure import Codec
 from neofsfs.protocol import acl_pb2, object_pb2, refs_pb2, session_pb2
 from neofsfs.sandbox.methods import Method
 from neofsfs.sandbox.signatures import seal, sign
@@ -148,7 +148,7 @@ class Wire:
 
     def encode(self, payload, attributes, signed=False):
         """Return the parent of an EC 2/1 object, and each part as (head, payload)."""
-        pieces = [bytes(piece) for piece in codec(2, 1).encode(payload)]
+        pieces = [bytes(piece) for piece in Codec(2, 1).encode(payload)]
         hashes = {"__NEOFS__EC_PART_HASHES": ",".join(hashlib.sha256(piece).hexdigest() for piece in pieces)}
         parent = self.make(payload, attributes if signed else attributes | hashes)
         made = [self.header(piece, part(index), split=family(parent)) for index, piece in enumerate(pieces)]

@@ -100,16 +100,12 @@ class Administration:
             raise Unsupported("FrostFS cannot change the attributes of a container")
         request: pb.SetAttributeRequest | pb.RemoveAttributeRequest
         if value is None:
-            method, verb, request = (
-                "RemoveAttribute",
-                session_pb2.CONTAINER_REMOVEATTRIBUTE,
-                pb.RemoveAttributeRequest(),
-            )
+            verb, request = session_pb2.CONTAINER_REMOVEATTRIBUTE, pb.RemoveAttributeRequest()
         else:
             self._check_attribute(key, value)
-            method, verb, request = "SetAttribute", session_pb2.CONTAINER_SETATTRIBUTE, pb.SetAttributeRequest()
+            verb, request = session_pb2.CONTAINER_SETATTRIBUTE, pb.SetAttributeRequest()
             request.body.parameters.value = value
-        grant = self._as_owner(container_id, verb)
+        method, grant = request.DESCRIPTOR.name.removesuffix("Request"), self._as_owner(container_id, verb)
         parameters = request.body.parameters
         parameters.container_id.value = container_id
         parameters.attribute = key

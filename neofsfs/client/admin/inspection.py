@@ -132,10 +132,10 @@ class Inspector:
                 return
             problem = self._examine(member, signed, signed.size, signed.sha256)
             good += problem is None
-            if problem is not None and member in seats.primaries and problem != _MISSING:
-                yield BadCopy(signed.id, member.name, problem)
-            elif problem is not None and member in seats.primaries:
+            if problem == _MISSING and member in seats.primaries:
                 absent.append(BadCopy(signed.id, member.name, problem))
+            elif problem is not None and member in seats.primaries:
+                yield BadCopy(signed.id, member.name, problem)
         if good < seats.rule.total:
             yield from absent
 

@@ -5,6 +5,7 @@ Operations have the names that `acl.OPERATIONS` gives.
 
 from pathlib import Path
 
+from neofsfs.client.auth.acl import OPERATIONS
 from neofsfs.client.auth.keys import OWNER_ID_SIZE, address_of
 from neofsfs.client.base.message_files import decode_message
 from neofsfs.errors import UserError
@@ -12,15 +13,7 @@ from neofsfs.protocol import acl_pb2
 from neofsfs.textfile import describe, read_bytes
 
 _MAX_FILE_SIZE = 1 << 20
-_OPERATIONS: dict[int, str] = {
-    acl_pb2.GET: "get",
-    acl_pb2.HEAD: "head",
-    acl_pb2.PUT: "put",
-    acl_pb2.DELETE: "delete",
-    acl_pb2.SEARCH: "search",
-    acl_pb2.GETRANGE: "range",
-    acl_pb2.GETRANGEHASH: "rangehash",
-}
+_OPERATIONS = dict(enumerate(OPERATIONS, acl_pb2.GET))  # numbered in the order of the basic ACL
 _ACTIONS: dict[int, str] = {acl_pb2.ALLOW: "allow", acl_pb2.DENY: "deny"}
 _ROLES: dict[int, str] = {acl_pb2.USER: "owner", acl_pb2.SYSTEM: "system", acl_pb2.OTHERS: "others"}
 _HEADERS: dict[int, str] = {acl_pb2.REQUEST: "request", acl_pb2.OBJECT: "object", acl_pb2.SERVICE: "service"}
@@ -57,7 +50,7 @@ def format_table(table: acl_pb2.EACLTable) -> str:
 
 def denies(table: acl_pb2.EACLTable, operation: str, *, is_owner: bool, public_key: bytes, owner_id: bytes) -> bool:
     """Whether the table refuses this sender the operation on every object."""
-    code = {name: code for code, name in _OPERATIONS.items()}[operation.lower()]
+    code = acl_pb2.GET + OPERATIONS.index(operation.lower())
     role = acl_pb2.USER if is_owner else acl_pb2.OTHERS
     for record in table.records:
         if record.operation != code or not any(_names(target, role, public_key, owner_id) for target in record.targets):

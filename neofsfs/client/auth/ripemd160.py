@@ -1,6 +1,5 @@
 """RIPEMD-160, which Neo addresses need and some OpenSSL 3 builds leave out of hashlib."""
 
-import hashlib
 import struct
 
 _MASK = 0xFFFFFFFF
@@ -23,13 +22,6 @@ _RIGHT = (
 
 
 def ripemd160(data: bytes) -> bytes:
-    try:
-        return hashlib.new("ripemd160", data).digest()
-    except ValueError:
-        return _in_python(data)
-
-
-def _in_python(data: bytes) -> bytes:
     padded = data + b"\x80" + bytes(-(len(data) + 9) % 64) + struct.pack("<Q", 8 * len(data))
     state: tuple[int, ...] = _INITIAL
     for words in struct.iter_unpack("<16I", padded):

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import base58
 from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 
-from neofsfs.client.auth.keys import Key, checksum, parse_address, verification_script
+from neofsfs.client.auth.keys import Key, checksum, parse_address, sole_key
 from neofsfs.errors import UserError
 from neofsfs.textfile import decode_text, describe, parse_json, read_bytes
 
@@ -101,7 +101,7 @@ def _signs_alone(account: dict[str, Any]) -> bool:
         script = base64.b64decode(account["contract"]["script"])
     except (KeyError, TypeError, ValueError):
         return True  # NEP-6 makes the contract optional
-    return script == verification_script(script[2:35])
+    return sole_key(script) is not None
 
 
 def _scrypt_of(wallet: dict[str, Any], name: str) -> _Scrypt:

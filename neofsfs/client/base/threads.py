@@ -8,6 +8,7 @@ from collections.abc import Callable, Hashable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import partial
 from typing import TypeVar
 
 from neofsfs.client.errors import Cancelled
@@ -61,7 +62,7 @@ class Workers:
         results: list[R] = []
         for start in range(0, len(waiting), at_once):
             own, *others = waiting[start : start + at_once]
-            futures = [self.start(lambda item=item: task(item)) for item in others]  # type: ignore[misc]
+            futures = [self.start(partial(task, item)) for item in others]
             try:
                 results.append(task(own))
             finally:

@@ -2,15 +2,15 @@
 
 from typing import TypeVar
 
+from google.protobuf.empty_pb2 import Empty
 from google.protobuf.message import DecodeError, Message
+from google.protobuf.unknown_fields import UnknownFieldSet
 
 from neofsfs.client.errors import NodeError
 
 M = TypeVar("M", bound=Message)
 
-_VARINT = 0
 _LENGTH_DELIMITED = 2
-_LONGEST_VARINT = 10
 _LONGEST_LENGTH = 4  # bytes of a varint; no message that we accept needs more
 
 
@@ -38,29 +38,16 @@ def sole_field(message: memoryview, number: int) -> memoryview | None:
 
 
 def split_fields(message: bytes) -> dict[int, bytes]:
-    """The bytes and message fields as they were encoded. Raises ValueError if the message is malformed."""
+    """Returns the bytes and message fields as they were encoded. Raises ValueError if the message is malformed."""
+    try:
+        unknown = UnknownFieldSet(Empty.FromString(message))
+    except DecodeError:
+        raise ValueError("malformed message") from None
     fields: dict[int, bytes] = {}
-    at = 0
-    while at < len(message):
-        tag, at = _varint(message, at)
-        value, at = _varint(message, at)
-        if tag & 7 == _VARINT:
-            continue
-        if tag & 7 != _LENGTH_DELIMITED or at + value > len(message):
-            raise ValueError("malformed field")
-        fields[tag >> 3] = fields.get(tag >> 3, b"") + message[at : at + value]  # a parser merges repeats likewise
-        at += value
+    for each in unknown:  # type: ignore[attr-defined]
+        if each.wire_type == _LENGTH_DELIMITED:
+            fields[each.field_number] = fields.get(each.field_number, b"") + each.data  # a parser merges repeats too
     return fields
-
-
-def _varint(message: bytes, at: int) -> tuple[int, int]:
-    """The number, and where it ends."""
-    value = 0
-    for count, byte in enumerate(message[at : at + _LONGEST_VARINT]):
-        value |= (byte & 0x7F) << 7 * count
-        if byte < 0x80:
-            return value, at + count + 1
-    raise ValueError("malformed number")
 
 
 def decode(kind: type[M], data: bytes, node: str) -> M:

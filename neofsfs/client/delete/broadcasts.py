@@ -53,7 +53,7 @@ class Broadcasts:
 
     def send(self, tombstone: Signed, grant: Grant) -> bool:
         """Tells whether every node has it. Of nodes that are out of this machine's reach, that is assumed."""
-        if not self._storer.has_room():
+        if not self._context.topology.view().has_room():
             self.send_unchecked(tombstone, grant)
             return not any(member.lost for member in self._context.topology.view().members)
         try:

@@ -103,13 +103,6 @@ class Removal:
             return None if error.retryable else False
         return split.HasField("parent_header") and not split.HasField("first")
 
-    def _holds(self, route: Route, object_id: bytes) -> bool:
-        try:
-            self._context.objects.head(route, object_id, raw=True)
-        except errors.NotFound:
-            return False
-        return True
-
     def _spread_link(self, shape: Shape) -> bool:
         link, children, objects = shape.link, shape.children, self._context.objects
         if link is None or children is None:
@@ -118,7 +111,9 @@ class Removal:
 
         def hand_over(route: Route) -> bool:
             with suppress(errors.NeoFSError):
-                return self._holds(route, link.id) or bool(objects.put(route, link, payload, grant))
+                with suppress(errors.NotFound):
+                    return bool(objects.head(route, link.id, raw=True))
+                return bool(objects.put(route, link, payload, grant))
             return False
 
         return all(self._context.client.workers.each(hand_over, direct_routes(self._context.topology.view().members)))

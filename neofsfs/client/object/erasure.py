@@ -56,11 +56,6 @@ class Codec:
         return _combine(_recipe(sources, wanted), [pieces[index] for index in sources])
 
 
-@lru_cache(maxsize=64)
-def codec(data: int, parity: int) -> Codec:
-    return Codec(data, parity)
-
-
 @lru_cache(maxsize=4096)
 def _recipe(sources: tuple[int, ...], wanted: int) -> _Row:
     """The factor for each source part that makes them add up to the wanted one.

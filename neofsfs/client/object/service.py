@@ -4,9 +4,9 @@ Replies are bounded and counted here, so that no node can send more, or less, th
 are *true* is left to the callers.
 """
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager, nullcontext
-from functools import partial
 from typing import NamedTuple
 
 from google.protobuf.message import Message
@@ -37,6 +37,9 @@ _SESSION_OF_ANOTHER_NODE = "token authority assertion failed"
 _DELETE_PAUSE = 30.0  # a node first looks up every child
 
 Take = Callable[[bytes | memoryview], None]
+OnHeader = Callable[[Signed], None]
+_GetBody = pb.GetRequest.Body | pb.GetRangeRequest.Body
+_Content = Signed | bytes | memoryview
 
 
 class Part(NamedTuple):
@@ -91,8 +94,7 @@ class ObjectService:
         """The header as the node sent it. For a part that is the part's own."""
         self._meter.request("head")
         body = pb.HeadRequest.Body(address=self._address(object_id), raw=raw)
-        request = self._envelope(route, self.grant(session_pb2.OBJECT_HEAD)).seal(body.SerializeToString())
-        reply = route.peer.ask(_SERVICE + "Head", request, pb.HeadResponse)
+        reply = route.peer.ask(_SERVICE + "Head", self._request(route, session_pb2.OBJECT_HEAD, body), pb.HeadResponse)
         route.peer.check(reply)
         if reply.body.HasField("split_info"):
             raise _split(reply.body.split_info, route.peer)
@@ -112,50 +114,32 @@ class ObjectService:
         span: range,
         *,
         raw: bool,
-        on_header: Callable[[Signed], None] | None = None,
+        on_header: OnHeader | None = None,
         ranged: bool = False,
         padding: int = 0,
+        take: Take | None = None,
     ) -> bytearray:
-        """Exactly the bytes `span` of a payload of `size` bytes, after giving its header to `on_header`.
+        """Downloads exactly `span` of a payload of `size` bytes, after giving its header to `on_header`.
 
         A whole payload is asked for without a range unless `ranged`, and may be followed by `padding` surplus bytes.
+        Returns the bytes, unless there is a `take` to give them to as they arrive.
         """
-        payload = bytearray()
-        self.get_chunks(
-            route, object_id, size, span, payload.extend, raw=raw, on_header=on_header, ranged=ranged, padding=padding
-        )
-        del payload[len(span) :]
-        return payload
-
-    def get_chunks(
-        self,
-        route: Route,
-        object_id: bytes,
-        size: int,
-        span: range,
-        take: Take,
-        *,
-        raw: bool,
-        on_header: Callable[[Signed], None] | None = None,
-        ranged: bool = False,
-        padding: int = 0,
-    ) -> None:
-        """Like `get`, but gives the bytes to `take` as they arrive, padding included."""
-        peer = route.peer
-        address = self._address(object_id)
+        address, payload = self._address(object_id), bytearray()
         wanted = pb.Range(offset=span.start, length=len(span)) if span and (ranged or len(span) != size) else None
-        body: pb.GetRequest.Body | pb.GetRangeRequest.Body
-        if wanted is None or peer.dialect.ranged_get:
-            method, verb = "Get", session_pb2.OBJECT_GET
+        body: _GetBody
+        if wanted is None or route.peer.dialect.ranged_get:
             payload_only = wanted is not None and on_header is None
             body = pb.GetRequest.Body(address=address, raw=raw, range=wanted, payload_only=payload_only)
         else:
             if on_header:
                 on_header(self.head(route, object_id, raw=raw))
                 on_header = None
-            method, verb = "GetRange", session_pb2.OBJECT_RANGE
             body = pb.GetRangeRequest.Body(address=address, raw=raw, range=wanted)
-        download = partial(self._download, route, object_id, method, verb, body, len(span) + padding, on_header, take)
+
+        def download() -> int:
+            with self._start_download(route, body, len(span) + padding) as replies:
+                return self._receive(route.peer, replies, len(span) + padding, on_header, take or payload.extend)
+
         try:
             received = download()
         except _Unassembled:
@@ -164,31 +148,28 @@ class ObjectService:
             body.raw = False
             received = download()
         if received < len(span):
-            raise NodeError(f"only {received} of {len(span)} bytes were sent (node {peer.address})")
+            raise NodeError(f"only {received} of {len(span)} bytes were sent (node {route.peer.address})")
+        del payload[len(span) :]
+        return payload
 
     def get_whole(self, route: Route, object_id: bytes, limit: int) -> tuple[Signed, bytearray]:
-        """An object that is stored in one piece and whose size is known only to be at most `limit`."""
+        """Downloads an unsplit object of at most `limit` bytes. Returns its header and payload."""
         received: list[Signed] = []
-        body = pb.GetRequest.Body(address=self._address(object_id), raw=True)
-        payload = bytearray()
-        with refusing_split():
-            verb = session_pb2.OBJECT_GET
-            self._download(route, object_id, "Get", verb, body, limit, received.append, payload.extend)
+        with refusing_split(), self.start_get(route, object_id, limit, received.append) as receive:
+            payload = receive()
         return received[0], payload
 
     @contextmanager
     def start_get(
-        self, route: Route, object_id: bytes, size: int, on_header: Callable[[Signed], None], within: float
+        self, route: Route, object_id: bytes, size: int, on_header: OnHeader, within: float = math.inf
     ) -> Iterator[Callable[[], bytearray]]:
-        """Asks for a whole object, and gives a function that waits for it. One thread can so have many under way."""
-        self._meter.request("get")
+        """Asks for a whole object, and yields a function that waits for it. One thread can so have many under way."""
         body = pb.GetRequest.Body(address=self._address(object_id), raw=True)
-        request = self._envelope(route, self.grant(session_pb2.OBJECT_GET)).seal(body.SerializeToString())
-        with closing(route.peer.stream(_SERVICE + "Get", request, size=size, within=within)) as replies:
+        with self._start_download(route, body, size, within) as replies:
 
             def receive() -> bytearray:
                 payload = bytearray()
-                self._receive(route.peer, replies, object_id, "Get", size, on_header, payload.extend)
+                self._receive(route.peer, replies, size, on_header, payload.extend)
                 return payload
 
             yield receive
@@ -239,14 +220,14 @@ class ObjectService:
     def search(self, route: Route, body: pb.SearchV2Request.Body) -> tuple[pb.SearchV2Response, bool]:
         """One page, and whether every node that this one asked gave an answer."""
         self._meter.request("search")
-        request = self._envelope(route, self.grant(session_pb2.OBJECT_SEARCH)).seal(body.SerializeToString())
+        request = self._request(route, session_pb2.OBJECT_SEARCH, body)
         reply = route.peer.ask(_SERVICE + "SearchV2", request, pb.SearchV2Response)
         return reply, route.peer.check(reply, INCOMPLETE) != INCOMPLETE
 
     def search_ids(self, peer: Peer, body: pb.SearchRequest.Body) -> set[bytes]:
         """The older search."""
         self._meter.request("search")
-        request = self._envelope(Route(peer), self.grant(session_pb2.OBJECT_SEARCH)).seal(body.SerializeToString())
+        request = self._request(Route(peer), session_pb2.OBJECT_SEARCH, body)
         ids: set[bytes] = set()
         with closing(peer.stream(_SERVICE + "Search", request, size=_MAX_SEARCH_IDS)) as replies:
             for encoded in replies:
@@ -265,36 +246,24 @@ class ObjectService:
         with peer.turn_to_write():
             peer.check(peer.ask(_SERVICE + "Delete", request, pb.DeleteResponse, extra=_DELETE_PAUSE))
 
-    def _download(
-        self,
-        route: Route,
-        object_id: bytes,
-        method: str,
-        verb: int,
-        body: pb.GetRequest.Body | pb.GetRangeRequest.Body,
-        limit: int,
-        on_header: Callable[[Signed], None] | None,
-        take: Take,
-    ) -> int:
+    @contextmanager
+    def _start_download(
+        self, route: Route, body: _GetBody, size: int, within: float = math.inf
+    ) -> Iterator[Iterator[_Content]]:
+        """Sends a Get or GetRange now, and yields an iterator over the header and the chunks."""
         self._meter.request("get")
-        request = self._envelope(route, self.grant(verb)).seal(body.SerializeToString())
-        with closing(route.peer.stream(_SERVICE + method, request, size=limit)) as replies:
-            return self._receive(route.peer, replies, object_id, method, limit, on_header, take)
+        is_get, object_id = isinstance(body, pb.GetRequest.Body), body.address.object_id.value
+        method, verb = ("Get", session_pb2.OBJECT_GET) if is_get else ("GetRange", session_pb2.OBJECT_RANGE)
+        request = self._request(route, verb, body)
+        with closing(route.peer.stream(_SERVICE + method, request, size=size, within=within)) as replies:
+            yield (_content(route.peer, encoded, method, object_id) for encoded in replies)
 
     def _receive(
-        self,
-        peer: Peer,
-        replies: Iterator[bytes],
-        object_id: bytes,
-        method: str,
-        limit: int,
-        on_header: Callable[[Signed], None] | None,
-        take: Take,
+        self, peer: Peer, replies: Iterator[_Content], limit: int, on_header: OnHeader | None, take: Take
     ) -> int:
-        """Gives the number of bytes."""
+        """Passes on the header and at most `limit` bytes. Returns the number of bytes."""
         received = empty_replies = 0
-        for encoded in replies:
-            content = _content(peer, encoded, method, object_id)
+        for content in replies:
             if isinstance(content, Signed):
                 if on_header:
                     on_header(content)
@@ -309,6 +278,9 @@ class ObjectService:
         if on_header:
             raise NodeError(f"a Get returned no header (node {peer.address})")
         return received
+
+    def _request(self, route: Route, verb: int, body: Message) -> bytes:
+        return self._envelope(route, self.grant(verb)).seal(body.SerializeToString())
 
     def _address(self, object_id: bytes) -> Address:
         return Address(container_id=ContainerID(value=self._container), object_id=ObjectID(value=object_id))
@@ -332,7 +304,7 @@ def read_exactly(source: Source, offset: int, length: int) -> bytes:
     return data
 
 
-def _content(peer: Peer, encoded: bytes, method: str, object_id: bytes) -> Signed | bytes | memoryview:
+def _content(peer: Peer, encoded: bytes, method: str, object_id: bytes) -> _Content:
     """The header or the chunk in one reply to Get or GetRange."""
     body = sole_field(memoryview(encoded), 1)
     chunk = sole_field(body, 2 if method == "Get" else 1) if body else None

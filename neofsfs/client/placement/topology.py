@@ -135,6 +135,12 @@ class View:
     def ec_seats(self, object_id: bytes) -> list[Seats]:
         return [seats for seats in self.seats(object_id) if seats.rule.ec_index is not None]
 
+    def has_room(self) -> bool:
+        """Tells whether every copy or part can be sent straight to a node of its own."""
+        return bool(self.container_seats) and all(
+            sum(member.peer() is not None for member in members) >= rule.total for rule, members in self.container_seats
+        )
+
     def _seats(self, lists: list[list[Node]]) -> list[Seats]:
         pairs = zip(self._rules, lists, strict=True)
         return [Seats(rule, [self._members[node.key] for node in nodes]) for rule, nodes in pairs]

@@ -140,7 +140,7 @@ class Reader:
                 write(offset - span.start, block)
 
         on_header = piece.take_header if piece.signed is None else None
-        self._context.objects.get_chunks(route, piece.id, piece.size, span, take, raw=True, on_header=on_header)
+        self._context.objects.get(route, piece.id, piece.size, span, raw=True, on_header=on_header, take=take)
 
     def _accept(self, signed: Signed) -> Signed:
         return self._catalog.accept(signed).signed

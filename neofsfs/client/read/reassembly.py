@@ -187,12 +187,12 @@ class Reassembly:
             self._await_news(stretch, suspects, len(arrived))
 
     def _rebuild(self, number: int, stretch: range, arrived: dict[int, bytearray]) -> bytes:
-        from neofsfs.client.object.erasure import codec  # loads numpy, which healthy reads can do without
+        from neofsfs.client.object.erasure import Codec  # loads numpy, which healthy reads can do without
 
         direct = self._fetches.get((number, stretch))
         if direct and not direct.future.done() and not direct.promising:
             direct.peers[0].mark_slow()
-        return codec(self._rule.data, self._rule.redundancy).rebuild(arrived, number)  # type: ignore[arg-type]
+        return Codec(self._rule.data, self._rule.redundancy).rebuild(arrived, number)  # type: ignore[arg-type]
 
     def _fetches_of(self, stretch: range, suspects: set[int]) -> dict[int, _Fetch]:
         return {n: fetch for (n, span), fetch in self._fetches.items() if span == stretch and n not in suspects}

@@ -90,7 +90,7 @@ def _system_roots() -> bytes | None:
     for path in filter(os.path.isfile, files):
         with suppress(OSError):  # it holds no certificate
             context.load_verify_locations(path)
-    return _as_pem(context.get_ca_certs(binary_form=True)) or None
+    return "".join(map(ssl.DER_cert_to_PEM_cert, context.get_ca_certs(binary_form=True))).encode() or None
 
 
 def _read_certificates(path: Path) -> bytes:
@@ -103,8 +103,4 @@ def _read_certificates(path: Path) -> bytes:
         found = x509.load_pem_x509_certificates(data) if is_pem else [x509.load_der_x509_certificate(data)]
     except ValueError:
         raise UserError(f"{describe(path, 'CA file')} holds no PEM or DER certificate") from None
-    return _as_pem([certificate.public_bytes(Encoding.DER) for certificate in found])
-
-
-def _as_pem(certificates: list[bytes]) -> bytes:
-    return "".join(map(ssl.DER_cert_to_PEM_cert, certificates)).encode()
+    return b"".join(certificate.public_bytes(Encoding.PEM) for certificate in found)

@@ -74,16 +74,16 @@ class Surroundings:
         return min(8.0, self.timeout * 0.45)
 
 
+@dataclass(eq=False)
 class _Call:
-    def __init__(self, size: int, limit: float, helpers: Sequence["Peer"], busy_for: float) -> None:
-        self.size = size
-        self.limit = limit
-        self.busy_for = busy_for
-        self.helpers = helpers
-        self.stop_events = stop_events()
-        self.idle = 0.0
-        self.handle: Any = None
-        self.failure: BaseException | None = None
+    size: int
+    limit: float
+    helpers: Sequence["Peer"]
+    busy_for: float
+    stop_events: tuple[threading.Event, ...]
+    idle: float = 0.0
+    handle: Any = None
+    failure: BaseException | None = None
 
     def abort(self, failure: BaseException) -> None:
         self.failure = self.failure or failure
@@ -323,7 +323,7 @@ class Peer:
         self, size: int, extra: float, helpers: Sequence["Peer"], busy_for: float = 0
     ) -> Iterator[tuple[grpc.Channel, _Call, float]]:
         check_cancelled()
-        call = _Call(size, self._shared.timeout + extra, helpers, busy_for)
+        call = _Call(size, self._shared.timeout + extra, helpers, busy_for, stop_events())
         with self._shared.changed:
             channel = self._channel
             if channel is None:

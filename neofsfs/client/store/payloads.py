@@ -63,7 +63,7 @@ def digest(source: Source, enclosing: "hashlib._Hash | None" = None) -> Digests:
 
 def encode(source: Source, rule: Rule) -> list[EncodedPart]:
     """Only parity is held in memory. Data parts are read from the source again when they are sent."""
-    from neofsfs.client.object.erasure import codec  # loads numpy, which REP containers can do without
+    from neofsfs.client.object.erasure import Codec  # loads numpy, which REP containers can do without
 
     size = part_size(source.size, rule)
     data = [Window(source, number * size, size) for number in range(rule.data)]
@@ -72,7 +72,7 @@ def encode(source: Source, rule: Rule) -> list[EncodedPart]:
     for stripe in zip(*map(chunks, data), strict=True):
         check_cancelled()
         for number, part in enumerate(parity, rule.data):
-            part.chunks.append(codec(rule.data, rule.redundancy).rebuild(dict(enumerate(stripe)), number))
+            part.chunks.append(Codec(rule.data, rule.redundancy).rebuild(dict(enumerate(stripe)), number))
         for running, chunk in zip(hashes, [*stripe, *(part.chunks[-1] for part in parity)], strict=True):
             running.update(chunk)
     parts: list[Source] = [*data, *parity]

@@ -46,7 +46,7 @@ class Storer:
             holders = [peer for member in primaries if (peer := member.peer()) and peer not in tried]
             # A node may be slower than we are to notice that another has gone or come back.
             by_hand = isinstance(failure, errors.Incomplete) or any(member.silent for member in involved)
-            if by_hand and _has_room(view):
+            if by_hand and view.has_room():
                 return self._store_by_hand(view, every_seats, to_all, put)
             if isinstance(failure, errors.Incomplete):
                 raise failure
@@ -96,13 +96,9 @@ class Storer:
             signed = headers.sign(header, self._client.identity.key)
         return partial(self._context.objects.put, signed=signed, payload=part.payload, grant=grant)
 
-    def has_room(self) -> bool:
-        """Whether every copy or part can be sent straight to a node of its own."""
-        return _has_room(self._context.topology.view())
-
     def reaches_holders(self) -> bool:
         """The same, after giving the nodes that are down another chance."""
-        return self.has_room() or _has_room(self._context.topology.recheck())
+        return self._context.topology.view().has_room() or self._context.topology.recheck().has_room()
 
     def check_capacity(self) -> None:
         """Spares sending a payload when too many nodes that we knew to be there have gone."""
@@ -164,12 +160,6 @@ def _too_few(outcomes: Sequence[errors.NeoFSError | None]) -> errors.NeoFSError:
         return failures[0]
     cause = next((failure for failure in failures if not isinstance(failure, errors.Unreachable)), failures[0])
     return errors.Incomplete(f"too few nodes took the object for the placement policy: {cause}")
-
-
-def _has_room(view: View) -> bool:
-    return bool(view.container_seats) and all(
-        sum(member.peer() is not None for member in members) >= rule.total for rule, members in view.container_seats
-    )
 
 
 def _shortage(view: View) -> str | None:

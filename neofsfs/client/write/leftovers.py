@@ -3,11 +3,12 @@
 import os
 from collections.abc import Callable, Collection
 from contextlib import suppress
+from dataclasses import dataclass
 
 from neofsfs.client import errors
 from neofsfs.client.delete.retention import Retention
 from neofsfs.client.ids import encode_id
-from neofsfs.client.model import ROOT, BytesSource, Filter, SearchPage
+from neofsfs.client.model import ROOT, BytesSource, Filter
 from neofsfs.client.object import headers
 from neofsfs.client.object.context import ContainerContext
 from neofsfs.client.object.headers import Child, Signed
@@ -25,39 +26,29 @@ _LENGTH = "$Object:payloadLength"
 _REQUESTS_AT_ONCE = 8
 
 
+@dataclass(frozen=True)
 class Leftovers:
-    def __init__(
-        self,
-        context: ContainerContext,
-        catalog: Catalog,
-        storer: Storer,
-        splitter: ClientSplit,
-        retention: Retention,
-        searcher: Searcher,
-    ) -> None:
-        self._context = context
-        self._client = context.client
-        self._searcher = searcher
-        self._catalog = catalog
-        self._storer = storer
-        self._splitter = splitter
-        self._retention = retention
+    _context: ContainerContext
+    _catalog: Catalog
+    _storer: Storer
+    _splitter: ClientSplit
+    _retention: Retention
+    _searcher: Searcher
 
-    def roots(self, nonce: str) -> SearchPage:
+    def roots(self, nonce: str) -> tuple[list[bytes], bool]:
         return self._search(
             [Filter(headers.NONCE, "eq", nonce), ROOT], lambda root: root.attribute(headers.NONCE) == nonce
         )
 
-    def _search(self, filters: list[Filter], claim: Callable[[Signed], bool]) -> SearchPage:
-        """Searches, and keeps the rows whose headers bear out the claim."""
+    def _search(self, filters: list[Filter], claim: Callable[[Signed], bool]) -> tuple[list[bytes], bool]:
+        """Searches. Returns the IDs whose headers confirm the claim, and whether the search was complete."""
         page = self._searcher.everything(filters, [])
-        found = self._catalog.bearing_out([key for key, _ in page.rows], claim)
-        return page._replace(rows=[(signed.id, ()) for signed in found])
+        return [signed.id for signed in self._catalog.bearing_out([key for key, _ in page.rows], claim)], page.complete
 
     def remove(self, nonce: str, epoch: int, notebook: Notebook, keep: Shape | None = None) -> bool:
         """Returns whether the searches that it relied on were complete."""
-        roots = self.roots(nonce)
-        unwanted = [root_id for root_id, _ in roots.rows if keep is None or root_id != keep.signed.id]
+        roots, all_roots_seen = self.roots(nonce)
+        unwanted = [root_id for root_id in roots if keep is None or root_id != keep.signed.id]
         first_children, complete = self._first_children(nonce, epoch, self.stream_sizes(notebook), notebook.sessions)
         first_children.update(notebook.chains)
         for root_id in unwanted:
@@ -66,13 +57,13 @@ class Leftovers:
             notebook.distrust_stored()
         for first in first_children - {child.id for child in (keep and keep.children) or ()}:
             complete &= self._remove_chain(first)
-        return complete and roots.complete
+        return complete and all_roots_seen
 
     def stream_sizes(self, notebook: Notebook) -> set[int]:
         """The child sizes of chains whose IDs are not noted. A notebook without a file may have forgotten any."""
         if notebook.durable:
             return notebook.streams
-        limit = self._client.network.info().max_object_size
+        limit = self._context.client.network.info().max_object_size
         return {limit, min(limit, CHILD_SIZE)}
 
     def _first_children(
@@ -97,31 +88,31 @@ class Leftovers:
                 return child.parent().attribute(headers.NONCE) == nonce
             return False
 
-        verdicts = self._client.workers.each(is_ours, candidates, _REQUESTS_AT_ONCE)
+        verdicts = self._context.client.workers.each(is_ours, candidates, _REQUESTS_AT_ONCE)
         return {object_id for object_id, ours in zip(candidates, verdicts, strict=True) if ours}, complete
 
     def _remove_chain(self, first: bytes) -> bool:
-        page = self._search(
+        later, complete = self._search(
             [Filter(_FIRST, "eq", encode_id(first))], lambda child: child.header.split.first.value == first
         )
         if not self._context.topology.ec_rules or self._context.node_seals:
-            self._client.workers.each(self._retention.delete, [child for child, _ in page.rows], _REQUESTS_AT_ONCE)
+            self._context.client.workers.each(self._retention.delete, later, _REQUESTS_AT_ONCE)
             self._retention.delete(first)  # last, so that a crash leaves the rest findable
-            return page.complete
+            return complete
         first_size = None
         with suppress(errors.NotFound):
             first_size = self._catalog.fresh(first).signed.size
-        if page.rows or first_size is not None:
+        if later or first_size is not None:
             self._retention.delete(self._close_chain(first, first_size))
-        return page.complete
+        return complete
 
     def _close_chain(self, first: bytes, first_size: int | None) -> bytes:
         """Nodes refuse to tombstone an EC child, so the chain gets a nameless root whose tombstone takes it all."""
         grant = self._context.objects.grant(OBJECT_PUT)
-        epoch, payload = self._client.network.info().epoch, BytesSource(b"\0")
+        epoch, payload = self._context.client.network.info().epoch, BytesSource(b"\0")
         root_header = self._splitter.draft(grant, epoch, [(headers.NONCE, os.urandom(16).hex())])
         headers.set_payload(root_header, (first_size or 0) + payload.size, headers.EMPTY_HASH)
-        root = headers.sign(root_header, self._client.identity.key)
+        root = headers.sign(root_header, self._context.client.identity.key)
         header = self._splitter.draft(grant, epoch)
         header.split.first.value = header.split.previous.value = first
         headers.set_parent(header, root)
@@ -131,9 +122,9 @@ class Leftovers:
         # A node ties its parts to the root only if it has the last child or the LINK itself.
         members = self._context.topology.view().members
         peers = [peer for member in members if (peer := member.peer())]
-        self._client.workers.each(lambda peer: put(Route(peer, local=True)), peers)
+        self._context.client.workers.each(lambda peer: put(Route(peer, local=True)), peers)
         if not peers:
-            self._client.pool.run(lambda peer: put(Route(peer)))
+            self._context.client.pool.run(lambda peer: put(Route(peer)))
         if first_size is not None and not 0 < len(peers) == len(members):
             children = [Child(first, 0, first_size), Child(last.signed.id, first_size, payload.size)]
             self._splitter.send_link(self._splitter.link(root, children, grant), children, grant)

@@ -116,12 +116,12 @@ class Writer:
 
     def _finish_earlier_attempt(self, upload: Upload, nonce: str) -> Shape | None:
         """A LINK follows all children, so whichever object an attempt sent last is the only one in doubt."""
-        roots = self._leftovers.roots(nonce).rows
+        roots, _ = self._leftovers.roots(nonce)
         if not roots:
             return None
         with self._client.upload_memory.hold(payloads.memory_needed(upload.source.size, ())):
             digest = payloads.digest(upload.source).payload
-        for root_id, _ in roots:
+        for root_id in roots:
             shape = None
             with suppress(errors.NotFound, errors.Corrupt):
                 shape = self._catalog.fresh(root_id)

@@ -8,7 +8,7 @@ import pytest
 from neofsfs.client import errors
 from neofsfs.client.ids import decode_id
 from neofsfs.client.model import Filter
-from neofsfs.client.object.erasure import codec
+from neofsfs.client.object.erasure import Codec
 from tests.conftest import REAL
 from tests.support.clients import DATA, eventually, named
 from tests.support.damage import cli_get, cli_put, create, files_with, flip_on_disk, stopped
@@ -66,7 +66,7 @@ def test_parity_covers_stopped_nodes_for_our_objects_and_neofs_clis(six, connect
 def test_each_part_lies_on_the_node_that_placement_names(six, connect, split):
     session, data = connect(six, create(six, "EC 3/2"), split=split), random.randbytes(3000)
     nodes = part_nodes(session, session.put(data))
-    found = [[at for at in six.endpoints if files_with(six, at, part)] for part in codec(3, 2).encode(data)]
+    found = [[at for at in six.endpoints if files_with(six, at, part)] for part in Codec(3, 2).encode(data)]
     assert found == [[node] for node in nodes]
 
 
