@@ -2,11 +2,16 @@
 
 A whole object goes once, to a holder, which passes it to the others. While a node that it would wait for is silent,
 we write each copy ourselves instead. EC parts always go straight to their nodes, one part to a node.
+
+A node checks a tombstone's target and a LINK's children by asking their holders in order, and gives up at one that is
+in maintenance. While an object's first holder is, only the nodes that have a copy accept anything that names it.
 """
 
 import threading
 from collections.abc import Callable, Sequence
 from functools import partial
+from itertools import compress
+from types import NoneType
 
 from neofsfs.client import errors
 from neofsfs.client.auth.identity import Grant
@@ -18,7 +23,7 @@ from neofsfs.client.object.service import Route
 from neofsfs.client.placement.topology import Member, Seats, View
 from neofsfs.client.rpc.peer import Peer
 from neofsfs.client.store.payloads import EncodedPart
-from neofsfs.protocol.object_pb2 import REGULAR, Header
+from neofsfs.protocol.object_pb2 import REGULAR, TOMBSTONE, Header
 
 # Another node may do better.
 _NODE_FAULTS = (errors.Unreachable, errors.NodeError, errors.Incomplete, errors.ContainerNotFound)
@@ -37,8 +42,7 @@ class Storer:
         to_all = signed.header.object_type != REGULAR
         if not to_all:
             self.check_capacity()
-        every_seats = view.seats(signed.id)
-        primaries = list(dict.fromkeys(member for seats in every_seats for member in seats.primaries))
+        primaries = list(dict.fromkeys(member for seats in view.seats(signed.id) for member in seats.primaries))
         involved = view.members if to_all else primaries
         failure: errors.NeoFSError | None = None
         tried: list[Peer] = []
@@ -46,8 +50,9 @@ class Storer:
             holders = [peer for member in primaries if (peer := member.peer()) and peer not in tried]
             # A node may be slower than we are to notice that another has gone or come back.
             by_hand = isinstance(failure, errors.Incomplete) or any(member.silent for member in involved)
+            by_hand |= to_all and isinstance(failure, errors.UnderMaintenance)
             if by_hand and view.has_room():
-                return self._store_by_hand(view, every_seats, to_all, put)
+                return self._store_by_hand(view, signed, put)
             if isinstance(failure, errors.Incomplete):
                 raise failure
             if not holders or len(tried) == _HOLDERS_TRIED:
@@ -108,14 +113,30 @@ class Storer:
                 self._client.pool.run(lambda peer: None)  # raises the plainer error
             raise errors.Incomplete(shortage)
 
-    def _store_by_hand(self, view: View, every_seats: list[Seats], to_all: bool, put: Callable[[Route], bytes]) -> None:
-        if not to_all:
-            for seats in every_seats:
+    def nodes_in_maintenance(self) -> list[Member]:
+        """Asks each of the container's nodes, since the network map shows maintenance an epoch late."""
+
+        def refuses(member: Member) -> bool:
+            try:
+                if peer := member.peer():
+                    self._context.objects.head(Route(peer, local=True), headers.EMPTY_HASH, raw=True)
+            except errors.NeoFSError as error:
+                return isinstance(error, errors.UnderMaintenance)
+            return False
+
+        members = self._context.topology.view().members
+        return list(compress(members, self._client.workers.each(refuses, members)))
+
+    def _store_by_hand(self, view: View, signed: Signed, put: Callable[[Route], bytes]) -> None:
+        if signed.header.object_type == REGULAR:
+            for seats in view.seats(signed.id):
                 self._fill(seats, [put] * seats.rule.total)
             return
         outcomes = self._client.workers.each(partial(_attempt, put), view.members)
+        if signed.header.object_type == TOMBSTONE and set(map(type, outcomes)) == {NoneType, errors.UnderMaintenance}:
+            return  # the target's other holders have it, and the rest get it with the missed tombstones
         failures = dict(zip(view.members, outcomes, strict=True))
-        for rule, members in every_seats:
+        for rule, members in view.container_seats:
             if sum(failures[member] is None for member in members) < rule.total:
                 raise _too_few(outcomes)
 

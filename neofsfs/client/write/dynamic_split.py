@@ -107,16 +107,13 @@ class DynamicSplit:
             shape = self._catalog.fresh(object_id)
         except (errors.NotFound, errors.Corrupt) as error:
             raise errors.NodeError(f"object {encode_id(object_id)} was reported stored, but: {error}") from None
-        if not is_whole(shape, upload, digest):
+        if not has_content(shape, upload, digest) or (shape.children is not None and shape.link is None):
             raise errors.NodeError(f"object {encode_id(object_id)} was stored with other content than was sent")
         return shape
 
 
-def is_whole(shape: Shape, upload: Upload, digest: bytes) -> bool:
-    """Whether this is the upload, carried through to its LINK if it needs one."""
+def has_content(shape: Shape, upload: Upload, digest: bytes) -> bool:
+    """Tells whether the stored object has the upload's bytes and attributes."""
     stored = headers.summary(shape.signed)
-    return (
-        (stored.size, stored.payload_hash) == (upload.source.size, digest)
-        and stored.attributes.items() >= dict(upload.attributes).items()
-        and (shape.children is None or shape.link is not None)
-    )
+    has_bytes = (stored.size, stored.payload_hash) == (upload.source.size, digest)
+    return has_bytes and stored.attributes.items() >= dict(upload.attributes).items()

@@ -16,7 +16,7 @@ from neofsfs.client.store import payloads
 from neofsfs.client.store.resume_log import Notebook
 from neofsfs.client.store.storing import Storer
 from neofsfs.client.write.client_split import ClientSplit, Upload
-from neofsfs.client.write.dynamic_split import DynamicSplit, is_whole
+from neofsfs.client.write.dynamic_split import DynamicSplit, has_content
 from neofsfs.client.write.leftovers import Leftovers
 from neofsfs.protocol.session_pb2 import OBJECT_PUT
 
@@ -64,7 +64,9 @@ class Writer:
                     raise
                 resume = True
             except errors.Incomplete as error:
-                if not (nonce and attempts_left and self._context.may_be_overload(error)):
+                if not (nonce and attempts_left):
+                    raise
+                if not (self._context.may_be_overload(error) or self._storer.nodes_in_maintenance()):
                     raise
                 resume = True
         self._catalog.remember(shape)
@@ -125,12 +127,33 @@ class Writer:
             shape = None
             with suppress(errors.NotFound, errors.Corrupt):
                 shape = self._catalog.fresh(root_id)
-            if shape is None or not is_whole(shape, upload, digest):
+            if shape is None or not has_content(shape, upload, digest):
                 continue
+            if shape.children and not (self._context.node_seals or self._context.topology.ec_rules):
+                shape = self._prepare_link_in_maintenance(shape, upload)
             if shape.link is not None and shape.children is not None:
                 self._by_client.send_link(shape.link, shape.children, self._context.objects.grant(OBJECT_PUT))
                 return shape
-            if not self._context.topology.ec_rules or self._can_encode():
+            if shape.children is None and (not self._context.topology.ec_rules or self._can_encode()):
                 self._by_client.send_again(shape.signed, upload.source)
                 return shape
         return None
+
+    def _prepare_link_in_maintenance(self, shape: Shape, upload: Upload) -> Shape:
+        """Gives the LINK's holders the children that they cannot ask for. Returns the layout with a LINK to send."""
+        if not (shape.children and (paused := self._storer.nodes_in_maintenance())):
+            return shape
+        view, grant = self._context.topology.view(), self._context.objects.grant(OBJECT_PUT)
+        link = shape.link or self._by_client.link(shape.signed, shape.children, grant)
+        holders = {
+            member
+            for rule, members in view.seats(link.id)
+            for member in [each for each in members if each.peer() and each not in paused][: rule.total]
+        }
+        for child in shape.children:
+            payload = payloads.Window(upload.source, child.offset, child.size)
+            if child is shape.children[-1]:  # without a LINK, it may have too few copies
+                self._by_client.send_again(self._catalog.header(child.id), payload)
+            if view.seats(child.id)[0].members[0] in paused:
+                self._storer.store_on(list(holders), self._catalog.header(child.id), payload, grant)
+        return shape._replace(link=link)

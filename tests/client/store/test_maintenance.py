@@ -71,3 +71,23 @@ def test_work_goes_on_without_a_real_node(disposable_network, connect):
         for split, endpoints in [("dynamic", network.endpoints), ("dynamic", (address,)), ("client", (address,))]:
             writer, reader = (connect(network, container, split=split, endpoints=endpoints) for _ in range(2))
             store_read_lock_and_delete(writer, reader)
+
+
+@pytest.mark.real
+@pytest.mark.timeout(480)
+@pytest.mark.xdist_group("degraded")
+def test_links_and_tombstones_are_stored_although_real_nodes_cannot_check_them(disposable_network, connect):
+    """A node stops looking for a target or a child at the first holder that is in maintenance."""
+    network = disposable_network
+    container = create(network, "REP 2")
+    session = connect(network, container)
+    earlier = session.put(b"stored before")
+    with in_maintenance(network, session.container.describe(earlier)["children"][0]["nodes"][0]):
+        session.container.delete(earlier)
+        stored = [connect(network, container, split=split).put(DATA * 2) for split in ("client", "dynamic")]
+        assert session.listing() == sorted(stored)
+    assert session.container.redeliver_deletions(0)
+    assert session.listing() == sorted(stored)
+    for object_id in stored:
+        assert connect(network, container).read(object_id, 2 * len(DATA)) == DATA * 2
+        assert session.container.audit(object_id) == []
