@@ -107,9 +107,8 @@ class Inspector:
         for seats in view.seats(signed.id):
             if seats.rule.ec_index is None or signed.header.object_type != REGULAR:
                 found += self._audit_copies(signed, seats)
-                continue
-            for number in range(seats.rule.total):
-                found += self._audit_part(signed, seats, Part(seats.rule.ec_index, number))
+            else:
+                found += self._audit_parts(signed, seats, seats.rule.ec_index)
         return found
 
     def _audit_unplaced(self, signed: Signed, candidates: list[Member]) -> Iterator[BadCopy]:
@@ -139,19 +138,25 @@ class Inspector:
         if good < seats.rule.total:
             yield from absent
 
-    def _audit_part(self, parent: Signed, seats: Seats, part: Part) -> Iterator[BadCopy]:
-        size, digest = part_size(parent.size, seats.rule), part_hash(parent, self._context.topology.ec_rules, part)
-        label = f"part {part.number} of EC rule {part.rule}"
-        primary, *others = seats.for_part(part.number)
-        problem = self._examine(primary, parent, size, digest, part)
-        if problem == _MISSING or (problem and primary.down):
-            for member in others:
-                elsewhere = self._examine(member, parent, size, digest, part) if member.peer() else _MISSING
-                if elsewhere != _MISSING:
-                    primary, problem = member, elsewhere
-                    break
-        if problem:
-            yield BadCopy(parent.id, primary.name, f"{label}: {problem}")
+    def _audit_parts(self, parent: Signed, seats: Seats, rule: int) -> Iterator[BadCopy]:
+        """Checks each part, and that no node holds two, since its loss would then cost both."""
+        size, holders = part_size(parent.size, seats.rule), set()
+        for number in range(seats.rule.total):
+            part = Part(rule, number)
+            digest = part_hash(parent, self._context.topology.ec_rules, part)
+            holder, *others = seats.for_part(number)
+            problem = self._examine(holder, parent, size, digest, part)
+            if problem == _MISSING or (problem and holder.down):
+                for member in others:
+                    elsewhere = self._examine(member, parent, size, digest, part) if member.peer() else _MISSING
+                    if elsewhere != _MISSING:
+                        holder, problem = member, elsewhere
+                        break
+            if problem or holder in holders:
+                problem = problem or "it shares this node with another part"
+                yield BadCopy(parent.id, holder.name, f"part {number} of EC rule {rule}: {problem}")
+            else:
+                holders.add(holder)
 
     def _examine(
         self, member: Member, signed: Signed, size: int, digest: bytes | None, part: Part | None = None

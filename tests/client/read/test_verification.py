@@ -12,10 +12,12 @@ from neofsfs.client.ids import decode_id
 from neofsfs.client.model import BytesSource
 from neofsfs.client.object import headers
 from neofsfs.client.object.headers import Child
+from neofsfs.client.object.service import Route
 from neofsfs.client.read import ranges as pieces
 from neofsfs.client.read import reading, reassembly
 from neofsfs.client.rpc.peer import Peer
 from neofsfs.client.store.payloads import digest
+from neofsfs.client.store.storing import Storer
 from neofsfs.client.write.client_split import ClientSplit
 from neofsfs.protocol import object_pb2
 from neofsfs.protocol.session_pb2 import OBJECT_PUT
@@ -318,3 +320,16 @@ def test_verified_bytes_outvote_a_lying_node(sandbox, connect, monkeypatch, poli
         for object_id, data in stored.items():
             assert connect(sandbox, container_id).read(object_id, len(data)) == data
     assert lies
+
+
+def test_an_audit_names_a_node_that_holds_two_parts(sandbox, connect, monkeypatch):
+    def fill_two_nodes(self, seats, puts):
+        for put, member in zip(puts, seats.members[:1] + seats.members[:2], strict=True):
+            put(Route(member.peer(), local=True))
+
+    session = connect(sandbox, sandbox.create_container("EC 2/1"), split="client")
+    monkeypatch.setattr(Storer, "_fill", fill_two_nodes)
+    object_id = session.put(DATA[:9999])
+    first = session.container.describe(object_id)["children"][0]["nodes"][0]
+    problem = "part 1 of EC rule 0: it shares this node with another part"
+    assert session.container.audit(object_id) == [(object_id, first, problem)]
