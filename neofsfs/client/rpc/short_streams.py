@@ -4,13 +4,28 @@ gRPC's public way hands each stream to two more threads, which for a small Put c
 do for it. This drives the layer under that API instead. That layer may change, so `start` can decline.
 """
 
+import logging
 import time
 from collections.abc import Sequence
+from functools import cache
+from operator import attrgetter
 from typing import Any
 
 import grpc
-from grpc._cython import cygrpc  # type: ignore[attr-defined]
 
+try:
+    from grpc._cython import cygrpc  # type: ignore[attr-defined]
+except ImportError:
+    cygrpc = None
+
+log = logging.getLogger(__name__)
+
+# Looks up what is used only once a call has begun, when it is too late to fall back.
+_probe = attrgetter(
+    *("SegregatedCall.next_event", "SegregatedCall.operate", "SegregatedCall.cancel", "StatusCode.cancelled"),
+    *("BatchOperationEvent.tag", "BatchOperationEvent.success", "ReceiveMessageOperation.message"),
+    *("ReceiveStatusOnClientOperation.code", "ReceiveStatusOnClientOperation.details"),
+)
 _CODES = {code.value[0]: code for code in grpc.StatusCode}
 
 
@@ -66,6 +81,13 @@ class ShortStream:
 def start(channel: grpc.Channel, method: str, messages: Sequence[bytes], timeout: float) -> ShortStream | None:
     """None if this release of gRPC is built differently; nothing was sent then."""
     try:
+        _probe(cygrpc)
         return ShortStream(channel, method, messages, timeout)
-    except (AttributeError, TypeError):
+    except (AttributeError, TypeError) as error:
+        _warn_once(str(error))
         return None
+
+
+@cache
+def _warn_once(cause: str) -> None:
+    log.warning("Small uploads take a slower path with grpcio %s: %s", grpc.__version__, cause)

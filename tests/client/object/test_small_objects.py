@@ -6,6 +6,8 @@ import pytest
 
 from neofsfs.client import errors
 from neofsfs.client.rpc import short_streams
+from neofsfs.client.rpc.channels import Channels
+from neofsfs.client.rpc.endpoints import parse_endpoint
 from tests.support.clients import DATA, named
 
 FILES = [DATA[number : 2 * number] for number in (1, 100, 4096, 200_000)]
@@ -54,7 +56,8 @@ def test_a_batch_does_not_wait_for_a_node_that_holds_it_up(sandbox, connect):
 
 
 @pytest.mark.parametrize("is_supported", [True, False])
-def test_small_puts_work_whether_or_not_grpc_allows_the_cheap_way(network, connect, monkeypatch, is_supported):
+def test_small_puts_work_whether_or_not_grpc_allows_the_cheap_way(network, connect, monkeypatch, caplog, is_supported):
+    short_streams._warn_once.cache_clear()
     started, start = [], short_streams.start
     monkeypatch.setattr(short_streams, "start", lambda *arguments: started.append(start(*arguments)) or started[-1])
     if not is_supported:
@@ -63,6 +66,13 @@ def test_small_puts_work_whether_or_not_grpc_allows_the_cheap_way(network, conne
     files = store_files(session)
     assert {key: session.read(key, len(content)) for key, content in files.items()} == files
     assert {stream is not None for stream in started} == {is_supported}
+    assert caplog.text.count("slower path") == (0 if is_supported else 1)
+
+
+def test_replies_are_read_on_the_calling_thread(sandbox):
+    """gRPC ignores this experimental option in silence if it no longer knows it."""
+    with Channels(None).open(parse_endpoint(sandbox.endpoints[0])) as channel:
+        assert "SingleThreaded" in type(channel.unary_stream("/any/Method")).__name__
 
 
 def test_a_small_put_that_hangs_can_be_cancelled(sandbox, connect):
