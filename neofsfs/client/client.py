@@ -18,7 +18,7 @@ from neofsfs.client.ids import decode_id, encode_id
 from neofsfs.client.model import ContainerInfo, NetworkInfo, NodeHealth, Statistics
 from neofsfs.client.object.context import ClientContext
 from neofsfs.client.object.headers import check_attributes
-from neofsfs.client.placement.network import Network
+from neofsfs.client.placement.network import NetworkState
 from neofsfs.client.placement.policy import parse_policy
 from neofsfs.client.placement.selection import Placement, PlacementError, nodes_of
 from neofsfs.client.rpc.pool import Pool
@@ -32,7 +32,7 @@ class Client(AbstractContextManager["Client"]):
     def __init__(self, settings: ClientSettings) -> None:
         identity = Identity(settings)
         pool = Pool(settings, identity)
-        self._context = ClientContext(settings, identity, pool, Network(pool, identity))
+        self._context = ClientContext(settings, identity, pool, NetworkState(pool, identity))
         self._administration = administration.Administration(self._context)
         self._containers: dict[bytes, Container] = {}
 
@@ -42,7 +42,7 @@ class Client(AbstractContextManager["Client"]):
     def close(self) -> None:
         """Ends the requests in flight."""
         self._context.pool.close()
-        self._context.workers.close()
+        self._context.threads.close()
 
     @property
     def address(self) -> str:
@@ -153,7 +153,7 @@ class Client(AbstractContextManager["Client"]):
         if self._context.identity.anonymous:
             raise UserError(f"{name[:60]!r} is not a container ID, and finding a container by name takes a wallet")
         owned = self.list_containers()
-        matches = self._context.workers.each(bears_name, owned, at_once=16)
+        matches = self._context.threads.each(bears_name, owned, at_once=16)
         found = [container_id for container_id, match in zip(owned, matches, strict=True) if match]
         if not found:
             raise UserError(f"{self.address} has no container named {name[:60]!r}; see `neofs-mount container list`")

@@ -21,15 +21,15 @@ from neofsfs.client.object.headers import Attributes
 from neofsfs.client.object.service import ObjectService
 from neofsfs.client.object.sessions import Sessions
 from neofsfs.client.placement.topology import Topology
-from neofsfs.client.read.header_cache import Catalog
+from neofsfs.client.read.header_cache import HeaderCache
 from neofsfs.client.read.holders import Holders
-from neofsfs.client.read.ranges import Run
+from neofsfs.client.read.ranges import ByteRun
 from neofsfs.client.read.reading import Reader, Write
 from neofsfs.client.search.legacy import LegacySearcher
 from neofsfs.client.search.searcher import Searcher
-from neofsfs.client.store.resume_log import Notebook
+from neofsfs.client.store.resume_log import ResumeLog
 from neofsfs.client.store.storing import Storer
-from neofsfs.client.write.client_split import CHILD_SIZE, Upload
+from neofsfs.client.write.client_split import CHILD_SIZE, UploadRequest
 from neofsfs.client.write.writing import Writer
 from neofsfs.protocol import container_pb2
 
@@ -49,13 +49,13 @@ class _Parts:
         if client.pool.dialect.is_frostfs:
             self.searcher = patient = LegacySearcher(context)
         holders, storer, sessions = Holders(context, self.searcher), Storer(context), Sessions(context)
-        self.catalog = Catalog(context, holders, self.searcher)
-        self.reader = Reader(context, holders, self.catalog)
-        self.retention = Retention(context, storer, self.searcher, self.catalog, sessions)
-        self.removal = Removal(context, self.catalog, self.retention, self.searcher)
-        self.redelivery = Redelivery(context, self.catalog, self.retention, self.removal, self.searcher)
-        self.writer = Writer(context, definition.basic_acl, self.catalog, storer, self.retention, sessions, patient)
-        self.inspector = Inspector(context, self.catalog, self.reader)
+        self.cache = HeaderCache(context, holders, self.searcher)
+        self.reader = Reader(context, holders, self.cache)
+        self.retention = Retention(context, storer, self.searcher, self.cache, sessions)
+        self.removal = Removal(context, self.cache, self.retention, self.searcher)
+        self.redelivery = Redelivery(context, self.cache, self.retention, self.removal, self.searcher)
+        self.writer = Writer(context, definition.basic_acl, self.cache, storer, self.retention, sessions, patient)
+        self.inspector = Inspector(context, self.cache, self.reader)
 
 
 class Container:
@@ -78,7 +78,7 @@ class Container:
 
     def greet_holders(self) -> None:
         """Starts connecting to the container's nodes, which the first request would otherwise wait for."""
-        self._client.workers.start(lambda: self._parts.context.topology.view())
+        self._client.threads.start(lambda: self._parts.context.topology.view())
 
     def write_refusal(self) -> str | None:
         """Why the basic ACL, the eACL or the tokens already rule out our Puts."""
@@ -104,11 +104,11 @@ class Container:
 
     def head(self, object_id: bytes, *, fresh: bool = False) -> ObjectHeader:
         """A verified header. Only with `fresh` does it show that the object still exists."""
-        catalog = self._parts.catalog
-        header = headers.summary((catalog.fresh(object_id) if fresh else catalog.shape(object_id)).signed)
+        cache = self._parts.cache
+        header = headers.summary((cache.fresh(object_id) if fresh else cache.layout(object_id)).signed)
         return header._replace(attributes=self._client.pool.dialect.respell(header.attributes))
 
-    def runs(self, object_id: bytes, size: int, offset: int, length: int, *, strict: bool = True) -> Iterator[Run]:
+    def runs(self, object_id: bytes, size: int, offset: int, length: int, *, strict: bool = True) -> Iterator[ByteRun]:
         """Adjacent runs that cover at least the range. `size` is what the caller believes the object's size to be.
 
         Unless `strict`, a range that no hash covers is given unchecked instead of being widened to a large piece.
@@ -116,11 +116,11 @@ class Container:
         if offset < 0 or length < 0:
             raise BadRequest(f"cannot read {length} bytes at offset {offset}")
         wanted = range(offset, min(size, offset + length))
-        with self._asking_root_why(object_id):
+        with self._explaining_not_found(object_id):
             yield from self._parts.reader.runs(object_id, size, wanted, strict=strict) if wanted else ()
 
     @contextmanager
-    def _asking_root_why(self, object_id: bytes) -> Iterator[None]:
+    def _explaining_not_found(self, object_id: bytes) -> Iterator[None]:
         """Nodes may call the children of a deleted object just "not found". The root's Head raises AlreadyRemoved."""
         try:
             yield
@@ -140,7 +140,7 @@ class Container:
 
     def try_streaming(self, object_id: bytes, size: int, wanted: range, write: Write) -> bool:
         """A cheaper way to get whole blocks of a large object. Where it gives False, use `runs`."""
-        with self._asking_root_why(object_id):
+        with self._explaining_not_found(object_id):
             return self._parts.reader.try_streaming(object_id, size, wanted, write)
 
     def put(
@@ -156,17 +156,17 @@ class Container:
     ) -> bytes:
         """Returns once every child, every part and the LINK are stored.
 
-        After any failure, call again with the same attributes, epoch and notebook and with `resume`. The result is
+        After any failure, call again with the same attributes, epoch and resume log and with `resume`. The result is
         then exactly one live object, provided that the attributes hold a unique nonce. If an earlier attempt has been
         tombstoned meanwhile, this may raise AlreadyRemoved. `progress` is told the bytes sent so far.
         """
-        upload = Upload(attributes, source, epoch, Notebook(notebook), progress or (lambda _: None))
+        upload = UploadRequest(attributes, source, epoch, ResumeLog(notebook), progress or (lambda _: None))
         with cancelled_by(cancelled):
             return self._parts.writer.put(upload, resume)
 
     def abandon(self, attributes: Attributes, *, epoch: int, notebook: Path | None) -> None:
         """Removes every trace of an upload, finished or not."""
-        self._parts.writer.abandon(attributes, epoch, Notebook(notebook))
+        self._parts.writer.abandon(attributes, epoch, ResumeLog(notebook))
 
     def delete(self, object_id: bytes, *, size: int | None = None, notebook: Path | None = None) -> None:
         """An object that is gone already counts as deleted. One whose `size` shows it to be unsplit goes quicker.
@@ -177,7 +177,7 @@ class Container:
         if size is not None and size <= unsplit_max:
             self._parts.retention.delete(object_id)
         else:
-            self._parts.removal.delete(object_id, Notebook(notebook))
+            self._parts.removal.delete(object_id, ResumeLog(notebook))
 
     def missed_deletions(self, since: float) -> tuple[set[bytes], bool]:
         """What a search says was deleted while a node was away, from a Unix time on, and whether it was complete."""

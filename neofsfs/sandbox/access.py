@@ -7,7 +7,7 @@ from typing import Any
 from neofsfs.client.auth.keys import owner_id_of
 from neofsfs.protocol import acl_pb2, object_pb2
 from neofsfs.sandbox import headers, status, tokens
-from neofsfs.sandbox.cluster import Cluster, Container
+from neofsfs.sandbox.cluster import Cluster, ContainerState
 from neofsfs.sandbox.index import integer_of
 from neofsfs.sandbox.store import nodes_in
 
@@ -43,7 +43,7 @@ class Access:
     """The rights of one request. Making it checks the tokens and the basic ACL."""
 
     def __init__(
-        self, cluster: Cluster, container: Container, request: Any, operation: str, object_id: bytes = b""
+        self, cluster: Cluster, container: ContainerState, request: Any, operation: str, object_id: bytes = b""
     ) -> None:
         meta = request.meta_header
         self._cluster, self._container, self._operation, self._object_id = cluster, container, operation, object_id

@@ -8,7 +8,7 @@ from typing import Any
 from neofsfs.client.auth.keys import Key, owner_id_of
 from neofsfs.protocol import accounting_pb2, container_pb2, netmap_pb2, refs_pb2, session_pb2
 from neofsfs.sandbox import headers, status, tokens
-from neofsfs.sandbox.cluster import EPOCH_SECONDS, Cluster, Container
+from neofsfs.sandbox.cluster import EPOCH_SECONDS, Cluster, ContainerState
 from neofsfs.sandbox.exchange import Exchange
 from neofsfs.sandbox.signatures import is_signed
 from neofsfs.sandbox.status import require
@@ -75,11 +75,11 @@ def _check_owner(exchange: Exchange, verb: str, owner: bytes, container_id: byte
     _approved(is_signed(signature, signed) and acting_for == owner, "not signed by the container's owner")
 
 
-def register_container(cluster: Cluster, description: container_pb2.GetResponse.Body) -> Container:
+def register_container(cluster: Cluster, description: container_pb2.GetResponse.Body) -> ContainerState:
     message = description.container
     require(len(message.nonce) == 16 and message.nonce[6] >> 4 == 4, "invalid container: nonce is not a UUID")
     require(message.HasField("version") and len(message.owner_id.value) == 25, "invalid container: version or owner")
-    proposed = Container(0, bytes(32), description, None)
+    proposed = ContainerState(0, bytes(32), description, None)
     attributes, policy = proposed.attributes, proposed.policy
     require(len(attributes) == len(message.attributes), "invalid container: duplicated attribute")
     require(all(attributes) and all(attributes.values()), "invalid container: empty attribute")
@@ -105,7 +105,7 @@ def put_container(exchange: Exchange, reply: container_pb2.PutResponse) -> None:
     reply.body.container_id.value = container.id
 
 
-def _named_container(exchange: Exchange) -> Container:
+def _named_container(exchange: Exchange) -> ContainerState:
     return exchange.cluster.container(exchange.request.body.container_id.value)
 
 
@@ -120,7 +120,7 @@ def list_containers(exchange: Exchange, reply: container_pb2.ListResponse) -> No
             reply.body.container_ids.append(refs_pb2.ContainerID(value=container.id))
 
 
-def _locked_until(container: Container) -> int:
+def _locked_until(container: ContainerState) -> int:
     text = container.attributes.get(_LOCK_UNTIL, "")
     return int(text) if headers.is_number(text) else 0
 
@@ -144,7 +144,7 @@ def set_eacl(exchange: Exchange, reply: container_pb2.SetExtendedACLResponse) ->
 
 def get_eacl(exchange: Exchange, reply: container_pb2.GetExtendedACLResponse) -> None:
     if not (eacl := _named_container(exchange).eacl):
-        raise status.Refusal(status.EACL_NOT_FOUND, "eACL not found")
+        raise status.StatusError(status.EACL_NOT_FOUND, "eACL not found")
     reply.body.CopyFrom(eacl)
 
 

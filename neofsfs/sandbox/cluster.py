@@ -9,16 +9,16 @@ from neofsfs.client.auth.keys import Key
 from neofsfs.client.placement.selection import Placement, PlacementError, nodes_of
 from neofsfs.protocol import container_pb2, netmap_pb2
 from neofsfs.sandbox import status
-from neofsfs.sandbox.dialects import Dialect
+from neofsfs.sandbox.dialects import NodeRelease
 from neofsfs.sandbox.faults import Faults
-from neofsfs.sandbox.store import Store, mask_of
+from neofsfs.sandbox.store import NodeStorage, mask_of
 
 EPOCH_SECONDS = 240
 _UNPAID_EPOCHS = 3  # from the first epoch that was not paid for to the one that erases the objects
 
 
 @dataclass
-class Container:
+class ContainerState:
     number: int  # its name in the store
     id: bytes
     description: container_pb2.GetResponse.Body
@@ -41,8 +41,8 @@ class Container:
 
 
 class Cluster:
-    def __init__(self, directory: Path, addresses: list[str], max_object_size: int, dialect: Dialect) -> None:
-        self.store = Store(directory)
+    def __init__(self, directory: Path, addresses: list[str], max_object_size: int, dialect: NodeRelease) -> None:
+        self.store = NodeStorage(directory)
         self.faults = Faults()
         self.dialect = dialect
         self.max_object_size = max_object_size
@@ -56,9 +56,9 @@ class Cluster:
         self.in_maintenance = [False] * len(addresses)
         # (node, the key's account) to the key and the epoch in which it dies. Lost on restart.
         self.session_keys: dict[tuple[int, bytes], tuple[Key, int]] = {}
-        self.containers: dict[bytes, Container] = {}
+        self.containers: dict[bytes, ContainerState] = {}
         for number, container_id, description, eacl in self.store.query("SELECT * FROM container"):
-            self.containers[container_id] = Container(
+            self.containers[container_id] = ContainerState(
                 number,
                 container_id,
                 container_pb2.GetResponse.Body.FromString(description),
@@ -96,21 +96,21 @@ class Cluster:
         for info, in_maintenance in zip(self.nodes, self.in_maintenance, strict=True):
             info.state = info.MAINTENANCE if in_maintenance else info.ONLINE
 
-    def container(self, container_id: bytes) -> Container:
+    def container(self, container_id: bytes) -> ContainerState:
         if container := self.containers.get(container_id):
             return container
-        raise status.Refusal(status.CONTAINER_NOT_FOUND, "container not found")
+        raise status.StatusError(status.CONTAINER_NOT_FOUND, "container not found")
 
-    def add_container(self, description: container_pb2.GetResponse.Body) -> Container:
+    def add_container(self, description: container_pb2.GetResponse.Body) -> ContainerState:
         container_id = hashlib.sha256(description.container.SerializeToString()).digest()
         with self.store.transaction():
             if container_id not in self.containers:
                 statement = "INSERT INTO container VALUES (NULL, ?, ?, NULL) RETURNING number"
                 ((number,),) = self.store.query(statement, container_id, description.SerializeToString())
-                self.containers[container_id] = Container(number, container_id, description, None)
+                self.containers[container_id] = ContainerState(number, container_id, description, None)
             return self.containers[container_id]
 
-    def save_container(self, container: Container) -> None:
+    def save_container(self, container: ContainerState) -> None:
         self.store.query(
             "UPDATE container SET description = ?, eacl = ? WHERE number = ?",
             container.description.SerializeToString(),
@@ -118,23 +118,23 @@ class Cluster:
             container.number,
         )
 
-    def drop_container(self, container: Container) -> None:
+    def drop_container(self, container: ContainerState) -> None:
         self.containers.pop(container.id, None)
         self.store.drop_container(container.number)
 
-    def vectors(self, container: Container, object_id: bytes | None = None) -> list[list[int]]:
+    def vectors(self, container: ContainerState, object_id: bytes | None = None) -> list[list[int]]:
         """The nodes of each rule, REP rules first, in the order of one object if it is given."""
         if not container.placement:
             try:
                 container.placement = Placement(container.policy, nodes_of(self.netmap()), container.id)
             except PlacementError as error:
-                raise status.Refusal(status.INTERNAL, f"select storage nodes for the container: {error}") from None
+                raise status.StatusError(status.INTERNAL, f"select storage nodes for the container: {error}") from None
         vectors = container.placement.for_object(object_id) if object_id else container.placement.container_nodes
         return [[self._node_by_key[node.key] for node in vector] for vector in vectors]
 
-    def members(self, container: Container) -> int:
+    def members(self, container: ContainerState) -> int:
         return mask_of(node for vector in self.vectors(container) for node in vector)
 
-    def asked(self, container: Container, node: int, ttl: int) -> int:
+    def asked(self, container: ContainerState, node: int, ttl: int) -> int:
         """The mask of nodes whose holdings answer a request to `node`."""
         return 1 << node | (self.members(container) & self.reachable() if ttl > 1 else 0)

@@ -6,7 +6,7 @@ from neofsfs.protocol import refs_pb2
 
 
 @dataclass(frozen=True)
-class Dialect:
+class NodeRelease:
     release: str
     api_minor: int
     ranged_get: bool = True
@@ -22,7 +22,7 @@ class Dialect:
         return refs_pb2.Version(major=2, minor=self.api_minor)
 
 
-_NEOFS_052 = Dialect(
+_NEOFS_052 = NodeRelease(
     "0.52.0",
     22,
     ranged_get=False,
@@ -33,8 +33,8 @@ _NEOFS_052 = Dialect(
 )
 
 DIALECTS = {
-    "neofs-0.55": Dialect("0.55.0", 25),
-    "neofs-0.54": Dialect("0.54.0", 24, signed_parts=True),
+    "neofs-0.55": NodeRelease("0.55.0", 25),
+    "neofs-0.54": NodeRelease("0.54.0", 24, signed_parts=True),
     "neofs-0.52": _NEOFS_052,
     "frostfs": replace(_NEOFS_052, release="0.35.0", api_minor=13, homomorphic_hash=False, frostfs=True),
 }

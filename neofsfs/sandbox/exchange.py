@@ -13,7 +13,7 @@ class Exchange:
     node: int
     request: Any  # its signatures have been checked
     rest: Iterator[Any]  # the later messages of a Put, checked as they are drawn
-    lies: dict[str, Any]  # the values of the faults that hit this call, by action
+    injected: dict[str, Any]  # the values of the faults that hit this call, by action
 
     @property
     def ttl(self) -> int:

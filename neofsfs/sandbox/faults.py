@@ -16,7 +16,7 @@ from typing import Any, Literal, NamedTuple, TypedDict, Unpack
 from neofsfs.sandbox import headers
 
 # A Put of a tombstone counts as "delete", GetRange as "get", and both searches as "search".
-Kind = Literal["put", "delete", "get", "head", "search", "session", "container", "netmap", "balance"]
+CallKind = Literal["put", "delete", "get", "head", "search", "session", "container", "netmap", "balance"]
 Garbling = Literal["surplus", "short", "endless", "oversized", "malformed"]
 Action = Literal[
     "down", "hang", "delay", "refuse", "before", "after", "lose", "garble", "empty", "hide", "resurrect", "limit",
@@ -41,13 +41,13 @@ class Call:
     """A request as it reaches a node. For a Put, `request` is the first message."""
 
     node: int
-    kind: Kind
+    kind: CallKind
     request: Any
 
 
 class Scope(TypedDict, total=False):
     node: int | None  # any node by default
-    kind: Kind | tuple[Kind, ...]  # any kind by default
+    kind: CallKind | tuple[CallKind, ...]  # any kind by default
     when: Callable[[Call], bool]
     skip: int  # let this many matching calls pass first
     times: int  # no limit by default

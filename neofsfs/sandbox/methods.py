@@ -5,10 +5,10 @@ from typing import Any, Literal, NamedTuple
 
 from neofsfs.protocol import accounting_pb2, container_pb2, netmap_pb2, object_pb2, session_pb2
 from neofsfs.sandbox import chain_services, object_service
-from neofsfs.sandbox.dialects import Dialect
-from neofsfs.sandbox.faults import Kind
+from neofsfs.sandbox.dialects import NodeRelease
+from neofsfs.sandbox.faults import CallKind
 
-Shape = Literal["unary", "upload", "download"]
+CallStyle = Literal["unary", "upload", "download"]
 _BINDINGS = {
     "accounting": accounting_pb2,
     "container": container_pb2,
@@ -21,9 +21,9 @@ _BINDINGS = {
 class Method(NamedTuple):
     package: str
     name: str
-    kind: Kind
+    kind: CallKind
     handler: Callable[..., Any]
-    shape: Shape = "unary"
+    style: CallStyle = "unary"
 
     @property
     def service(self) -> str:
@@ -38,7 +38,7 @@ class Method(NamedTuple):
         return getattr(_BINDINGS[self.package], f"{self.name}Response")
 
 
-def methods_of(dialect: Dialect) -> list[Method]:
+def methods_of(dialect: NodeRelease) -> list[Method]:
     methods = [
         Method("accounting", "Balance", "balance", chain_services.balance),
         Method("session", "Create", "session", chain_services.create_session),

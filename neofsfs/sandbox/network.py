@@ -19,11 +19,11 @@ from neofsfs.sandbox.cluster import Cluster
 from neofsfs.sandbox.dialects import DIALECTS
 from neofsfs.sandbox.faults import Call
 from neofsfs.sandbox.index import Index
-from neofsfs.sandbox.node import Node, reserve_port
-from neofsfs.sandbox.reading import Reader
+from neofsfs.sandbox.node import NodeServer, reserve_port
+from neofsfs.sandbox.reading import NodeReader
 from neofsfs.sandbox.slicing import Slicer
 from neofsfs.sandbox.store import Record, nodes_in
-from neofsfs.sandbox.writing import Writer
+from neofsfs.sandbox.writing import NodeWriter
 
 PRIVATE = 0x1C8C8CCC
 _MAX_NODES = 32
@@ -74,7 +74,9 @@ class Network(AbstractContextManager["Network"]):
                 raise UserError(f"The sandbox in {directory} has {created_with} nodes, not {nodes}.")
             self.faults = self._cluster.faults
             stack.callback(self.faults.clear)
-            self._nodes = [Node(self._cluster, number, self._count, self.crashes.append) for number in range(nodes)]
+            self._nodes = [
+                NodeServer(self._cluster, number, self._count, self.crashes.append) for number in range(nodes)
+            ]
             for node in self._nodes:
                 stack.callback(node.stop)
                 node.start()
@@ -164,7 +166,7 @@ class Network(AbstractContextManager["Network"]):
         """Store (attributes, payload) pairs as another client would, without gRPC or faults. Returns their IDs."""
         cluster, key = self._cluster, self._cluster.user_key
         home = cluster.container(container)
-        writer = Writer(cluster, home, 0, ttl=2)
+        writer = NodeWriter(cluster, home, 0, ttl=2)
         # Built now, these cost a benchmark's first listing and first poll nothing.
         for index in (Index("FilePath", numeric=False), Index(headers.EPOCH, numeric=True)):
             cluster.store.build_index(home.number, index)
@@ -196,6 +198,6 @@ class Network(AbstractContextManager["Network"]):
 
     def payload(self, container: bytes, object_id: bytes) -> bytes:
         """A live object's bytes, assembled from all nodes, running or not."""
-        reader = Reader.of_all_nodes(self._cluster, self._cluster.container(container))
+        reader = NodeReader.of_all_nodes(self._cluster, self._cluster.container(container))
         record = reader.find(object_id)
         return b"".join(reader.read(record))[: record.header.payload_length]

@@ -54,7 +54,7 @@ def _garbled(how: Garbling, method: Method, replies: Iterator[Any]) -> Iterator[
         yield from itertools.repeat(extra.SerializeToString(), 1 if how == "surplus" else 1 << 62)
 
 
-class Node:
+class NodeServer:
     """`on_call` hears of every request, and `on_crash` of every error in the sandbox itself or in a hook."""
 
     def __init__(
@@ -103,9 +103,9 @@ class Node:
             return next(self._serve(method, requests, context), b"")
 
         decode = method.request_type.FromString
-        if method.shape == "download":
+        if method.style == "download":
             return grpc.unary_stream_rpc_method_handler(download, decode)
-        if method.shape == "upload":
+        if method.style == "upload":
             return grpc.stream_unary_rpc_method_handler(upload, decode)
         return grpc.unary_unary_rpc_method_handler(unary, decode)
 
@@ -115,20 +115,20 @@ class Node:
         call = Call(self._number, "delete" if is_tombstone else method.kind, request)
         self._on_call(call)
         faults = self._cluster.faults.firing(call)
-        lies: dict[str, Any] = {fault.action: fault.value for fault in faults}
+        injected: dict[str, Any] = {fault.action: fault.value for fault in faults}
         for fault in faults:
             self._obstruct(fault, call, context)
-        exchange = Exchange(self._cluster, self._number, request, self._checked(requests, context), lies)
+        exchange = Exchange(self._cluster, self._number, request, self._checked(requests, context), injected)
         replies = self._replies(method, exchange)
-        if "after" in lies or "lose" in lies:
+        if "after" in injected or "lose" in injected:
             replies = itertools.chain(list(itertools.islice(replies, 1)), replies)
             for fault in faults:
                 if fault.action == "after":
                     self._run_hook(fault, call)
-            if "lose" in lies:
+            if "lose" in injected:
                 context.abort(grpc.StatusCode.UNAVAILABLE, "the reply was lost")
-        if "garble" in lies:
-            yield from _garbled(lies["garble"], method, replies)
+        if "garble" in injected:
+            yield from _garbled(injected["garble"], method, replies)
             return
         for reply in replies:
             encoded = reply.SerializeToString()
@@ -164,27 +164,27 @@ class Node:
     def _replies(self, method: Method, exchange: Exchange) -> Iterator[Any]:
         request, reply = exchange.request, method.reply_type()
         try:
-            if "refuse" in exchange.lies:
-                raise status.Refusal(*exchange.lies["refuse"])
+            if "refuse" in exchange.injected:
+                raise status.StatusError(*exchange.injected["refuse"])
             if hasattr(request, "verify_header"):
                 signatures.check_request(request, self._cluster.dialect)
             elif not signatures.is_signed(request.body_signature, request.body.SerializeToString()):
-                raise status.Refusal(status.BAD_SIGNATURE, "invalid request signature")
-            if method.shape == "download":
+                raise status.StatusError(status.BAD_SIGNATURE, "invalid request signature")
+            if method.style == "download":
                 yield from (self._enveloped(each, method, request) for each in method.handler(exchange))
                 return
             method.handler(exchange, reply)
-        except status.Refusal as refusal:
+        except status.StatusError as refusal:
             self._set_status(reply, refusal)
         except grpc.RpcError:
             raise
         except Exception as error:
             _log.exception("The sandbox failed to serve %s", method.name)
             self._on_crash(error)
-            self._set_status(reply, status.Refusal(status.INTERNAL, str(error)))
+            self._set_status(reply, status.StatusError(status.INTERNAL, str(error)))
         yield self._enveloped(reply, method, request)
 
-    def _set_status(self, reply: Any, refusal: status.Refusal) -> None:
+    def _set_status(self, reply: Any, refusal: status.StatusError) -> None:
         outcome: status_pb2.Status = getattr(reply, "meta_header", reply).status
         unknown = self._cluster.dialect.frostfs and refusal.code in _UNKNOWN_TO_FROSTFS
         outcome.code, outcome.message = status.INTERNAL if unknown else refusal.code, refusal.message

@@ -8,47 +8,47 @@ from neofsfs.client.auth.keys import Key, owner_id_of
 from neofsfs.protocol import object_pb2, refs_pb2
 from neofsfs.sandbox import headers, status, tokens, validation
 from neofsfs.sandbox.access import Access
-from neofsfs.sandbox.cluster import Container
+from neofsfs.sandbox.cluster import ContainerState
 from neofsfs.sandbox.exchange import Exchange
-from neofsfs.sandbox.payloads import Spool
-from neofsfs.sandbox.reading import Reader
+from neofsfs.sandbox.payloads import IncomingPayload
+from neofsfs.sandbox.reading import NodeReader
 from neofsfs.sandbox.search import Search, check_query, nodes_to_ask
 from neofsfs.sandbox.slicing import Slicer
 from neofsfs.sandbox.status import require
 from neofsfs.sandbox.store import Record
-from neofsfs.sandbox.writing import Writer
+from neofsfs.sandbox.writing import NodeWriter
 
 _TOMBSTONE_EPOCHS = 5
 _UNKNOWN_LENGTHS = (0, (1 << 64) - 1)
 
 
-def _container(exchange: Exchange, container_id: refs_pb2.ContainerID) -> Container:
+def _container(exchange: Exchange, container_id: refs_pb2.ContainerID) -> ContainerState:
     require(not exchange.cluster.in_maintenance[exchange.node], "node is under maintenance", status.MAINTENANCE)
     require(len(container_id.value) == 32, "invalid container ID", status.BAD_REQUEST)
     return exchange.cluster.container(container_id.value)
 
 
-def _admit(exchange: Exchange, operation: str) -> tuple[Container, bytes, Access]:
+def _admit(exchange: Exchange, operation: str) -> tuple[ContainerState, bytes, Access]:
     address = exchange.request.body.address
     require(len(address.object_id.value) == 32, "invalid object address", status.BAD_REQUEST)
     container, object_id = _container(exchange, address.container_id), address.object_id.value
     return container, object_id, Access(exchange.cluster, container, exchange.request, operation, object_id)
 
 
-def _look_up(exchange: Exchange, operation: str) -> tuple[Reader, Record, object_pb2.SplitInfo | None]:
+def _look_up(exchange: Exchange, operation: str) -> tuple[NodeReader, Record, object_pb2.SplitInfo | None]:
     """Find what a read names. The split info is there if the answer must be that instead."""
     container, object_id, access = _admit(exchange, operation)
     position = None if exchange.cluster.dialect.frostfs else headers.part_position(access.x_headers)
-    reader = Reader(exchange.cluster, container, exchange.node, 1 if position else exchange.ttl)
+    reader = NodeReader(exchange.cluster, container, exchange.node, 1 if position else exchange.ttl)
     try:
         record = reader.find_part(object_id, position) if position else reader.find(object_id)
-    except status.Refusal:
+    except status.StatusError:
         access.check_eacl()
         raise
     access.check_eacl(None if operation == "RANGE" else record.header)
     split_info = reader.split_info(record) if exchange.request.body.raw or position else None
     # Whatever the ttl, a node that knows of an object fetches its pieces from the others.
-    return Reader(exchange.cluster, container, exchange.node, ttl=2), record, split_info
+    return NodeReader(exchange.cluster, container, exchange.node, ttl=2), record, split_info
 
 
 def _span(wanted: object_pb2.Range, size: int) -> tuple[int, int] | None:
@@ -113,7 +113,7 @@ def _search(exchange: Exchange) -> tuple[Search, bool]:
     container = _container(exchange, query.container_id)
     Access(cluster, container, exchange.request, "SEARCH").check_eacl()
     nodes, complete = nodes_to_ask(cluster, container, exchange.node, exchange.ttl, query.filters)
-    return Search(cluster, container, nodes, query.filters, exchange.lies), complete
+    return Search(cluster, container, nodes, query.filters, exchange.injected), complete
 
 
 def search_v2(exchange: Exchange, reply: object_pb2.SearchV2Response) -> None:
@@ -157,7 +157,7 @@ def _signer(exchange: Exchange, header: object_pb2.Header) -> Key:
         header.owner_id.CopyFrom(meta.session_token.body.owner_id)
         if found := session_key(owner_id_of(meta.session_token.body.session_key)):
             return found
-        raise status.Refusal(status.TOKEN_NOT_FOUND, "session token not found")
+        raise status.StatusError(status.TOKEN_NOT_FOUND, "session token not found")
     require(header.owner_id.value == own.owner_id, "session token is missing but object owner id is different")
     return own
 
@@ -168,14 +168,14 @@ def _chunks(exchange: Exchange) -> Iterator[bytes]:
         yield message.body.chunk
 
 
-def _put_finished(exchange: Exchange, writer: Writer, init: Any) -> bytes:
+def _put_finished(exchange: Exchange, writer: NodeWriter, init: Any) -> bytes:
     signature = init.signature if init.HasField("signature") else None
     stored = object_pb2.Object(object_id=init.object_id, signature=signature, header=init.header)
     header = stored.header
     validation.check_finished(exchange.cluster, writer.container, stored)
     if header.object_type not in validation.WITH_TARGET:
         writer.check_quota(header.payload_length, is_part=headers.EC_PART in headers.attributes_of(header))
-    with Spool(exchange.cluster.store.incoming) as payload:
+    with IncomingPayload(exchange.cluster.store.incoming) as payload:
         for chunk in _chunks(exchange):
             require(payload.size + len(chunk) <= header.payload_length, "wrong payload size")
             payload.write(chunk)
@@ -185,7 +185,7 @@ def _put_finished(exchange: Exchange, writer: Writer, init: Any) -> bytes:
     return stored.object_id.value
 
 
-def _put_draft(exchange: Exchange, writer: Writer, header: object_pb2.Header) -> bytes:
+def _put_draft(exchange: Exchange, writer: NodeWriter, header: object_pb2.Header) -> bytes:
     key = _signer(exchange, header)
     validation.check_draft(exchange.cluster, writer.container, header)
     declared = None if header.payload_length in _UNKNOWN_LENGTHS else header.payload_length
@@ -198,7 +198,7 @@ def _put_draft(exchange: Exchange, writer: Writer, header: object_pb2.Header) ->
         return slicer.finish()
 
 
-def _report_shortfall(writer: Writer) -> None:
+def _report_shortfall(writer: NodeWriter) -> None:
     require(writer.complete, "incomplete object PUT by placement: too few nodes", status.INCOMPLETE)
 
 
@@ -210,7 +210,7 @@ def put(exchange: Exchange, reply: object_pb2.PutResponse) -> None:
     operation = "DELETE" if header.object_type == object_pb2.TOMBSTONE else "PUT"
     access = Access(exchange.cluster, container, exchange.request, operation, init.object_id.value)
     access.check_sticky_bit(header)
-    writer = Writer(exchange.cluster, container, exchange.node, exchange.ttl)
+    writer = NodeWriter(exchange.cluster, container, exchange.node, exchange.ttl)
     access.check_eacl(writer.user_header(header))
     writer.check_paid()
     if init.HasField("signature") or headers.EC_PART in headers.attributes_of(header):
@@ -224,7 +224,7 @@ def delete(exchange: Exchange, reply: object_pb2.DeleteResponse) -> None:
     cluster, meta = exchange.cluster, exchange.request.meta_header
     container, object_id, access = _admit(exchange, "DELETE")
     access.check_eacl()
-    writer = Writer(cluster, container, exchange.node, exchange.ttl)
+    writer = NodeWriter(cluster, container, exchange.node, exchange.ttl)
     writer.check_paid()
     header = object_pb2.Header(
         container_id=exchange.request.body.address.container_id, object_type=object_pb2.TOMBSTONE
@@ -238,7 +238,7 @@ def delete(exchange: Exchange, reply: object_pb2.DeleteResponse) -> None:
     header.attributes.add(key=headers.EXPIRATION, value=str(expiration))
     payload = b""
     if cluster.dialect.frostfs:
-        members = Reader(cluster, container, exchange.node, exchange.ttl).members(object_id)
+        members = NodeReader(cluster, container, exchange.node, exchange.ttl).members(object_id)
         payload = object_pb2.Tombstone(expiration_epoch=expiration, members=members).SerializeToString()
     else:
         header.attributes.add(key=headers.ASSOCIATE, value=headers.text_of(object_id))

@@ -12,7 +12,7 @@ INLINE_LIMIT = 32 << 10  # up to here a database row is cheaper than a file
 CHUNK_SIZE = 256 << 10  # what a real node sends in one message
 
 
-class Spool(AbstractContextManager["Spool"]):
+class IncomingPayload(AbstractContextManager["IncomingPayload"]):
     """A payload being received. Its file is removed on exit, unless the store has taken it."""
 
     def __init__(self, directory: Path) -> None:

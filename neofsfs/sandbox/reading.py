@@ -8,21 +8,21 @@ from collections.abc import Iterator
 from neofsfs.client.object.erasure import Codec
 from neofsfs.protocol import object_pb2, refs_pb2
 from neofsfs.sandbox import headers, status
-from neofsfs.sandbox.cluster import Cluster, Container
+from neofsfs.sandbox.cluster import Cluster, ContainerState
 from neofsfs.sandbox.payloads import CHUNK_SIZE, chunks_of
 from neofsfs.sandbox.store import EVERY_NODE, Record, nodes_in
 
 
-class Reader:
+class NodeReader:
     """A container as one node sees it when it may ask the nodes in the mask."""
 
-    def __init__(self, cluster: Cluster, container: Container, node: int, ttl: int) -> None:
+    def __init__(self, cluster: Cluster, container: ContainerState, node: int, ttl: int) -> None:
         self._cluster, self._container, self._node = cluster, container, node
         self._store, self._number = cluster.store, container.number
         self._nodes = cluster.asked(container, node, ttl)
 
     @classmethod
-    def of_all_nodes(cls, cluster: Cluster, container: Container) -> "Reader":
+    def of_all_nodes(cls, cluster: Cluster, container: ContainerState) -> "NodeReader":
         reader = cls(cluster, container, 0, ttl=1)
         reader._nodes = EVERY_NODE
         return reader

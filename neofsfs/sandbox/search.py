@@ -8,7 +8,7 @@ from typing import Any
 
 from neofsfs.protocol import object_pb2
 from neofsfs.sandbox import headers, status
-from neofsfs.sandbox.cluster import Cluster, Container
+from neofsfs.sandbox.cluster import Cluster, ContainerState
 from neofsfs.sandbox.index import Index, integer_of, unpack_fields
 from neofsfs.sandbox.status import validate
 from neofsfs.sandbox.store import mask_of
@@ -27,7 +27,7 @@ _TEXTUAL: dict[int, Callable[[str, str], bool]] = {
     object_pb2.STRING_NOT_EQUAL: operator.ne,
     object_pb2.COMMON_PREFIX: str.startswith,
 }
-Row = tuple[bytes, bytes, dict[str, str]]  # key, ID, fields
+IndexRow = tuple[bytes, bytes, dict[str, str]]  # key, ID, fields
 
 
 def _matcher(filters: Sequence[object_pb2.SearchFilter]) -> Callable[[dict[str, str]], bool]:
@@ -60,7 +60,7 @@ def _predicate(condition: object_pb2.SearchFilter) -> Callable[[dict[str, str]],
 
 
 def nodes_to_ask(
-    cluster: Cluster, container: Container, node: int, ttl: int, filters: Sequence[object_pb2.SearchFilter]
+    cluster: Cluster, container: ContainerState, node: int, ttl: int, filters: Sequence[object_pb2.SearchFilter]
 ) -> tuple[int, bool]:
     """The mask of nodes that answer, and whether all that were asked did."""
     if ttl <= 1:
@@ -77,17 +77,17 @@ def nodes_to_ask(
 
 
 class Search:
-    """One query. `lies` holds the values of the search faults that hit it, by action."""
+    """One query. `injected` holds the values of the search faults that hit it, by action."""
 
     def __init__(
         self,
         cluster: Cluster,
-        container: Container,
+        container: ContainerState,
         nodes: int,
         filters: Sequence[object_pb2.SearchFilter],
-        lies: dict[str, Any],
+        injected: dict[str, Any],
     ) -> None:
-        self._store, self._number, self._nodes, self._lies = cluster.store, container.number, nodes, lies
+        self._store, self._number, self._nodes, self._lies = cluster.store, container.number, nodes, injected
         self._matches = _matcher(filters)
         self._first = filters[0] if filters else object_pb2.SearchFilter(match_type=object_pb2.NOT_PRESENT)
 
@@ -108,12 +108,12 @@ class Search:
         try:
             seek = index.seek(self._first.value) + (b"\0" if match == object_pb2.STRING_EQUAL else b"")
         except ValueError as error:
-            raise status.Refusal(status.BAD_REQUEST, f"invalid primary filter: {error}") from None
+            raise status.StatusError(status.BAD_REQUEST, f"invalid primary filter: {error}") from None
         low = index.prefix if match in (object_pb2.NUM_LT, object_pb2.NUM_LE) else seek
         high = index.prefix if match in (object_pb2.NUM_GT, object_pb2.NUM_GE) else seek
         return low, high + _BEYOND
 
-    def _rows(self, index: Index | None, after: bytes | None, count: int) -> list[Row]:
+    def _rows(self, index: Index | None, after: bytes | None, count: int) -> list[IndexRow]:
         forged, (low, high) = self._lies.get("forge", ()), self._bounds(index)
         hidden = {*self._lies.get("hide", ()), *(row.id for row in forged if row.replaces_true_row)}
         rows = {row[0]: row for row in self._true_rows(index, after, count, hidden)}
@@ -129,9 +129,9 @@ class Search:
         found = self._store.scan(self._number, None, object_id[:-1], object_id + b"\0", -1, removed=False, count=256)
         return next((unpack_fields(packed) for _, each, _, packed in found if each == object_id), {})
 
-    def _true_rows(self, index: Index | None, after: bytes | None, count: int, hidden: set[bytes]) -> list[Row]:
+    def _true_rows(self, index: Index | None, after: bytes | None, count: int, hidden: set[bytes]) -> list[IndexRow]:
         low, high = self._bounds(index)
-        position, rows, misses = after or low, list[Row](), 0
+        position, rows, misses = after or low, list[IndexRow](), 0
         resurrect, limit = "resurrect" in self._lies, self._lies.get("limit")
         removed = resurrect or limit is not None
         batch_size = count
@@ -178,7 +178,7 @@ class Search:
         try:
             decoded = base64.b64decode(cursor, validate=True)
         except ValueError:
-            raise status.Refusal(status.BAD_REQUEST, "invalid cursor: decode Base64") from None
+            raise status.StatusError(status.BAD_REQUEST, "invalid cursor: decode Base64") from None
         if not index:
             validate(len(decoded) == 32, "invalid cursor: wrong length for a listing by ID")
             return decoded

@@ -9,7 +9,7 @@ from neofsfs.client.auth.keys import Key
 from neofsfs.client.object.headers import id_of
 from neofsfs.protocol import object_pb2, refs_pb2
 from neofsfs.sandbox import status
-from neofsfs.sandbox.dialects import Dialect
+from neofsfs.sandbox.dialects import NodeRelease
 
 # Clients repeat their meta, origin and token signatures, so most checks are answered from here.
 _verify_cached = functools.lru_cache(maxsize=4096)(keys.verify)
@@ -29,7 +29,7 @@ def seal(header: object_pb2.Header, key: Key | None) -> object_pb2.Object:
     return object_pb2.Object(object_id=object_id, signature=signature, header=header)
 
 
-def _forget_unknown_fields(request: Any, dialect: Dialect) -> None:
+def _forget_unknown_fields(request: Any, dialect: NodeRelease) -> None:
     """Drop what this release cannot parse. A signature that covered it then fails, as on a real node."""
     request.DiscardUnknownFields()
     if isinstance(request, object_pb2.GetRequest):
@@ -44,7 +44,7 @@ def _forget_unknown_fields(request: Any, dialect: Dialect) -> None:
             request.body.init.header.split.ClearField("first")
 
 
-def check_request(request: Any, dialect: Dialect) -> None:
+def check_request(request: Any, dialect: NodeRelease) -> None:
     _forget_unknown_fields(request, dialect)
     signatures, meta = request.verify_header, request.meta_header
     covered = {"body": request.body.SerializeToString(), "meta": meta.SerializeToString()}
@@ -54,7 +54,7 @@ def check_request(request: Any, dialect: Dialect) -> None:
         signature = getattr(signatures, f"{name}_signature")
         if not is_signed(signature, data):
             code = status.INTERNAL if dialect.frostfs and signature.sign else status.BAD_SIGNATURE
-            raise status.Refusal(code, f"signature verification failed: wrong signature of the {name}")
+            raise status.StatusError(code, f"signature verification failed: wrong signature of the {name}")
 
 
 def sign_response(response: Any, key: Key) -> None:

@@ -8,9 +8,9 @@ from neofsfs.client.auth.keys import Key
 from neofsfs.client.object.erasure import Codec
 from neofsfs.protocol import netmap_pb2, object_pb2, refs_pb2
 from neofsfs.sandbox import headers, status, validation
-from neofsfs.sandbox.payloads import Spool
+from neofsfs.sandbox.payloads import IncomingPayload
 from neofsfs.sandbox.signatures import seal
-from neofsfs.sandbox.writing import Writer
+from neofsfs.sandbox.writing import NodeWriter
 
 _STRIPE_SIZE = 1 << 20
 _INHERITED = ("version", "container_id", "owner_id", "creation_epoch")
@@ -30,7 +30,7 @@ def _adopt(header: object_pb2.Header, parent: object_pb2.Object) -> None:
 class Slicer(AbstractContextManager["Slicer"]):
     """Children are stored as the stream arrives, so one that breaks off leaves them behind."""
 
-    def __init__(self, writer: Writer, draft: object_pb2.Header, key: Key) -> None:
+    def __init__(self, writer: NodeWriter, draft: object_pb2.Header, key: Key) -> None:
         self._writer, self._cluster, self._key = writer, writer.cluster, key
         self._root = object_pb2.Header()
         self._root.CopyFrom(draft)
@@ -41,14 +41,14 @@ class Slicer(AbstractContextManager["Slicer"]):
         self._split_id = uuid.uuid4().bytes if self._cluster.dialect.frostfs else b""
         self._link = object_pb2.Link()
         self._hash = hashlib.sha256()
-        self._child = self._spool()
+        self._child = self._new_payload()
         self.size = 0
 
     def __exit__(self, *_: object) -> None:
         self._child.discard()
 
-    def _spool(self) -> Spool:
-        return Spool(self._cluster.store.incoming)
+    def _new_payload(self) -> IncomingPayload:
+        return IncomingPayload(self._cluster.store.incoming)
 
     def write(self, data: bytes) -> None:
         self._hash.update(data)
@@ -58,7 +58,7 @@ class Slicer(AbstractContextManager["Slicer"]):
             data = data[room:]
             self._store_child(None)
             self._child.discard()
-            self._child = self._spool()
+            self._child = self._new_payload()
         self._child.write(data)
 
     def finish(self) -> bytes:
@@ -70,7 +70,7 @@ class Slicer(AbstractContextManager["Slicer"]):
         self._store_child(root)
         link = self._chained_header()
         _adopt(link, root)
-        with self._spool() as payload:
+        with self._new_payload() as payload:
             if self._split_id:
                 link.split.children.extend(child.id for child in self._link.children)
             else:
@@ -106,13 +106,13 @@ class Slicer(AbstractContextManager["Slicer"]):
             # A stand-in of the right shape: Tillich-Zemor is far too slow in Python, and no reader checks it.
             header.homomorphic_hash.CopyFrom(refs_pb2.Checksum(type=refs_pb2.TZ, sum=digest * 2))
 
-    def _seal(self, header: object_pb2.Header, payload: Spool, key: Key | None) -> object_pb2.Object:
+    def _seal(self, header: object_pb2.Header, payload: IncomingPayload, key: Key | None) -> object_pb2.Object:
         self._describe_payload(header, payload.size, payload.digest)
         if not self._split_id:
             validation.check_header_size(header)
         return seal(header, key)
 
-    def _store(self, header: object_pb2.Header, payload: Spool) -> bytes:
+    def _store(self, header: object_pb2.Header, payload: IncomingPayload) -> bytes:
         self._writer.check_quota(payload.size)
         rules = self._writer.container.policy.ec_rules
         if not rules or header.object_type != object_pb2.REGULAR:
@@ -137,10 +137,12 @@ class Slicer(AbstractContextManager["Slicer"]):
                 self._writer.write_parts(parent.object_id.value, rule, pieces)
         return parent.object_id.value
 
-    def _encode(self, payload: Spool, rule: netmap_pb2.PlacementPolicy.ECRule, stack: ExitStack) -> list[Spool]:
+    def _encode(
+        self, payload: IncomingPayload, rule: netmap_pb2.PlacementPolicy.ECRule, stack: ExitStack
+    ) -> list[IncomingPayload]:
         """The code works byte by byte, so the parts can be made one stripe at a time."""
         data, parity = rule.data_part_num, rule.parity_part_num
-        parts = [stack.enter_context(self._spool()) for _ in range(data + parity)]
+        parts = [stack.enter_context(self._new_payload()) for _ in range(data + parity)]
         part_size = -(-payload.size // data)
         for start in range(0, part_size, _STRIPE_SIZE):
             width = min(_STRIPE_SIZE, part_size - start)

@@ -21,7 +21,7 @@ TOKEN_NOT_FOUND = 4096
 TOKEN_EXPIRED = 4097
 
 
-class Refusal(Exception):
+class StatusError(Exception):
     """Ends a call with a NeoFS status. `reason` travels as the status's detail."""
 
     def __init__(self, code: int, message: str, reason: str = "") -> None:
@@ -30,28 +30,28 @@ class Refusal(Exception):
         self.message = message
         self.reason = reason
 
-    def while_storing(self) -> "Refusal":
+    def while_storing(self) -> "StatusError":
         """A failure met while storing loses its code on a real node, and keeps it only in the text."""
         cause = f"status: code = {self.code} message = {self.message}"
-        return Refusal(INTERNAL, f"incomplete object PUT by placement: {cause}")
+        return StatusError(INTERNAL, f"incomplete object PUT by placement: {cause}")
 
 
 def require(condition: object, message: str, code: int = INTERNAL) -> None:
     if not condition:
-        raise Refusal(code, message)
+        raise StatusError(code, message)
 
 
 def validate(condition: object, message: str) -> None:
     require(condition, message, BAD_REQUEST)
 
 
-def denied(reason: str) -> Refusal:
-    return Refusal(ACCESS_DENIED, "access to object operation denied", reason)
+def denied(reason: str) -> StatusError:
+    return StatusError(ACCESS_DENIED, "access to object operation denied", reason)
 
 
-def not_found() -> Refusal:
-    return Refusal(NOT_FOUND, "object not found")
+def not_found() -> StatusError:
+    return StatusError(NOT_FOUND, "object not found")
 
 
-def already_removed() -> Refusal:
-    return Refusal(ALREADY_REMOVED, "object already removed")
+def already_removed() -> StatusError:
+    return StatusError(ALREADY_REMOVED, "object already removed")

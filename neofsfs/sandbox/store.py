@@ -67,7 +67,7 @@ def mask_of(nodes: Iterable[int]) -> int:
     return sum(1 << node for node in set(nodes))
 
 
-class Store:
+class NodeStorage:
     def __init__(self, directory: Path) -> None:
         self.incoming = directory / "incoming"
         self._payloads = directory / "payloads"
@@ -162,7 +162,7 @@ class Store:
                 elif self.is_target(container, target, object_pb2.TOMBSTONE, nodes):
                     raise status.already_removed()
                 elif (record := self.get(container, target)) and record.header.object_type != object_pb2.REGULAR:
-                    raise status.Refusal(status.LOCK_NON_REGULAR, "locking non-regular object is forbidden")
+                    raise status.StatusError(status.LOCK_NON_REGULAR, "locking non-regular object is forbidden")
             if isinstance(content, Path):
                 content.replace(self._payloads / head.object_id.value.hex())
 

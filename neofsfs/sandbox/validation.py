@@ -6,7 +6,7 @@ from neofsfs.client.auth.keys import owner_id_of
 from neofsfs.client.object.headers import id_of
 from neofsfs.protocol import object_pb2, refs_pb2
 from neofsfs.sandbox import headers, status, tokens
-from neofsfs.sandbox.cluster import Cluster, Container
+from neofsfs.sandbox.cluster import Cluster, ContainerState
 from neofsfs.sandbox.signatures import is_signed
 from neofsfs.sandbox.status import require
 
@@ -29,17 +29,17 @@ def associated_object(header: object_pb2.Header) -> bytes:
     return target
 
 
-def needs_homomorphic_hash(cluster: Cluster, container: Container) -> bool:
+def needs_homomorphic_hash(cluster: Cluster, container: ContainerState) -> bool:
     disabled = container.attributes.get("__NEOFS__DISABLE_HOMOMORPHIC_HASHING") == "true"
     return cluster.dialect.homomorphic_hash and not disabled
 
 
-def check_draft(cluster: Cluster, container: Container, header: object_pb2.Header) -> None:
+def check_draft(cluster: Cluster, container: ContainerState, header: object_pb2.Header) -> None:
     """Check the header of an object that the node will finish and sign."""
     _check(cluster, container, object_pb2.Object(header=header), finished=False, depth=0)
 
 
-def check_finished(cluster: Cluster, container: Container, head: object_pb2.Object) -> None:
+def check_finished(cluster: Cluster, container: ContainerState, head: object_pb2.Object) -> None:
     header = head.header
     require(header.payload_length <= cluster.max_object_size, "payload size is greater than the limit")
     if needs_homomorphic_hash(cluster, container):
@@ -49,7 +49,7 @@ def check_finished(cluster: Cluster, container: Container, head: object_pb2.Obje
     _check(cluster, container, head, finished=True, depth=0)
 
 
-def _check(cluster: Cluster, container: Container, head: object_pb2.Object, *, finished: bool, depth: int) -> None:
+def _check(cluster: Cluster, container: ContainerState, head: object_pb2.Object, *, finished: bool, depth: int) -> None:
     header, split = head.header, head.header.split
     _check_fields(cluster, container, header)
     _check_attributes(cluster, header)
@@ -74,7 +74,7 @@ def _check(cluster: Cluster, container: Container, head: object_pb2.Object, *, f
         _check(cluster, container, parent, finished=finished, depth=depth + 1)
 
 
-def _check_fields(cluster: Cluster, container: Container, header: object_pb2.Header) -> None:
+def _check_fields(cluster: Cluster, container: ContainerState, header: object_pb2.Header) -> None:
     known_types = [object_pb2.REGULAR, *WITH_TARGET]
     if not cluster.dialect.frostfs:
         known_types.append(object_pb2.LINK)
@@ -119,12 +119,14 @@ def _authenticate(head: object_pb2.Object, *, owner_signs: bool) -> None:
             token = header.session_token_v2
             require(acting_for in tokens.subjects_of(token), "session token is not for object's signer")
             acting_for = tokens.authenticate_v2(token).body.issuer.value
-    except status.Refusal as refusal:
-        raise status.Refusal(status.INTERNAL, f"authenticate: {refusal}") from None
+    except status.StatusError as refusal:
+        raise status.StatusError(status.INTERNAL, f"authenticate: {refusal}") from None
     require(acting_for == header.owner_id.value, "authenticate: owner mismatches signature or session issuer")
 
 
-def _check_ec(cluster: Cluster, container: Container, head: object_pb2.Object, finished: bool, is_parent: bool) -> bool:
+def _check_ec(
+    cluster: Cluster, container: ContainerState, head: object_pb2.Object, finished: bool, is_parent: bool
+) -> bool:
     """Return whether the object is an EC part."""
     header = head.header
     attributes = headers.attributes_of(header)
@@ -143,7 +145,7 @@ def _check_ec(cluster: Cluster, container: Container, head: object_pb2.Object, f
     return True
 
 
-def _check_part(cluster: Cluster, container: Container, header: object_pb2.Header) -> None:
+def _check_part(cluster: Cluster, container: ContainerState, header: object_pb2.Header) -> None:
     require(not header.HasField("session_token"), "invalid EC part: session token detected")
     require(header.split.HasField("parent_header"), "invalid EC part: missing parent header")
     parent, rules = header.split.parent_header, container.policy.ec_rules

@@ -7,19 +7,19 @@ from google.protobuf.message import DecodeError
 from neofsfs.client.placement.selection import part_order
 from neofsfs.protocol import object_pb2
 from neofsfs.sandbox import headers, status, validation
-from neofsfs.sandbox.cluster import Cluster, Container
-from neofsfs.sandbox.payloads import Spool
-from neofsfs.sandbox.reading import Reader
+from neofsfs.sandbox.cluster import Cluster, ContainerState
+from neofsfs.sandbox.payloads import IncomingPayload
+from neofsfs.sandbox.reading import NodeReader
 from neofsfs.sandbox.status import require
 from neofsfs.sandbox.store import mask_of
 
-Piece = tuple[object_pb2.Object, Spool]
+SealedPart = tuple[object_pb2.Object, IncomingPayload]
 
 
-class Writer:
+class NodeWriter:
     """Stores the objects of one request to one node. `complete` turns false once one gets too few copies."""
 
-    def __init__(self, cluster: Cluster, container: Container, node: int, ttl: int) -> None:
+    def __init__(self, cluster: Cluster, container: ContainerState, node: int, ttl: int) -> None:
         self.cluster, self.container, self.node = cluster, container, node
         self.complete = True
         self.is_member = bool(cluster.members(container) >> node & 1)
@@ -47,17 +47,19 @@ class Writer:
         first = self.cluster.store.get(self.container.number, header.split.first.value)
         return self.user_header(first.header) if first else header
 
-    def write(self, head: object_pb2.Object, payload: Spool) -> None:
+    def write(self, head: object_pb2.Object, payload: IncomingPayload) -> None:
         """Store a whole object, or an EC part that a client has made."""
         try:
             if head.header.object_type == object_pb2.LINK:
                 self._check_link(head.header, object_pb2.Link.FromString(payload.read(0, payload.size)))
             targets = self._targets(head.header, payload)
         except DecodeError:
-            raise status.Refusal(status.INTERNAL, "could not validate payload content: it cannot be decoded") from None
+            raise status.StatusError(
+                status.INTERNAL, "could not validate payload content: it cannot be decoded"
+            ) from None
         self._add(head, payload, 1 << self.node if self._local else self._choose_nodes(head), targets)
 
-    def write_parts(self, parent_id: bytes, rule: int, parts: Sequence[Piece]) -> None:
+    def write_parts(self, parent_id: bytes, rule: int, parts: Sequence[SealedPart]) -> None:
         """Store the parts that this node has made, each on a node of its own. A shortfall leaves the rest stored."""
         vector = self.cluster.vectors(self.container, parent_id)[len(self.container.policy.replicas) + rule]
         free = self.cluster.reachable()
@@ -72,11 +74,13 @@ class Writer:
             self._add(*parts[index], 1 << node)
         require(len(homes) == len(parts), "incomplete object PUT by placement: not enough nodes for EC parts")
 
-    def _add(self, head: object_pb2.Object, payload: Spool, nodes: int, targets: Sequence[bytes] = ()) -> None:
+    def _add(
+        self, head: object_pb2.Object, payload: IncomingPayload, nodes: int, targets: Sequence[bytes] = ()
+    ) -> None:
         require(nodes, "incomplete object PUT by placement: no node can be reached")
         try:
             self.cluster.store.add(self.container.number, head, payload.content, nodes, targets)
-        except status.Refusal as refusal:
+        except status.StatusError as refusal:
             raise refusal.while_storing() from None
 
     def _choose_nodes(self, head: object_pb2.Object) -> int:
@@ -98,8 +102,8 @@ class Writer:
             chosen |= mask_of(available if everywhere else available[:count])
         return chosen
 
-    def _reader(self) -> Reader:
-        return Reader(self.cluster, self.container, self.node, ttl=2)
+    def _reader(self) -> NodeReader:
+        return NodeReader(self.cluster, self.container, self.node, ttl=2)
 
     def _check_link(self, header: object_pb2.Header, link: object_pb2.Link) -> None:
         require(link.children, "empty payload in the link object")
@@ -108,14 +112,14 @@ class Writer:
         for child in link.children:
             try:
                 found = reader.find(child.id.value).header
-            except status.Refusal as refusal:
-                raise status.Refusal(refusal.code, f"link object's split chain verification: {refusal}") from None
+            except status.StatusError as refusal:
+                raise status.StatusError(refusal.code, f"link object's split chain verification: {refusal}") from None
             require(found.payload_length == child.size, "link object's split chain verification: wrong child size")
             chained = found.split.previous.value == previous and found.split.first.value == (previous and first)
             require(chained, "link object's split chain verification: wrong first or previous ID in a child")
             previous = child.id.value
 
-    def _targets(self, header: object_pb2.Header, payload: Spool) -> list[bytes]:
+    def _targets(self, header: object_pb2.Header, payload: IncomingPayload) -> list[bytes]:
         if header.object_type not in validation.WITH_TARGET:
             return []
         if self.cluster.dialect.frostfs:
@@ -139,7 +143,7 @@ class Writer:
     def _check_removable(self, target: bytes) -> None:
         try:
             header = self._reader().find(target).header
-        except status.Refusal as refusal:
+        except status.StatusError as refusal:
             if refusal.code == status.ALREADY_REMOVED:
                 return
             raise

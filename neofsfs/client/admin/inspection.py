@@ -13,9 +13,9 @@ from neofsfs.client.object import headers
 from neofsfs.client.object.context import ContainerContext
 from neofsfs.client.object.headers import Child, Signed
 from neofsfs.client.object.race import FINAL
-from neofsfs.client.object.service import IsSplit, Part, Route
-from neofsfs.client.placement.topology import Member, Seats
-from neofsfs.client.read.header_cache import Catalog, Shape
+from neofsfs.client.object.service import IsSplit, PartIndex, Route
+from neofsfs.client.placement.topology import Member, PlacementVector
+from neofsfs.client.read.header_cache import HeaderCache, ObjectLayout
 from neofsfs.client.read.ranges import uncheckable
 from neofsfs.client.read.reading import MAX_NESTING, Reader
 from neofsfs.client.read.reassembly import part_hash, part_size
@@ -26,17 +26,17 @@ _PIECES_AT_ONCE = 4
 
 
 class Inspector:
-    def __init__(self, context: ContainerContext, catalog: Catalog, reader: Reader) -> None:
+    def __init__(self, context: ContainerContext, cache: HeaderCache, reader: Reader) -> None:
         self._context = context
         self._client = context.client
-        self._catalog = catalog
+        self._cache = cache
         self._reader = reader
 
     def describe(self, object_id: bytes) -> dict[str, Any]:
         """Nodes are the ones that placement names. Where it is unknown, they are the ones that say they have a copy."""
-        shape = self._catalog.shape(object_id)
-        header = headers.summary(shape.signed)
-        children = shape.children or [Child(object_id, 0, header.size)]
+        layout = self._cache.layout(object_id)
+        header = headers.summary(layout.signed)
+        children = layout.children or [Child(object_id, 0, header.size)]
         return {
             "id": encode_id(object_id),
             "size": header.size,
@@ -48,7 +48,7 @@ class Inspector:
 
     def audit(self, object_id: bytes) -> list[BadCopy]:
         view = self._context.topology.recheck()
-        found = self._audit_object(self._catalog.fresh(object_id), 0)
+        found = self._audit_object(self._cache.fresh(object_id), 0)
         if not all(member.peers for member in view.nodes) or not any(member.peer() for member in view.nodes):
             found += self._audit_through_relay(object_id)
         return found
@@ -59,20 +59,20 @@ class Inspector:
 
     def _describe_child(self, child: Child) -> dict[str, Any]:
         view = self._context.topology.view()
-        every_seats = view.seats(child.id)
+        vectors = view.vectors(child.id)
         parts = [
             {
-                "rule": seats.rule.ec_index,
+                "rule": vector.rule.ec_index,
                 "index": number,
-                "kind": "data" if number < seats.rule.data else "parity",
+                "kind": "data" if number < vector.rule.data else "parity",
                 "node": member.name,
-                "size": part_size(child.size, seats.rule),
+                "size": part_size(child.size, vector.rule),
             }
-            for seats in every_seats
-            if seats.rule.ec_index is not None
-            for number, member in enumerate(seats.primaries)
+            for vector in vectors
+            if vector.rule.ec_index is not None
+            for number, member in enumerate(vector.primaries)
         ]
-        nodes = list(dict.fromkeys(member.name for seats in every_seats for member in seats.primaries))
+        nodes = list(dict.fromkeys(member.name for vector in vectors for member in vector.primaries))
         nodes += [member.name for member in view.candidates if self._has_copy(member, child.id)]
         return {"id": encode_id(child.id), "offset": child.offset, "size": child.size, "nodes": nodes, "parts": parts}
 
@@ -82,33 +82,35 @@ class Inspector:
                 return bool(self._context.objects.head(Route(peer, local=True), object_id, raw=True))
         return False
 
-    def _audit_object(self, shape: Shape, depth: int) -> list[BadCopy]:
-        if shape.children is None:
-            return self._audit_piece(shape.signed)
+    def _audit_object(self, layout: ObjectLayout, depth: int) -> list[BadCopy]:
+        if layout.children is None:
+            return self._audit_piece(layout.signed)
         if depth > MAX_NESTING:
-            return [BadCopy(shape.signed.id, "", "split too many times over")]
-        found = self._audit_piece(shape.link) if shape.link else [BadCopy(shape.signed.id, "", "the LINK is missing")]
-        for problems in self._client.workers.each(partial(self._audit_child, depth), shape.children, _PIECES_AT_ONCE):
+            return [BadCopy(layout.signed.id, "", "split too many times over")]
+        found = (
+            self._audit_piece(layout.link) if layout.link else [BadCopy(layout.signed.id, "", "the LINK is missing")]
+        )
+        for problems in self._client.threads.each(partial(self._audit_child, depth), layout.children, _PIECES_AT_ONCE):
             found += problems
         return found
 
     def _audit_child(self, depth: int, child: Child) -> list[BadCopy]:
         try:
-            shape = self._catalog.shape(child.id)
+            layout = self._cache.layout(child.id)
         except (errors.NotFound, errors.Corrupt, errors.Incomplete) as error:
             return [BadCopy(child.id, "", f"no node has a sound header of this child: {error}")]
-        if shape.signed.size != child.size:
-            return [BadCopy(child.id, "", f"the child has {shape.signed.size} bytes, and its LINK says {child.size}")]
-        return self._audit_object(shape, depth + 1)
+        if layout.signed.size != child.size:
+            return [BadCopy(child.id, "", f"the child has {layout.signed.size} bytes, and its LINK says {child.size}")]
+        return self._audit_object(layout, depth + 1)
 
     def _audit_piece(self, signed: Signed) -> list[BadCopy]:
         view = self._context.topology.view()
         found = list(self._audit_unplaced(signed, view.candidates))
-        for seats in view.seats(signed.id):
-            if seats.rule.ec_index is None or signed.header.object_type != REGULAR:
-                found += self._audit_copies(signed, seats)
+        for vector in view.vectors(signed.id):
+            if vector.rule.ec_index is None or signed.header.object_type != REGULAR:
+                found += self._audit_copies(signed, vector)
             else:
-                found += self._audit_parts(signed, seats, seats.rule.ec_index)
+                found += self._audit_parts(signed, vector, vector.rule.ec_index)
         return found
 
     def _audit_unplaced(self, signed: Signed, candidates: list[Member]) -> Iterator[BadCopy]:
@@ -123,28 +125,28 @@ class Inspector:
         if reachable and all(member.peers for member in candidates) and copies < wanted:
             yield BadCopy(signed.id, "", f"{copies} of {wanted} copies were found")
 
-    def _audit_copies(self, signed: Signed, seats: Seats) -> Iterator[BadCopy]:
+    def _audit_copies(self, signed: Signed, vector: PlacementVector) -> Iterator[BadCopy]:
         """A copy on a spare node makes up for a missing one, which the nodes will move by themselves."""
         absent, good = [], 0
-        for member in seats.members:
-            if good >= seats.rule.total:
+        for member in vector.members:
+            if good >= vector.rule.total:
                 return
             problem = self._examine(member, signed, signed.size, signed.sha256)
             good += problem is None
-            if problem == _MISSING and member in seats.primaries:
+            if problem == _MISSING and member in vector.primaries:
                 absent.append(BadCopy(signed.id, member.name, problem))
-            elif problem is not None and member in seats.primaries:
+            elif problem is not None and member in vector.primaries:
                 yield BadCopy(signed.id, member.name, problem)
-        if good < seats.rule.total:
+        if good < vector.rule.total:
             yield from absent
 
-    def _audit_parts(self, parent: Signed, seats: Seats, rule: int) -> Iterator[BadCopy]:
+    def _audit_parts(self, parent: Signed, vector: PlacementVector, rule: int) -> Iterator[BadCopy]:
         """Checks each part, and that no node holds two, since its loss would then cost both."""
-        size, holders = part_size(parent.size, seats.rule), set()
-        for number in range(seats.rule.total):
-            part = Part(rule, number)
+        size, holders = part_size(parent.size, vector.rule), set()
+        for number in range(vector.rule.total):
+            part = PartIndex(rule, number)
             digest = part_hash(parent, self._context.topology.ec_rules, part)
-            holder, *others = seats.for_part(number)
+            holder, *others = vector.for_part(number)
             problem = self._examine(holder, parent, size, digest, part)
             if problem == _MISSING or (problem and holder.down):
                 for member in others:
@@ -159,7 +161,7 @@ class Inspector:
                 holders.add(holder)
 
     def _examine(
-        self, member: Member, signed: Signed, size: int, digest: bytes | None, part: Part | None = None
+        self, member: Member, signed: Signed, size: int, digest: bytes | None, part: PartIndex | None = None
     ) -> str | None:
         """What is wrong with this node's copy or part, if anything. A node that we may not ask passes."""
         peer = member.peer()
@@ -192,7 +194,7 @@ class Inspector:
 
     def _audit_through_relay(self, object_id: bytes) -> list[BadCopy]:
         """With holders out of reach, all that can be shown is that one good copy of everything exists."""
-        size = self._catalog.shape(object_id).signed.size
+        size = self._cache.layout(object_id).signed.size
         try:
             for _ in self._reader.runs(object_id, size, range(size), strict=True) if size else ():
                 pass

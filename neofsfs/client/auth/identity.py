@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from neofsfs.client.auth.keys import SCHEME_RFC6979, Key
 from neofsfs.client.auth.tokens import TokenFiles
-from neofsfs.client.base.dialect import Version
+from neofsfs.client.base.dialect import ApiVersion
 from neofsfs.client.base.wire import field, field_start
 from neofsfs.protocol import session_pb2
 from neofsfs.protocol.acl_pb2 import BearerToken
@@ -95,7 +95,7 @@ class Identity:
         return f"the session token does not allow {name.removeprefix('OBJECT_')}"
 
     def envelope(
-        self, version: Version, grant: Grant, ttl: int = RELAYED, x_headers: Sequence[tuple[str, str]] = ()
+        self, version: ApiVersion, grant: Grant, ttl: int = RELAYED, x_headers: Sequence[tuple[str, str]] = ()
     ) -> Envelope:
         meta = RequestMetaHeader(
             ttl=ttl, session_token=grant.session_v1, session_token_v2=grant.session_v2, bearer_token=grant.bearer

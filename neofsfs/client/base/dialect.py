@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 
 from neofsfs.errors import UserError
 
-Version = tuple[int, int]
+ApiVersion = tuple[int, int]
 
-GREETING_VERSION: Version = (2, 22)  # announced until a node has told its own
+GREETING_VERSION: ApiVersion = (2, 22)  # announced until a node has told its own
 NO_HOMOMORPHIC_HASH = "__NEOFS__DISABLE_HOMOMORPHIC_HASHING"
 
-_OLDEST_STATUSES: Version = (2, 11)  # a client that announces less gets errors without status codes
+_OLDEST_STATUSES: ApiVersion = (2, 11)  # a client that announces less gets errors without status codes
 _SYSTEM = "__NEOFS__"
 _FROSTFS_SYSTEM = "__SYSTEM__"
 
@@ -18,7 +18,7 @@ _FROSTFS_SYSTEM = "__SYSTEM__"
 @dataclass(frozen=True)
 class Dialect:
     name: str
-    version: Version  # announced in requests and written into objects
+    version: ApiVersion  # announced in requests and written into objects
     ranged_get: bool = True  # otherwise ranges need GetRange, which sends no header
     signed_parts: bool = False  # otherwise EC parts are unsigned, and their parent lists their hashes
     session_v2: bool = True
@@ -68,7 +68,7 @@ def check_choice(choice: str) -> None:
         raise UserError(f"unknown dialect {choice[:40]!r}; use one of {', '.join(NAMES)}")
 
 
-def dialect_for(reported: Version, choice: str, serves_search_v2: Callable[[], bool]) -> Dialect:
+def dialect_for(reported: ApiVersion, choice: str, serves_search_v2: Callable[[], bool]) -> Dialect:
     """The dialect to speak with a node that reports this API version, unless the user chose one.
 
     The fork numbers its versions by itself, so it is known by what it lacks.

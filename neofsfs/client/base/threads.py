@@ -40,7 +40,7 @@ def cancelled_by(*events: threading.Event | None) -> Iterator[None]:
         _stop_events.reset(token)
 
 
-class Workers:
+class ThreadPool:
     def __init__(self) -> None:
         self._pool = ThreadPoolExecutor(_MAX_THREADS, thread_name_prefix="neofs")
 

@@ -60,16 +60,16 @@ class Broadcasts:
             held = self._store_and_check(tombstone, grant)
         except errors.NotFound:
             held = {}
-        return self._hand_over(tombstone, grant, held)
+        return self._send_to_lacking(tombstone, grant, held)
 
     def send_unchecked(self, tombstone: Signed, grant: Grant) -> None:
         """For when some node is known to miss it."""
         try:
             self._storer.store(tombstone, _NO_PAYLOAD, grant)
         except errors.NotFound:
-            self._hand_over(tombstone, grant, {})
+            self._send_to_lacking(tombstone, grant, {})
 
-    def _hand_over(self, tombstone: Signed, grant: Grant, held: dict[Member, Set[bytes]]) -> bool:
+    def _send_to_lacking(self, tombstone: Signed, grant: Grant, held: dict[Member, Set[bytes]]) -> bool:
         """Also follows a relay's NotFound, which it says of a child that it has dropped and another node holds."""
         members = self._context.topology.view().members
         lacking = [member for member in members if member.peers and tombstone.id not in held.get(member, ())]
@@ -99,7 +99,7 @@ class Broadcasts:
             held: dict[Member, Set[bytes]] = {}
             try:
                 members = self._context.topology.view().members
-                found = self._context.client.workers.each(lambda one: self._held_by(one, min(check.nonces)), members)
+                found = self._context.client.threads.each(lambda one: self._held_by(one, min(check.nonces)), members)
                 held.update(zip(members, found, strict=True))
             finally:
                 check.held.set_result(held)

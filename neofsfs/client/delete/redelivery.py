@@ -12,7 +12,7 @@ from neofsfs.client.ids import decode_id, encode_id
 from neofsfs.client.model import Filter, SearchPage
 from neofsfs.client.object import headers
 from neofsfs.client.object.context import ContainerContext
-from neofsfs.client.read.header_cache import Catalog
+from neofsfs.client.read.header_cache import HeaderCache
 from neofsfs.client.search.searcher import Searcher
 from neofsfs.protocol.object_pb2 import TOMBSTONE
 
@@ -25,16 +25,16 @@ _SWEEPS_MAX = 20
 
 
 class _Tombstone(NamedTuple):
-    victim: bytes
+    target: bytes
     first_child: bytes | None
 
 
 class Redelivery:
     def __init__(
-        self, context: ContainerContext, catalog: Catalog, retention: Retention, removal: Removal, searcher: Searcher
+        self, context: ContainerContext, cache: HeaderCache, retention: Retention, removal: Removal, searcher: Searcher
     ) -> None:
         self._context = context
-        self._catalog = catalog
+        self._cache = cache
         self._retention = retention
         self._removal = removal
         self._searcher = searcher
@@ -42,15 +42,15 @@ class Redelivery:
         self._sweeps: Counter[tuple[bytes, bytes]] = Counter()
 
     def missed_since(self, since: float) -> tuple[set[bytes], bool]:
-        page, victims = self._search(since), set()
-        for _, (_, victim) in page.rows:
+        page, targets = self._search(since), set()
+        for _, (_, target) in page.rows:
             with suppress(ValueError):
-                victims.add(decode_id(victim))
-        return victims, page.complete
+                targets.add(decode_id(target))
+        return targets, page.complete
 
     def has_tombstone(self, object_id: bytes) -> bool:
         page = self._searcher.everything([Filter(headers.ASSOCIATE, "eq", encode_id(object_id)), _TOMBSTONES], [])
-        found = any(tombstone.victim == object_id for tombstone in self._read(page))
+        found = any(tombstone.target == object_id for tombstone in self._read(page))
         if not (found or page.complete):
             raise Incomplete("too few nodes answered to tell whether an object was deleted")
         return found
@@ -62,7 +62,7 @@ class Redelivery:
     def _read(self, page: SearchPage) -> list[_Tombstone]:
         """Gives those of the listed tombstones that have a signed header, as that describes them."""
         ids, found = [key for key, _ in page.rows], []
-        for signed in self._catalog.bearing_out(ids, lambda signed: signed.header.object_type == TOMBSTONE):
+        for signed in self._cache.confirmed(ids, lambda signed: signed.header.object_type == TOMBSTONE):
             values = self._context.client.pool.dialect.respell(headers.summary(signed).attributes)
             with suppress(KeyError, ValueError):
                 first_child = decode_id(values[MISSED_CHAIN]) if MISSED_CHAIN in values else None
@@ -74,36 +74,36 @@ class Redelivery:
     def run(self, since: float) -> bool:
         """False if something is still owed. Sends nothing if nothing can be."""
         retention = self._retention
-        if not retention.may_owe:
+        if not retention.may_be_undelivered:
             return True
         if any(member.down for member in self._context.topology.view().nodes):  # asking has it probed
             return False
-        retention.may_owe = is_done = False
+        retention.may_be_undelivered = is_done = False
         try:
             page = self._search(since)
             is_done = page.complete and self._deliver(self._read(page))
         finally:
             if not is_done:
-                retention.may_owe = True
+                retention.may_be_undelivered = True
         if is_done:
             self._delivered.clear()
             self._sweeps.clear()
-        return not retention.may_owe
+        return not retention.may_be_undelivered
 
     def _deliver(self, missed: list[_Tombstone]) -> bool:
-        each, owed = self._context.client.workers.each, list({victim for victim, _ in missed} - self._delivered)
-        chains = {(victim, first_child) for victim, first_child in missed if first_child}
+        each, owed = self._context.client.threads.each, list({target for target, _ in missed} - self._delivered)
+        chains = {(target, first_child) for target, first_child in missed if first_child}
         return (
-            all(map(self._bury, owed[:1]))  # one is enough to find a node that still refuses
-            and all(each(self._bury, owed[1:], _AT_ONCE))
+            all(map(self._delete_again, owed[:1]))  # one is enough to find a node that still refuses
+            and all(each(self._delete_again, owed[1:], _AT_ONCE))
             # Until every node has dropped a LINK, its children cannot be deleted.
             and all(each(self._sweep, chains, _AT_ONCE))
         )
 
-    def _bury(self, victim: bytes) -> bool:
-        if self._retention.delete_again(victim):
-            self._delivered.add(victim)
-        return victim in self._delivered
+    def _delete_again(self, target: bytes) -> bool:
+        if self._retention.delete_again(target):
+            self._delivered.add(target)
+        return target in self._delivered
 
     def _sweep(self, chain: tuple[bytes, bytes]) -> bool:
         if self._sweeps[chain] < _SWEEPS_MAX:

@@ -16,10 +16,10 @@ from neofsfs.client.model import BytesSource, Filter
 from neofsfs.client.object import headers
 from neofsfs.client.object.context import ContainerContext
 from neofsfs.client.object.service import IsSplit, Route
-from neofsfs.client.read.header_cache import Catalog, Shape
+from neofsfs.client.read.header_cache import HeaderCache, ObjectLayout
 from neofsfs.client.read.holders import direct_routes
 from neofsfs.client.search.searcher import Searcher
-from neofsfs.client.store.resume_log import Notebook
+from neofsfs.client.store.resume_log import ResumeLog
 from neofsfs.protocol.session_pb2 import OBJECT_PUT
 
 _TOMBSTONES_AT_ONCE = 8
@@ -27,31 +27,31 @@ _FIRST = "$Object:split.first"
 
 
 class Removal:
-    def __init__(self, context: ContainerContext, catalog: Catalog, retention: Retention, searcher: Searcher) -> None:
+    def __init__(self, context: ContainerContext, cache: HeaderCache, retention: Retention, searcher: Searcher) -> None:
         self._context = context
-        self._catalog = catalog
+        self._cache = cache
         self._retention = retention
         self._searcher = searcher
 
-    def delete(self, object_id: bytes, notebook: Notebook) -> None:
+    def delete(self, object_id: bytes, resume_log: ResumeLog) -> None:
         """After the root's own tombstone only an outage makes this fail: the rest saves space, and hides nothing."""
-        shape, all_have_link = None, False
+        layout, all_have_link = None, False
         if not self._context.node_seals:
             with suppress(errors.NeoFSError):
-                shape = self._catalog.shape(object_id)
-                all_have_link = self._spread_link(shape)
+                layout = self._cache.layout(object_id)
+                all_have_link = self._spread_link(layout)
         # Nodes refuse to tombstone an EC child by itself.
-        children = shape.children if shape and not self._context.topology.ec_rules else None
-        if children and children[0].id not in notebook.chains:
+        children = layout.children if layout and not self._context.topology.ec_rules else None
+        if children and children[0].id not in resume_log.chains:
             with suppress(OSError):  # deleting must go on with a full disk
-                notebook.note_chain(children[0].id, children[0].size)  # the root's tombstone hides the LINK
-        first_child = children[0].id if children else next(iter(notebook.chains), None)
+                resume_log.note_chain(children[0].id, children[0].size)  # the root's tombstone hides the LINK
+        first_child = children[0].id if children else next(iter(resume_log.chains), None)
         all_have_tombstone = self._retention.delete(object_id, first_child)
         try:
             if children and not (all_have_link and all_have_tombstone):
                 self._delete_children([child.id for child in children])
             else:
-                for first in notebook.chains:
+                for first in resume_log.chains:
                     self.sweep(object_id, first)
         except errors.Unreachable:
             raise
@@ -68,14 +68,14 @@ class Removal:
             return False
         listed = [key for key, _ in later.rows]
         try:
-            children = self._catalog.bearing_out(listed, lambda child: child.header.split.first.value == first)
+            children = self._cache.confirmed(listed, lambda child: child.header.split.first.value == first)
         except errors.NodeError:
             return False
         if any(child.parent().id not in (b"", root) for child in children):
             return True
         # A relaying node would answer for itself that the child is removed.
         routes = direct_routes(self._context.topology.view().members)
-        answers = self._context.client.workers.each(partial(self._holds_first_child, first), routes)
+        answers = self._context.client.threads.each(partial(self._holds_first_child, first), routes)
         ids = [child.id for child in children] + ([first] if any(answers) else [])
         return self._delete_children(ids) and (any(answers) or None not in answers)
 
@@ -91,7 +91,7 @@ class Removal:
                 return not error.retryable
             return True
 
-        return all(self._context.client.workers.each(delete, ids, _TOMBSTONES_AT_ONCE))
+        return all(self._context.client.threads.each(delete, ids, _TOMBSTONES_AT_ONCE))
 
     def _holds_first_child(self, first: bytes, route: Route) -> bool | None:
         """None if the node failed to say."""
@@ -103,8 +103,8 @@ class Removal:
             return None if error.retryable else False
         return split.HasField("parent_header") and not split.HasField("first")
 
-    def _spread_link(self, shape: Shape) -> bool:
-        link, children, objects = shape.link, shape.children, self._context.objects
+    def _spread_link(self, layout: ObjectLayout) -> bool:
+        link, children, objects = layout.link, layout.children, self._context.objects
         if link is None or children is None:
             return False
         payload, grant = BytesSource(headers.encode_link(children)), objects.grant(OBJECT_PUT)
@@ -116,4 +116,4 @@ class Removal:
                 return bool(objects.put(route, link, payload, grant))
             return False
 
-        return all(self._context.client.workers.each(hand_over, direct_routes(self._context.topology.view().members)))
+        return all(self._context.client.threads.each(hand_over, direct_routes(self._context.topology.view().members)))

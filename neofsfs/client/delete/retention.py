@@ -21,7 +21,7 @@ from neofsfs.client.object.context import ContainerContext
 from neofsfs.client.object.service import IsSplit, Route
 from neofsfs.client.object.sessions import Sessions
 from neofsfs.client.placement.topology import Member, View
-from neofsfs.client.read.header_cache import Catalog
+from neofsfs.client.read.header_cache import HeaderCache
 from neofsfs.client.read.holders import direct_routes
 from neofsfs.client.search.searcher import Searcher
 from neofsfs.client.store.storing import Storer
@@ -40,33 +40,33 @@ _NO_PAYLOAD = BytesSource(b"")
 
 class Retention:
     def __init__(
-        self, context: ContainerContext, storer: Storer, searcher: Searcher, catalog: Catalog, sessions: Sessions
+        self, context: ContainerContext, storer: Storer, searcher: Searcher, cache: HeaderCache, sessions: Sessions
     ) -> None:
         self._context = context
         self._client = context.client
         self._storer = storer
         self._searcher = searcher
-        self._catalog = catalog
+        self._cache = cache
         self._sessions = sessions
         self._broadcasts = Broadcasts(context, storer, searcher)
-        self.may_owe = True  # an earlier process may have left tombstones that a node missed
+        self.may_be_undelivered = True  # an earlier process may have left tombstones that a node missed
 
     def delete(self, object_id: bytes, first_child: bytes | None = None) -> bool:
         """Tells whether every node seems to have the tombstone."""
         is_missed = False
         try:
-            if self._any_node_down() or not self._bury(object_id):
-                self.may_owe = is_missed = True
-                self._bury(object_id, missed=True, first_child=first_child)
+            if self._any_node_down() or not self._send_tombstone(object_id):
+                self.may_be_undelivered = is_missed = True
+                self._send_tombstone(object_id, missed=True, first_child=first_child)
         except errors.NotFound as error:
             self._searcher.check_absence(error)
-        self._catalog.forget(object_id)
+        self._cache.forget(object_id)
         return not is_missed
 
     def delete_again(self, object_id: bytes) -> bool:
         """Leaves no further mark if a node misses this tombstone too."""
         try:
-            return self._bury(object_id, again=True)
+            return self._send_tombstone(object_id, again=True)
         except errors.NotFound:
             return True
 
@@ -76,7 +76,7 @@ class Retention:
         # If most nodes have never answered, they are out of this machine's reach rather than down.
         return any(member.lost for member in down) or 0 < 2 * len(down) <= len(members)
 
-    def _bury(
+    def _send_tombstone(
         self, object_id: bytes, *, missed: bool = False, again: bool = False, first_child: bytes | None = None
     ) -> bool:
         """Stores one tombstone, and tells whether every node seems to have it."""
@@ -86,7 +86,7 @@ class Retention:
         network = self._client.network.info()
         grant = self._context.objects.grant(session_pb2.OBJECT_DELETE)
         last_epoch = network.epoch + math.ceil(_TOMBSTONE_SECONDS / network.epoch_seconds)
-        header = self._marker(object_pb2.TOMBSTONE, object_id, last_epoch, grant)
+        header = self._draft(object_pb2.TOMBSTONE, object_id, last_epoch, grant)
         if missed:
             header.attributes.add(key=MISSED_AT, value=str(int(time.time())))
         if first_child:
@@ -105,11 +105,11 @@ class Retention:
         topology = self._context.topology
         for _ in range(_SEALED_TRIES):
             send_tombstone()
-            topology.call_roll()
+            topology.probe_all()
             if self._any_node_down():
                 break
             routes = direct_routes(topology.view().nodes)
-            if not any(self._client.workers.each(partial(self._may_hold, object_id), routes)):
+            if not any(self._client.threads.each(partial(self._may_hold, object_id), routes)):
                 return True
         return False
 
@@ -127,7 +127,7 @@ class Retention:
         if until_epoch < epoch:
             raise errors.BadRequest(f"epoch {until_epoch} has passed; it is now {epoch}")
         grant = self._context.objects.grant(session_pb2.OBJECT_PUT)
-        header = self._marker(object_pb2.LOCK, object_id, until_epoch, grant)
+        header = self._draft(object_pb2.LOCK, object_id, until_epoch, grant)
         if self._context.node_seals:
             self._seal_through_node(header, object_id, until_epoch)
         else:
@@ -136,7 +136,7 @@ class Retention:
     def _seal_through_node(self, header: Header, target: bytes, last_epoch: int) -> None:
         is_lock, payload = header.object_type == object_pb2.LOCK, _NO_PAYLOAD
         if self._client.pool.dialect.is_frostfs:  # which acts only on the objects that the payload lists
-            members = [ObjectID(value=each) for each in self._family(target, must_exist=is_lock)]
+            members = [ObjectID(value=each) for each in self._with_children(target, must_exist=is_lock)]
             listing = (
                 object_pb2.Lock(members=members)
                 if is_lock
@@ -149,10 +149,10 @@ class Retention:
         verb = session_pb2.OBJECT_PUT if is_lock else session_pb2.OBJECT_DELETE
         self._sessions.run(verb, lambda peer, grant: self._context.objects.put(Route(peer), draft, payload, grant))
 
-    def _family(self, object_id: bytes, *, must_exist: bool) -> list[bytes]:
+    def _with_children(self, object_id: bytes, *, must_exist: bool) -> list[bytes]:
         """The object, its children and its link."""
         try:
-            _, children, link = self._catalog.fresh(object_id) if must_exist else self._catalog.shape(object_id)
+            _, children, link = self._cache.fresh(object_id) if must_exist else self._cache.layout(object_id)
         except errors.NotFound:
             if must_exist:
                 raise
@@ -167,7 +167,7 @@ class Retention:
                 epochs.append(int(expiration))
         return max(epochs, default=None)
 
-    def _marker(self, kind: object_pb2.ObjectType.ValueType, target: bytes, last_epoch: int, grant: Grant) -> Header:
+    def _draft(self, kind: object_pb2.ObjectType.ValueType, target: bytes, last_epoch: int, grant: Grant) -> Header:
         attributes = [(headers.ASSOCIATE, encode_id(target)), (headers.EXPIRATION, str(last_epoch))]
         version, epoch = self._client.pool.dialect.version, self._client.network.info().epoch
         header = headers.draft(self._context.id, version, grant, epoch, attributes)
@@ -185,15 +185,15 @@ def _place_with_target(tombstone: Header, view: View, target: bytes, nonce_start
     """
     nonce = tombstone.attributes.add(key=headers.NONCE)
     wanted: list[set[Member]] = []
-    for seats in view.seats(target):
-        if seats.rule.ec_index is None:
-            by_need = sorted(seats.members, key=lambda member: (not member.down, member not in seats.primaries))
-            wanted.append(set(by_need[: seats.rule.total]))
+    for vector in view.vectors(target):
+        if vector.rule.ec_index is None:
+            by_need = sorted(vector.members, key=lambda member: (not member.down, member not in vector.primaries))
+            wanted.append(set(by_need[: vector.rule.total]))
     best = (-1, "")
     for attempt in range(_MAX_NONCES_TRIED):
         nonce.value = f"{nonce_start}{attempt:03x}"
-        placed = zip(wanted, view.seats(headers.id_of(tombstone)), strict=False)
-        best = max(best, (sum(len(members.intersection(seats.primaries)) for members, seats in placed), nonce.value))
+        placed = zip(wanted, view.vectors(headers.id_of(tombstone)), strict=False)
+        best = max(best, (sum(len(members.intersection(vector.primaries)) for members, vector in placed), nonce.value))
         if best[0] == sum(map(len, wanted)):
             break
     nonce.value = best[1]

@@ -5,11 +5,11 @@ from dataclasses import dataclass, field
 
 from neofsfs.client.auth.identity import Identity
 from neofsfs.client.base.meter import Meter
-from neofsfs.client.base.threads import Budget, Workers
+from neofsfs.client.base.threads import Budget, ThreadPool
 from neofsfs.client.errors import Incomplete, NeoFSError
 from neofsfs.client.object.race import Pace
 from neofsfs.client.object.service import ObjectService
-from neofsfs.client.placement.network import Network
+from neofsfs.client.placement.network import NetworkState
 from neofsfs.client.placement.topology import Topology
 from neofsfs.client.rpc.pool import Pool
 from neofsfs.settings import ClientSettings
@@ -23,9 +23,9 @@ class ClientContext:
     settings: ClientSettings
     identity: Identity
     pool: Pool
-    network: Network
+    network: NetworkState
     meter: Meter = field(default_factory=Meter)
-    workers: Workers = field(default_factory=Workers)
+    threads: ThreadPool = field(default_factory=ThreadPool)
     pace: Pace = field(default_factory=Pace)
     upload_memory: Budget = field(default_factory=lambda: Budget(UPLOAD_MEMORY))
     download_memory: Budget = field(default_factory=lambda: Budget(DOWNLOAD_MEMORY))
@@ -43,7 +43,7 @@ class ContainerContext:
         """Whether a write that fell short of the policy, although every node is up, is worth repeating at once."""
         if not isinstance(error, Incomplete) or self.client.pool.dialect.writes_at_once is None:
             return False
-        self.topology.call_roll()
+        self.topology.probe_all()
         return not any(member.lost for member in self.topology.view().nodes)
 
     @property

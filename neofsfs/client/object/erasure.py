@@ -40,7 +40,7 @@ class Codec:
         size, view = self.part_size(len(payload)), memoryview(payload)
         parts = [bytes(view[index * size : (index + 1) * size]).ljust(size, b"\0") for index in range(self.data)]
         sources = tuple(range(self.data))
-        return parts + [_combine(_recipe(sources, self.data + index), parts) for index in range(self.parity)]
+        return parts + [_combine(_coefficients(sources, self.data + index), parts) for index in range(self.parity)]
 
     def rebuild(self, pieces: Mapping[int, bytes], wanted: int) -> bytes:
         """A range of part `wanted`, from that same range of at least `data` parts, given by index."""
@@ -53,11 +53,11 @@ class Codec:
         sources = tuple(sorted(pieces)[: self.data])
         if len({len(pieces[index]) for index in sources}) != 1:
             raise ValueError("the parts differ in length")
-        return _combine(_recipe(sources, wanted), [pieces[index] for index in sources])
+        return _combine(_coefficients(sources, wanted), [pieces[index] for index in sources])
 
 
 @lru_cache(maxsize=4096)
-def _recipe(sources: tuple[int, ...], wanted: int) -> _Row:
+def _coefficients(sources: tuple[int, ...], wanted: int) -> _Row:
     """The factor for each source part that makes them add up to the wanted one.
 
     Part i is the value at i of the one polynomial through the data parts, so these are Lagrange's coefficients.

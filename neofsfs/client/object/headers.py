@@ -15,7 +15,7 @@ from google.protobuf.message import DecodeError
 from neofsfs.client.auth import keys
 from neofsfs.client.auth.identity import Grant, delegation_chain, signature
 from neofsfs.client.auth.keys import OWNER_ID_SIZE, Key
-from neofsfs.client.base.dialect import Version
+from neofsfs.client.base.dialect import ApiVersion
 from neofsfs.client.base.wire import field
 from neofsfs.client.errors import BadRequest, Corrupt
 from neofsfs.client.ids import ID_SIZE
@@ -35,7 +35,7 @@ EC_HASHES = "__NEOFS__EC_PART_HASHES"
 MAX_HEADER_SIZE = 16 << 10
 EMPTY_HASH = hashlib.sha256().digest()
 
-_OWNERS_CHECKED_SINCE: Version = (2, 18)  # nodes took older objects from any signer, and with any session
+_OWNERS_CHECKED_SINCE: ApiVersion = (2, 18)  # nodes took older objects from any signer, and with any session
 _TYPE_NAMES = {number: name for name, number in object_pb2.ObjectType.items()}
 
 Attributes = Sequence[tuple[str, str]]
@@ -70,7 +70,7 @@ class Child(NamedTuple):
     size: int
 
 
-def draft(container: bytes, version: Version, grant: Grant, epoch: int, attributes: Attributes = ()) -> Header:
+def draft(container: bytes, version: ApiVersion, grant: Grant, epoch: int, attributes: Attributes = ()) -> Header:
     """A header that lacks only its payload's length and hash."""
     header = Header(creation_epoch=epoch, session_token=grant.session_v1, session_token_v2=grant.session_v2)
     header.version.major, header.version.minor = version
@@ -230,7 +230,7 @@ def lay_out(pieces: Sequence[tuple[bytes, int]], root_size: int) -> list[Child]:
     return [Child(child_id, offset, size) for (child_id, size), offset in zip(pieces, offsets, strict=True)]
 
 
-def _version(header: Header) -> Version:
+def _version(header: Header) -> ApiVersion:
     return header.version.major, header.version.minor
 
 

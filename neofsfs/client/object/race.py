@@ -8,7 +8,7 @@ from functools import partial
 from typing import TypeVar
 
 from neofsfs.client import errors
-from neofsfs.client.base.threads import Workers
+from neofsfs.client.base.threads import ThreadPool
 from neofsfs.client.object.service import Route
 
 R = TypeVar("R")
@@ -43,7 +43,7 @@ class Pace:
 
 
 def race(
-    workers: Workers,
+    threads: ThreadPool,
     pace: Pace,
     routes: Sequence[Route],
     request: Callable[[Route], R],
@@ -59,7 +59,7 @@ def race(
         while waiting or running:
             if waiting:
                 route = waiting.pop(0)
-                running[workers.start(partial(pace.timed, size, partial(request, route)), over)] = route
+                running[threads.start(partial(pace.timed, size, partial(request, route)), over)] = route
             done, _ = wait(running, pace.allowance(size) if waiting else None, FIRST_COMPLETED)
             for future in done:
                 error = future.exception()

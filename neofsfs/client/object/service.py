@@ -42,7 +42,7 @@ _GetBody = pb.GetRequest.Body | pb.GetRangeRequest.Body
 _Content = Signed | bytes | memoryview
 
 
-class Part(NamedTuple):
+class PartIndex(NamedTuple):
     rule: int  # counts EC rules only
     number: int
 
@@ -52,7 +52,7 @@ class Route(NamedTuple):
 
     peer: Peer
     local: bool = False  # answer from its own storage and ask no other node
-    part: Part | None = None
+    part: PartIndex | None = None
     signed: bool = False  # have the node that answers a search sign its reply
 
 

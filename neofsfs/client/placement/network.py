@@ -21,7 +21,7 @@ _RETRY_REFRESH = 5.0
 _DEFAULT_EPOCH_SECONDS = 240
 
 
-class Network:
+class NetworkState:
     def __init__(self, pool: Pool, identity: Identity) -> None:
         self._pool = pool
         self._identity = identity

@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 from neofsfs.client.base.threads import SharedCalls
 from neofsfs.client.errors import NodeError, Unsupported, printable
-from neofsfs.client.placement.network import Network
+from neofsfs.client.placement.network import NetworkState
 from neofsfs.client.placement.selection import Node, Placement, PlacementError, nodes_of, part_order
 from neofsfs.client.rpc.endpoints import Endpoint, parse_endpoint
 from neofsfs.client.rpc.peer import Peer
@@ -29,7 +29,7 @@ log = logging.getLogger(__name__)
 
 _MAX_ADDRESSES = 4
 _RETRY_PLACEMENT = 10.0
-_ROLL_CALL_SECONDS = 2.0
+_PROBE_ALL_SECONDS = 2.0
 
 
 class Rule(NamedTuple):
@@ -100,7 +100,7 @@ class Member:
         return last
 
 
-class Seats(NamedTuple):
+class PlacementVector(NamedTuple):
     """One rule's nodes in the order that placement gives for an object."""
 
     rule: Rule
@@ -115,7 +115,7 @@ class Seats(NamedTuple):
 
 
 class View:
-    """The container's nodes in one epoch. Without a placement it has no seats and no members.
+    """The container's nodes in one epoch. Without a placement it has no vector and no members.
 
     `candidates` are then all the network's nodes, if they are known, since any of them may hold a copy.
     """
@@ -127,27 +127,30 @@ class View:
         self.members = list(members.values()) if placement else []
         self.candidates = [] if placement else list(members.values())
         self.nodes = self.members or self.candidates
-        self.container_seats = self._seats(placement.container_nodes) if placement else []
+        self.container_vectors = self._vectors(placement.container_nodes) if placement else []
 
-    def seats(self, object_id: bytes) -> list[Seats]:
-        return self._seats(self._placement.for_object(object_id)) if self._placement else []
+    def vectors(self, object_id: bytes) -> list[PlacementVector]:
+        return self._vectors(self._placement.for_object(object_id)) if self._placement else []
 
-    def ec_seats(self, object_id: bytes) -> list[Seats]:
-        return [seats for seats in self.seats(object_id) if seats.rule.ec_index is not None]
+    def ec_vectors(self, object_id: bytes) -> list[PlacementVector]:
+        return [vector for vector in self.vectors(object_id) if vector.rule.ec_index is not None]
 
     def has_room(self) -> bool:
         """Tells whether every copy or part can be sent straight to a node of its own."""
-        return bool(self.container_seats) and all(
-            sum(member.peer() is not None for member in members) >= rule.total for rule, members in self.container_seats
+        return bool(self.container_vectors) and all(
+            sum(member.peer() is not None for member in members) >= rule.total
+            for rule, members in self.container_vectors
         )
 
-    def _seats(self, lists: list[list[Node]]) -> list[Seats]:
+    def _vectors(self, lists: list[list[Node]]) -> list[PlacementVector]:
         pairs = zip(self._rules, lists, strict=True)
-        return [Seats(rule, [self._members[node.key] for node in nodes]) for rule, nodes in pairs]
+        return [PlacementVector(rule, [self._members[node.key] for node in nodes]) for rule, nodes in pairs]
 
 
 class Topology:
-    def __init__(self, container: bytes, policy: PlacementPolicy, network: Network, pool: Pool, direct: bool) -> None:
+    def __init__(
+        self, container: bytes, policy: PlacementPolicy, network: NetworkState, pool: Pool, direct: bool
+    ) -> None:
         self._container = container
         self._policy = policy
         self._network = network
@@ -163,7 +166,7 @@ class Topology:
         self._view = View(self.rules, None, {})
         self._epoch: int | None = None
         self._retry_at = 0.0
-        self._next_roll_call = 0.0
+        self._next_probe_all = 0.0
 
     def view(self) -> View:
         epoch = self._network.info().epoch
@@ -177,21 +180,21 @@ class Topology:
         self._pool.greet([peer for member in view.members for peer in member.peers if not peer.silent])
         return view
 
-    def call_roll(self, *, fresh: bool = False) -> None:
+    def probe_all(self, *, fresh: bool = False) -> None:
         """Finds the nodes that have gone down, unless that was done just now."""
-        if fresh or time.monotonic() >= self._next_roll_call:
+        if fresh or time.monotonic() >= self._next_probe_all:
             peers = [peer for member in self.view().nodes for peer in member.peers if not peer.silent]
-            self._shared.run("roll call", lambda: self._pool.examine(peers))
-            self._next_roll_call = time.monotonic() + _ROLL_CALL_SECONDS
+            self._shared.run("probe all", lambda: self._pool.examine(peers))
+            self._next_probe_all = time.monotonic() + _PROBE_ALL_SECONDS
 
     def suffice(self, view: View, answered: Collection[Member]) -> bool:
         """Whether these nodes' own rows show every object."""
-        unheard = [sum(member not in answered for member in members) for _, members in view.container_seats]
+        unheard = [sum(member not in answered for member in members) for _, members in view.container_vectors]
         return bool(unheard) and not self._copies.may_be_hidden(unheard)
 
     def enough_answer(self, *, fresh: bool = False) -> bool:
         """Without a placement: whether too few of the network's nodes are known to be down to hide any object."""
-        self.call_roll(fresh=fresh)
+        self.probe_all(fresh=fresh)
         candidates = self.view().candidates
         down = sum(member.lost or (member.down and any(peer.refused for peer in member.peers)) for member in candidates)
         return not self._copies.may_be_hidden([down] * len(self.rules))

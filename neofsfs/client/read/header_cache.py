@@ -32,66 +32,66 @@ _MAX_LINKS_TRIED = 4
 _HEADS_AT_ONCE = 16
 
 
-class Shape(NamedTuple):
+class ObjectLayout(NamedTuple):
     signed: Signed
     children: list[Child] | None = None  # None unless split
     link: Signed | None = None  # a split object whose upload did not finish has none
 
 
-class Catalog:
+class HeaderCache:
     def __init__(self, context: ContainerContext, holders: Holders, searcher: Searcher) -> None:
         self._context = context
         self._holders = holders
         self._searcher = searcher
         self._lock = threading.Lock()
-        self._shapes: LRUCache[bytes, Shape] = LRUCache(_CACHE_BYTES, _footprint)
+        self._layouts: LRUCache[bytes, ObjectLayout] = LRUCache(_CACHE_BYTES, _footprint)
         self._roots: LRUCache[bytes, Signed] = LRUCache(_ROOTS_KEPT)  # whose LINK we may not read
         self._shared = SharedCalls()
 
-    def known(self, object_id: bytes) -> Shape | None:
+    def known(self, object_id: bytes) -> ObjectLayout | None:
         with self._lock:
-            return self._shapes.get(object_id)
+            return self._layouts.get(object_id)
 
-    def remember(self, shape: Shape) -> Shape:
+    def remember(self, layout: ObjectLayout) -> ObjectLayout:
         with self._lock:
-            self._shapes[shape.signed.id] = shape
-        return shape
+            self._layouts[layout.signed.id] = layout
+        return layout
 
     def forget(self, object_id: bytes) -> None:
         with self._lock:
-            self._shapes.pop(object_id, None)
+            self._layouts.pop(object_id, None)
             self._roots.pop(object_id, None)
 
-    def accept(self, signed: Signed) -> Shape:
+    def accept(self, signed: Signed) -> ObjectLayout:
         """Takes the header of an unsplit object from a node. Raises Corrupt if it is not that object's."""
         headers.authenticate(signed, self._context.id, signed.id)
-        return self.remember(Shape(signed))
+        return self.remember(ObjectLayout(signed))
 
-    def shape(self, object_id: bytes, split: IsSplit | None = None) -> Shape:
+    def layout(self, object_id: bytes, split: IsSplit | None = None) -> ObjectLayout:
         """`split` is what a node has just said of the object, which saves asking again."""
         known = self.known(object_id)
         if known is not None and (split is None or known.children is not None):
             return known
         return self._shared.run(object_id, partial(self._discover, object_id, split))
 
-    def fresh(self, object_id: bytes) -> Shape:
+    def fresh(self, object_id: bytes) -> ObjectLayout:
         """Raises NotFound unless the object still exists."""
         return self._ask(object_id, exists=True)
 
     def header(self, object_id: bytes, *, fresh: bool = False) -> Signed:
-        """Like `shape` or `fresh`, but gives the header alone, even where an eACL refuses the list of children."""
+        """Like `layout` or `fresh`, but gives the header alone, even where an eACL refuses the list of children."""
         with self._lock:
             root = self._roots.get(object_id)
         if root and not fresh:
             return root
         with suppress(AccessDenied):
-            return (self.fresh(object_id) if fresh else self.shape(object_id)).signed
+            return (self.fresh(object_id) if fresh else self.layout(object_id)).signed
         root = self._holders.ask(object_id, partial(self._head_of_root, object_id), exists=fresh)
         with self._lock:
             self._roots[object_id] = root
         return root
 
-    def bearing_out(self, ids: Iterable[bytes], claim: Callable[[Signed], bool]) -> list[Signed]:
+    def confirmed(self, ids: Iterable[bytes], claim: Callable[[Signed], bool]) -> list[Signed]:
         """Checks what a search said of some objects, since rows are unsigned. Gives the headers that agree."""
 
         def check(object_id: bytes) -> Signed | None:
@@ -101,9 +101,9 @@ class Catalog:
                 log.warning("A search listed object %s as something that its header denies", encode_id(object_id))
             return None
 
-        return list(filter(None, self._context.client.workers.each(check, ids, _HEADS_AT_ONCE)))
+        return list(filter(None, self._context.client.threads.each(check, ids, _HEADS_AT_ONCE)))
 
-    def _ask(self, object_id: bytes, *, exists: bool) -> Shape:
+    def _ask(self, object_id: bytes, *, exists: bool) -> ObjectLayout:
         known = self.known(object_id)
         try:
             return self._holders.ask(object_id, partial(self._head, object_id), exists=exists)
@@ -113,7 +113,7 @@ class Catalog:
             self.forget(object_id)
             raise
 
-    def _discover(self, object_id: bytes, split: IsSplit | None) -> Shape:
+    def _discover(self, object_id: bytes, split: IsSplit | None) -> ObjectLayout:
         if split is None:
             return self._ask(object_id, exists=False)
         try:
@@ -129,11 +129,11 @@ class Catalog:
             return self._holders.ask(object_id, refusing_split()(partial(self._head, object_id)))
         raise failure
 
-    def _assemble(self, root_id: bytes, link_id: bytes, last_child: bytes) -> Shape:
+    def _assemble(self, root_id: bytes, link_id: bytes, last_child: bytes) -> ObjectLayout:
         link_id = link_id or next(iter(self._find_links(root_id)), b"")
         if link_id:
-            shape = self._holders.ask(link_id, partial(self._read_link, root_id, link_id))
-            return shape if shape.children else self._measure_children(shape)
+            layout = self._holders.ask(link_id, partial(self._read_link, root_id, link_id))
+            return layout if layout.children else self._measure_children(layout)
         return self._walk_chain(root_id, last_child)
 
     def _find_links(self, root_id: bytes) -> list[bytes]:
@@ -143,7 +143,7 @@ class Catalog:
         except AccessDenied:
             return []
 
-    def _head(self, object_id: bytes, route: Route) -> Shape:
+    def _head(self, object_id: bytes, route: Route) -> ObjectLayout:
         return self.accept(self._context.objects.head(route, object_id, raw=True))
 
     def _head_of_root(self, object_id: bytes, route: Route) -> Signed:
@@ -152,44 +152,44 @@ class Catalog:
         headers.authenticate(root, self._context.id, object_id)
         return root
 
-    def _read_link(self, root_id: bytes, link_id: bytes, route: Route) -> Shape:
+    def _read_link(self, root_id: bytes, link_id: bytes, route: Route) -> ObjectLayout:
         link, payload = self._context.objects.get_whole(route, link_id, _MAX_LINK_SIZE)
         root = self._root_named_by(link, root_id)
         if link.header.split.children:
-            return Shape(root, None, link)
+            return ObjectLayout(root, None, link)
         if link.header.object_type != LINK or hashlib.sha256(payload).digest() != link.header.payload_hash.sum:
             raise Corrupt("the LINK does not match its hash")
-        return Shape(root, headers.decode_link(bytes(payload), root.size), link)
+        return ObjectLayout(root, headers.decode_link(bytes(payload), root.size), link)
 
-    def _measure_children(self, shape: Shape) -> Shape:
+    def _measure_children(self, layout: ObjectLayout) -> ObjectLayout:
         """The link of split V1 lists the children in its header, and without their sizes."""
-        assert shape.link is not None
-        ids = [child.value for child in shape.link.header.split.children]
+        assert layout.link is not None
+        ids = [child.value for child in layout.link.header.split.children]
         if any(len(child_id) != ID_SIZE for child_id in ids):
             raise Corrupt("the list of children is malformed")
-        sizes = self._context.client.workers.each(self._size_of_child, ids, _HEADS_AT_ONCE)
-        return shape._replace(children=headers.lay_out(list(zip(ids, sizes, strict=True)), shape.signed.size))
+        sizes = self._context.client.threads.each(self._size_of_child, ids, _HEADS_AT_ONCE)
+        return layout._replace(children=headers.lay_out(list(zip(ids, sizes, strict=True)), layout.signed.size))
 
     def _size_of_child(self, child_id: bytes) -> int:
         """Such a child is never split again, so a link that lists its own root leads to no endless descent."""
-        shape = self.known(child_id) or self._holders.ask(child_id, refusing_split()(partial(self._head, child_id)))
-        return shape.signed.size
+        layout = self.known(child_id) or self._holders.ask(child_id, refusing_split()(partial(self._head, child_id)))
+        return layout.signed.size
 
-    def _walk_chain(self, root_id: bytes, last_child: bytes) -> Shape:
+    def _walk_chain(self, root_id: bytes, last_child: bytes) -> ObjectLayout:
         """Each child's header holds the ID of the one before it."""
-        child = self.shape(last_child).signed
+        child = self.layout(last_child).signed
         root = self._root_named_by(child, root_id)
         pieces = [(child.id, child.size)]
         while previous := child.header.split.previous.value:
             if len(pieces) >= _MAX_CHILDREN:
                 raise Corrupt(f"the object has more than {_MAX_CHILDREN} children")
-            child = self.shape(previous).signed
+            child = self.layout(previous).signed
             pieces.append((child.id, child.size))
-        return Shape(root, headers.lay_out(pieces[::-1], root.size))
+        return ObjectLayout(root, headers.lay_out(pieces[::-1], root.size))
 
     def _root_named_by(self, child: Signed, root_id: bytes) -> Signed:
         return headers.root_named_by(child, self._context.id, root_id, self._context.client.network.info().magic)
 
 
-def _footprint(shape: Shape) -> int:
-    return min(_CACHE_BYTES, 2000 + 3 * shape.signed.header.ByteSize() + 200 * len(shape.children or ()))
+def _footprint(layout: ObjectLayout) -> int:
+    return min(_CACHE_BYTES, 2000 + 3 * layout.signed.header.ByteSize() + 200 * len(layout.children or ()))

@@ -30,16 +30,16 @@ class Holders:
 
         With `exists` the question is whether the object is still there, and the first "removed" is the answer.
         """
-        seats = self._context.topology.view().seats(object_id)
-        primaries = dict.fromkeys(member for rule_seats in seats for member in rule_seats.primaries)
-        spares = dict.fromkeys(member for _, members in seats for member in members if member not in primaries)
+        vector = self._context.topology.view().vectors(object_id)
+        primaries = dict.fromkeys(member for vector in vector for member in vector.primaries)
+        spares = dict.fromkeys(member for _, members in vector for member in members if member not in primaries)
         routes = sorted(direct_routes(list(primaries)), key=partial(self._rank, object_id))
         routes += direct_routes(list(spares))[:_MAX_SPARES]
         if not routes:
             return self.relay(object_id, request)
         try:
             watched = partial(self.watch, object_id, request)
-            return race(self._client.workers, self._client.pace, routes, watched, size, FINAL if exists else REFUSALS)
+            return race(self._client.threads, self._client.pace, routes, watched, size, FINAL if exists else REFUSALS)
         except (*FINAL, errors.TimedOut):
             raise
         except errors.NeoFSError as error:
@@ -52,8 +52,8 @@ class Holders:
         return min(self.primaries(object_id), key=partial(self._rank, object_id), default=None)
 
     def primaries(self, object_id: bytes) -> list[Route]:
-        every_seats = self._context.topology.view().seats(object_id)
-        return direct_routes([member for seats in every_seats for member in seats.primaries])
+        vectors = self._context.topology.view().vectors(object_id)
+        return direct_routes([member for vector in vectors for member in vector.primaries])
 
     def _rank(self, object_id: bytes, route: Route) -> tuple[bool, tuple[bool, int]]:
         return self._client.meter.is_bad(object_id, route.peer.address), route.peer.load

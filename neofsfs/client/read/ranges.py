@@ -26,17 +26,17 @@ class WrongSize(Exception):
         )
 
 
-class Run(NamedTuple):
+class ByteRun(NamedTuple):
     offset: int  # in the object
     data: memoryview
     checked: bool = True
 
-    def cut(self, span: range) -> "Run":
+    def cut(self, span: range) -> "ByteRun":
         inside = overlap(span, self.offset, len(self.data))
-        return Run(self.offset + inside.start, self.data[inside.start : inside.stop], self.checked)
+        return ByteRun(self.offset + inside.start, self.data[inside.start : inside.stop], self.checked)
 
 
-class Piece:
+class PieceRead:
     """The header may be unknown at first, and arrive with the payload."""
 
     def __init__(self, object_id: bytes, size: int, signed: Signed | None, accept: Callable[[Signed], Signed]) -> None:

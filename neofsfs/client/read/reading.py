@@ -20,9 +20,18 @@ from neofsfs.client.object.context import ContainerContext
 from neofsfs.client.object.headers import Child, Signed
 from neofsfs.client.object.race import REFUSALS
 from neofsfs.client.object.service import IsSplit, Route
-from neofsfs.client.read.header_cache import Catalog, Shape
+from neofsfs.client.read.header_cache import HeaderCache, ObjectLayout
 from neofsfs.client.read.holders import Holders
-from neofsfs.client.read.ranges import WIDEST_CHECK, Piece, Run, WrongSize, block_hashes, overlap, uncheckable, widen
+from neofsfs.client.read.ranges import (
+    WIDEST_CHECK,
+    ByteRun,
+    PieceRead,
+    WrongSize,
+    block_hashes,
+    overlap,
+    uncheckable,
+    widen,
+)
 from neofsfs.client.read.reassembly import Reassembly, SharedFetches
 from neofsfs.client.read.root_reading import RootReader
 
@@ -41,7 +50,7 @@ class _NoBlockHashes(Exception):
     pass
 
 
-class _Care(enum.Enum):
+class _CheckMode(enum.Enum):
     """What is done about a range that no hash covers."""
 
     NONE = enum.auto()
@@ -50,28 +59,28 @@ class _Care(enum.Enum):
 
 
 class Reader:
-    def __init__(self, context: ContainerContext, holders: Holders, catalog: Catalog) -> None:
+    def __init__(self, context: ContainerContext, holders: Holders, cache: HeaderCache) -> None:
         self._context = context
         self._client = context.client
         self._holders = holders
-        self._catalog = catalog
+        self._cache = cache
         self._roots = RootReader(context, holders)
         self._shared = SharedFetches()
         self._learning = SharedCalls()
         self._lock = threading.Lock()
         self._learned: LRUCache[bytes, BlockHashes | None] = LRUCache(_PIECES_LEARNED)
 
-    def runs(self, object_id: bytes, size: int, wanted: range, *, strict: bool = False) -> Iterator[Run]:
+    def runs(self, object_id: bytes, size: int, wanted: range, *, strict: bool = False) -> Iterator[ByteRun]:
         """Adjacent runs that together cover at least `wanted`, which is not empty.
 
         Unless `strict`, a range of a large piece without block hashes goes unchecked.
         """
         # Every reader begins at the head, before it is known to want more.
-        care = _Care.COMPARE if wanted.start < _HEAD else _Care.NONE
+        mode = _CheckMode.COMPARE if wanted.start < _HEAD else _CheckMode.NONE
         if strict or self._client.settings.verify_strict:
-            care = _Care.CHECK
+            mode = _CheckMode.CHECK
         try:
-            yield from self._permitted(object_id, size, wanted, care)
+            yield from self._permitted(object_id, size, wanted, mode)
         except WrongSize as error:
             raise errors.Corrupt(str(error)) from None
 
@@ -87,7 +96,7 @@ class Reader:
         with ExitStack() as calls:
             for object_id, size in sizes.items():
                 if route := self._holders.best(object_id):
-                    piece = Piece(object_id, size, None, self._accept)
+                    piece = PieceRead(object_id, size, None, self._accept)
                     with suppress(errors.NeoFSError):
                         call = self._context.objects.start_get(route, object_id, size, piece.take_header, within)
                         started.append((piece, calls.enter_context(call)))
@@ -108,9 +117,9 @@ class Reader:
         try:
             if self._context.topology.ec_rules or (child := self._child_with(object_id, size, wanted)) is None:
                 return False
-            shape, span = self._catalog.known(child.id), overlap(wanted, child.offset, child.size)
-            piece = Piece(child.id, child.size, shape and shape.signed, self._accept)
-            if span == piece.whole or span != piece.plan(span, strict=True) or (shape and shape.children is not None):
+            layout, span = self._cache.known(child.id), overlap(wanted, child.offset, child.size)
+            piece = PieceRead(child.id, child.size, layout and layout.signed, self._accept)
+            if span == piece.whole or span != piece.plan(span, strict=True) or (layout and layout.children is not None):
                 return False
             self._holders.ask(piece.id, partial(self._stream, piece, span, write), len(span))
         except (_NoBlockHashes, IsSplit, WrongSize, errors.Corrupt, errors.AccessDenied):
@@ -119,15 +128,15 @@ class Reader:
 
     def _child_with(self, object_id: bytes, size: int, wanted: range) -> Child | None:
         """The child that has all of a range, or the object itself if it is not known to be split."""
-        shape = self._catalog.shape(object_id) if size > _LIKELY_SPLIT else self._catalog.known(object_id)
-        if shape is None or shape.children is None:
+        layout = self._cache.layout(object_id) if size > _LIKELY_SPLIT else self._cache.known(object_id)
+        if layout is None or layout.children is None:
             return Child(object_id, 0, size)
-        if shape.signed.size != size or _narrow_hashes(shape.signed):
+        if layout.signed.size != size or _narrow_hashes(layout.signed):
             return None
-        child = shape.children[bisect_right(shape.children, wanted.start, key=lambda child: child.offset) - 1]
+        child = layout.children[bisect_right(layout.children, wanted.start, key=lambda child: child.offset) - 1]
         return child if wanted.stop <= child.offset + child.size else None
 
-    def _stream(self, piece: Piece, span: range, write: Write, route: Route) -> None:
+    def _stream(self, piece: PieceRead, span: range, write: Write, route: Route) -> None:
         checker: BlockChecker | None = None
 
         def take(chunk: bytes | memoryview) -> None:
@@ -143,86 +152,86 @@ class Reader:
         self._context.objects.get(route, piece.id, piece.size, span, raw=True, on_header=on_header, take=take)
 
     def _accept(self, signed: Signed) -> Signed:
-        return self._catalog.accept(signed).signed
+        return self._cache.accept(signed).signed
 
-    def _permitted(self, object_id: bytes, size: int, wanted: range, care: _Care) -> Iterator[Run]:
+    def _permitted(self, object_id: bytes, size: int, wanted: range, mode: _CheckMode) -> Iterator[ByteRun]:
         """An eACL may allow an object and refuse its children. A node then fetches them for us."""
         position = wanted.start
         try:
-            for run in self._object(object_id, size, wanted, care, 0):
+            for run in self._object(object_id, size, wanted, mode, 0):
                 position = run.offset + len(run.data)
                 yield run
             return
         except errors.AccessDenied:
-            root = self._catalog.header(object_id)
+            root = self._cache.header(object_id)
         if root.size != size:
             raise WrongSize(root, size)
         for run in self._roots.runs(
-            root, range(position, wanted.stop), _narrow_hashes(root), strict=care is _Care.CHECK
+            root, range(position, wanted.stop), _narrow_hashes(root), strict=mode is _CheckMode.CHECK
         ):
             yield run if position == wanted.start else run.cut(range(position, size))
 
-    def _object(self, object_id: bytes, size: int, wanted: range, care: _Care, depth: int) -> Iterator[Run]:
+    def _object(self, object_id: bytes, size: int, wanted: range, mode: _CheckMode, depth: int) -> Iterator[ByteRun]:
         if depth > MAX_NESTING:
             raise errors.Corrupt(f"object {encode_id(object_id)} is split more than {MAX_NESTING} times over")
-        shape = self._catalog.known(object_id)
-        if shape is None and size > _LIKELY_SPLIT and depth == 0:
-            shape = self._catalog.shape(object_id)
-        if shape is None or shape.children is None:
-            piece = Piece(object_id, size, shape and shape.signed, self._accept)
+        layout = self._cache.known(object_id)
+        if layout is None and size > _LIKELY_SPLIT and depth == 0:
+            layout = self._cache.layout(object_id)
+        if layout is None or layout.children is None:
+            piece = PieceRead(object_id, size, layout and layout.signed, self._accept)
             try:
-                yield self._piece(piece, wanted, care)
+                yield self._piece(piece, wanted, mode)
                 return
             except IsSplit as split:
-                shape = self._catalog.shape(object_id, split)
-            if shape.children is None:
+                layout = self._cache.layout(object_id, split)
+            if layout.children is None:
                 piece.unsplit = True
-                yield self._piece(piece, wanted, care)
+                yield self._piece(piece, wanted, mode)
                 return
-        if shape.signed.size != size:
-            raise WrongSize(shape.signed, size)
-        yield from self._split_object(shape, wanted, care, depth)
+        if layout.signed.size != size:
+            raise WrongSize(layout.signed, size)
+        yield from self._split_object(layout, wanted, mode, depth)
 
-    def _split_object(self, shape: Shape, wanted: range, care: _Care, depth: int) -> Iterator[Run]:
+    def _split_object(self, layout: ObjectLayout, wanted: range, mode: _CheckMode, depth: int) -> Iterator[ByteRun]:
         """A root that the node cut has block hashes of its own, and its children have none."""
-        hashes = _narrow_hashes(shape.signed)
+        hashes = _narrow_hashes(layout.signed)
         if hashes is None:
-            yield from self._children(shape, wanted, care, depth)
+            yield from self._children(layout, wanted, mode, depth)
             return
-        span = widen(wanted, hashes.block_size, shape.signed.size)
+        span = widen(wanted, hashes.block_size, layout.signed.size)
         for start in range(span.start, span.stop, _WINDOW):
             window = range(start, min(span.stop, start + _WINDOW))
-            data = self._exactly(shape, window, _Care.NONE, depth)
+            data = self._exactly(layout, window, _CheckMode.NONE, depth)
             if not hashes.matches(start, data):
                 # Whole children can be checked by themselves, which also finds the bad copy.
-                data = self._exactly(shape, window, _Care.CHECK, depth)
-            yield Run(start, data)
+                data = self._exactly(layout, window, _CheckMode.CHECK, depth)
+            yield ByteRun(start, data)
 
-    def _exactly(self, shape: Shape, span: range, care: _Care, depth: int) -> memoryview:
-        cuts = [run.cut(span).data for run in self._children(shape, span, care, depth)]
+    def _exactly(self, layout: ObjectLayout, span: range, mode: _CheckMode, depth: int) -> memoryview:
+        cuts = [run.cut(span).data for run in self._children(layout, span, mode, depth)]
         return cuts[0] if len(cuts) == 1 else memoryview(b"".join(cuts))
 
-    def _children(self, shape: Shape, wanted: range, care: _Care, depth: int) -> Iterator[Run]:
-        children = shape.children or []
+    def _children(self, layout: ObjectLayout, wanted: range, mode: _CheckMode, depth: int) -> Iterator[ByteRun]:
+        children = layout.children or []
         for index in range(bisect_right(children, wanted.start, key=lambda child: child.offset) - 1, len(children)):
             child = children[index]
             if child.offset >= wanted.stop:
                 return
             if inside := overlap(wanted, child.offset, child.size):
-                for run in self._object(child.id, child.size, inside, care, depth + 1):
+                for run in self._object(child.id, child.size, inside, mode, depth + 1):
                     yield run._replace(offset=child.offset + run.offset)
 
-    def _piece(self, piece: Piece, wanted: range, care: _Care) -> Run:
-        run = self._widened(piece, wanted, care)
-        if care is _Care.CHECK and not run.checked:
+    def _piece(self, piece: PieceRead, wanted: range, mode: _CheckMode) -> ByteRun:
+        run = self._widened(piece, wanted, mode)
+        if mode is _CheckMode.CHECK and not run.checked:
             raise uncheckable(piece.id)
         return run
 
-    def _widened(self, piece: Piece, wanted: range, care: _Care) -> Run:
+    def _widened(self, piece: PieceRead, wanted: range, mode: _CheckMode) -> ByteRun:
         with self._lock:
             piece.learned = self._learned.get(piece.id)
         # Once a copy is known to be damaged, an unchecked range might well come from it.
-        strict = care is _Care.CHECK or (piece.size > WIDEST_CHECK and self._client.meter.has_bad_copy(piece.id))
+        strict = mode is _CheckMode.CHECK or (piece.size > WIDEST_CHECK and self._client.meter.has_bad_copy(piece.id))
         span = piece.plan(wanted, strict)
         if span == piece.whole:
             return self._whole(piece, wanted)
@@ -236,41 +245,41 @@ class Reader:
         if piece.plan(wanted, strict) == piece.whole:  # the header proved the guess wrong
             return self._whole(piece, wanted)
         checked = piece.can_check(span)
-        if not checked and care is _Care.COMPARE and self._is_contradicted(piece, span, data):
+        if not checked and mode is _CheckMode.COMPARE and self._is_contradicted(piece, span, data):
             return self._whole(piece, wanted)
-        return Run(span.start, memoryview(data), checked)
+        return ByteRun(span.start, memoryview(data), checked)
 
-    def _is_contradicted(self, piece: Piece, span: range, data: bytes | bytearray) -> bool:
+    def _is_contradicted(self, piece: PieceRead, span: range, data: bytes | bytearray) -> bool:
         def differs(read: Callable[[], bytes | bytearray]) -> bool:
             with suppress(errors.NeoFSError, IsSplit):
                 return read() != data
             return False
 
         reads: list[Callable[[], bytes | bytearray]]
-        if every_seats := self._context.topology.view().ec_seats(piece.id):
-            parts = Reassembly(self._context, self._holders, self._shared, piece, every_seats[0], everywhere=False)
+        if vectors := self._context.topology.view().ec_vectors(piece.id):
+            parts = Reassembly(self._context, self._holders, self._shared, piece, vectors[0], everywhere=False)
             reads = [partial(parts.read, span, from_parity=True)]
         else:
             routes = [route for route in self._holders.primaries(piece.id) if not route.peer.slow]
             reads = [partial(self._get, piece, span, route, raw=True) for route in routes if len(routes) > 1]
-        return any(self._client.workers.each(differs, reads))
+        return any(self._client.threads.each(differs, reads))
 
-    def _whole(self, piece: Piece, wanted: range) -> Run:
+    def _whole(self, piece: PieceRead, wanted: range) -> ByteRun:
         """A large piece that is fetched only to check a range of it, is fetched once for all of its ranges."""
         if wanted == piece.whole or piece.size <= WIDEST_CHECK:
-            return Run(0, memoryview(self._fetch(piece, piece.whole)), piece.can_check(piece.whole))
+            return ByteRun(0, memoryview(self._fetch(piece, piece.whole)), piece.can_check(piece.whole))
         fetcher, data = self._learning.run((piece.id, piece.size), lambda: (piece, self._learn(piece)))
-        run = Run(0, memoryview(data), fetcher.can_check(piece.whole))
+        run = ByteRun(0, memoryview(data), fetcher.can_check(piece.whole))
         return run if fetcher is piece else run.cut(wanted)  # only one caller need keep all of it
 
-    def _learn(self, piece: Piece) -> bytes | bytearray:
+    def _learn(self, piece: PieceRead) -> bytes | bytearray:
         data = self._fetch(piece, piece.whole)
         hashes = BlockHashes.of(data) if piece.can_check(piece.whole) else None
         with self._lock:
             self._learned[piece.id] = hashes
         return data
 
-    def _fetch(self, piece: Piece, span: range) -> bytes | bytearray:
+    def _fetch(self, piece: PieceRead, span: range) -> bytes | bytearray:
         if len(span) > _LARGEST_PIECE and len(span) > self._client.network.info().max_object_size:
             raise errors.Unsupported(f"object {encode_id(piece.id)} is larger than this network lets one piece be")
         if self._context.topology.ec_rules:
@@ -281,7 +290,7 @@ class Reader:
             return self._holders.ask(piece.id, partial(self._get, piece, span, raw=True), len(span))
 
     def _get(
-        self, piece: Piece, span: range, route: Route, *, raw: bool, ranged: bool = False, pad: int = 0
+        self, piece: PieceRead, span: range, route: Route, *, raw: bool, ranged: bool = False, pad: int = 0
     ) -> bytearray:
         on_header = piece.take_header if piece.signed is None else None
         with piece.judging_split():
@@ -295,14 +304,14 @@ class Reader:
             raise
         return data
 
-    def _fetch_parts(self, piece: Piece, span: range) -> bytes | bytearray:
+    def _fetch_parts(self, piece: PieceRead, span: range) -> bytes | bytearray:
         failures: list[errors.NeoFSError] = []
-        every_seats = self._context.topology.view().ec_seats(piece.id)
+        vectors = self._context.topology.view().ec_vectors(piece.id)
         for everywhere in (False, True):
-            for seats in every_seats:
-                if any(member.peer() for member in seats.members):
+            for vector in vectors:
+                if any(member.peer() for member in vector.members):
                     try:
-                        reassembly = Reassembly(self._context, self._holders, self._shared, piece, seats, everywhere)
+                        reassembly = Reassembly(self._context, self._holders, self._shared, piece, vector, everywhere)
                         return reassembly.read(span)
                     except REFUSALS:
                         raise
@@ -310,10 +319,10 @@ class Reader:
                         failures.append(error)
         # An EC container may hold whole objects too, and only a Head tells how an object is stored.
         if piece.signed is None:
-            shape = self._catalog.shape(piece.id)
-            if shape.children is not None:
+            layout = self._cache.layout(piece.id)
+            if layout.children is not None:
                 raise IsSplit(b"", b"")
-            piece.adopt(shape.signed)
+            piece.adopt(layout.signed)
         corrupt = next((error for error in failures if isinstance(error, errors.Corrupt)), None)
         if corrupt and not piece.can_check(span):
             raise corrupt  # a relay would hand us the same bytes, and nothing to check them against
@@ -322,10 +331,10 @@ class Reader:
         except errors.AlreadyRemoved:
             raise
         except errors.NotFound:
-            self._catalog.fresh(piece.id)
+            self._cache.fresh(piece.id)
             raise errors.Incomplete(f"too few parts of object {encode_id(piece.id)} can be found") from None
 
-    def _get_assembled(self, piece: Piece, span: range, route: Route) -> bytearray:
+    def _get_assembled(self, piece: PieceRead, span: range, route: Route) -> bytearray:
         """Through a node, a range fails while the holder of part 0 is down, and a whole Get fails for tiny objects."""
         widest = max(rule.data for rule in self._context.topology.ec_rules)
         if span != piece.whole or piece.size < widest**2:

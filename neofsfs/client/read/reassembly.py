@@ -1,6 +1,6 @@
 """Reads a span of one erasure-coded piece from its parts.
 
-Each stretch comes from the data part that holds it. If that part is missing, slow or wrong, the same stretch of any
+Each range comes from the data part that holds it. If that part is missing, slow or wrong, the same range of any
 `data` other parts rebuilds it. Which part is wrong cannot be seen in a range, so it is found by leaving parts out.
 """
 
@@ -20,10 +20,10 @@ from neofsfs.client.object import headers
 from neofsfs.client.object.context import ContainerContext
 from neofsfs.client.object.headers import Signed
 from neofsfs.client.object.race import REFUSALS
-from neofsfs.client.object.service import IsSplit, Part, Route
-from neofsfs.client.placement.topology import Rule, Seats
+from neofsfs.client.object.service import IsSplit, PartIndex, Route
+from neofsfs.client.placement.topology import PlacementVector, Rule
 from neofsfs.client.read.holders import Holders
-from neofsfs.client.read.ranges import Piece, overlap
+from neofsfs.client.read.ranges import PieceRead, overlap
 from neofsfs.client.rpc.peer import Peer
 from neofsfs.protocol.object_pb2 import LINK
 
@@ -50,7 +50,7 @@ class _Fetch(NamedTuple):
         return self.future.done() and self.future.exception() is None
 
     @property
-    def promising(self) -> bool:
+    def on_time(self) -> bool:
         return self.arrived if self.future.done() else time.monotonic() < self.late_at
 
 
@@ -69,7 +69,7 @@ class SharedFetches:
     def join(self, key: Hashable, start: Callable[[], _Fetch]) -> _Fetch:
         with self._lock:
             fetch = self._fetches.get(key)
-            if fetch is None or not fetch.promising:
+            if fetch is None or not fetch.on_time:
                 fetch = self._fetches[key] = start()
             return fetch
 
@@ -78,7 +78,7 @@ def part_size(size: int, rule: Rule) -> int:
     return -(-size // rule.data)
 
 
-def part_hash(parent: Signed, rules: list[Rule], part: Part) -> bytes | None:
+def part_hash(parent: Signed, rules: list[Rule], part: PartIndex) -> bytes | None:
     hashes = headers.part_hashes(parent, sum(rule.total for rule in rules))
     return hashes[sum(rule.total for rule in rules[: part.rule]) + part.number] if hashes else None
 
@@ -91,22 +91,22 @@ class Reassembly:
         context: ContainerContext,
         holders: Holders,
         shared: SharedFetches,
-        piece: Piece,
-        seats: Seats,
+        piece: PieceRead,
+        vector: PlacementVector,
         everywhere: bool,
     ) -> None:
-        assert seats.rule.ec_index is not None
+        assert vector.rule.ec_index is not None
         self._context = context
         self._client = context.client
         self._holders = holders
         self._shared = shared
-        self._degraded = any(member.down for member in seats.members[: seats.rule.data])
+        self._degraded = any(member.down for member in vector.members[: vector.rule.data])
         self._piece = piece
-        self._seats = seats
-        self._rule = seats.rule
-        self._rule_index = seats.rule.ec_index
+        self._vector = vector
+        self._rule = vector.rule
+        self._rule_index = vector.rule.ec_index
         self._everywhere = everywhere
-        self._part_size = part_size(piece.size, seats.rule)
+        self._part_size = part_size(piece.size, vector.rule)
         self._fetches: dict[tuple[int, range], _Fetch] = {}
         self._over = threading.Event()
 
@@ -114,29 +114,29 @@ class Reassembly:
         """`from_parity` rebuilds the span without the parts that hold it, to compare with them."""
         # Taking the padding along gives the parts of a whole read equal ranges, so a rebuild can share them.
         padded = range(span.start, self._part_size * self._rule.data) if span.stop == self._piece.size else span
-        stretches = {
-            number: stretch
+        part_ranges = {
+            number: part_range
             for number in range(self._rule.data)
             if overlap(span, number * self._part_size, self._part_size)
-            and (stretch := overlap(padded, number * self._part_size, self._part_size))
+            and (part_range := overlap(padded, number * self._part_size, self._part_size))
         }
         self._degraded &= span != self._piece.whole  # a whole read has no neighbours
         try:
             if from_parity:
-                return self._guess(span, stretches, set(stretches))
-            for number, stretch in stretches.items():
-                self._start(number, stretch)
-            return self._read_verified(span, stretches)
+                return self._guess(span, part_ranges, set(part_ranges))
+            for number, part_range in part_ranges.items():
+                self._start(number, part_range)
+            return self._read_verified(span, part_ranges)
         finally:
             self._over.set()
 
-    def _read_verified(self, span: range, stretches: dict[int, range]) -> bytes | bytearray:
+    def _read_verified(self, span: range, part_ranges: dict[int, range]) -> bytes | bytearray:
         failure: errors.NeoFSError | None = None
         numbers = range(self._rule.total)
         guesses = (set(guess) for count in range(self._rule.redundancy + 1) for guess in combinations(numbers, count))
         for suspects in islice(guesses, _MAX_GUESSES):
             try:
-                data = self._guess(span, stretches, suspects)
+                data = self._guess(span, part_ranges, suspects)
             except REFUSALS:
                 raise
             except errors.NeoFSError as error:
@@ -144,62 +144,67 @@ class Reassembly:
                     raise
                 failure = failure or error.with_traceback(None)  # its frames hold the wrong bytes
             else:
-                self._blame(suspects)
+                self._record_bad_parts(suspects)
                 return data
         assert failure is not None
         raise failure
 
-    def _guess(self, span: range, stretches: dict[int, range], suspects: set[int]) -> bytes | bytearray:
-        data = _join([self._stretch(*item, suspects) for item in stretches.items()], len(span))
-        self._check(span, data, stretches)
+    def _guess(self, span: range, part_ranges: dict[int, range], suspects: set[int]) -> bytes | bytearray:
+        data = _join([self._read_part(*item, suspects) for item in part_ranges.items()], len(span))
+        self._check(span, data, part_ranges)
         return data
 
-    def _check(self, span: range, data: bytes | bytearray, stretches: dict[int, range]) -> None:
+    def _check(self, span: range, data: bytes | bytearray, part_ranges: dict[int, range]) -> None:
         self._piece.check(span, data)
         if self._piece.can_check(span):
             return
         assert self._piece.signed is not None
-        for number, stretch in stretches.items():
-            expected = part_hash(self._piece.signed, self._context.topology.ec_rules, Part(self._rule_index, number))
-            if expected and len(stretch) == self._part_size:
+        for number, part_range in part_ranges.items():
+            expected = part_hash(
+                self._piece.signed, self._context.topology.ec_rules, PartIndex(self._rule_index, number)
+            )
+            if expected and len(part_range) == self._part_size:
                 start = number * self._part_size - span.start
-                if hashlib.sha256(data[start : start + len(stretch)].ljust(len(stretch), b"\0")).digest() != expected:
+                if (
+                    hashlib.sha256(data[start : start + len(part_range)].ljust(len(part_range), b"\0")).digest()
+                    != expected
+                ):
                     raise errors.Corrupt(f"part {number} does not match its hash")
 
-    def _blame(self, suspects: set[int]) -> None:
-        for (number, stretch), fetch in list(self._fetches.items()):
-            if number in suspects and fetch.arrived and len(self._arrived(stretch, suspects)) >= self._rule.data:
+    def _record_bad_parts(self, suspects: set[int]) -> None:
+        for (number, part_range), fetch in list(self._fetches.items()):
+            if number in suspects and fetch.arrived and len(self._arrived(part_range, suspects)) >= self._rule.data:
                 data, peer, _ = fetch.future.result()
-                if data != self._stretch(number, stretch, suspects):
+                if data != self._read_part(number, part_range, suspects):
                     problem = f"part {number} of EC rule {self._rule_index} is damaged"
                     self._client.meter.bad_copy(self._piece.id, peer.address, problem)
 
-    def _stretch(self, number: int, stretch: range, suspects: set[int]) -> bytes | bytearray:
+    def _read_part(self, number: int, part_range: range, suspects: set[int]) -> bytes | bytearray:
         """This range of a part, without using the suspects."""
         while True:
-            arrived = self._arrived(stretch, suspects)
+            arrived = self._arrived(part_range, suspects)
             if number in arrived:
                 return arrived[number]
             if len(arrived) >= self._rule.data:
-                return self._rebuild(number, stretch, arrived)
-            if number in suspects or not self._fetches[number, stretch].promising:
-                self._recruit(stretch, suspects)
-            self._await_news(stretch, suspects, len(arrived))
+                return self._rebuild(number, part_range, arrived)
+            if number in suspects or not self._fetches[number, part_range].on_time:
+                self._fetch_more_parts(part_range, suspects)
+            self._wait_for_parts(part_range, suspects, len(arrived))
 
-    def _rebuild(self, number: int, stretch: range, arrived: dict[int, bytearray]) -> bytes:
+    def _rebuild(self, number: int, part_range: range, arrived: dict[int, bytearray]) -> bytes:
         from neofsfs.client.object.erasure import Codec  # loads numpy, which healthy reads can do without
 
-        direct = self._fetches.get((number, stretch))
-        if direct and not direct.future.done() and not direct.promising:
+        direct = self._fetches.get((number, part_range))
+        if direct and not direct.future.done() and not direct.on_time:
             direct.peers[0].mark_slow()
         return Codec(self._rule.data, self._rule.redundancy).rebuild(arrived, number)  # type: ignore[arg-type]
 
-    def _fetches_of(self, stretch: range, suspects: set[int]) -> dict[int, _Fetch]:
-        return {n: fetch for (n, span), fetch in self._fetches.items() if span == stretch and n not in suspects}
+    def _fetches_of(self, part_range: range, suspects: set[int]) -> dict[int, _Fetch]:
+        return {n: fetch for (n, span), fetch in self._fetches.items() if span == part_range and n not in suspects}
 
-    def _arrived(self, stretch: range, suspects: set[int]) -> dict[int, bytearray]:
+    def _arrived(self, part_range: range, suspects: set[int]) -> dict[int, bytearray]:
         arrived = {}
-        for number, fetch in self._fetches_of(stretch, suspects).items():
+        for number, fetch in self._fetches_of(part_range, suspects).items():
             if fetch.future.done():
                 error = fetch.future.exception()
                 if not isinstance(error, errors.NeoFSError) or isinstance(error, REFUSALS):
@@ -207,16 +212,16 @@ class Reassembly:
                     self._piece.adopt(signed)  # a shared fetch gave the header to another read
         return arrived
 
-    def _recruit(self, stretch: range, suspects: set[int]) -> None:
+    def _fetch_more_parts(self, part_range: range, suspects: set[int]) -> None:
         """Starts fetching other parts until enough of them look likely to arrive."""
-        fetches = self._fetches_of(stretch, suspects)
-        lacking = self._rule.data - sum(fetch.promising for fetch in fetches.values())
+        fetches = self._fetches_of(part_range, suspects)
+        lacking = self._rule.data - sum(fetch.on_time for fetch in fetches.values())
         for number in range(self._rule.total):
             if lacking > 0 and number not in suspects and number not in fetches:
-                lacking -= self._start(number, stretch).promising
+                lacking -= self._start(number, part_range).on_time
 
-    def _await_news(self, stretch: range, suspects: set[int], arrived_before: int) -> None:
-        fetches = self._fetches_of(stretch, suspects)
+    def _wait_for_parts(self, part_range: range, suspects: set[int], arrived_before: int) -> None:
+        fetches = self._fetches_of(part_range, suspects)
         running = [fetch for fetch in fetches.values() if not fetch.future.done()]
         if sum(fetch.arrived for fetch in fetches.values()) > arrived_before:
             return
@@ -229,42 +234,42 @@ class Reassembly:
             failures = [error for f in fetches.values() if isinstance(error := f.future.exception(), errors.NeoFSError)]
             raise errors.most_telling([errors.Incomplete("too few parts are left to rebuild from"), *failures])
 
-    def _start(self, number: int, stretch: range) -> _Fetch:
-        if self._degraded and len(stretch) >= _LEAST_SHARED:
-            key = self._piece.id, self._rule_index, number, stretch
-            fetch = self._shared.join(key, partial(self._begin, number, stretch, None))
+    def _start(self, number: int, part_range: range) -> _Fetch:
+        if self._degraded and len(part_range) >= _LEAST_SHARED:
+            key = self._piece.id, self._rule_index, number, part_range
+            fetch = self._shared.join(key, partial(self._begin, number, part_range, None))
         else:
-            fetch = self._begin(number, stretch, self._over)
-        self._fetches[number, stretch] = fetch
+            fetch = self._begin(number, part_range, self._over)
+        self._fetches[number, part_range] = fetch
         return fetch
 
-    def _begin(self, number: int, stretch: range, stop: threading.Event | None) -> _Fetch:
-        members = self._seats.for_part(number)
+    def _begin(self, number: int, part_range: range, stop: threading.Event | None) -> _Fetch:
+        members = self._vector.for_part(number)
         if not self._everywhere:
             members = members[: len(range(number, len(members), self._rule.total))]
         peers = [peer for member in members if (peer := member.peer())]
         future: Future[_Arrival]
         if peers:
-            future = self._client.workers.start(partial(self._fetch, number, stretch, peers), stop)
+            future = self._client.threads.start(partial(self._fetch, number, part_range, peers), stop)
         else:
             future = Future()
             future.set_exception(errors.Unreachable(f"no holder of part {number} can be reached"))
-        allowance = 0 if peers and peers[0].slow else self._client.pace.allowance(len(stretch))
-        return _Fetch(future, peers, len(stretch) if peers else 0, time.monotonic() + allowance)
+        allowance = 0 if peers and peers[0].slow else self._client.pace.allowance(len(part_range))
+        return _Fetch(future, peers, len(part_range) if peers else 0, time.monotonic() + allowance)
 
-    def _fetch(self, number: int, stretch: range, peers: list[Peer]) -> _Arrival:
+    def _fetch(self, number: int, part_range: range, peers: list[Peer]) -> _Arrival:
         def get(route: Route) -> bytearray:
             on_header = self._take_header if self._piece.signed is None else None
             objects = self._context.objects
             with self._piece.judging_split():
-                return objects.get(route, self._piece.id, self._part_size, stretch, raw=False, on_header=on_header)
+                return objects.get(route, self._piece.id, self._part_size, part_range, raw=False, on_header=on_header)
 
         failures = []
         for peer in peers:
-            route = Route(peer, local=True, part=Part(self._rule_index, number))
+            route = Route(peer, local=True, part=PartIndex(self._rule_index, number))
             try:
                 request = partial(self._holders.watch, self._piece.id, get, route)
-                data = self._client.pace.timed(len(stretch), request)
+                data = self._client.pace.timed(len(part_range), request)
                 assert self._piece.signed is not None
                 return _Arrival(data, peer, self._piece.signed)
             except REFUSALS:
@@ -279,10 +284,10 @@ class Reassembly:
         self._piece.take_header(part.parent())
 
 
-def _join(stretches: list[bytes | bytearray], length: int) -> bytes | bytearray:
+def _join(part_ranges: list[bytes | bytearray], length: int) -> bytes | bytearray:
     """Drops the padding, and copies nothing if there is nothing to join."""
-    if len(stretches) == 1 and len(stretches[0]) == length:
-        return stretches[0]
-    data = bytearray().join(stretches)
+    if len(part_ranges) == 1 and len(part_ranges[0]) == length:
+        return part_ranges[0]
+    data = bytearray().join(part_ranges)
     del data[length:]
     return data

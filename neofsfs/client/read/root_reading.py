@@ -18,7 +18,7 @@ from neofsfs.client.object.context import ContainerContext
 from neofsfs.client.object.headers import Signed
 from neofsfs.client.object.service import Route, refusing_split
 from neofsfs.client.read.holders import Holders, no_good_copy
-from neofsfs.client.read.ranges import Run, uncheckable, widen
+from neofsfs.client.read.ranges import ByteRun, uncheckable, widen
 
 _BLOCK = 256 << 10
 _WINDOW = 16 << 20  # a multiple of every narrow block size
@@ -33,7 +33,7 @@ class RootReader:
         self._lock = threading.Lock()
         self._learned: LRUCache[bytes, BlockHashes] = LRUCache(_ROOTS_LEARNED)
 
-    def runs(self, root: Signed, wanted: range, hashes: BlockHashes | None, *, strict: bool) -> Iterator[Run]:
+    def runs(self, root: Signed, wanted: range, hashes: BlockHashes | None, *, strict: bool) -> Iterator[ByteRun]:
         """Adjacent runs that cover at least `wanted`. `hashes` are the root's own.
 
         Without them, and unless `strict`, the runs may go unchecked.
@@ -57,12 +57,12 @@ class RootReader:
             hashes = self._learned[root.id] = BlockHashes(_BLOCK, root.size, b"".join(digests))
         return hashes
 
-    def _windows(self, root: Signed, span: range, hashes: BlockHashes | None) -> Iterator[Run]:
+    def _windows(self, root: Signed, span: range, hashes: BlockHashes | None) -> Iterator[ByteRun]:
         for start in range(span.start, span.stop, _WINDOW):
             window = range(start, min(span.stop, start + _WINDOW))
             with self._context.client.download_memory.hold(len(window)):
                 data = self._holders.relay(root.id, partial(self._get, root, window, hashes))
-            yield Run(start, memoryview(data), checked=hashes is not None)
+            yield ByteRun(start, memoryview(data), checked=hashes is not None)
 
     def _get(self, root: Signed, span: range, hashes: BlockHashes | None, route: Route) -> bytearray:
         with refusing_split():

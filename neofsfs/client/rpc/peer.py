@@ -49,7 +49,7 @@ _SEARCH_V2 = "/neo.fs.v2.object.ObjectService/SearchV2"
 
 
 @dataclass(frozen=True)
-class Surroundings:
+class PeerContext:
     """What the peers of one pool share."""
 
     identity: Identity
@@ -75,7 +75,7 @@ class Surroundings:
 
 
 @dataclass(eq=False)
-class _Call:
+class _ActiveCall:
     size: int
     limit: float
     helpers: Sequence["Peer"]
@@ -92,7 +92,7 @@ class _Call:
 
 
 class Peer:
-    def __init__(self, endpoint: Endpoint, shared: Surroundings) -> None:
+    def __init__(self, endpoint: Endpoint, shared: PeerContext) -> None:
         self.endpoint = endpoint
         self.address = str(endpoint)
         self.key = b""  # of the node that last answered a probe on this connection
@@ -102,7 +102,7 @@ class Peer:
         self._dialect: Dialect | None = None
         self._version = ""
         self._channel: grpc.Channel | None = None
-        self._calls: set[_Call] = set()
+        self._calls: set[_ActiveCall] = set()
         self._probe_channel: grpc.Channel | None = None
         self._probe_age = 0.0
         self._probe_answered = False  # on the new connection, and not yet on the one in use
@@ -285,7 +285,7 @@ class Peer:
                 self.mark_slow()
                 call.abort(errors.TimedOut(f"no answer within {call.limit:.0f} s (node {self.address})"))
             elif call.idle >= self._shared.stall:
-                self._look_into(call)
+                self._probe_stalled(call)
         if self.probing:
             self._probe_age += TICK
             if self.error is None and not self._probe_answered and self._is_overdue():
@@ -311,7 +311,7 @@ class Peer:
     def _is_excused(self) -> bool:
         return any(call.idle < call.busy_for for call in list(self._calls))
 
-    def _look_into(self, call: _Call) -> None:
+    def _probe_stalled(self, call: _ActiveCall) -> None:
         for peer in (self, *call.helpers):
             if peer.up and peer._quiet >= self._shared.stall:
                 peer.probe()
@@ -321,9 +321,9 @@ class Peer:
     @contextmanager
     def _call(
         self, size: int, extra: float, helpers: Sequence["Peer"], busy_for: float = 0
-    ) -> Iterator[tuple[grpc.Channel, _Call, float]]:
+    ) -> Iterator[tuple[grpc.Channel, _ActiveCall, float]]:
         check_cancelled()
-        call = _Call(size, self._shared.timeout + extra, helpers, busy_for, stop_events())
+        call = _ActiveCall(size, self._shared.timeout + extra, helpers, busy_for, stop_events())
         with self._shared.changed:
             channel = self._channel
             if channel is None:

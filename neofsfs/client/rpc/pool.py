@@ -14,7 +14,7 @@ from neofsfs.client.base.dialect import Dialect, check_choice
 from neofsfs.client.base.threads import check_cancelled
 from neofsfs.client.rpc.channels import Channels
 from neofsfs.client.rpc.endpoints import Endpoint, parse_endpoint
-from neofsfs.client.rpc.peer import TICK, Peer, Surroundings
+from neofsfs.client.rpc.peer import TICK, Peer, PeerContext
 from neofsfs.errors import UserError
 from neofsfs.settings import ClientSettings
 
@@ -32,7 +32,7 @@ class Pool:
         check_choice(settings.dialect)
         self._changed = threading.Condition()
         self._busy = threading.Event()
-        self._shared = Surroundings(
+        self._shared = PeerContext(
             identity, Channels(settings.ca_file), settings.dialect, settings.timeout, self._changed, self._busy
         )
         self._peers = {endpoint: Peer(endpoint, self._shared) for endpoint in endpoints}

@@ -2,7 +2,7 @@
 
 The node narrows the search as far as it reliably can. Each ID's header is then fetched, verified and cached, and all
 filters are applied here. The IDs are asked for again for every page, so a page is as fresh as on any other node.
-Such a node says nothing of the nodes that it failed to ask, so completeness comes from a roll call.
+Such a node says nothing of the nodes that it failed to ask, so completeness comes from probing every node.
 """
 
 import hashlib
@@ -26,12 +26,12 @@ from neofsfs.client.object import headers
 from neofsfs.client.object.context import ContainerContext
 from neofsfs.client.object.service import Route
 from neofsfs.client.rpc.peer import Peer
-from neofsfs.client.search.order import MAX_COUNT, Position, Query, Row
+from neofsfs.client.search.order import MAX_COUNT, Query, SearchRow, SortKey
 from neofsfs.client.search.searcher import Searcher
 from neofsfs.protocol import object_pb2 as pb
 
 Fields = dict[str, str]  # attributes and `$Object:` properties
-Match = tuple[Position, Fields]
+SortedRow = tuple[SortKey, Fields]
 
 _TYPE = "$Object:objectType"
 _HEADS_AT_ONCE = 16
@@ -48,7 +48,7 @@ class LegacySearcher(Searcher):
         self._lock = threading.Lock()
         self._shared = SharedCalls()
         self._records: LRUCache[bytes, list[Fields]] = LRUCache(_CACHE_BYTES, _footprint)
-        self._sorted: LRUCache[tuple[Filter, ...], tuple[set[bytes], list[Match]]] = LRUCache(
+        self._sorted: LRUCache[tuple[Filter, ...], tuple[set[bytes], list[SortedRow]]] = LRUCache(
             _SORTED_ROWS_KEPT, lambda entry: min(_SORTED_ROWS_KEPT, len(entry[0]) + 100)
         )
 
@@ -68,13 +68,13 @@ class LegacySearcher(Searcher):
 
     def _rows(
         self, filters: Sequence[Filter], attributes: Sequence[str], after: tuple[str, bytes] | None, batch: int
-    ) -> Iterator[Row]:
+    ) -> Iterator[SearchRow]:
         query = Query(self._context.id, filters, attributes)
         start, ids = query.start(after), self._ids(filters)
         if filters and filters[0].match not in ("eq", "absent"):
             matches = self._all_sorted(query, filters, ids)
             first = bisect_right(matches, start, key=operator.itemgetter(0)) if start else 0
-            found: Iterator[Match] = islice(matches, first, None)
+            found: Iterator[SortedRow] = islice(matches, first, None)
         else:
             # The rows are in ID order, so only those of the page need their headers.
             value = filters[0].value if filters else ""
@@ -97,7 +97,7 @@ class LegacySearcher(Searcher):
             ids |= self._client.pool.run(partial(self._context.objects.search_ids, body=body))
         return ids
 
-    def _all_sorted(self, query: Query, filters: Sequence[Filter], ids: set[bytes]) -> list[Match]:
+    def _all_sorted(self, query: Query, filters: Sequence[Filter], ids: set[bytes]) -> list[SortedRow]:
         """Headers never change, so the same IDs give the same rows."""
         with self._lock:
             earlier = self._sorted.get(tuple(filters))
@@ -109,11 +109,11 @@ class LegacySearcher(Searcher):
                 self._sorted[tuple(filters)] = ids, matches
         return matches
 
-    def _matches(self, query: Query, filters: Sequence[Filter], ids: Sequence[bytes]) -> Iterator[Match]:
+    def _matches(self, query: Query, filters: Sequence[Filter], ids: Sequence[bytes]) -> Iterator[SortedRow]:
         with self._lock:
             records = {object_id: self._records.get(object_id) for object_id in ids}
         unknown = [object_id for object_id, record in records.items() if record is None]
-        fetched = self._client.workers.each(partial(self._record, ROOT in filters), unknown, _HEADS_AT_ONCE)
+        fetched = self._client.threads.each(partial(self._record, ROOT in filters), unknown, _HEADS_AT_ONCE)
         records.update(zip(unknown, fetched, strict=True))
         for object_id, record in records.items():
             for fields in record or ():

@@ -12,8 +12,8 @@ from neofsfs.client.model import Filter
 from neofsfs.client.object.headers import ASSOCIATE
 from neofsfs.protocol import object_pb2 as pb
 
-Position = tuple[Any, bytes]  # what a row sorts by: its first value in the index's form, then its ID
-Row = tuple[bytes, Sequence[str]]
+SortKey = tuple[Any, bytes]  # what a row sorts by: its first value in the index's form, then its ID
+SearchRow = tuple[bytes, Sequence[str]]
 
 MAX_COUNT = 1000
 
@@ -35,10 +35,10 @@ _SYSTEM_PREFIXES = ("$Object:", "__NEOFS__")
 _LONGEST_ENCODED = 130
 
 
-class Slice(NamedTuple):
+class NodePage(NamedTuple):
     """One node's page."""
 
-    rows: dict[Position, Any]
+    rows: dict[SortKey, Any]
     more: bool
 
 
@@ -55,7 +55,7 @@ class Query:
             self._first.match in _NUMERIC or self._first.key in (*_BASE58_KEYS, *_HEX_KEYS)
         )
 
-    def start(self, after: tuple[str, bytes] | None) -> Position | None:
+    def start(self, after: tuple[str, bytes] | None) -> SortKey | None:
         """A node that is made to start before its range stops at once, so such a position means the beginning."""
         if after is None:
             return None
@@ -68,7 +68,7 @@ class Query:
             raise BadRequest(f"{after[0][:60]!r} is not a position in this search") from None
         return position
 
-    def request(self, after: Position | None, count: int) -> pb.SearchV2Request.Body:
+    def request(self, after: SortKey | None, count: int) -> pb.SearchV2Request.Body:
         body = pb.SearchV2Request.Body(version=1, count=count, attributes=self._attributes)
         body.container_id.value = self._container
         for key, match, value in self._filters:
@@ -81,7 +81,7 @@ class Query:
         newer = self.request(None, 0)
         return pb.SearchRequest.Body(container_id=newer.container_id, version=1, filters=newer.filters)
 
-    def read(self, reply: pb.SearchV2Response.Body, after: Position | None, count: int, node: str) -> Slice:
+    def read(self, reply: pb.SearchV2Response.Body, after: SortKey | None, count: int, node: str) -> NodePage:
         rows = {}
         width = len(self._attributes)
         try:
@@ -97,11 +97,11 @@ class Query:
                 raise ValueError
         except ValueError:
             raise NodeError(f"malformed search results (node {node})") from None
-        return Slice(rows, bool(reply.cursor))
+        return NodePage(rows, bool(reply.cursor))
 
-    def merge(self, slices: Iterable[Slice], count: int | None) -> tuple[list[Row], Position | None]:
+    def merge(self, slices: Iterable[NodePage], count: int | None) -> tuple[list[SearchRow], SortKey | None]:
         """The rows that no node can add to, and where to go on from if there are more."""
-        union: dict[Position, Any] = {}
+        union: dict[SortKey, Any] = {}
         ends = []
         for rows, more in slices:
             union.update(rows)
@@ -112,10 +112,10 @@ class Query:
             positions = positions[: positions.index(min(ends)) + 1]
         more = bool(ends) or (count is not None and len(positions) > count)
         positions = positions[:count]
-        merged: list[Row] = [(at[1], union[at][:] if self._wants_attributes else []) for at in positions]
+        merged: list[SearchRow] = [(at[1], union[at][:] if self._wants_attributes else []) for at in positions]
         return merged, positions[-1] if more else None
 
-    def position(self, value: Any, object_id: bytes) -> Position:
+    def position(self, value: Any, object_id: bytes) -> SortKey:
         if self._first is None:
             return "", object_id
         if self._plain:

@@ -19,7 +19,7 @@ from neofsfs.client.object.race import FINAL
 from neofsfs.client.object.service import Route
 from neofsfs.client.placement.topology import Member, View
 from neofsfs.client.rpc.peer import Peer
-from neofsfs.client.search.order import MAX_COUNT, Position, Query, Row, Slice
+from neofsfs.client.search.order import MAX_COUNT, NodePage, Query, SearchRow, SortKey
 
 _MAX_ROWS = 2_000_000
 _STRAGGLER_GRACE = 0.25
@@ -32,12 +32,12 @@ _SAMPLES_OF_UNKNOWN_WIDTH = 24
 
 
 class _Answer(NamedTuple):
-    slices: list[Slice]
+    slices: list[NodePage]
     complete: bool
 
 
 class _Reply(NamedTuple):
-    found: Slice
+    found: NodePage
     complete: bool
     signer: bytes  # empty unless the route asked for a signature
 
@@ -62,7 +62,7 @@ class Searcher:
 
     def everything(self, filters: Sequence[Filter], attributes: Sequence[str]) -> SearchPage:
         query = Query(self._context.id, filters, attributes)
-        rows: list[Row] = []
+        rows: list[SearchRow] = []
         position, complete = None, True
         while len(rows) < _MAX_ROWS:
             answer = self._ask(query, position, MAX_COUNT * len(self._context.topology.view().members) or MAX_COUNT)
@@ -91,7 +91,7 @@ class Searcher:
         except errors.AccessDenied:
             return not any(member.lost for member in self._context.topology.view().members)
 
-    def _ask(self, query: Query, after: Position | None, count: int) -> _Answer:
+    def _ask(self, query: Query, after: SortKey | None, count: int) -> _Answer:
         view = self._context.topology.view()
         reachable = _reachable(view)
         if not self._suffice(view, reachable) and any(member.lost for member in view.members):
@@ -105,16 +105,16 @@ class Searcher:
         return answer
 
     def _ask_members(
-        self, view: View, peers: dict[Member, Peer], query: Query, after: Position | None, count: int
+        self, view: View, peers: dict[Member, Peer], query: Query, after: SortKey | None, count: int
     ) -> _Answer:
-        share = max(seats.rule.total / len(seats.members) for seats in view.container_seats)
+        share = max(vector.rule.total / len(vector.members) for vector in view.container_vectors)
         each = min(count, MAX_COUNT, math.ceil(count * share * _UNEVENNESS) + _SPARE_ROWS)
         running: dict[Future[_Reply], Member] = {
-            self._client.workers.start(partial(self._ask_one, Route(peer, local=True), query, after, each)): member
+            self._client.threads.start(partial(self._ask_one, Route(peer, local=True), query, after, each)): member
             for member, peer in peers.items()
         }
         started = time.monotonic()
-        slices: dict[Member, Slice] = {}
+        slices: dict[Member, NodePage] = {}
         while running:
             # Once the answers suffice, the rest can only add objects that have fewer copies than they should.
             grace = None
@@ -133,7 +133,7 @@ class Searcher:
                 peers[member].mark_slow()
         return _Answer(list(slices.values()), self._suffice(view, slices))
 
-    def _ask_relay(self, view: View, query: Query, after: Position | None, count: int) -> _Answer:
+    def _ask_relay(self, view: View, query: Query, after: SortKey | None, count: int) -> _Answer:
         def ask(peer: Peer) -> _Reply:
             may_be_outside = bool(view.members) and peer not in _reachable(view).values()
             reply = self._ask_one(Route(peer, signed=may_be_outside), query, after, count)
@@ -142,13 +142,13 @@ class Searcher:
             return reply
 
         needed = self._samples_needed(view) if query.on_user_attributes else 1
-        slices: list[Slice] = []
+        slices: list[NodePage] = []
         # A sample that happens to miss the nodes that are down still counts, so failed ones are drawn again.
         attempts = needed + _SAMPLES_AT_ONCE if query.on_user_attributes and self._context.topology.ec_rules else 1
         attempts = max(attempts, 3 * needed - 2)
         while needed > 0 and attempts > 0:
             batch = min(needed, _SAMPLES_AT_ONCE)
-            for found, complete, _ in self._client.workers.each(self._client.pool.run, [ask] * batch):
+            for found, complete, _ in self._client.threads.each(self._client.pool.run, [ask] * batch):
                 slices.append(found)
                 needed -= complete
             attempts -= batch
@@ -158,10 +158,10 @@ class Searcher:
         """A node asks only parity + 1 random nodes of an EC rule, which in a wide container may miss every part."""
         if not self._context.topology.ec_rules:
             return 1
-        if not view.container_seats:
+        if not view.container_vectors:
             return _SAMPLES_OF_UNKNOWN_WIDTH
         miss = 1.0
-        for rule, members in view.container_seats:
+        for rule, members in view.container_vectors:
             asked = rule.redundancy + 1
             miss *= math.comb(max(0, len(members) - rule.total), asked) / math.comb(len(members), asked)
         return min(_MAX_SAMPLES, math.ceil(math.log(_SAMPLING_MISS, miss))) if 0 < miss < 1 else 1
@@ -184,7 +184,7 @@ class Searcher:
     def _has_any_object(self, relay: Peer) -> bool:
         return bool(self._ask_one(Route(relay), Query(self._context.id, [], []), None, 1).found.rows)
 
-    def _ask_one(self, route: Route, query: Query, after: Position | None, count: int) -> _Reply:
+    def _ask_one(self, route: Route, query: Query, after: SortKey | None, count: int) -> _Reply:
         while True:
             try:
                 reply, complete = self._context.objects.search(route, query.request(after, count))

@@ -12,7 +12,7 @@ from pathlib import Path
 from neofsfs.client.ids import ID_SIZE
 
 
-class Notebook:
+class ResumeLog:
     """Without a path the notes last as long as the object."""
 
     def __init__(self, path: Path | None) -> None:

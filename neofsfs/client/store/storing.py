@@ -20,7 +20,7 @@ from neofsfs.client.object import headers
 from neofsfs.client.object.context import ContainerContext
 from neofsfs.client.object.headers import Signed
 from neofsfs.client.object.service import Route
-from neofsfs.client.placement.topology import Member, Seats, View
+from neofsfs.client.placement.topology import Member, PlacementVector, View
 from neofsfs.client.rpc.peer import Peer
 from neofsfs.client.store.payloads import EncodedPart
 from neofsfs.protocol.object_pb2 import REGULAR, TOMBSTONE, Header
@@ -42,17 +42,17 @@ class Storer:
         to_all = signed.header.object_type != REGULAR
         if not to_all:
             self.check_capacity()
-        primaries = list(dict.fromkeys(member for seats in view.seats(signed.id) for member in seats.primaries))
+        primaries = list(dict.fromkeys(member for vector in view.vectors(signed.id) for member in vector.primaries))
         involved = view.members if to_all else primaries
         failure: errors.NeoFSError | None = None
         tried: list[Peer] = []
         while True:
             holders = [peer for member in primaries if (peer := member.peer()) and peer not in tried]
             # A node may be slower than we are to notice that another has gone or come back.
-            by_hand = isinstance(failure, errors.Incomplete) or any(member.silent for member in involved)
-            by_hand |= to_all and isinstance(failure, errors.UnderMaintenance)
-            if by_hand and view.has_room():
-                return self._store_by_hand(view, signed, put)
+            directly = isinstance(failure, errors.Incomplete) or any(member.silent for member in involved)
+            directly |= to_all and isinstance(failure, errors.UnderMaintenance)
+            if directly and view.has_room():
+                return self._store_directly(view, signed, put)
             if isinstance(failure, errors.Incomplete):
                 raise failure
             if not holders or len(tried) == _HOLDERS_TRIED:
@@ -71,16 +71,16 @@ class Storer:
     def store_on(self, members: Sequence[Member], signed: Signed, payload: Source, grant: Grant) -> bool:
         """Hands a copy to each of these nodes, and tells whether all took it."""
         put = partial(self._context.objects.put, signed=signed, payload=payload, grant=grant)
-        return not any(self._client.workers.each(partial(_attempt, put), members))
+        return not any(self._client.threads.each(partial(_attempt, put), members))
 
     def store_parts(self, parent: Signed, parts_by_rule: Sequence[Sequence[EncodedPart]], grant: Grant) -> None:
         self.check_capacity()
-        every_seats = self._context.topology.view().ec_seats(parent.id)
+        vectors = self._context.topology.view().ec_vectors(parent.id)
         if not self.reaches_holders():
             raise errors.Incomplete("too few of the container's nodes can be reached to store every EC part")
-        for rule_index, (seats, parts) in enumerate(zip(every_seats, parts_by_rule, strict=True)):
+        for rule_index, (vector, parts) in enumerate(zip(vectors, parts_by_rule, strict=True)):
             puts = [self.part_put(parent, rule_index, number, part, grant) for number, part in enumerate(parts)]
-            self._fill(seats, puts)
+            self._fill(vector, puts)
 
     def part_put(
         self, parent: Signed, rule_index: int, number: int, part: EncodedPart, grant: Grant
@@ -108,7 +108,7 @@ class Storer:
     def check_capacity(self) -> None:
         """Spares sending a payload when too many nodes that we knew to be there have gone."""
         if _shortage(self._context.topology.view()) and (shortage := _shortage(self._context.topology.recheck())):
-            self._context.topology.call_roll()  # the others may have gone too, unnoticed
+            self._context.topology.probe_all()  # the others may have gone too, unnoticed
             if not any(peer.up for peer in self._client.pool.peers()):
                 self._client.pool.run(lambda peer: None)  # raises the plainer error
             raise errors.Incomplete(shortage)
@@ -125,30 +125,30 @@ class Storer:
             return False
 
         members = self._context.topology.view().members
-        return list(compress(members, self._client.workers.each(refuses, members)))
+        return list(compress(members, self._client.threads.each(refuses, members)))
 
-    def _store_by_hand(self, view: View, signed: Signed, put: Callable[[Route], bytes]) -> None:
+    def _store_directly(self, view: View, signed: Signed, put: Callable[[Route], bytes]) -> None:
         if signed.header.object_type == REGULAR:
-            for seats in view.seats(signed.id):
-                self._fill(seats, [put] * seats.rule.total)
+            for vector in view.vectors(signed.id):
+                self._fill(vector, [put] * vector.rule.total)
             return
-        outcomes = self._client.workers.each(partial(_attempt, put), view.members)
+        outcomes = self._client.threads.each(partial(_attempt, put), view.members)
         if signed.header.object_type == TOMBSTONE and set(map(type, outcomes)) == {NoneType, errors.UnderMaintenance}:
             return  # the target's other holders have it, and the rest get it with the missed tombstones
         failures = dict(zip(view.members, outcomes, strict=True))
-        for rule, members in view.container_seats:
+        for rule, members in view.container_vectors:
             if sum(failures[member] is None for member in members) < rule.total:
                 raise _too_few(outcomes)
 
-    def _fill(self, seats: Seats, puts: Sequence[Callable[[Route], bytes]]) -> None:
+    def _fill(self, vector: PlacementVector, puts: Sequence[Callable[[Route], bytes]]) -> None:
         """Each put goes to a node of its own: its primary one, or else the first spare that is still free."""
-        taken, lock = set(seats.primaries), threading.Lock()
+        taken, lock = set(vector.primaries), threading.Lock()
 
         def place(number: int) -> errors.NeoFSError | None:
-            failure = _attempt(puts[number], seats.members[number])
+            failure = _attempt(puts[number], vector.members[number])
             while failure is not None:
                 with lock:
-                    spare = next((member for member in seats.for_part(number) if member not in taken), None)
+                    spare = next((member for member in vector.for_part(number) if member not in taken), None)
                     if spare is None:
                         break
                     taken.add(spare)
@@ -158,7 +158,7 @@ class Storer:
                 failure = failure if isinstance(outcome, errors.Unreachable) else outcome
             return failure
 
-        outcomes = self._client.workers.each(place, range(len(puts)))
+        outcomes = self._client.threads.each(place, range(len(puts)))
         if any(outcomes):
             raise _too_few(outcomes)
 
@@ -184,7 +184,7 @@ def _too_few(outcomes: Sequence[errors.NeoFSError | None]) -> errors.NeoFSError:
 
 
 def _shortage(view: View) -> str | None:
-    for rule, members in view.container_seats:
+    for rule, members in view.container_vectors:
         lost = [member.name for member in members if member.lost]
         if len(members) - len(lost) < rule.total:
             return f"the placement policy needs {rule.total} nodes, and {', '.join(lost)} cannot be reached"

@@ -18,10 +18,10 @@ from neofsfs.client.model import BytesSource, Source
 from neofsfs.client.object import headers
 from neofsfs.client.object.context import ContainerContext
 from neofsfs.client.object.headers import Attributes, Child, Signed
-from neofsfs.client.read.header_cache import Shape
+from neofsfs.client.read.header_cache import ObjectLayout
 from neofsfs.client.store import payloads
 from neofsfs.client.store.payloads import Digests, EncodedPart, Window
-from neofsfs.client.store.resume_log import Notebook
+from neofsfs.client.store.resume_log import ResumeLog
 from neofsfs.client.store.storing import Storer
 from neofsfs.protocol.object_pb2 import LINK, Header
 from neofsfs.protocol.session_pb2 import OBJECT_PUT
@@ -39,11 +39,11 @@ _ROOM_FOR_PART_HASH = 65
 
 
 @dataclass(frozen=True)
-class Upload:
+class UploadRequest:
     attributes: Attributes
     source: Source
     epoch: int
-    notebook: Notebook
+    resume_log: ResumeLog
     progress: Callable[[int], None]  # told how many bytes are stored so far
 
 
@@ -63,7 +63,7 @@ class ClientSplit:
         self._storer = storer
         self._ec_rules = context.topology.ec_rules
 
-    def upload(self, upload: Upload, *, first_child_alone: bool) -> Shape:
+    def upload(self, upload: UploadRequest, *, first_child_alone: bool) -> ObjectLayout:
         """With `first_child_alone` the others wait for it, as an eACL that looks at attributes needs."""
         grant = self._context.objects.grant(OBJECT_PUT)
         child_size = self._child_size(upload)
@@ -73,7 +73,7 @@ class ClientSplit:
             source = upload.source
             sealed = self.seal(self.draft(grant, upload.epoch, upload.attributes), source, payloads.digest(source))
             self._send(sealed, grant)
-        return Shape(sealed.signed)
+        return ObjectLayout(sealed.signed)
 
     def send_again(self, signed: Signed, source: Source) -> None:
         """Makes sure of every copy or part of an unsplit object, whoever signed it."""
@@ -107,10 +107,10 @@ class ClientSplit:
         headers.set_parent(header, root)
         return headers.sign(header, self._client.identity.key)
 
-    def _child_size(self, upload: Upload) -> int:
+    def _child_size(self, upload: UploadRequest) -> int:
         limit = self._client.network.info().max_object_size
         # Another size would make a second chain under the same root.
-        for earlier in upload.notebook.chains.values():
+        for earlier in upload.resume_log.chains.values():
             if earlier <= limit:
                 return earlier
         size = CHILD_SIZE
@@ -124,8 +124,10 @@ class ClientSplit:
         else:
             self._storer.store(sealed.signed, sealed.payload, grant)
 
-    def _upload_chain(self, upload: Upload, grant: Grant, child_size: int, first_child_alone: bool) -> Shape:
-        size, notebook = upload.source.size, upload.notebook
+    def _upload_chain(
+        self, upload: UploadRequest, grant: Grant, child_size: int, first_child_alone: bool
+    ) -> ObjectLayout:
+        size, resume_log = upload.source.size, upload.resume_log
         root_header = self.draft(grant, upload.epoch, upload.attributes)
         self._check_room(root_header, self.draft(grant, upload.epoch))
         whole_hash = hashlib.sha256()
@@ -146,11 +148,11 @@ class ClientSplit:
                     root = headers.sign(root_header, self._client.identity.key)
                     headers.set_parent(header, root)
                 sealed = self.seal(header, payload, digests)
-                if not children and sealed.signed.id not in notebook.chains:
-                    notebook.note_chain(sealed.signed.id, child_size)
+                if not children and sealed.signed.id not in resume_log.chains:
+                    resume_log.note_chain(sealed.signed.id, child_size)
                 pipeline.drain(0 if is_last else _CHILDREN_AT_ONCE - 1)
                 children.append(Child(sealed.signed.id, offset, payload.size))
-                send = partial(self._send_child, sealed, grant, notebook)
+                send = partial(self._send_child, sealed, grant, resume_log)
                 pipeline.start(send, payload.size, alone=first_child_alone and not offset)
             pipeline.drain(0)
         link = self.link(root, children, grant)
@@ -159,14 +161,14 @@ class ClientSplit:
         except errors.AlreadyRemoved:
             raise
         except errors.NotFound as error:
-            notebook.distrust_stored()
+            resume_log.distrust_stored()
             raise errors.NodeError(f"a child of the object could not be found again: {error}") from None
-        return Shape(root, children, link)
+        return ObjectLayout(root, children, link)
 
-    def _send_child(self, sealed: Sealed, grant: Grant, notebook: Notebook) -> None:
-        if sealed.signed.id not in notebook.stored:
+    def _send_child(self, sealed: Sealed, grant: Grant, resume_log: ResumeLog) -> None:
+        if sealed.signed.id not in resume_log.stored:
             self._send(sealed, grant)
-            notebook.note_stored(sealed.signed.id)
+            resume_log.note_stored(sealed.signed.id)
         sealed.parts.clear()  # the parity must go when its memory is given back
 
     def _check_room(self, root: Header, child: Header) -> None:
@@ -203,7 +205,7 @@ class _Pipeline(ExitStack):
                 leader.result()
             send()
 
-        future = self._client.workers.start(send_in_turn, self._stop)
+        future = self._client.threads.start(send_in_turn, self._stop)
         self._leader = future if alone else leader
         memory, self._reserved = self._reserved, 0
         future.add_done_callback(lambda _: self._client.upload_memory.give(memory))

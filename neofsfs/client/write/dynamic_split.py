@@ -18,10 +18,10 @@ from neofsfs.client.object.context import ContainerContext
 from neofsfs.client.object.headers import Signed
 from neofsfs.client.object.service import Route
 from neofsfs.client.object.sessions import Sessions
-from neofsfs.client.read.header_cache import Catalog, Shape
+from neofsfs.client.read.header_cache import HeaderCache, ObjectLayout
 from neofsfs.client.rpc.peer import Peer
 from neofsfs.client.store import payloads
-from neofsfs.client.write.client_split import LINK_SECONDS_PER_CHILD, Upload
+from neofsfs.client.write.client_split import LINK_SECONDS_PER_CHILD, UploadRequest
 
 _SLOWEST_STORING = 4 << 20  # bytes a second; the stream stands still while the node stores a child
 _ROOM_FOR_SEALING = 1300
@@ -46,15 +46,15 @@ class _Reporting:
 
 
 class DynamicSplit:
-    def __init__(self, context: ContainerContext, catalog: Catalog, sessions: Sessions) -> None:
+    def __init__(self, context: ContainerContext, cache: HeaderCache, sessions: Sessions) -> None:
         self._context = context
         self._client = context.client
-        self._catalog = catalog
+        self._cache = cache
         self.sessions = sessions
         self._broke_at = time.monotonic()  # an earlier process may have died in the middle of a stream
         self._avoid_until: dict[bytes, float] = {}  # by the key of a node in maintenance
 
-    def upload(self, upload: Upload, *, again: bool) -> Shape:
+    def upload(self, upload: UploadRequest, *, again: bool) -> ObjectLayout:
         source = upload.source
         child_size = self._client.network.info().max_object_size
         peer = self._choose_node()
@@ -64,13 +64,13 @@ class DynamicSplit:
             marked = peer.dialect.is_frostfs and source.size > child_size
             grant = self.sessions.grant(peer, fresh=again, private=marked)
             if marked and grant.session_v1 is not None:
-                upload.notebook.note_session(grant.session_v1.body.id)
+                upload.resume_log.note_session(grant.session_v1.body.id)
             attributes = [*upload.attributes, *digests.attributes]
             header = headers.draft(self._context.id, peer.dialect.version, Grant(grant.owner), 0, attributes)
             header.payload_length = source.size
             headers.check_size(header, _ROOM_FOR_SEALING)
-            if source.size > child_size and child_size not in upload.notebook.streams:
-                upload.notebook.note_stream(child_size)
+            if source.size > child_size and child_size not in upload.resume_log.streams:
+                upload.resume_log.note_stream(child_size)
             pause = min(source.size, child_size) / _SLOWEST_STORING + source.size // child_size * LINK_SECONDS_PER_CHILD
             try:
                 object_id = self._context.objects.put(
@@ -102,18 +102,18 @@ class DynamicSplit:
             peers += [pool.run(lambda peer: peer), *(peer for peer in pool.configured if peer.up)]
         return min(peers, key=lambda peer: (avoided.get(peer.key, 0), peer.load))
 
-    def _check_stored(self, object_id: bytes, upload: Upload, digest: bytes) -> Shape:
+    def _check_stored(self, object_id: bytes, upload: UploadRequest, digest: bytes) -> ObjectLayout:
         try:
-            shape = self._catalog.fresh(object_id)
+            layout = self._cache.fresh(object_id)
         except (errors.NotFound, errors.Corrupt) as error:
             raise errors.NodeError(f"object {encode_id(object_id)} was reported stored, but: {error}") from None
-        if not has_content(shape, upload, digest) or (shape.children is not None and shape.link is None):
+        if not has_content(layout, upload, digest) or (layout.children is not None and layout.link is None):
             raise errors.NodeError(f"object {encode_id(object_id)} was stored with other content than was sent")
-        return shape
+        return layout
 
 
-def has_content(shape: Shape, upload: Upload, digest: bytes) -> bool:
+def has_content(layout: ObjectLayout, upload: UploadRequest, digest: bytes) -> bool:
     """Tells whether the stored object has the upload's bytes and attributes."""
-    stored = headers.summary(shape.signed)
+    stored = headers.summary(layout.signed)
     has_bytes = (stored.size, stored.payload_hash) == (upload.source.size, digest)
     return has_bytes and stored.attributes.items() >= dict(upload.attributes).items()

@@ -13,10 +13,10 @@ from neofsfs.client.object import headers
 from neofsfs.client.object.context import ContainerContext
 from neofsfs.client.object.headers import Child, Signed
 from neofsfs.client.object.service import Route
-from neofsfs.client.read.header_cache import Catalog, Shape
+from neofsfs.client.read.header_cache import HeaderCache, ObjectLayout
 from neofsfs.client.search.searcher import Searcher
 from neofsfs.client.store import payloads
-from neofsfs.client.store.resume_log import Notebook
+from neofsfs.client.store.resume_log import ResumeLog
 from neofsfs.client.store.storing import Storer
 from neofsfs.client.write.client_split import CHILD_SIZE, ClientSplit
 from neofsfs.protocol.session_pb2 import OBJECT_PUT
@@ -29,7 +29,7 @@ _REQUESTS_AT_ONCE = 8
 @dataclass(frozen=True)
 class Leftovers:
     _context: ContainerContext
-    _catalog: Catalog
+    _cache: HeaderCache
     _storer: Storer
     _splitter: ClientSplit
     _retention: Retention
@@ -43,26 +43,28 @@ class Leftovers:
     def _search(self, filters: list[Filter], claim: Callable[[Signed], bool]) -> tuple[list[bytes], bool]:
         """Searches. Returns the IDs whose headers confirm the claim, and whether the search was complete."""
         page = self._searcher.everything(filters, [])
-        return [signed.id for signed in self._catalog.bearing_out([key for key, _ in page.rows], claim)], page.complete
+        return [signed.id for signed in self._cache.confirmed([key for key, _ in page.rows], claim)], page.complete
 
-    def remove(self, nonce: str, epoch: int, notebook: Notebook, keep: Shape | None = None) -> bool:
+    def remove(self, nonce: str, epoch: int, resume_log: ResumeLog, keep: ObjectLayout | None = None) -> bool:
         """Returns whether the searches that it relied on were complete."""
         roots, all_roots_seen = self.roots(nonce)
         unwanted = [root_id for root_id in roots if keep is None or root_id != keep.signed.id]
-        first_children, complete = self._first_children(nonce, epoch, self.stream_sizes(notebook), notebook.sessions)
-        first_children.update(notebook.chains)
+        first_children, complete = self._first_children(
+            nonce, epoch, self.stream_sizes(resume_log), resume_log.sessions
+        )
+        first_children.update(resume_log.chains)
         for root_id in unwanted:
             self._retention.delete(root_id)
         if keep is None:
-            notebook.distrust_stored()
+            resume_log.distrust_stored()
         for first in first_children - {child.id for child in (keep and keep.children) or ()}:
             complete &= self._remove_chain(first)
         return complete and all_roots_seen
 
-    def stream_sizes(self, notebook: Notebook) -> set[int]:
-        """The child sizes of chains whose IDs are not noted. A notebook without a file may have forgotten any."""
-        if notebook.durable:
-            return notebook.streams
+    def stream_sizes(self, resume_log: ResumeLog) -> set[int]:
+        """The child sizes of chains whose IDs are not noted. A resume log without a file may have forgotten any."""
+        if resume_log.durable:
+            return resume_log.streams
         limit = self._context.client.network.info().max_object_size
         return {limit, min(limit, CHILD_SIZE)}
 
@@ -82,13 +84,13 @@ class Leftovers:
 
         def is_ours(object_id: bytes) -> bool:
             with suppress(errors.NotFound, errors.Corrupt):
-                child = self._catalog.shape(object_id).signed
+                child = self._cache.layout(object_id).signed
                 if child.header.split.split_id:
                     return child.header.session_token.body.id in sessions
                 return child.parent().attribute(headers.NONCE) == nonce
             return False
 
-        verdicts = self._context.client.workers.each(is_ours, candidates, _REQUESTS_AT_ONCE)
+        verdicts = self._context.client.threads.each(is_ours, candidates, _REQUESTS_AT_ONCE)
         return {object_id for object_id, ours in zip(candidates, verdicts, strict=True) if ours}, complete
 
     def _remove_chain(self, first: bytes) -> bool:
@@ -96,12 +98,12 @@ class Leftovers:
             [Filter(_FIRST, "eq", encode_id(first))], lambda child: child.header.split.first.value == first
         )
         if not self._context.topology.ec_rules or self._context.node_seals:
-            self._context.client.workers.each(self._retention.delete, later, _REQUESTS_AT_ONCE)
+            self._context.client.threads.each(self._retention.delete, later, _REQUESTS_AT_ONCE)
             self._retention.delete(first)  # last, so that a crash leaves the rest findable
             return complete
         first_size = None
         with suppress(errors.NotFound):
-            first_size = self._catalog.fresh(first).signed.size
+            first_size = self._cache.fresh(first).signed.size
         if later or first_size is not None:
             self._retention.delete(self._close_chain(first, first_size))
         return complete
@@ -122,7 +124,7 @@ class Leftovers:
         # A node ties its parts to the root only if it has the last child or the LINK itself.
         members = self._context.topology.view().members
         peers = [peer for member in members if (peer := member.peer())]
-        self._context.client.workers.each(lambda peer: put(Route(peer, local=True)), peers)
+        self._context.client.threads.each(lambda peer: put(Route(peer, local=True)), peers)
         if not peers:
             self._context.client.pool.run(lambda peer: put(Route(peer)))
         if first_size is not None and not 0 < len(peers) == len(members):

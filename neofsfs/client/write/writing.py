@@ -10,12 +10,12 @@ from neofsfs.client.object import headers
 from neofsfs.client.object.context import ContainerContext
 from neofsfs.client.object.headers import Attributes
 from neofsfs.client.object.sessions import Sessions
-from neofsfs.client.read.header_cache import Catalog, Shape
+from neofsfs.client.read.header_cache import HeaderCache, ObjectLayout
 from neofsfs.client.search.searcher import Searcher
 from neofsfs.client.store import payloads
-from neofsfs.client.store.resume_log import Notebook
+from neofsfs.client.store.resume_log import ResumeLog
 from neofsfs.client.store.storing import Storer
-from neofsfs.client.write.client_split import ClientSplit, Upload
+from neofsfs.client.write.client_split import ClientSplit, UploadRequest
 from neofsfs.client.write.dynamic_split import DynamicSplit, has_content
 from neofsfs.client.write.leftovers import Leftovers
 from neofsfs.protocol.session_pb2 import OBJECT_PUT
@@ -30,7 +30,7 @@ class Writer:
         self,
         context: ContainerContext,
         basic_acl: int,
-        catalog: Catalog,
+        cache: HeaderCache,
         storer: Storer,
         retention: Retention,
         sessions: Sessions,
@@ -41,19 +41,19 @@ class Writer:
         self._may_have_eacl = not acl.is_final(basic_acl)
         if context.node_seals and self._client.settings.split == "client":
             log.warning("--split client does not apply: in this container only nodes can make objects")
-        self._catalog = catalog
+        self._cache = cache
         self._storer = storer
         self._by_client = ClientSplit(context, storer)
-        self._by_node = DynamicSplit(context, catalog, sessions)
-        self._leftovers = Leftovers(context, catalog, storer, self._by_client, retention, searcher)
+        self._by_node = DynamicSplit(context, cache, sessions)
+        self._leftovers = Leftovers(context, cache, storer, self._by_client, retention, searcher)
 
-    def put(self, upload: Upload, resume: bool) -> bytes:
+    def put(self, upload: UploadRequest, resume: bool) -> bytes:
         headers.check_attributes(upload.attributes)
         nonce = dict(upload.attributes).get(headers.NONCE)
         for attempts_left in reversed(range(_DYNAMIC_ATTEMPTS)):
             by_node = self._should_leave_to_node()
             try:
-                shape = (
+                layout = (
                     self._resume(upload, nonce, by_node) if resume and nonce else self._upload(upload, by_node, resume)
                 )
                 break
@@ -69,16 +69,16 @@ class Writer:
                 if not (self._context.may_be_overload(error) or self._storer.nodes_in_maintenance()):
                     raise
                 resume = True
-        self._catalog.remember(shape)
+        self._cache.remember(layout)
         upload.progress(upload.source.size)
-        return shape.signed.id
+        return layout.signed.id
 
-    def abandon(self, attributes: Attributes, epoch: int, notebook: Notebook) -> None:
+    def abandon(self, attributes: Attributes, epoch: int, resume_log: ResumeLog) -> None:
         nonce = dict(attributes).get(headers.NONCE)
         if nonce is None:
             raise errors.BadRequest(f"an upload without {headers.NONCE} cannot be found again")
-        self._by_node.await_late_children(self._leftovers.stream_sizes(notebook))
-        if not self._leftovers.remove(nonce, epoch, notebook):
+        self._by_node.await_late_children(self._leftovers.stream_sizes(resume_log))
+        if not self._leftovers.remove(nonce, epoch, resume_log):
             raise errors.Incomplete("too many of the container's nodes are down to find all of an abandoned upload")
 
     def _should_leave_to_node(self) -> bool:
@@ -100,23 +100,23 @@ class Writer:
     def _can_encode(self) -> bool:
         return not self._context.node_seals and self._storer.reaches_holders() and self._client.pool.agrees_on_parts
 
-    def _upload(self, upload: Upload, by_node: bool, again: bool) -> Shape:
+    def _upload(self, upload: UploadRequest, by_node: bool, again: bool) -> ObjectLayout:
         if by_node:
             return self._by_node.upload(upload, again=again)
         return self._by_client.upload(upload, first_child_alone=self._may_have_eacl)
 
-    def _resume(self, upload: Upload, nonce: str, by_node: bool) -> Shape:
-        self._by_node.await_late_children(self._leftovers.stream_sizes(upload.notebook))
-        shape = self._finish_earlier_attempt(upload, nonce)
-        if shape is None:
+    def _resume(self, upload: UploadRequest, nonce: str, by_node: bool) -> ObjectLayout:
+        self._by_node.await_late_children(self._leftovers.stream_sizes(upload.resume_log))
+        layout = self._finish_earlier_attempt(upload, nonce)
+        if layout is None:
             # Our own chain can be carried on, so it stays until another attempt has won.
-            if by_node and not upload.notebook.chains:
-                self._leftovers.remove(nonce, upload.epoch, upload.notebook)
-            shape = self._upload(upload, by_node, again=True)
-        self._leftovers.remove(nonce, upload.epoch, upload.notebook, keep=shape)
-        return shape
+            if by_node and not upload.resume_log.chains:
+                self._leftovers.remove(nonce, upload.epoch, upload.resume_log)
+            layout = self._upload(upload, by_node, again=True)
+        self._leftovers.remove(nonce, upload.epoch, upload.resume_log, keep=layout)
+        return layout
 
-    def _finish_earlier_attempt(self, upload: Upload, nonce: str) -> Shape | None:
+    def _finish_earlier_attempt(self, upload: UploadRequest, nonce: str) -> ObjectLayout | None:
         """A LINK follows all children, so whichever object an attempt sent last is the only one in doubt."""
         roots, _ = self._leftovers.roots(nonce)
         if not roots:
@@ -124,36 +124,36 @@ class Writer:
         with self._client.upload_memory.hold(payloads.memory_needed(upload.source.size, ())):
             digest = payloads.digest(upload.source).payload
         for root_id in roots:
-            shape = None
+            layout = None
             with suppress(errors.NotFound, errors.Corrupt):
-                shape = self._catalog.fresh(root_id)
-            if shape is None or not has_content(shape, upload, digest):
+                layout = self._cache.fresh(root_id)
+            if layout is None or not has_content(layout, upload, digest):
                 continue
-            if shape.children and not (self._context.node_seals or self._context.topology.ec_rules):
-                shape = self._prepare_link_in_maintenance(shape, upload)
-            if shape.link is not None and shape.children is not None:
-                self._by_client.send_link(shape.link, shape.children, self._context.objects.grant(OBJECT_PUT))
-                return shape
-            if shape.children is None and (not self._context.topology.ec_rules or self._can_encode()):
-                self._by_client.send_again(shape.signed, upload.source)
-                return shape
+            if layout.children and not (self._context.node_seals or self._context.topology.ec_rules):
+                layout = self._prepare_link_in_maintenance(layout, upload)
+            if layout.link is not None and layout.children is not None:
+                self._by_client.send_link(layout.link, layout.children, self._context.objects.grant(OBJECT_PUT))
+                return layout
+            if layout.children is None and (not self._context.topology.ec_rules or self._can_encode()):
+                self._by_client.send_again(layout.signed, upload.source)
+                return layout
         return None
 
-    def _prepare_link_in_maintenance(self, shape: Shape, upload: Upload) -> Shape:
+    def _prepare_link_in_maintenance(self, layout: ObjectLayout, upload: UploadRequest) -> ObjectLayout:
         """Gives the LINK's holders the children that they cannot ask for. Returns the layout with a LINK to send."""
-        if not (shape.children and (paused := self._storer.nodes_in_maintenance())):
-            return shape
+        if not (layout.children and (paused := self._storer.nodes_in_maintenance())):
+            return layout
         view, grant = self._context.topology.view(), self._context.objects.grant(OBJECT_PUT)
-        link = shape.link or self._by_client.link(shape.signed, shape.children, grant)
+        link = layout.link or self._by_client.link(layout.signed, layout.children, grant)
         holders = {
             member
-            for rule, members in view.seats(link.id)
+            for rule, members in view.vectors(link.id)
             for member in [each for each in members if each.peer() and each not in paused][: rule.total]
         }
-        for child in shape.children:
+        for child in layout.children:
             payload = payloads.Window(upload.source, child.offset, child.size)
-            if child is shape.children[-1]:  # without a LINK, it may have too few copies
-                self._by_client.send_again(self._catalog.header(child.id), payload)
-            if view.seats(child.id)[0].members[0] in paused:
-                self._storer.store_on(list(holders), self._catalog.header(child.id), payload, grant)
-        return shape._replace(link=link)
+            if child is layout.children[-1]:  # without a LINK, it may have too few copies
+                self._by_client.send_again(self._cache.header(child.id), payload)
+            if view.vectors(child.id)[0].members[0] in paused:
+                self._storer.store_on(list(holders), self._cache.header(child.id), payload, grant)
+        return layout._replace(link=link)

@@ -82,18 +82,18 @@ def test_a_lasting_refusal_is_given_up_on(sandbox, orphaned, connect, monkeypatc
 
 
 def test_a_repeated_deletion_names_the_chain_from_its_notes(sandbox, connect, monkeypatch, tmp_path):
-    container, bury = sandbox.create_container("REP 2"), Retention._bury
+    container, send = sandbox.create_container("REP 2"), Retention._send_tombstone
     session = connect(sandbox, container)
     root = session.put(SPLIT)
     first = children_of(session, root)[0]
 
-    def bury_and_die(self, object_id, **_):
-        bury(self, object_id)
+    def send_and_die(self, object_id, **_):
+        send(self, object_id)
         raise KeyboardInterrupt
 
     with sandbox.faults.down(node=3):
         with monkeypatch.context() as patch:
-            patch.setattr(Retention, "_bury", bury_and_die)
+            patch.setattr(Retention, "_send_tombstone", send_and_die)
             with pytest.raises(KeyboardInterrupt):
                 session.container.delete(root, notebook=tmp_path / "notes")
         connect(sandbox, container).container.delete(root, notebook=tmp_path / "notes")
@@ -110,7 +110,7 @@ def test_a_tombstone_cannot_name_a_live_file_as_its_chain(network, connect, monk
     kept = session.put(data)
     stored = None if network.is_real else payload_holders(network, container)
     for named in {kept, children_of(session, kept)[0]}:
-        session.container._parts.retention._bury(session.put(b"1"), missed=True, first_child=named)
+        session.container._parts.retention._send_tombstone(session.put(b"1"), missed=True, first_child=named)
     assert session.container.redeliver_deletions(0)
     assert connect(network, container).read(kept, len(data)) == data
     if not network.is_real:

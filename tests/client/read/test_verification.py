@@ -261,10 +261,10 @@ def test_a_child_that_is_split_again_is_read(sandbox, connect):
     session = connect(sandbox, container_id)
     inner, data = session.put(LARGE), LARGE + b"tail"
     chain = Chain(session)
-    root, catalog = chain.root(data), session.container._parts.catalog
+    root, cache = chain.root(data), session.container._parts.cache
     children = headers.lay_out([(inner, len(LARGE)), (session.put(b"tail"), 4)], len(data))
-    catalog.forget(inner)
-    catalog.remember(catalog.shape(children[1].id)._replace(signed=root, children=children))
+    cache.forget(inner)
+    cache.remember(cache.layout(children[1].id)._replace(signed=root, children=children))
     assert session.read(root.id, len(data), len(LARGE) - 9, 11) == data[-13:-2]
     assert session.read(root.id, len(data)) == data
 
@@ -323,8 +323,8 @@ def test_verified_bytes_outvote_a_lying_node(sandbox, connect, monkeypatch, poli
 
 
 def test_an_audit_names_a_node_that_holds_two_parts(sandbox, connect, monkeypatch):
-    def fill_two_nodes(self, seats, puts):
-        for put, member in zip(puts, seats.members[:1] + seats.members[:2], strict=True):
+    def fill_two_nodes(self, vector, puts):
+        for put, member in zip(puts, vector.members[:1] + vector.members[:2], strict=True):
             put(Route(member.peer(), local=True))
 
     session = connect(sandbox, sandbox.create_container("EC 2/1"), split="client")

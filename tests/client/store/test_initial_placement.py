@@ -26,7 +26,7 @@ def create(monkeypatch):
 
 def test_one_holder_does_not_speak_for_the_other(network, connect, create, monkeypatch):
     def store_first_copy(storer, signed, payload, grant, extra=0):
-        first = storer._context.topology.view().seats(signed.id)[0].primaries[0]
+        first = storer._context.topology.view().vectors(signed.id)[0].primaries[0]
         storer._context.objects.put(Route(first.peer(), local=True), signed, payload, grant)
 
     monkeypatch.setattr(storing.Storer, "store", store_first_copy)

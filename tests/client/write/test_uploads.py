@@ -11,7 +11,7 @@ import pytest
 from neofsfs.client import errors
 from neofsfs.client.object import context
 from neofsfs.client.object.service import CHUNK_SIZE
-from neofsfs.client.store.resume_log import Notebook
+from neofsfs.client.store.resume_log import ResumeLog
 from neofsfs.sandbox.slicing import Slicer
 from tests.support.clients import DATA, eventually, named, payload_holders
 
@@ -243,11 +243,11 @@ def test_all_uploads_share_one_memory_budget(make_sandbox, connect, monkeypatch)
     assert 1 <= in_flight[1] <= 2
 
 
-def test_a_torn_notebook_keeps_its_whole_lines(tmp_path):
+def test_a_torn_resume_log_keeps_its_whole_lines(tmp_path):
     path = tmp_path / "notes"
-    Notebook(path).note_chain(b"a" * 32, 5)
+    ResumeLog(path).note_chain(b"a" * 32, 5)
     with path.open("ab") as file:
         file.write(b"\nchain 7 6262\0\xff")
-    Notebook(path).note_stored(b"c" * 32)
-    notes = Notebook(path)
+    ResumeLog(path).note_stored(b"c" * 32)
+    notes = ResumeLog(path)
     assert (notes.chains, notes.stored) == ({b"a" * 32: 5}, {b"c" * 32})
