@@ -1,13 +1,19 @@
-"""Works on two mounts of one container, kills their processes and stops nodes, and checks that nothing is lost.
+"""Works on two mounts of one container amid faults, and checks that nothing is lost.
+
+It kills their processes, damages their cache and spool files, fails their fsyncs, stops nodes and puts them into
+maintenance. One mount is behind a balancer whose connections break or fall silent. With --sandbox, searches also
+give false rows and bills go unpaid.
 
 Each mount changes one half of the tree, and the halves change hands every round; some files are edited on both at
 once. A ledger says what the tree must hold. It is compared with a killed mount as soon as that is back, with both
-mounts and a cold one after every round, and with two cold ones at the end. The run stops at the first difference.
-The seed fixes the choices, but not where the kills land. Needs the programs that scripts/localnet needs.
+mounts, a cold one and the stored objects after every round, and with two cold mounts at the end. The run stops at
+the first difference, or at a `sync` that does not end. The seed fixes the choices, but not where the faults land.
+Needs a C compiler and, for real nodes, the programs that scripts/localnet needs.
 """
 
 import argparse
 import contextlib
+import itertools
 import os
 import random
 import shutil
@@ -22,15 +28,18 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from neofsfs.client.client import Client
+from neofsfs.client.errors import NeoFSError
 from neofsfs.client.ids import encode_id
-from soaking.audit import audit
-from soaking.ledger import Finding, Ledger, Tree, observe
-from soaking.work import Work
+from neofsfs.sandbox.relay import Relay
+from soaking.audit import audit, is_gone, stored_files
+from soaking.ledger import Finding, Ledger, StoredFile, Tree, is_within, observe
+from soaking.troubles import Network, Troubles, node_away, preload_failing_fsync
+from soaking.work import Change, Work
 from tests.support.mounts import Mount, process_tree
-from tests.support.networks import MAX_OBJECT_SIZE, RealNetwork, localnet
+from tests.support.networks import MAX_OBJECT_SIZE, RealNetwork, Sandbox, localnet
 
 AREAS = ["left", "right"]
-KINDS = ["lost", "corrupted", "resurrected", "duplicate", "orphaned", "error"]
+KINDS = ["lost", "corrupted", "deleted", "resurrected", "duplicate", "orphaned", "error"]
 MOUNT_OPTIONS = ["--write-delay", "300ms", "--cache-size", "64M"]
 CONTESTS_PER_ROUND = 3
 HANG_SECONDS = 300
@@ -41,16 +50,20 @@ class Failed(Exception):
 
 
 class Soak:
-    def __init__(self, options: argparse.Namespace, network: RealNetwork, home: Path) -> None:
+    def __init__(self, options: argparse.Namespace, network: Network, balancer: Relay, home: Path) -> None:
         self.options, self.network = options, network
         self.container = network.create_container(options.policy)
         self.a, self.b, self.cold = (
             Mount(network.endpoints, network.key_file, self.container, home / name, *MOUNT_OPTIONS)
             for name in ("a", "b", "cold")
         )
+        # With --no-direct it could not tell that a node is down, and deleted files could return.
+        self.b.endpoints = (balancer.endpoint,)
         self.cold.options.append("--read-only")  # it must not mend what it is there to find
         self.ledger = Ledger(AREAS)
         self.work = Work(options.seed, self.ledger, network.max_object_size)
+        self.troubles = itertools.cycle(Troubles(options.seed, network, self.container, balancer).all.items())
+        self.troubles_met = 0
         self.random = random.Random(f"kills {options.seed}")
         self.counts: Counter[str] = Counter()
         self.findings: list[Finding] = []
@@ -122,6 +135,8 @@ class Soak:
         while self.elapsed < ends:
             with self.time_limit():
                 self.burst(*self.random.choice(owners))
+                if self.troubles_met < self.options.troubles * self.elapsed / self.options.seconds:
+                    self.meet_trouble(*self.random.choice(owners))
             time.sleep(self.random.expovariate(1 / self.options.pause))
         self.converge()
         print(f"{self.elapsed:5.0f} s: {self.kills} kills, {self.counts['node stops']} node stops, no difference")
@@ -145,12 +160,7 @@ class Soak:
                     self.check([Finding("error", change.path, f"{change} on {mount.workdir.name}: {error}")])
                 interrupted = change
                 break
-            self.ledger.tree = change.applied_to(self.ledger.tree)
-            self.counts["changes"] += 1
-            if change.data:
-                content = self.ledger.tree[change.path]
-                self.ledger.remember(content, f"change {self.counts['changes']} ({change})")
-                self.counts["writes of split files"] += len(content) > self.network.max_object_size
+            self.record(change)
         if killer:
             killer.join()
         if mount.pid is None:
@@ -158,8 +168,37 @@ class Soak:
             if interrupted:
                 self.note(f"{mount.workdir.name}: that change was interrupted")
                 self.counts["changes cut short"] += 1
-                self.ledger.tree = interrupted.as_far_as_it_got(self.ledger.tree, seen)
+                self.ledger.advance(interrupted.as_far_as_it_got(self.ledger.tree, seen))
+                self.ledger.touch(interrupted.path)
+                if interrupted.data:
+                    self.ledger.remember(self.ledger.tree.get(interrupted.path, b""), f"a part of {interrupted}")
             self.check(self.ledger.compare(seen, area, f"restarted {mount.workdir.name}"))
+
+    def record(self, change: Change) -> None:
+        self.ledger.advance(change.applied_to(self.ledger.tree))
+        self.counts["changes"] += 1
+        content = self.ledger.tree.get(change.path)
+        if change.data:
+            self.ledger.remember(content, f"change {self.counts['changes']} ({change})")
+            self.counts["writes of split files"] += len(content) > self.network.max_object_size
+        elif change.kind == "link":
+            self.counts["third or later links"] += sum(other is content for other in self.ledger.tree.values()) > 2
+
+    def meet_trouble(self, mount: Mount, area: str) -> None:
+        """Then writes the file anew, as the manual advises."""
+        ledger = self.ledger
+        files = sorted(path for path, content in ledger.tree.items() if content and is_within(path, area))
+        if not (files := [path for path in files if not ledger.is_contested(path)]):
+            return
+        (name, trouble), path = next(self.troubles), self.random.choice(files)
+        self.note(f"{mount.workdir.name}: {name}, {path}")
+        trouble(mount, path)
+        self.troubles_met += 1
+        self.counts[name] += 1
+        self.check(ledger.check_bytes(self.stored_files()))
+        change = Change("overwrite", path, data=self.work.content())
+        change.perform(mount.path)
+        self.record(change)
 
     def kill(self, mount: Mount, victim: str, luck: float) -> None:
         self.note(f"{mount.workdir.name}: kill -9 {victim}")
@@ -178,16 +217,15 @@ class Soak:
             period = self.options.seconds / stops
             if self.ending.wait((turn + 0.1) * period - self.elapsed):
                 return
-            node = chance.randint(1, len(self.network.endpoints))
+            node, for_maintenance = chance.randrange(len(self.network.endpoints)), turn % 3 == 1
             try:
-                self.note(f"node {node} stops")
-                localnet("stop", self.network.directory, node)
-                self.counts["node stops"] += 1
-                self.ending.wait(chance.uniform(0.1, 0.5) * period)
-                localnet("start", self.network.directory, node)
-                self.note(f"node {node} is back")
-            except AssertionError as error:
-                self.findings.append(Finding("error", f"node {node}", str(error)))
+                self.note(f"node {node + 1} {'goes into maintenance' if for_maintenance else 'stops'}")
+                with node_away(self.network, node, for_maintenance=for_maintenance):
+                    self.counts["maintenances" if for_maintenance else "node stops"] += 1
+                    self.ending.wait(chance.uniform(0.1, 0.5) * period)
+                self.note(f"node {node + 1} is back")
+            except (AssertionError, subprocess.SubprocessError) as error:
+                self.findings.append(Finding("error", f"node {node + 1}", str(error)))
                 return
 
     def read(self, mount: Mount) -> Tree:
@@ -210,6 +248,16 @@ class Soak:
                 self.compare(self.cold, self.read(self.cold))
             shutil.rmtree(self.cold.state_dir)
             shutil.rmtree(self.cold.cache_dir)
+            objects = self.stored_files()
+            self.check(self.ledger.check_bytes(objects) + self.ledger.check_deletions(objects, self.is_gone))
+
+    def stored_files(self) -> dict[str, StoredFile]:
+        with Client(self.network.settings()) as client:
+            return stored_files(client.container(self.container))
+
+    def is_gone(self, object_id: str) -> bool:
+        with Client(self.network.settings()) as client:
+            return is_gone(client.container(self.container), object_id)
 
     def leftovers(self) -> list[Finding]:
         """A node that has just returned holds deleted objects until their tombstones reach it, so this waits."""
@@ -237,14 +285,17 @@ def parse_options() -> argparse.Namespace:
         ("seed", 1, "seed of every choice"),
         ("seconds", 1800.0, "least duration"),
         ("kills", 220, "least number of kills"),
-        ("stops", 22, "number of node stops"),
+        ("stops", 22, "number of times that a node is away, every third for maintenance"),
+        ("troubles", 100, "number of other faults, of each kind in turn"),
         ("round", 60.0, "seconds of work between full comparisons"),
         ("pause", 1.0, "mean seconds between bursts of changes"),
         ("settle", 120.0, "seconds that nodes get at the end to drop deleted objects"),
         ("policy", "REP 2", "placement policy"),
     ]:
         parser.add_argument(f"--{name}", type=type(default), default=default, help=f"{meaning} (default {default})")
-    parser.add_argument("--network", type=Path, help="a running localnet whose nodes may be stopped (default: its own)")
+    where = parser.add_mutually_exclusive_group()
+    where.add_argument("--network", type=Path, help="a running localnet whose nodes may be stopped (default: its own)")
+    where.add_argument("--sandbox", action="store_true", help="run on the sandbox instead of real nodes")
     options = parser.parse_args()
     if min(options.seconds, options.round, options.pause) <= 0:
         parser.error("--seconds, --round and --pause must be above 0")
@@ -257,15 +308,20 @@ def main() -> int:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     print(f"Logs and state are in {home}, which stays if the run fails.")
     with contextlib.ExitStack() as stack:
-        if options.network is None:
+        if not (options.network or options.sandbox):
             localnet("up", home / "net", "--max-object-size", MAX_OBJECT_SIZE)
             stack.callback(localnet, "down", home / "net")
-        soak = Soak(options, RealNetwork(options.network or home / "net", home), home)
+        if options.sandbox:
+            network = stack.enter_context(Sandbox(home))
+        else:
+            network = RealNetwork(options.network or home / "net", home)
+        preload_failing_fsync(home)
+        soak = Soak(options, network, stack.enter_context(Relay(*network.endpoints)), home)
         try:
             soak.run()
         except Failed:
             pass
-        except (AssertionError, OSError, subprocess.TimeoutExpired) as error:
+        except (AssertionError, NeoFSError, OSError, subprocess.TimeoutExpired) as error:
             soak.findings.append(Finding("error", "a command", str(error)))
         soak.report()
     if not soak.findings:

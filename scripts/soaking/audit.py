@@ -1,14 +1,33 @@
-"""Finds the objects in a container that no file accounts for."""
+"""Reads what the nodes hold, and finds the objects that no file accounts for."""
 
 import os
 from pathlib import Path
 
 from neofsfs.client.container import Container
-from neofsfs.client.ids import encode_id
+from neofsfs.client.errors import NotFound
+from neofsfs.client.ids import decode_id, encode_id
 from neofsfs.client.model import ROOT, Filter
-from soaking.ledger import Finding, Tree
+from soaking.ledger import Finding, Linked, StoredFile, Tree
 
 _TYPE, _FIRST, _PARENT = "$Object:objectType", "$Object:split.first", "$Object:split.parent"
+
+
+def stored_files(container: Container) -> dict[str, StoredFile]:
+    """By ID. A node may be away, so some can be missing."""
+    page = container.search_all([Filter(_TYPE, "eq", "REGULAR"), ROOT], [_TYPE, "FilePath", "$Object:payloadHash"])
+    return {
+        encode_id(object_id): StoredFile(path, bytes.fromhex(digest))
+        for object_id, (_, path, digest) in page.rows
+        if path and not path.endswith("/")
+    }
+
+
+def is_gone(container: Container, object_id: str) -> bool:
+    try:
+        container.head(decode_id(object_id), fresh=True)
+    except NotFound:
+        return True
+    return False
 
 
 def audit(container: Container, root: Path, tree: Tree) -> list[Finding]:
@@ -19,15 +38,23 @@ def audit(container: Container, root: Path, tree: Tree) -> list[Finding]:
         assert page.complete, "too few nodes answered"
         return {encode_id(object_id): list(values[1:]) for object_id, values in page.rows}
 
-    files = {os.getxattr(root / path, "user.neofs.oid").decode() for path in tree if tree[path] is not None}
-    unmarked = {path + "/" for path in tree if tree[path] is None}
+    # The attribute names one object for all the links of a file, so these go by path, as directories do.
+    linked = {path for path in tree if isinstance(tree[path], Linked)}
+    plain = {path for path in tree if tree[path] is not None} - linked
+    files = {os.getxattr(root / path, "user.neofs.oid").decode() for path in plain}
+    unmatched = linked | {path + "/" for path in tree if tree[path] is None}
     findings = []
-    roots = search("REGULAR", ["FilePath"], ROOT)
-    for object_id, (path,) in roots.items():
-        if object_id not in files and path not in unmarked:
-            findings.append(Finding("duplicate", object_id, f"an object at {path!r} that no name shows"))
-        elif object_id not in files:
-            unmarked.remove(path)
+    roots = search("REGULAR", ["FilePath", "Posix-Path"], ROOT)
+    for object_id, (path, companion_of) in roots.items():
+        if object_id in files or companion_of in tree:
+            continue
+        if path in unmatched:
+            unmatched.remove(path)
+            files.add(object_id)
+        else:
+            findings.append(
+                Finding("duplicate", object_id, f"an object at {path or companion_of!r} that no name shows")
+            )
     links = search("LINK", [_FIRST, _PARENT])
     chains = {first for first, parent in links.values() if parent in files}
     for object_id, (first, _) in (search("REGULAR", [_FIRST, _PARENT]) | links).items():

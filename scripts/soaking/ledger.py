@@ -2,16 +2,27 @@
 
 import hashlib
 import os
+from collections import Counter
+from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
 Tree = dict[str, bytes | OSError | None]  # a file's content, or why it cannot be read; None for a directory
 
 
+class Linked(bytes):
+    """The content of a file with hard links. In a tree, all its names have the same instance."""
+
+
 class Finding(NamedTuple):
-    kind: str  # lost, corrupted, resurrected, duplicate, orphaned or error
+    kind: str  # lost, corrupted, deleted, resurrected, duplicate, orphaned or error
     subject: str
     detail: str
+
+
+class StoredFile(NamedTuple):
+    path: str
+    sha256: bytes
 
 
 def is_within(path: str, top: str) -> bool:
@@ -41,7 +52,44 @@ class Ledger:
     def __init__(self, areas: list[str]) -> None:
         self.tree: Tree = dict.fromkeys(areas)
         self.contests: dict[str, list[bytes]] = {}  # the versions that must all survive at a path
-        self._origins: dict[bytes, str] = {}
+        self._origins = {hashlib.sha256().digest(): "a file that was emptied"}
+        self._objects: dict[str, StoredFile] = {}  # at the last check, by ID
+        self._touched: set[str] = set()  # the stored paths that calls have changed since
+
+    def advance(self, tree: Tree) -> None:
+        """Takes the tree as a call left it."""
+        for path in self.tree.keys() | tree.keys():
+            if self.tree.get(path) is not tree.get(path):
+                self.touch(path)
+        self.tree = tree
+
+    def touch(self, path: str) -> None:
+        self._touched.add(path.partition(".conflict-")[0])
+
+    def check_bytes(self, objects: dict[str, StoredFile]) -> list[Finding]:
+        return [
+            Finding("corrupted", file.path, f"object {key} holds bytes of no known write")
+            for key, file in objects.items()
+            if file.sha256 not in self._origins
+        ]
+
+    def check_deletions(self, objects: dict[str, StoredFile], is_gone: Callable[[str], bool]) -> list[Finding]:
+        """Each object that has gone since the last check needs a call that accounts for it."""
+        findings = [
+            Finding("deleted", file.path, f"object {key} is gone, though no call changed that path")
+            for key, file in self._objects.items()
+            if key not in objects and file.path.partition(".conflict-")[0] not in self._touched and is_gone(key)
+        ]
+        # A node that missed a tombstone lists an object that no file needs any more.
+        needed = {
+            StoredFile(path, hashlib.sha256(content).digest())
+            for path, content in self.tree.items()
+            if isinstance(content, bytes)
+        }
+        listed = Counter(objects.values())
+        self._objects = {key: file for key, file in objects.items() if file in needed and listed[file] == 1}
+        self._touched = set()
+        return findings
 
     def remember(self, content: bytes, origin: str) -> None:
         """So that a stale version can be told from damage."""

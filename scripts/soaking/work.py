@@ -6,7 +6,7 @@ import random
 from pathlib import Path
 from typing import NamedTuple
 
-from soaking.ledger import Ledger, Tree, is_within
+from soaking.ledger import Ledger, Linked, Tree, is_within
 
 _FILES_PER_AREA = 50
 _DIRECTORIES_PER_AREA = 10
@@ -37,6 +37,8 @@ class Change(NamedTuple):
                 path.rmdir()
             case "delete":
                 path.unlink()
+            case "link":
+                (root / self.target).hardlink_to(path)
             case "rename" | "rename-directory":
                 path.rename(root / self.target)
             case _:
@@ -48,12 +50,17 @@ class Change(NamedTuple):
                     os.close(descriptor)
 
     def applied_to(self, tree: Tree) -> Tree:
+        old = tree.get(self.path)
+        if self.kind == "link":
+            return tree | dict.fromkeys([self.path, self.target], old if isinstance(old, Linked) else Linked(old))
         if self.target:
             staying = {path: content for path, content in tree.items() if not is_within(path, self.path)}
             return staying | {self.target + path.removeprefix(self.path): tree[path] for path in tree.keys() - staying}
         if self.kind in ("delete", "rmdir"):
             return {path: content for path, content in tree.items() if path != self.path}
-        kept = tree[self.path] if self.kind == "append" else b""
+        kept = old if self.kind == "append" else b""
+        if isinstance(old, Linked):
+            return tree | dict.fromkeys((path for path in tree if tree[path] is old), Linked(kept + self.data))
         return tree | {self.path: None if self.kind == "mkdir" else kept + self.data}
 
     def as_far_as_it_got(self, before: Tree, seen: Tree) -> Tree:
@@ -64,7 +71,8 @@ class Change(NamedTuple):
                 return before
             written = len(content) - (len(before[self.path]) if self.kind == "append" else 0)
             return self._replace(data=self.data[: max(0, written)]).applied_to(before)
-        return before if (self.path in seen) == (self.path in before) else self.applied_to(before)
+        name = self.target if self.kind == "link" else self.path
+        return before if (name in seen) == (name in before) else self.applied_to(before)
 
 
 class Work:
@@ -87,6 +95,7 @@ class Work:
         empty = [path for path in movable if not any(other.startswith(path + "/") for other in paths)]
         weights = {
             "create": 6 if len(files) < _FILES_PER_AREA else 1,
+            "link": 2 * (0 < len(files) < _FILES_PER_AREA),
             "mkdir": len(directories) < _DIRECTORIES_PER_AREA,
             "rmdir": 0.5 * bool(empty),
             "rename-directory": 0.4 * bool(movable),
@@ -95,6 +104,10 @@ class Work:
         match kind := self._random.choices(list(weights), list(weights.values()))[0]:
             case "create":
                 return Change(kind, self._unused(pick(directories), "f"), data=self.content())
+            case "link":
+                linked = [path for path in files if isinstance(ledger.tree[path], Linked)]
+                source = pick(linked if linked and self._random.random() < 0.6 else files)
+                return Change(kind, source, self._unused(pick(directories), "f"))
             case "mkdir":
                 return Change(kind, self._unused(pick(directories), "d"))
             case "rmdir":
@@ -105,7 +118,7 @@ class Work:
                 return Change(kind, source, self._unused(pick(parents), "d"))
             case "rename":
                 source, other = self._random.sample(files, 2)
-                replaces = self._random.random() < 0.3
+                replaces = self._random.random() < 0.3 and ledger.tree[source] is not ledger.tree[other]
                 return Change(kind, source, other if replaces else self._unused(pick(directories), "f"))
             case "delete":
                 return Change(kind, pick(files))
@@ -122,7 +135,7 @@ class Work:
     def contest(self, roots: list[Path]) -> str | None:
         """Both mounts change a file that both have just read. Call it only while they agree."""
         ledger = self._ledger
-        files = [path for path, content in ledger.tree.items() if content is not None and "." not in path]
+        files = [path for path, content in ledger.tree.items() if type(content) is bytes and "." not in path]
         files = sorted(path for path in files if not ledger.is_contested(path))
         if not files:
             return None
@@ -146,6 +159,7 @@ class Work:
             for descriptor in descriptors:
                 os.close(descriptor)
         ledger.contests[path] = [change.applied_to(ledger.tree)[path] for _, change in sides if change.kind != "delete"]
+        ledger.touch(path)
         for version in ledger.contests[path]:
             ledger.remember(version, f"a concurrent edit of {path}")
         return f"{path}: {' against '.join(kinds)}"

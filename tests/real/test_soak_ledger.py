@@ -1,5 +1,6 @@
 """The soak test can fail: its ledger tells each kind of damage from a change that was merely cut short."""
 
+import hashlib
 from pathlib import Path
 
 import pytest
@@ -41,3 +42,28 @@ def test_an_interrupted_append_may_stop_anywhere_but_keeps_what_was_there(ledger
 
     ledger.tree = Change("append", "top/a", data=b" tail").as_far_as_it_got(ledger.tree, {"top/a": left})
     assert kinds(ledger, {"top/a": left}) == found
+
+
+def test_a_write_reaches_every_link_and_no_equal_file(ledger):
+    from soaking.work import Change
+
+    ledger.tree["top/equal"] = b"new"
+    for change in [
+        Change("link", "top/a", "top/b"),
+        Change("link", "top/b", "top/c"),
+        Change("append", "top/c", data=b"!"),
+    ]:
+        ledger.advance(change.applied_to(ledger.tree))
+    assert kinds(ledger, {"top/a": b"new!", "top/b": b"new!", "top/c": b"new!", "top/equal": b"new"}) == []
+
+
+@pytest.mark.parametrize(("is_removed", "found"), [(True, []), (False, ["deleted"])])
+def test_stored_objects_need_a_write_and_their_deletion_a_call(ledger, is_removed, found):
+    from soaking.ledger import StoredFile
+
+    good, bad = ({"id": StoredFile("top/a", hashlib.sha256(data).digest())} for data in (b"new", b"nEw"))
+    assert [finding.kind for finding in ledger.check_bytes(bad)] == ["corrupted"]
+    assert ledger.check_bytes(good) == ledger.check_deletions(good, lambda _: False) == []
+    if is_removed:
+        ledger.advance({"top": None})
+    assert [finding.kind for finding in ledger.check_deletions({}, lambda _: True)] == found

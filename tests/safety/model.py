@@ -1,54 +1,39 @@
-"""Seeded work by two machines and a foreign writer, amid faults, and the ledger that judges what is left of it.
+"""Seeded work by two machines and a foreign writer, amid faults.
 
-Every version of a file has a size of its own, so `stat` tells which version a writer saw without caching its bytes.
 Both machines work in `shared`, and each has a directory that nobody else touches. These must hold:
 
 - A version disappears only if someone who saw it replaced or removed it, or if a power cut took it unsynced.
   In that case its predecessor is there.
-- Every byte read belongs to the version that it is read from.
+- An object is deleted only if a call removed, replaced or moved its version.
+- Every byte that is read or stored belongs to a version that was written.
 - A private directory changes only by its owner's calls.
 - All mounts come to show the same tree, and a version that had gone from it never returns.
 - `sync` and `fsync` return whenever the machine can send.
 """
 
 import contextlib
+import errno
 import functools
-import math
 import os
 import random
 import stat
 import time
-from dataclasses import dataclass, field
 
 import trio
 
 from neofsfs.client.errors import NeoFSError
+from neofsfs.sandbox.relay import Relay
 from neofsfs.vfs.errors import Refusal
 from neofsfs.vfs.guard import check_changeable
 from neofsfs.worker import jobs
+from tests.safety.aids import fails_with
+from tests.safety.ledger import Ledger
+from tests.safety.troubles import Conditions, damage, holds, tell_false_rows
 from tests.support.clients import Session, named
 from tests.support.machines import PATIENCE, orphaned_children
 
-OBJECT_LIMIT = 8192
 _WRITING = (jobs.Store, jobs.Delete, jobs.Abandon)
 _STRANDED = "`export` saves the changes"
-
-
-@dataclass(eq=False)
-class Version:
-    data: bytes
-    unsynced_on: object = None
-    successors: list = field(default_factory=list)
-    names_removed: int = 0
-    removed: bool = False
-    doubtful: bool = False
-
-    def survives(self, present):
-        return self.removed or len(self.data) in present or any(later.survives(present) for later in self.successors)
-
-    def lose_name(self, links):
-        self.names_removed += 1
-        self.removed |= self.names_removed >= links
 
 
 def view(machine, top=""):
@@ -57,6 +42,10 @@ def view(machine, top=""):
         for path, inode in machine.inodes().items()
         if path.startswith(top)
     }
+
+
+def spool_of(machine):
+    return machine.settings.state_dir / "spool"
 
 
 def difference(one, other):
@@ -68,16 +57,23 @@ class Model:
         """With `full_disks`, half of what the background work tries to record between the steps fails."""
         self._disks = random.Random(seed) if full_disks else None
         self._lab, self._faults, self._chance = lab, lab.sandbox.faults, random.Random(seed)
-        self._versions = {}  # by size
-        self._gone = set()
-        self._foreign_puts = []
+        self._ledger, self._conditions = Ledger(lab, self._chance), Conditions(lab, self._chance)
+        self._versions = self._ledger.versions
         self._private = {}
+        self._began = time.monotonic()
 
     async def run(self, rounds=3, steps=30):
+        with Relay(*self._lab.sandbox.endpoints) as self._balancer:
+            await self._run(rounds, steps)
+
+    async def _run(self, rounds, steps):
         lab, pick = self._lab, self._chance.choice
+        balanced = {"endpoints": (self._balancer.endpoint,), "direct": pick([False, False, True]), "timeout": 4}
         self._machines = [
-            await lab.machine(client={"split": pick(["auto", "auto", "dynamic"])}, cache_size=pick([0, 1 << 30]))
-            for _ in range(2)
+            await lab.machine(
+                client={"split": pick(["auto", "auto", "dynamic"]), **route}, cache_size=pick([0, 1 << 30])
+            )
+            for route in ({}, balanced)
         ]
         for number, machine in enumerate(self._machines):
             self._note(machine, machine.settings.client.split, machine.settings.cache_size)
@@ -90,11 +86,12 @@ class Model:
             for _ in range(rounds):
                 for _ in range(steps):
                     await self._step()
+                    self._ledger.check_objects()
                 await self._settle()
         cold = await lab.machine()
         assert not difference(view(cold), view(self._machines[0])), "a cold mount shows another tree"
         for path, data in (await cold.files()).items():
-            self._check_bytes(path, data)
+            self._ledger.check_bytes(path, data)
         self._check_container()
         for machine in self._machines:
             assert not machine.state.spool.layered_inodes("ino NOT IN (SELECT ino FROM inode)")
@@ -104,13 +101,11 @@ class Model:
         self._check_private(machine)
         if roll < 0.06:
             await self._wait(machine, self._chance.choice(["sync", "fsync"]))
-        elif roll < 0.68:
+        elif roll < 0.64:
             await self._work(machine)
-        elif roll < 0.78:
-            self._note(machine, "refresh")
-            with contextlib.suppress(NeoFSError):
-                await (trio.sleep(0) if machine.offline else machine.refresh())
-        elif roll < 0.82:
+        elif roll < 0.73:
+            await self._refresh(machine)
+        elif roll < 0.77:
             await self._write_as_foreigner()
         else:
             await self._disturb(machine)
@@ -120,7 +115,7 @@ class Model:
                 await trio.sleep(0.1)
 
     def _note(self, machine, *words):
-        print(f"machine {self._machines.index(machine)}:", *words)
+        print(f"{time.monotonic() - self._began:5.2f} machine {self._machines.index(machine)}:", *words)
 
     def _home(self, machine):
         return f"own{self._machines.index(machine)}"
@@ -131,16 +126,6 @@ class Model:
     def _check_private(self, machine):
         changes = difference(self._private[machine], view(machine, self._home(machine)))
         assert not changes, f"a private directory changed by itself: {changes}"
-
-    def _check_bytes(self, path, data):
-        assert len(data) in self._versions and data == self._versions[len(data)].data, f"{path} has wrong bytes"
-
-    def _new_version(self, machine, start=b""):
-        size = len(start) + self._chance.randint(1, 300) + (2 * OBJECT_LIMIT if self._chance.random() < 0.15 else 0)
-        while size in self._versions:
-            size += 1
-        self._versions[size] = Version(start + self._chance.randbytes(size - len(start)), machine)
-        return self._versions[size]
 
     # What programs do
 
@@ -174,7 +159,7 @@ class Model:
             self._note(machine, "refused", repr(error))
         self._remember_private(machine)
 
-    async def _write(self, machine, path, keep, sync):
+    async def _write(self, machine, path, keep, sync, new=None):
         """Keeps that many bytes of the old content, or all."""
         flags = os.O_WRONLY | (os.O_CREAT | os.O_TRUNC if keep == 0 else 0)
         inode = await machine.find(path)
@@ -185,7 +170,7 @@ class Model:
             if keep != 0:
                 old = self._versions[(await machine.find(path)).size]
             start = old.data[:keep] if old else b""
-            new = self._new_version(machine, start)
+            new = new or self._ledger.new_version(machine, start)
             if old:
                 old.successors.append(new)
             if old and 0 < len(start) < len(old.data):
@@ -193,7 +178,7 @@ class Model:
             await machine.fs.files.write(handle, len(start), new.data[len(start) :])
             self._note(machine, "  wrote", len(new.data), "synced" if sync else "")
             if sync:
-                await machine.engine.durable.sync(await machine.find(path))
+                await machine.engine.disk_sync.sync(await machine.find(path))
                 new.unsynced_on = None
 
     async def _overwrite(self, machine, source, target):
@@ -212,12 +197,23 @@ class Model:
     async def _rename(self, machine, source, target):
         victim = await machine.find(target)
         is_replaced, links = victim and victim is not await machine.find(source), victim and victim.nlink
-        await machine.rename(source, target)
+        await self._move(machine, source, target)
         if is_replaced:
             self._versions[victim.size].lose_name(links)
 
     async def _exchange(self, machine, source, target):
-        await machine.rename(source, target, exchange=True)
+        self._mark_moved(machine, target)
+        await self._move(machine, source, target, exchange=True)
+
+    async def _move(self, machine, source, target, exchange=False):
+        self._mark_moved(machine, source)
+        await machine.rename(source, target, exchange)
+        self._mark_moved(machine, target)  # the call may have listed more of a directory
+
+    def _mark_moved(self, machine, top):
+        for path, inode in machine.inodes().items():
+            if f"{path}/".startswith(f"{top}/") and not inode.is_dir:
+                self._versions[inode.size].moved = True
 
     async def _unlink(self, machine, source, _):
         victim = await machine.find(source)
@@ -226,10 +222,11 @@ class Model:
 
     async def _link(self, machine, source, target):
         await machine.link(source, target)
+        self._mark_moved(machine, target)
 
     async def _move_one_of_three_names(self, machine, source, target):
         for number in (1, 2):
-            await machine.link(source, f"{target}{number}")
+            await self._link(machine, source, f"{target}{number}")
         await self._wait(machine, "sync")
         if await machine.find(source):
             await self._rename(machine, source, f"{target}3")
@@ -240,7 +237,7 @@ class Model:
 
     async def _read(self, machine, source, _):
         if not machine.offline and (data := await machine.read(source)):
-            self._check_bytes(source, data)
+            self._ledger.check_bytes(source, data)
 
     async def _directories(self, machine, source, target):
         if "/" not in source or self._chance.random() < 0.3:
@@ -248,7 +245,12 @@ class Model:
         elif self._chance.random() < 0.3:
             await machine.remove(source)
         elif not (machine.offline or f"{target}/".startswith(f"{source}/")):
-            await machine.rename(source, target)
+            await self._move(machine, source, target)
+
+    async def _refresh(self, machine):
+        self._note(machine, "refresh")
+        with contextlib.suppress(NeoFSError):
+            await (trio.sleep(0) if machine.offline else machine.refresh())
 
     async def _wait(self, machine, call):
         if machine.offline or machine.stalled:
@@ -267,18 +269,16 @@ class Model:
 
     async def _write_as_foreigner(self):
         """Like the S3 gateway, it deletes what it finds at the path, and cannot say what it replaced."""
+        if self._conditions.is_unpaid:
+            return
         path, container = f"shared/{self._chance.choice('abc')}", self._foreigner.container
-        found = [
-            one
-            for one in self._lab.sandbox.live_objects(self._lab.container)
-            if ("FilePath", path) in one.attributes.items()
-        ]
+        found = [one for one in self._ledger.stored_files() if one.attributes["FilePath"] == path]
         timestamp = max([int(time.time()), *(int(one.attributes["Timestamp"]) + 1 for one in found)])
         print("foreigner:", path, [one.size for one in found])
         if self._chance.random() < 0.7:
-            version = self._new_version(None)
+            version = self._ledger.new_version(None)
             print("  wrote", len(version.data))
-            self._foreign_puts.append((path, timestamp, version))
+            self._ledger.foreign_puts[path] = max(timestamp, self._ledger.foreign_puts.get(path, 0))
             self._lab.sandbox.seed(
                 self._lab.container, [({**dict(named(path)), "Timestamp": str(timestamp)}, version.data)]
             )
@@ -301,21 +301,93 @@ class Model:
             "dead worker": lambda: setattr(machine, "unanswered", chance.choice(_WRITING)),
             "stall": lambda: setattr(machine, "stalled", chance.choice([*_WRITING, jobs.Store, ()])),
             "cable": lambda: setattr(machine, "offline", not machine.offline),
-            "epoch": self._lab.sandbox.tick_epoch,
+            "epoch": self._conditions.tick_epoch,
+            "maintenance": self._conditions.toggle_maintenance,
+            "billing": self._conditions.toggle_payment,
+            "broken connections": self._balancer.drop,
+            "silent connections": self._balancer.silence,
+            "damaged cache": functools.partial(self._damage_cache, machine),
         }
-        trouble = chance.choice([*troubles, "stall", "crash", "power cut", "power cut", *["crash in a request"] * 3])
-        self._note(machine, trouble)
+        episodes = [self._crash, *[self._cut_power, self._false_rows] * 2, *[self._crash_in_request] * 3]
+        episodes += [self._damage_spool, self._fail_spool_sync, self._fail_database_sync]
+        trouble = chance.choice([*troubles, "stall", *episodes])
+        self._note(machine, getattr(trouble, "__name__", trouble))
         if trouble in troubles:
             troubles[trouble]()
-        elif trouble == "power cut":
-            await self._cut_power(machine)
         else:
-            if trouble == "crash in a request":
-                await self._work(machine)
-                with machine.struck_after_write(chance.choice([0, 0, 1, 2])), trio.move_on_after(0.5):
-                    await machine.ended.wait()
+            await trouble(machine)
+
+    async def _crash(self, machine):
+        await machine.crash()
+        self._check_private(machine)
+
+    async def _crash_in_request(self, machine):
+        await self._work(machine)
+        with machine.struck_after_write(self._chance.choice([0, 0, 1, 2])), trio.move_on_after(0.5):
+            await machine.ended.wait()
+        await self._crash(machine)
+
+    async def _false_rows(self, machine):
+        """They may hide a file, which a private directory would show as a change, so they are about shared ones."""
+        files = [one for one in self._ledger.stored_files() if one.attributes["FilePath"].startswith("shared/")]
+        self._note(machine, " ", tell_false_rows(self._faults, files, self._chance, times=16))
+        await self._refresh(machine)
+
+    def _damage_cache(self, machine):
+        """A file with a second name is part of the spool too."""
+        chance = random.Random(self._chance.random())
+        for file in machine.settings.cache_dir.rglob("runs/*"):
+            with contextlib.suppress(FileNotFoundError):
+                if file.stat().st_nlink == 1 and chance.random() < 0.7:
+                    damage(file, chance)
+
+    async def _damage_spool(self, machine):
+        async with self._doomed_version(machine) as (path, version):
+            stalled, machine.stalled = machine.stalled, jobs.Store
+            try:
+                await self._write(machine, path, 0, sync=True, new=version)
+                (file,) = (file for file in spool_of(machine).iterdir() if holds(file, version.data))
+                damage(file, self._chance)
+            finally:
+                machine.stalled = stalled
+
+    async def _fail_spool_sync(self, machine):
+        async with self._doomed_version(machine) as (path, version):
+            self._lab.disk.fails = lambda file: file.parent == spool_of(machine) and holds(file, version.data)
+            with fails_with(errno.EIO):
+                await self._write(machine, path, 0, sync=True, new=version)
+
+    @contextlib.asynccontextmanager
+    async def _doomed_version(self, machine):
+        """Gives a path and a version for the disk to damage there. The mount meets it, and then it is rewritten."""
+        path, version = await self._private_file(machine), self._ledger.new_version(machine)
+        version.damaged = True
+        yield path, version
+        if self._chance.random() < 0.3:
             await machine.crash()
-            self._check_private(machine)
+        await self._wait(machine, "sync")
+        with contextlib.suppress(OSError):
+            self._ledger.check_bytes(path, await machine.read(path))
+        self._ledger.check_objects()
+        await self._write(machine, path, 0, sync=True)
+        self._remember_private(machine)
+
+    async def _private_file(self, machine):
+        home = self._home(machine)
+        if not await machine.find(home):  # a power cut took it
+            await machine.mkdir(home)
+        files = sorted(path for path, (_, file) in view(machine, home).items() if file)
+        return self._chance.choice(files or [f"{home}/a"])
+
+    async def _fail_database_sync(self, machine):
+        path = await self._private_file(machine)
+        self._lab.disk.fails = lambda file: file == machine.settings.state_dir / "state.db-wal"
+        with fails_with(errno.EIO):
+            await self._write(machine, path, 0, sync=True)
+        self._remember_private(machine)
+        self._lab.disk.fails = lambda file: False
+        await self._wait(machine, "sync")
+        await self._crash(machine)
 
     def _hide_rows(self):
         live = self._lab.sandbox.live_objects(self._lab.container)
@@ -332,12 +404,14 @@ class Model:
 
     def _heal(self, machine):
         self._faults.clear()
+        self._conditions.end()
+        machine.fs.commands.status()  # it then asks about the bill without waiting three seconds
         machine.offline, machine.stalled, machine.unanswered = False, (), ()
 
     # The judgement
 
     async def _settle(self):
-        print("settling")
+        self._note(self._machines[0], "settles with the other")
         for machine in self._machines:
             self._heal(machine)
         for _ in range(2):
@@ -354,7 +428,8 @@ class Model:
             await machine.refresh()
             self._check_private(machine)
         assert not (changes := difference(view(one), view(other))), f"the mounts disagree: {changes}"
-        self._check_ledger({inode.size for inode in one.inodes().values() if stat.S_ISREG(inode.mode)})
+        self._excuse_outranked()
+        self._ledger.close_round({inode.size for inode in one.inodes().values() if stat.S_ISREG(inode.mode)})
 
     async def _discard_stranded_edits(self, machine):
         """An edit whose base another writer deleted before it could be fetched is reported, and kept for export."""
@@ -366,38 +441,24 @@ class Model:
                 await machine.remove(failure["path"])
         await machine.drain()
 
-    def _check_ledger(self, present):
-        self._excuse_outranked()
-        assert not (unknown := present - self._versions.keys()), f"nobody wrote files of sizes {unknown}"
-        assert not (risen := present & self._gone), f"resurrected: {risen}"
-        lost = [size for size, version in self._versions.items() if not (version.doubtful or version.survives(present))]
-        assert not lost, f"lost: {lost}"
-        self._gone = self._versions.keys() - present
-        for version in self._versions.values():
-            version.unsynced_on = None
-            if len(version.data) in present:
-                version.successors, version.names_removed, version.removed, version.doubtful = [], 0, False, False
-            else:
-                version.removed = True
-
     def _excuse_outranked(self):
-        """A foreign object hides every object at its path that is not younger, seen or not."""
         for machine in self._machines:
             for job in (job for job in machine.jobs if isinstance(job, jobs.Store) and job.content):
-                header = dict(job.header)
-                latest = max(
-                    (when for path, when, _ in self._foreign_puts if path == header["FilePath"]), default=-math.inf
-                )
-                if int(header["Timestamp"]) <= latest:
+                if self._ledger.is_outranked(dict(job.header)):
                     self._versions[job.content.size].removed = True
             machine.jobs.clear()
 
     def _check_container(self):
         sandbox, container = self._lab.sandbox, self._lab.container
         shown = {(path.partition(".conflict-")[0], inode.size) for path, inode in self._machines[0].inodes().items()}
-        contested = {path for path, _, _ in self._foreign_puts}
+        contested = self._ledger.foreign_puts
         for path, data in self._lab.stored():
             assert path in contested or (path.partition(".conflict-")[0], len(data)) in shown or ".tmp" in path, (
                 f"{path} has a leftover object of size {len(data)}"
             )
-        assert not (orphans := orphaned_children(sandbox, container)), f"{orphans} children belong to no file"
+        # A node that missed a tombstone may keep its copy of a child, as the manual says.
+        children = (one for one in sandbox.physical_objects(container) if one.header.HasField("split"))
+        missed = sum(len(one.nodes) == 1 and one.nodes[0] in self._conditions.were_away for one in children)
+        assert 0 <= (orphans := orphaned_children(sandbox, container)) <= missed, (
+            f"{orphans} children belong to no file"
+        )

@@ -4,12 +4,15 @@ import os
 
 import pytest
 
+from neofsfs.state import checksums
 from neofsfs.state.journal import Journal
 from neofsfs.sync.push.deletions import Deletions
-from tests.safety.model import OBJECT_LIMIT, Model
+from neofsfs.worker.deleting import Deleter
+from tests.safety.ledger import OBJECT_LIMIT
+from tests.safety.model import Model
 from tests.support.machines import in_lab
 
-pytestmark = pytest.mark.sandbox(nodes=2, max_object_size=OBJECT_LIMIT)
+pytestmark = pytest.mark.sandbox(nodes=3, max_object_size=OBJECT_LIMIT)
 SEEDS = range(*map(int, os.environ.get("NEOFS_TEST_SEEDS", "0-4").split("-")))
 
 
@@ -22,10 +25,12 @@ async def test_nothing_is_lost_and_all_mounts_converge(lab, seed):
 @pytest.mark.parametrize(
     ("broken", "method", "stand_in", "complaint"),
     [
-        (Deletions, "_waits_for_holder", lambda *_: False, "lost|private directory changed"),
+        (Deletions, "_waits_for_holder", lambda *_: False, "lost|without evidence|private directory changed"),
         (Journal, "all", lambda _: [], "disagree|resurrected|leftover|private directory changed|belong to no file"),
+        (checksums, "_checksum", lambda _: checksums._OF_ZEROS, "wrong bytes"),
+        (Deleter, "_check", lambda *_: None, "deleted without evidence"),
     ],
-    ids=["put before delete", "journal"],
+    ids=["put before delete", "journal", "checksums", "deletion gate"],
 )
 @in_lab
 async def test_model_fails_when_a_safeguard_is_broken(lab, monkeypatch, broken, method, stand_in, complaint):
