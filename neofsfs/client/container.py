@@ -149,7 +149,7 @@ class Container:
         source: Source,
         *,
         epoch: int,
-        notebook: Path | None = None,
+        resume_log: Path | None = None,
         resume: bool = False,
         progress: Callable[[int], None] | None = None,
         cancelled: threading.Event | None = None,
@@ -160,24 +160,24 @@ class Container:
         then exactly one live object, provided that the attributes hold a unique nonce. If an earlier attempt has been
         tombstoned meanwhile, this may raise AlreadyRemoved. `progress` is told the bytes sent so far.
         """
-        upload = UploadRequest(attributes, source, epoch, ResumeLog(notebook), progress or (lambda _: None))
+        upload = UploadRequest(attributes, source, epoch, ResumeLog(resume_log), progress or (lambda _: None))
         with cancelled_by(cancelled):
             return self._parts.writer.put(upload, resume)
 
-    def abandon(self, attributes: Attributes, *, epoch: int, notebook: Path | None) -> None:
+    def abandon(self, attributes: Attributes, *, epoch: int, resume_log: Path | None) -> None:
         """Removes every trace of an upload, finished or not."""
-        self._parts.writer.abandon(attributes, epoch, ResumeLog(notebook))
+        self._parts.writer.abandon(attributes, epoch, ResumeLog(resume_log))
 
-    def delete(self, object_id: bytes, *, size: int | None = None, notebook: Path | None = None) -> None:
+    def delete(self, object_id: bytes, *, size: int | None = None, resume_log: Path | None = None) -> None:
         """An object that is gone already counts as deleted. One whose `size` shows it to be unsplit goes quicker.
 
-        With the same `notebook`, a repeat finds the children that an interrupted deletion left.
+        With the same `resume_log`, a repeat finds the children that an interrupted deletion left.
         """
         unsplit_max = min(CHILD_SIZE, self._client.network.info().max_object_size)
         if size is not None and size <= unsplit_max:
             self._parts.retention.delete(object_id)
         else:
-            self._parts.removal.delete(object_id, ResumeLog(notebook))
+            self._parts.removal.delete(object_id, ResumeLog(resume_log))
 
     def missed_deletions(self, since: float) -> tuple[set[bytes], bool]:
         """What a search says was deleted while a node was away, from a Unix time on, and whether it was complete."""

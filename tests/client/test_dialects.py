@@ -43,7 +43,7 @@ def test_detection(version, choice, has_search_v2, name):
 def test_an_unfinished_chain_of_signed_parts_is_removed(sandbox, connect, tmp_path):
     container_id = sandbox.create_container("EC 2/1")
     session = connect(sandbox, container_id, split="client")
-    upload = {"attributes": named("file"), "epoch": sandbox.epoch, "notebook": tmp_path / "notes"}
+    upload = {"attributes": named("file"), "epoch": sandbox.epoch, "resume_log": tmp_path / "notes"}
     with sandbox.faults.refuse(2054, kind="put", skip=6), pytest.raises(errors.QuotaExceeded):
         session.put(SPLIT, **upload)
     assert payload_holders(sandbox, container_id)
@@ -56,7 +56,7 @@ def test_an_unfinished_v1_chain_is_removed_and_no_other(sandbox, connect, tmp_pa
     container_id = sandbox.create_container()
     session = connect(sandbox, container_id)
     source = Breaking(1 << 20, lambda: len(payload_holders(sandbox, container_id)) >= 2)
-    upload = {"attributes": named("file"), "epoch": sandbox.epoch, "notebook": tmp_path / "notes"}
+    upload = {"attributes": named("file"), "epoch": sandbox.epoch, "resume_log": tmp_path / "notes"}
     with pytest.raises(OSError, match="the disk broke"):
         session.container.put(source=source, **upload)
     orphans, bystander = payload_holders(sandbox, container_id), session.put(SPLIT)

@@ -127,7 +127,7 @@ def test_what_is_put_is_listed_read_and_deleted(connect, container_id, split):
 @pytest.mark.parametrize("split", ["client", "dynamic"])
 def test_a_resumed_put_makes_one_object_and_abandon_removes_it(connect, container_id, split, tmp_path):
     attributes, client = named("f"), connect(split=split)
-    upload = {"epoch": client.network_info().epoch, "notebook": tmp_path / "notebook"}
+    upload = {"epoch": client.network_info().epoch, "resume_log": tmp_path / "resume_log"}
     stored = put(client, container_id, attributes, DATA, **upload)
     assert put(connect(split=split), container_id, attributes, DATA, resume=True, **upload) == stored
     container = connect(split=split).container(container_id)

@@ -150,7 +150,11 @@ def regular_objects(session):
 
 
 def test_an_abandoned_stream_leaves_nothing(session, tmp_path):
-    upload = {"attributes": named("file"), "epoch": session.client.network_info().epoch, "notebook": tmp_path / "notes"}
+    upload = {
+        "attributes": named("file"),
+        "epoch": session.client.network_info().epoch,
+        "resume_log": tmp_path / "notes",
+    }
     with pytest.raises(OSError, match="the disk broke"):
         session.container.put(source=Breaking(LIMIT, lambda: regular_objects(session)), **upload)
 

@@ -160,7 +160,7 @@ def test_a_file_that_is_listed_as_left_by_an_upload(sandbox, field):
     root = session.container.put(header, BytesSource(bytes(sandbox.max_object_size + 1)), epoch=sandbox.epoch)
     first = session.container.describe(root)["children"][0]["id"]
     sandbox.faults.add_row(victim, {field: nonce if field == NONCE else first})
-    session.container.abandon(header, epoch=sandbox.epoch, notebook=None)
+    session.container.abandon(header, epoch=sandbox.epoch, resume_log=None)
     session.client.close()
     assert [one.id for one in sandbox.live_objects(container)] == [victim]
 

@@ -95,8 +95,8 @@ def test_a_repeated_deletion_names_the_chain_from_its_notes(sandbox, connect, mo
         with monkeypatch.context() as patch:
             patch.setattr(Retention, "_send_tombstone", send_and_die)
             with pytest.raises(KeyboardInterrupt):
-                session.container.delete(root, notebook=tmp_path / "notes")
-        connect(sandbox, container).container.delete(root, notebook=tmp_path / "notes")
+                session.container.delete(root, resume_log=tmp_path / "notes")
+        connect(sandbox, container).container.delete(root, resume_log=tmp_path / "notes")
     assert encode_id(first) in {each.attributes.get(MISSED_CHAIN) for each in sandbox.physical_objects(container)}
 
 

@@ -106,9 +106,9 @@ def test_a_deletion_that_ends_after_the_roots_tombstone_is_finished_by_its_repea
     with monkeypatch.context() as patch, sandbox.faults.refuse(1024, node=ignorant, kind="put"):
         patch.setattr(Retention, "delete", delete_and_die)
         with pytest.raises(ending):
-            session.container.delete(root, notebook=tmp_path / "notes")
+            session.container.delete(root, resume_log=tmp_path / "notes")
     assert payload_holders(sandbox, session.container.id)
-    connect(sandbox, session.container.id).container.delete(root, notebook=tmp_path / "notes")
+    connect(sandbox, session.container.id).container.delete(root, resume_log=tmp_path / "notes")
     assert not payload_holders(sandbox, session.container.id)
 
 

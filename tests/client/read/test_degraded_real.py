@@ -82,7 +82,7 @@ def test_a_flipped_byte_on_disk_is_bypassed_and_named(six, connect, policy):
     assert reader.read(object_id, len(data)) == data
     assert reader.blamed() == {first} == {bad.node for bad in reader.container.audit(object_id)}
 
-    # In EC the second node has the other half of the child, whose same stretch the parity needs.
+    # In EC the second node has the other half of the child, whose same range the parity needs.
     twin = spot + (MAX_OBJECT_SIZE // 2 + 1 if parity else 0)
     flip_on_disk(six, second, data[twin : twin + 32])
     with pytest.raises(errors.Corrupt):
@@ -125,11 +125,15 @@ class Breaking:
 )
 def test_a_broken_upload_leaves_nothing_behind(six, connect, tmp_path, policy, settings, then):
     container_id = create(six, policy)
-    session, witness = connect(six, container_id, endpoints=six.endpoints[:1], **settings), connect(six, container_id)
-    upload = {"attributes": named("file"), "epoch": session.client.network_info().epoch, "notebook": tmp_path / "notes"}
+    session, observer = connect(six, container_id, endpoints=six.endpoints[:1], **settings), connect(six, container_id)
+    upload = {
+        "attributes": named("file"),
+        "epoch": session.client.network_info().epoch,
+        "resume_log": tmp_path / "notes",
+    }
 
     def remains():
-        return witness.container.search_all([Filter("$Object:objectType", "ne", "TOMBSTONE")], []).rows
+        return observer.container.search_all([Filter("$Object:objectType", "ne", "TOMBSTONE")], []).rows
 
     class Late(Breaking):
         def pread(self, offset, length):
@@ -142,7 +146,7 @@ def test_a_broken_upload_leaves_nothing_behind(six, connect, tmp_path, policy, s
     if then == "resume":
         object_id = session.put(DATA, **upload, resume=True)
         assert session.put(DATA, **upload, resume=True) == object_id
-        assert witness.listing() == [object_id] and witness.read(object_id, len(DATA)) == DATA
+        assert observer.listing() == [object_id] and observer.read(object_id, len(DATA)) == DATA
         session.container.delete(object_id)
     else:
         session.container.abandon(**upload)

@@ -28,7 +28,7 @@ def interruptions(sandbox, session, data, tmp_path, applied):
     before = sandbox.requests["put"]
     session.container.delete(session.put(data))
     for step in range(sandbox.requests["put"] - before):
-        upload = {"attributes": named("file"), "epoch": sandbox.epoch, "notebook": tmp_path / str(step)}
+        upload = {"attributes": named("file"), "epoch": sandbox.epoch, "resume_log": tmp_path / str(step)}
         fault = sandbox.faults.lose_reply if applied else lambda **scope: sandbox.faults.refuse(QUOTA_EXCEEDED, **scope)
         with fault(kind="put", skip=step), pytest.raises(errors.NeoFSError):
             session.put(data, **upload)
@@ -67,7 +67,7 @@ class TestEveryStep:
 
 def test_resuming_sends_only_the_missing_children(sandbox, connect, tmp_path):
     session = connect(sandbox, sandbox.create_container())
-    upload = {"attributes": named("file"), "epoch": sandbox.epoch, "notebook": tmp_path / "notes"}
+    upload = {"attributes": named("file"), "epoch": sandbox.epoch, "resume_log": tmp_path / "notes"}
     with sandbox.faults.refuse(QUOTA_EXCEEDED, kind="put", skip=2), pytest.raises(errors.QuotaExceeded):
         session.put(SPLIT, **upload)
     assert session.listing() == []
@@ -96,7 +96,7 @@ def test_a_stream_that_broke_leaves_no_children(make_sandbox, connect, tmp_path,
     sandbox = make_sandbox(max_object_size=1 << 20)
     container_id, data = sandbox.create_container(policy), DATA[: 5 << 20]
     session = connect(sandbox, container_id, split="dynamic", endpoints=sandbox.endpoints[:1], **settings)
-    upload = {"attributes": named("file"), "epoch": sandbox.epoch, "notebook": tmp_path / "notes"}
+    upload = {"attributes": named("file"), "epoch": sandbox.epoch, "resume_log": tmp_path / "notes"}
 
     class Short(Failing):
         def pread(self, offset, length):
@@ -123,8 +123,8 @@ def test_a_child_that_lands_after_its_stream_broke_is_removed(
     sandbox = make_sandbox(max_object_size=1 << 20)
     container_id, data = sandbox.create_container(policy), DATA[: 5 << 20]
     session = connect(sandbox, container_id, split="dynamic")
-    notebook = None if then == "abandon without notes" else tmp_path / "notes"
-    upload = {"attributes": named("file"), "epoch": sandbox.epoch, "notebook": notebook}
+    resume_log = None if then == "abandon without notes" else tmp_path / "notes"
+    upload = {"attributes": named("file"), "epoch": sandbox.epoch, "resume_log": resume_log}
     store_child, in_hand, landed = Slicer._store_child, threading.Event(), threading.Event()
     calls = itertools.count(1)
 
@@ -157,7 +157,7 @@ def test_a_child_that_lands_after_its_stream_broke_is_removed(
 @pytest.mark.parametrize("policy", POLICIES)
 def test_a_chain_of_ours_is_removed_when_a_node_finishes_the_upload(sandbox, connect, tmp_path, policy):
     container_id = sandbox.create_container(policy)
-    upload = {"attributes": named("file"), "epoch": sandbox.epoch, "notebook": tmp_path / "notes"}
+    upload = {"attributes": named("file"), "epoch": sandbox.epoch, "resume_log": tmp_path / "notes"}
     with sandbox.faults.refuse(QUOTA_EXCEEDED, kind="put", skip=2), pytest.raises(errors.QuotaExceeded):
         connect(sandbox, container_id, split="client").put(SPLIT, **upload)
     session = connect(sandbox, container_id, split="dynamic")
