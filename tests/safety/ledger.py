@@ -7,7 +7,7 @@ import math
 import re
 from dataclasses import dataclass, field
 
-from neofsfs.sandbox.status import Refusal
+from neofsfs.sandbox.status import StatusError
 
 OBJECT_LIMIT = 8192
 
@@ -74,7 +74,7 @@ class Ledger:
         for key in now.keys() - before.keys():
             try:
                 data = self._lab.sandbox.payload(self._lab.container, key)
-            except Refusal:
+            except StatusError:
                 del now[key]  # it is being deleted
             else:
                 self.check_bytes(f"the object at {now[key].attributes['FilePath']}", data)
