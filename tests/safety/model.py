@@ -28,11 +28,12 @@ from neofsfs.vfs.guard import check_changeable
 from neofsfs.worker import jobs
 from tests.safety.aids import fails_with
 from tests.safety.ledger import Ledger
-from tests.safety.troubles import Conditions, damage, holds, tell_false_rows
+from tests.safety.troubles import PASSING_CLAIMS, Conditions, damage, holds, tell_false_rows
 from tests.support.clients import Session, named
-from tests.support.machines import PATIENCE, orphaned_children
+from tests.support.machines import PATIENCE, orphaned_children, until
 
 _WRITING = (jobs.Store, jobs.Delete, jobs.Abandon)
+_POLICY = "REP 2 IN X CBF 1 SELECT 3 FROM * AS X"  # of four nodes, so the balancer also leads to one outside
 _STRANDED = "`export` saves the changes"
 
 
@@ -53,8 +54,13 @@ def difference(one, other):
 
 
 class Model:
-    def __init__(self, lab, seed, full_disks=False):
-        """With `full_disks`, half of what the background work tries to record between the steps fails."""
+    def __init__(self, lab, seed, full_disks=False, only=()):
+        """With `full_disks`, half of what the background work tries to record between the steps fails.
+
+        `only` names the troubles to meet, if not all.
+        """
+        lab.container = lab.sandbox.create_container(_POLICY)
+        self._only, self._troubles_left = only, []
         self._disks = random.Random(seed) if full_disks else None
         self._lab, self._faults, self._chance = lab, lab.sandbox.faults, random.Random(seed)
         self._ledger, self._conditions = Ledger(lab, self._chance), Conditions(lab, self._chance)
@@ -68,7 +74,7 @@ class Model:
 
     async def _run(self, rounds, steps):
         lab, pick = self._lab, self._chance.choice
-        balanced = {"endpoints": (self._balancer.endpoint,), "direct": pick([False, False, True]), "timeout": 4}
+        balanced = {"endpoints": (self._balancer.endpoint,), "direct": pick([False, False, True]), "timeout": 2}
         self._machines = [
             await lab.machine(
                 client={"split": pick(["auto", "auto", "dynamic"]), **route}, cache_size=pick([0, 1 << 30])
@@ -93,8 +99,8 @@ class Model:
         for path, data in (await cold.files()).items():
             self._ledger.check_bytes(path, data)
         self._check_container()
-        for machine in self._machines:
-            assert not machine.state.spool.layered_inodes("ino NOT IN (SELECT ino FROM inode)")
+        spools = [spool_of(machine) for machine in self._machines]
+        await until(lambda: not any(any(spool.iterdir()) for spool in spools), lambda: "a spool file is left over")
 
     async def _step(self):
         machine, roll = self._chance.choice(self._machines), self._chance.random()
@@ -115,7 +121,8 @@ class Model:
                 await trio.sleep(0.1)
 
     def _note(self, machine, *words):
-        print(f"{time.monotonic() - self._began:5.2f} machine {self._machines.index(machine)}:", *words)
+        name = f"machine {self._machines.index(machine)}" if machine in self._machines else "visitor"
+        print(f"{time.monotonic() - self._began:5.2f} {name}:", *words)
 
     def _home(self, machine):
         return f"own{self._machines.index(machine)}"
@@ -308,14 +315,26 @@ class Model:
             "silent connections": self._balancer.silence,
             "damaged cache": functools.partial(self._damage_cache, machine),
         }
-        episodes = [self._crash, *[self._cut_power, self._false_rows] * 2, *[self._crash_in_request] * 3]
-        episodes += [self._damage_spool, self._fail_spool_sync, self._fail_database_sync]
-        trouble = chance.choice([*troubles, "stall", *episodes])
-        self._note(machine, getattr(trouble, "__name__", trouble))
+        episodes = {
+            "crash": self._crash,
+            "crash in a request": self._crash_in_request,
+            "power cut": self._cut_power,
+            "false rows": self._false_rows,
+            "misled visitor": self._mislead_visitor,
+            "damaged spool": self._damage_spool,
+            "failed spool sync": self._fail_spool_sync,
+            "failed database sync": self._fail_database_sync,
+        }
+        if not self._troubles_left:  # none is put off for long, so a few seeds meet them all
+            frequent = ["stall", "power cut", "misled visitor", "crash in a request", "crash in a request"]
+            self._troubles_left = list(self._only or [*troubles, *episodes, *frequent])
+            chance.shuffle(self._troubles_left)
+        trouble = self._troubles_left.pop()
+        self._note(machine, trouble)
         if trouble in troubles:
             troubles[trouble]()
         else:
-            await trouble(machine)
+            await episodes[trouble](machine)
 
     async def _crash(self, machine):
         await machine.crash()
@@ -330,8 +349,26 @@ class Model:
     async def _false_rows(self, machine):
         """They may hide a file, which a private directory would show as a change, so they are about shared ones."""
         files = [one for one in self._ledger.stored_files() if one.attributes["FilePath"].startswith("shared/")]
-        self._note(machine, " ", tell_false_rows(self._faults, files, self._chance, times=16))
+        self._note(machine, " ", tell_false_rows(self._faults, files, self._chance, PASSING_CLAIMS, times=16))
         await self._refresh(machine)
+
+    async def _mislead_visitor(self, _):
+        """A new machine has only the rows to go by. It replaces and removes some of what it is shown, and leaves."""
+        self._faults.clear()
+        self._conditions.end()
+        told = tell_false_rows(self._faults, self._ledger.stored_files(), self._chance)
+        visitor, chance = await self._lab.machine(), random.Random(self._chance.random())
+        self._note(visitor, "is told", told)
+        for path in sorted(path for path, (_, file) in view(visitor, "shared/").items() if file):
+            if (roll := chance.random()) < 0.5:
+                self._note(visitor, "removes" if roll < 0.3 else "replaces", path)
+                with contextlib.suppress(Refusal, FileNotFoundError):
+                    await check_changeable(visitor.engine, await visitor.find(path))
+                    await (self._unlink(visitor, path, None) if roll < 0.3 else self._write(visitor, path, 0, False))
+        assert not await visitor.sync()
+        await visitor.kill()
+        self._excuse_outranked(visitor)
+        self._faults.clear()
 
     def _damage_cache(self, machine):
         """A file with a second name is part of the spool too."""
@@ -428,7 +465,7 @@ class Model:
             await machine.refresh()
             self._check_private(machine)
         assert not (changes := difference(view(one), view(other))), f"the mounts disagree: {changes}"
-        self._excuse_outranked()
+        self._excuse_outranked(one, other)
         self._ledger.close_round({inode.size for inode in one.inodes().values() if stat.S_ISREG(inode.mode)})
 
     async def _discard_stranded_edits(self, machine):
@@ -441,8 +478,8 @@ class Model:
                 await machine.remove(failure["path"])
         await machine.drain()
 
-    def _excuse_outranked(self):
-        for machine in self._machines:
+    def _excuse_outranked(self, *machines):
+        for machine in machines:
             for job in (job for job in machine.jobs if isinstance(job, jobs.Store) and job.content):
                 if self._ledger.is_outranked(dict(job.header)):
                     self._versions[job.content.size].removed = True

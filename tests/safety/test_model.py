@@ -12,7 +12,7 @@ from tests.safety.ledger import OBJECT_LIMIT
 from tests.safety.model import Model
 from tests.support.machines import in_lab
 
-pytestmark = pytest.mark.sandbox(nodes=3, max_object_size=OBJECT_LIMIT)
+pytestmark = pytest.mark.sandbox(nodes=4, max_object_size=OBJECT_LIMIT)
 SEEDS = range(*map(int, os.environ.get("NEOFS_TEST_SEEDS", "0-4").split("-")))
 
 
@@ -23,17 +23,29 @@ async def test_nothing_is_lost_and_all_mounts_converge(lab, seed):
 
 
 @pytest.mark.parametrize(
-    ("broken", "method", "stand_in", "complaint"),
+    ("broken", "method", "stand_in", "troubles", "complaint"),
     [
-        (Deletions, "_waits_for_holder", lambda *_: False, "lost|without evidence|private directory changed"),
-        (Journal, "all", lambda _: [], "disagree|resurrected|leftover|private directory changed|belong to no file"),
-        (checksums, "_checksum", lambda _: checksums._OF_ZEROS, "wrong bytes"),
-        (Deleter, "_check", lambda *_: None, "deleted without evidence"),
+        (
+            Deletions,
+            "_waits_for_holder",
+            lambda *_: False,
+            ["stall", "power cut"],
+            "lost|without evidence|private directory changed",
+        ),
+        (
+            Journal,
+            "all",
+            lambda _: [],
+            ["crash in a request"],
+            "disagree|resurrected|leftover|private directory changed|belong to no file",
+        ),
+        (checksums, "_checksum", lambda _: checksums._OF_ZEROS, ["damaged spool", "damaged cache"], "wrong bytes"),
+        (Deleter, "_check", lambda *_: None, ["misled visitor"], "deleted without evidence"),
     ],
     ids=["put before delete", "journal", "checksums", "deletion gate"],
 )
 @in_lab
-async def test_model_fails_when_a_safeguard_is_broken(lab, monkeypatch, broken, method, stand_in, complaint):
+async def test_model_fails_when_a_safeguard_is_broken(lab, monkeypatch, broken, method, stand_in, troubles, complaint):
     monkeypatch.setattr(broken, method, stand_in)
     with pytest.raises(AssertionError, match=complaint):
-        await Model(lab, seed=1).run(rounds=40)
+        await Model(lab, seed=1, only=troubles).run(rounds=40)

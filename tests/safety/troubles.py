@@ -3,10 +3,14 @@
 import contextlib
 import itertools
 import os
+import random
 import re
 
 from neofsfs.client.ids import encode_id
 from neofsfs.client.object.headers import NONCE
+
+# A mount never reads the row of a known object again, so it would go on showing what the other claims say.
+PASSING_CLAIMS = ("deleted", "deleted while a node was away", "tags")
 
 
 def damage(file, chance):
@@ -28,8 +32,8 @@ def holds(file, data):
     return False
 
 
-def tell_false_rows(faults, files, chance, **scope):
-    """Makes searches say things of these stored files that could get them deleted. Returns the kind of claim."""
+def tell_false_rows(faults, files, chance, kinds=(), **scope):
+    """Makes searches say things of these stored files that could get them deleted. Returns the kinds of claim."""
 
     def with_upload_of(other):
         upload = re.search(r";id=\w+|$", other.attributes.get("Posix-Meta", ""))[0]
@@ -41,6 +45,10 @@ def tell_false_rows(faults, files, chance, **scope):
     def as_piece_of(other):
         return {"FilePath": None, NONCE: other.attributes.get(NONCE), "$Object:split.first": encode_id(other.id)}
 
+    def as_companion_of(other):
+        described = {"Posix-Path": other.attributes["FilePath"], "Posix-Of": encode_id(other.id)}
+        return {**other.attributes, **described, "FilePath": None, "FileName": None}
+
     claims = {
         "deleted": lambda one, _: faults.claim_deleted(one.id, **scope),
         "deleted while a node was away": lambda one, _: faults.claim_deleted(one.id, missed=True, **scope),
@@ -49,14 +57,17 @@ def tell_false_rows(faults, files, chance, **scope):
         "older version": lambda one, other: faults.alter_row(one.id, as_older_version_of(other), **scope),
         "same upload": lambda one, other: faults.alter_row(other.id, with_upload_of(one), **scope),
         "piece": lambda one, other: faults.add_row(one.id, as_piece_of(other), **scope),
+        "companion": lambda one, other: faults.alter_row(one.id, as_companion_of(other), **scope),
+        "delete marker": lambda one, _: faults.alter_row(one.id, {"S3-Meta-DeleteMarker": "true"}, **scope),
     }
-    kind = chance.choice([*claims, "deleted while a node was away"])
     # Neighbours in path order are often versions of one file.
     files = sorted(files, key=lambda one: one.attributes["FilePath"])
+    chance, told = random.Random(chance.random()), []  # the caller's later choices must not depend on the files
     for one, other in itertools.pairwise(files):
         if chance.random() < 0.5:
-            claims[kind](one, other)
-    return kind
+            told.append(chance.choice(kinds or list(claims)))
+            claims[told[-1]](one, other)
+    return told
 
 
 class Conditions:
