@@ -8,6 +8,7 @@ import hashlib
 import logging
 import os
 import re
+import time
 from collections import OrderedDict
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -24,6 +25,7 @@ log = logging.getLogger(__name__)
 
 _CHECKSUMS, _LEGACY = ".checksums", ".legacy"
 _RUN_NAME = re.compile(r"([0-9a-f]{64})-([0-9]+)-([0-9]+)(\.legacy)?")
+_LEGACY_KEPT = 90 * 86400
 _DISK_BLOCK = 4096
 _RUNS_MAX = 100_000  # bounds the index's memory
 _IN_MEMORY_MAX = 32 << 20
@@ -82,7 +84,10 @@ class ReadCache:
                 _unlink(self._prefix + name)
 
     def adopt_legacy(self, is_known: Callable[[bytes], object], boot: str) -> None:
-        """Moves in the known objects' runs from the folder that all mounts of release 0.1.0 shared."""
+        """Moves in the known objects' runs from the folder that all mounts of release 0.1.0 shared.
+
+        The rest is kept for other mounts, until that release has not run for 90 days.
+        """
         shared = self.directory.parents[1]
         with contextlib.suppress(OSError, ValueError):
             last_boot, synced = (shared / "synced").read_text().split()
@@ -91,9 +96,14 @@ class ReadCache:
                     if last_boot == boot or file.stat().st_ctime < float(synced):  # or a power cut may have spoilt it
                         self.add(Run(object_id, int(match[2]), int(match[3]), is_legacy=True), str(file), None)
                     file.unlink(missing_ok=True)
+                elif match and time.time() - (shared / "synced").stat().st_mtime > _LEGACY_KEPT:
+                    file.unlink(missing_ok=True)
 
     def drop_legacy(self) -> None:
-        for run in [run for runs in self._runs.values() for run in runs if run.is_legacy]:
+        legacy = [run for runs in self._runs.values() for run in runs if run.is_legacy]
+        if any(run.object in self._pinned for run in legacy):
+            log.warning("Pinned files are fetched again, as release 0.1.0 kept no checksums; stay online until then")
+        for run in legacy:
             self._remove(run)
 
     def file(self, run: Run) -> str:
@@ -105,7 +115,7 @@ class ReadCache:
             try:
                 self._checksums[run] = Checksums.unpack(Path(self.file(run) + _CHECKSUMS).read_bytes())
             except OSError:
-                return Checksums({0: 0})
+                return Checksums.lost()
         return self._checksums.get(run)
 
     def incoming_file(self) -> str:

@@ -8,13 +8,14 @@ import itertools
 import os
 import struct
 
-from xxhash import xxh3_64_intdigest
+from xxhash import xxh3_64_digest, xxh3_64_intdigest
 
 from neofsfs.state.ranges import align
 
 BLOCK = 64 << 10
 _CHUNK = 4 << 20
-_ENTRY = struct.Struct("<QQ")
+_ENTRY = struct.Struct("<qQ")
+_DIGEST_SIZE = 8
 _OF_ZEROS = xxh3_64_intdigest(bytes(BLOCK))
 
 
@@ -27,14 +28,29 @@ class Damaged(OSError):
 
 
 class Checksums(dict[int, int]):
-    """By the offset of each block. A block that has none holds zeros."""
+    """By the offset of each block."""
+
+    of_others = _OF_ZEROS  # a block that has no entry was never written
+
+    @classmethod
+    def lost(cls) -> "Checksums":
+        """Returns checksums that no block matches, not even one that the disk turned into zeros."""
+        checksums = cls()
+        checksums.of_others = 0
+        return checksums
 
     @classmethod
     def unpack(cls, data: bytes) -> "Checksums":
-        return cls(_ENTRY.iter_unpack(data[: len(data) - len(data) % _ENTRY.size]))
+        digest, entries = data[:_DIGEST_SIZE], data[_DIGEST_SIZE:]
+        if digest != xxh3_64_digest(entries):
+            return cls.lost()
+        checksums = cls(_ENTRY.iter_unpack(entries))
+        checksums.of_others = checksums.pop(-1)
+        return checksums
 
     def pack(self) -> bytes:
-        return b"".join(itertools.starmap(_ENTRY.pack, self.items()))
+        entries = b"".join(itertools.starmap(_ENTRY.pack, [(-1, self.of_others), *self.items()]))
+        return xxh3_64_digest(entries) + entries
 
     def add(self, offset: int, data: bytes | bytearray | memoryview) -> None:
         """Takes whole blocks, of which only the file's last may be short."""
@@ -58,7 +74,7 @@ def read_checked(descriptor: int, file: str, start: int, end: int, checksums: Ch
     if checksums is not None:
         view = memoryview(data)
         for offset in range(0, len(data), BLOCK):
-            if _checksum(view[offset : offset + BLOCK]) != checksums.get(first + offset, _OF_ZEROS):
+            if _checksum(view[offset : offset + BLOCK]) != checksums.get(first + offset, checksums.of_others):
                 raise Damaged.at(file, f"is damaged in the {BLOCK >> 10} KiB from byte {first + offset}")
     return data[start - first : end - first]
 

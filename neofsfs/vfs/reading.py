@@ -40,7 +40,7 @@ class Reading:
                 if inode.base == base:  # otherwise an upload finished meanwhile, and its predecessor was deleted
                     raise
             except Damaged as error:
-                if not self._engine.bases.drop_damaged_copy(inode, error):
+                if not await self._engine.bases.drop_doubtful_copy(inode, error):
                     raise
 
     async def _read(self, inode: Inode, stream: Stream, start: int, end: int) -> bytes:

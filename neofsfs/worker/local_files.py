@@ -93,7 +93,8 @@ def _checksums_of(file: BinaryIO, length: int) -> Checksums:
 def write_to_spool(source: ContentSource, file: str) -> Checksums:
     with _removed_on_failure(file):
         _remove(file)  # a leftover may be a hard link, whose other name must keep its bytes
-        checksums = _link(source, file) or _copy(source, file)
+        if (checksums := _link(source, file)) is None:
+            checksums = _copy(source, file)
         for path in (file, os.path.dirname(file)):
             descriptor = os.open(path, os.O_RDONLY)
             try:

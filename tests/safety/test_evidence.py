@@ -5,10 +5,12 @@ import os
 import pytest
 import trio
 
+from neofsfs.client.errors import NotFound
 from neofsfs.client.model import BytesSource
 from neofsfs.client.object.headers import NONCE
 from neofsfs.format.meta import format_meta, parse_meta
 from neofsfs.sync.push import redelivery
+from neofsfs.worker.jobs import Delete
 from tests.support.clients import Session
 from tests.support.machines import in_lab, until
 from tests.support.mounts import Mount
@@ -222,3 +224,43 @@ def test_a_companion_goes_after_its_file(network, tmp_path, collector):
         mount.run("refresh", mount.path)
         mount.sync()
         assert not network.find(container, "--filters", "Posix-Path EQ f")
+
+
+async def with_folder_made_twice(lab):
+    machines = [await lab.machine(write_delay=600) for _ in range(2)]
+    for machine in machines:
+        await machine.mkdir("d")
+    for machine in machines:
+        await machine.sync()
+    return await lab.machine()
+
+
+def stored_paths(lab):
+    return [one.attributes["FilePath"] for one in lab.sandbox.live_objects(lab.container)]
+
+
+@pytest.mark.parametrize("moves", [False, True])
+@in_lab
+async def test_a_folder_that_two_mounts_made_goes_whole(lab, moves):
+    machine = await with_folder_made_twice(lab)
+    with lab.sandbox.faults.delay(0.3, kind="head"):  # the winner's tombstone would come first
+        await (machine.rename("d", "e") if moves else machine.remove("d"))
+        assert not await machine.sync()
+    assert stored_paths(lab) == ["e/"] * moves
+
+
+@in_lab
+async def test_a_deletion_is_not_given_up_at_one_not_found(lab):
+    machine = await with_folder_made_twice(lab)
+    run, failed = machine.engine.network.run, []
+
+    async def run_with_holders_down(job, *more):
+        if isinstance(job, Delete) and not failed:
+            failed.append(job)
+            raise NotFound("object not found")
+        return await run(job, *more)
+
+    machine.engine.network.run = run_with_holders_down
+    await machine.remove("d")
+    assert not await machine.sync()
+    assert failed and not stored_paths(lab)

@@ -55,19 +55,48 @@ def test_a_damaged_cache_file_is_fetched_again(network, tmp_path, use):
                 file.write(b"more")
         mount.sync()
         assert (mount.path / name).read_bytes() == expected
-        assert "damaged" in mount.log()
+        log = mount.log()
         mount.remount(cold=True)
         assert (mount.path / name).read_bytes() == expected
+        assert "damaged" in log
 
 
-@pytest.mark.parametrize("reads", [False, True])
-@in_lab
-async def test_a_damaged_copy_of_the_stored_version_is_fetched_again(lab, reads):
+async def machine_with_damaged_copy(lab):
     machine = await machine_with_stored_file(lab)
     await machine.write("f", b"edit", offset=0)
     inode = await machine.find("f")
     await until(lambda: len(machine.state.spool.layers(inode)) == 2)
     flip(machine.state.spool.file(machine.state.spool.layers(inode)[0].id))
+    return machine
+
+
+@in_lab
+async def test_a_copy_without_checksums_is_not_uploaded(lab):
+    """Release 0.1.0 left such copies."""
+    machine = await machine_with_damaged_copy(lab)
+    machine.state.db.execute("DELETE FROM layer_checksums")
+    await machine.crash()
+    assert not await machine.sync()
+    assert lab.stored() == [("f", b"edit" + OLD[4:])]
+
+
+@in_lab
+async def test_a_damaged_copy_of_a_deleted_version_is_kept_for_export(lab, tmp_path):
+    machine, other = await machine_with_damaged_copy(lab), await lab.machine()
+    await other.remove("f")
+    await other.sync()
+    assert await machine.sync() and not lab.stored()
+    await machine.kill()
+    with pytest.raises(UserError, match="'f' is exported as the disk has it"):
+        export_unsent(machine.settings.state_dir, tmp_path / "rescued")
+    flip(tmp_path / "rescued/f")
+    assert (tmp_path / "rescued/f").read_bytes() == b"edit" + OLD[4:]
+
+
+@pytest.mark.parametrize("reads", [False, True])
+@in_lab
+async def test_a_damaged_copy_of_the_stored_version_is_fetched_again(lab, reads):
+    machine = await machine_with_damaged_copy(lab)
     if reads:
         assert await machine.read("f") == b"edit" + OLD[4:]
     assert not await machine.sync()
@@ -144,6 +173,19 @@ async def test_nothing_is_sent_after_the_state_directory_fails_to_sync(lab, name
     await machine.crash()
     assert not await machine.sync()
     assert lab.stored() == [("f", NEW)]
+
+
+@in_lab
+async def test_a_files_failure_is_remembered_when_the_whole_disk_fails(lab):
+    machine = await machine_with_stored_file(lab)
+    lab.disk.fails = lambda file: True
+    with fails_with(errno.EIO):
+        await machine.write("f", NEW, fsync=True)
+    await machine.kill()
+    lab.disk.fails = lambda file: False
+    await machine.start()
+    assert await machine.sync() and lab.stored() == [("f", OLD)]
+    assert "local disk" in failures(machine)["f"]
 
 
 def test_a_failed_copy_up_is_reported_and_tried_again(make_mount, small_disk):

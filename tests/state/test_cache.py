@@ -63,6 +63,16 @@ def test_what_a_power_cut_or_the_disk_spoilt_is_dropped(tmp_path, suffix, spoil)
     assert not file.exists()
 
 
+def test_zeros_do_not_pass_when_the_checksums_are_lost_too(tmp_path):
+    with opened(tmp_path) as cache:
+        add(cache, FIRST)
+        file = Path(cache.file(cache.runs(FIRST)[0]))
+    file.write_bytes(bytes(40_000))
+    file.with_suffix(".checksums").write_bytes(b"")
+    with opened(tmp_path) as cache:
+        assert cache.read(FIRST, 0, 40_000) is None
+
+
 def test_another_mount_of_the_directory_evicts_nothing(tmp_path):
     with opened(tmp_path) as cache:
         add(cache, FIRST)
@@ -83,6 +93,10 @@ def test_the_first_releases_runs_are_adopted_by_the_mount_that_knows_them(tmp_pa
             cache.adopt_legacy({FIRST}.__contains__, boot)
             assert cache.read(FIRST, 0, 40_000) == (OBJECTS[FIRST] if is_trusted else None)
     assert os.listdir(tmp_path / "runs") == [f"{SECOND.hex()}-0-40000"]
+    os.utime(tmp_path / "synced", (0, 0))
+    with opened(tmp_path) as cache:
+        cache.adopt_legacy({FIRST}.__contains__, boot)
+    assert not os.listdir(tmp_path / "runs")
 
 
 def test_pinned_objects_are_not_evicted(tmp_path):

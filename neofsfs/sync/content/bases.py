@@ -122,16 +122,23 @@ class Bases:
     def copying(self, inode: Inode) -> SharedTask | None:
         return self._copying.get(inode.ino)
 
-    def drop_damaged_copy(self, inode: Inode, error: Damaged) -> bool:
-        """Falls back on the base if the damage is in its copy, and tells whether it was."""
-        spool = self._state.spool
-        copies = [layer for layer in spool.layers(inode) if layer.clean and spool.file(layer.id) == error.filename]
-        if copies:
-            log.warning("The copy of a stored file is dropped and fetched again: %s", error)
+    async def drop_doubtful_copy(self, inode: Inode, damage: Damaged | None = None) -> bool:
+        """Falls back on the base if its copy has this damage, or no checksums. Returns whether it did.
+
+        The copy stays if the base is gone, since it is then all that is left.
+        """
+        spool, base = self._state.spool, inode.base
+        copy = next((layer for layer in spool.layers(inode) if layer.clean), None)
+        if not (copy and base and (spool.file(copy.id) == damage.filename if damage else copy.checksums is None)):
+            return False
+        if await self.fates.is_gone(base):
+            return False
+        if inode.base == base:
+            log.warning("The copy of a stored file is dropped and fetched again: %s", damage or "it has no checksums")
             with self._state.db:
-                spool.drop(inode, copies)
+                spool.drop(inode, [layer for layer in spool.layers(inode) if layer.id == copy.id])
             self.copy_up(inode)
-        return bool(copies)
+        return True
 
     async def _copy_or_warn(self, inode: Inode) -> None:
         began, key = time.monotonic(), ("copy", inode.ino)

@@ -118,6 +118,7 @@ class DiskSync:
                 layer.syncing = False
             for layer, error in lost.items():
                 self._fail(layer, error)
+            spool.save_failures()
         self._raise_failure()
         with self._state.db:
             for layer, mark in marks.items():
@@ -141,9 +142,9 @@ class DiskSync:
             raise OSError(errno.EIO, cause)
 
     async def _sync_database(self) -> None:
+        self._state.spool.save_failures()
         self._raise_failure()
         db = self._state.db
-        self._state.spool.save_failures()
         commits, trash = db.commits, self._state.spool.take_trash()
 
         def sync_and_remove() -> None:

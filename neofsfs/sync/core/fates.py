@@ -40,7 +40,7 @@ class Fates:
         fates = await self._network.run(Confirm(ids))
         absent = self._state.objects.get_many([key for key, fate in fates.items() if fate is Fate.ABSENT])
         for key, known in absent.items():
-            if key in await self._rows(known.row.directory, not_before):
+            if key in await self.rows(known.row.directory, not_before):
                 fates[key] = Fate.PRESENT
         return fates
 
@@ -54,7 +54,7 @@ class Fates:
         paths = [known.row.path] if known else [tree.path_of(entry) for entry in tree.names_of(inode.ino)]
         if not (base and paths):
             return None
-        rows = await self._rows(names.split(paths[0])[0], time.monotonic())
+        rows = await self.rows(names.split(paths[0])[0], time.monotonic())
         here = [row for row in rows.values() if row.path == paths[0] and row.id != gone]
         own_kind = [row for row in here if row.target is None and bool(row.flags & DIRECTORY) == inode.is_dir]
         shown = winner.choose(own_kind).winner
@@ -62,7 +62,7 @@ class Fates:
             return None
         return (winner.choose([row for row in here if row.target == shown.id]).winner or shown).id
 
-    async def _rows(self, directory: bytes, not_before: float) -> dict[bytes, Row]:
+    async def rows(self, directory: bytes, not_before: float) -> dict[bytes, Row]:
         async with self._turn:
             listed = self._listed.get(directory)
             if listed is None or listed.started < not_before:

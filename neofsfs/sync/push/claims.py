@@ -29,8 +29,8 @@ def evidence_for(objects: Objects, known: Known) -> Evidence:
     if objects.deleted_at([row.id]):
         return Tombstoned()
     # What is displaced too may be gone before its header is read.
-    others = sorted(objects.at(row.path), key=lambda other: (other.visible, winner.rank(other.row)), reverse=True)
-    return Replaced(winner.hider(row, (other.row for other in others)))
+    others = sorted(objects.at(row.path), key=lambda one: (one.visible, one.was_shown, winner.rank(one.row)))
+    return Replaced(winner.hider(row, (other.row for other in reversed(others))))
 
 
 async def signed_row(network: Network, listed: Row) -> Row | None:

@@ -106,7 +106,7 @@ class Deletions:
                 objects.covered_at = self.finished_at = time.monotonic()
                 objects.wake_at(row.path, self.finished_at)
                 return
-            if self._hides_older(row, here, successor):
+            if self._hides_older(known, here, successor):
                 return
         self._running.add(row.id)
         self._tasks.start(self._delete, known)
@@ -177,8 +177,9 @@ class Deletions:
         ]
         return bool(kept) and not max(kept, key=winner.rank).flags & DELETE_MARKER
 
-    def _hides_older(self, row: Row, here: list[Known], successor: Row | None) -> bool:
-        """Whether deleting this object first would let an older one show for a moment."""
+    def _hides_older(self, known: Known, here: list[Known], successor: Row | None) -> bool:
+        """Tells whether deleting this object first would uncover an older one, and take the evidence against it."""
+        row = known.row
         if successor and successor.flags & FOREIGN:
             return False
         still_hidden = successor.replaces if successor else ()
@@ -186,6 +187,8 @@ class Deletions:
         for other in here:
             prefix = other.row.id[:REPLACES_PREFIX]
             is_hidden = winner.rank(other.row) < winner.rank(row) if row.flags & FOREIGN else prefix in replaced
+            if known.was_shown and not other.was_shown:  # such as the markers of a folder that two mounts made
+                is_hidden = is_hidden or winner.is_hidden(other.row, by=row)
             # Two objects can hide each other, one by naming and one by rank; the lower one then goes first.
             is_mutual = other.row.flags & FOREIGN and winner.rank(row) < winner.rank(other.row)
             is_leaving = other.role == Role.DISPLACED and not other.error
@@ -213,7 +216,7 @@ class Deletions:
         notebook = self._state.journal.resume_log(row.id)
         job = Delete(row.id, evidence_for(objects, known), bool(row.flags & FOREIGN), row.size, notebook)
         try:
-            deleted = await self._network.run(job)
+            deleted = await self._send(job, row)
         except (Unproven, NotFound) as error:
             with self._state.db:
                 self._give_up(row, error)
@@ -237,6 +240,16 @@ class Deletions:
         if os.path.exists(notebook):
             self._state.spool.trash.append(notebook)
         self.trouble, self.finished_at = None, time.monotonic()
+
+    async def _send(self, job: Delete, row: Row) -> bool:
+        try:
+            return await self._network.run(job)
+        except NotFound as error:
+            if isinstance(error, AlreadyRemoved):
+                raise
+        # Nodes say "not found" also while the holders are down, and a complete listing then fails.
+        await self._bases.fates.rows(row.directory, time.monotonic())
+        return await self._network.run(job)
 
     def _record(self, known: Known) -> None:
         objects, row = self._state.objects, known.row

@@ -252,6 +252,8 @@ class Uploads:
                 raise _Obsolete
             if resume and is_expired(dict(put.header), (await self._network.current()).network.epoch):
                 raise _Obsolete
+            if inode and put.size:
+                await self._bases.drop_doubtful_copy(inode)
             base = inode.base if inode else None
             content = self._bases.content(inode, put) if inode else b""
             job, resume = Store(put.header, content, put.epoch, self._state.journal.resume_log(put.id), resume), True
@@ -260,7 +262,7 @@ class Uploads:
             except AlreadyRemoved as error:  # an earlier attempt was stored, and another writer deleted it
                 raise _Obsolete from error
             except Damaged as error:
-                if inode and self._bases.drop_damaged_copy(inode, error):
+                if inode and await self._bases.drop_doubtful_copy(inode, error):
                     raise _Obsolete from error
                 raise
             except (BaseGone, NotFound) as error:
