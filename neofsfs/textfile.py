@@ -14,12 +14,12 @@ NESTING_MAX = 64
 
 
 def describe(path: Path | str, what: str) -> str:
-    """How messages name a file, with control characters in its path escaped."""
+    """Returns a file's name for messages, with control characters in its path escaped."""
     return f"{what} {str(path)!r}"
 
 
 def read_bytes(path: Path | str, what: str, limit: int) -> bytes:
-    """The whole file, which may be a pipe. `what` names it in errors, as in "wallet file"."""
+    """Reads a file or pipe, and returns all its bytes. `what` names it in errors, as in "wallet file"."""
     try:
         with open(path, "rb") as file:
             data = file.read(limit + 1)
@@ -37,7 +37,7 @@ def read_bytes(path: Path | str, what: str, limit: int) -> bytes:
 
 
 def read_text(path: Path | str, what: str, limit: int) -> str:
-    """The file as text, without a byte order mark and with every line ending as "\\n". Spaces are kept."""
+    """Reads a file, and returns its text with no byte order mark and every line ending as "\\n". Spaces are kept."""
     text = decode_text(read_bytes(path, what, limit))
     if text is None:
         raise UserError(f"{describe(path, what)} is not UTF-8 or UTF-16 text; save it as UTF-8")
@@ -45,7 +45,7 @@ def read_text(path: Path | str, what: str, limit: int) -> str:
 
 
 def decode_text(data: bytes) -> str | None:
-    """What `read_text` makes of these bytes, or None if they are not text."""
+    """Decodes bytes as `read_text` does. Returns the text, or None if they are not text."""
     try:
         text = data.decode(json.detect_encoding(data))
     except UnicodeDecodeError:
@@ -57,7 +57,7 @@ def decode_text(data: bytes) -> str | None:
 
 
 def parse_json(text: str, name: str) -> object:
-    """The JSON value in `text`, which came from the file that `describe` calls `name`."""
+    """Parses JSON, and returns its value. `name`, from `describe`, names the file in errors."""
     try:
         value = json.loads(text)
     except json.JSONDecodeError as error:

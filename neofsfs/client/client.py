@@ -27,7 +27,7 @@ from neofsfs.settings import ClientSettings
 
 
 class Client(AbstractContextManager["Client"]):
-    """Touches no network until it is used."""
+    """Manages containers and accounts, and opens a `Container` for objects. It connects on first use."""
 
     def __init__(self, settings: ClientSettings) -> None:
         identity = Identity(settings)
@@ -46,7 +46,7 @@ class Client(AbstractContextManager["Client"]):
 
     @property
     def address(self) -> str:
-        """The account that requests act for."""
+        """Returns the address of the account that requests act for."""
         return address_of(self._context.identity.owner)
 
     def network_info(self, fresh: bool = False) -> NetworkInfo:
@@ -56,7 +56,7 @@ class Client(AbstractContextManager["Client"]):
         return self._context.meter.statistics([peer.health() for peer in self._context.pool.peers()])
 
     def probe_nodes(self) -> list[NodeHealth]:
-        """Asks the configured nodes, and the holders met so far, right now."""
+        """Probes the configured nodes and the holders met so far. Returns the health of each."""
         peers = self._context.pool.peers()
         self._context.pool.examine(peers)
         return [peer.health() for peer in peers]
@@ -69,11 +69,11 @@ class Client(AbstractContextManager["Client"]):
         return self._administration.balance(owner_id)
 
     def check_paid(self, container_id: bytes) -> None:
-        """Raises Unpaid. It sends a Put, which stores nothing."""
+        """Sends a Put that stores nothing, and raises Unpaid if the container has not been paid for."""
         billing.check_paid(self._context, container_id)
 
     def container(self, container_id: bytes) -> Container:
-        """Touches no network, so it works offline."""
+        """Returns the container with this ID. It sends no request, so it works offline."""
         if container_id not in self._containers:
             self._containers.setdefault(container_id, Container(container_id, self._context, self._administration))
         return self._containers[container_id]
@@ -112,7 +112,7 @@ class Client(AbstractContextManager["Client"]):
         self._containers.pop(container_id, None)
 
     def resolve_container(self, id_or_name: str) -> bytes:
-        """A name is looked up among the account's own containers."""
+        """Returns the ID of an existing container. A name is looked up among the account's own containers."""
         text = id_or_name.strip()
         try:
             container_id = decode_id(text)

@@ -1,4 +1,4 @@
-"""One container's objects: the public face of searching, reading, writing and deleting."""
+"""The interface for searching, reading, writing and deleting one container's objects."""
 
 import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -35,7 +35,7 @@ from neofsfs.protocol import container_pb2
 
 
 class _Parts:
-    """Everything that needs the container's policy, and so has to wait for the network."""
+    """The components that need the container's policy, and so are built after the first request."""
 
     def __init__(self, container_id: bytes, definition: container_pb2.Container, client: ClientContext) -> None:
         policy = definition.placement_policy
@@ -72,7 +72,7 @@ class Container:
 
     @property
     def indexes_epochs(self) -> bool:
-        """Whether a search by creation epoch is cheap, and finds every kind of object."""
+        """Tells whether a search by creation epoch is cheap and finds every kind of object."""
         has_own_index = "__NEOFS__METAINFO_CONSISTENCY" in self._parts.context.attributes
         return not (self._client.pool.dialect.is_frostfs or has_own_index)
 
@@ -81,7 +81,7 @@ class Container:
         self._client.threads.start(lambda: self._parts.context.topology.view())
 
     def write_refusal(self) -> str | None:
-        """Why the basic ACL, the eACL or the tokens already rule out our Puts."""
+        """Checks the basic ACL, the eACL and the tokens. Returns why they rule out our Puts, or None."""
         return permissions.write_refusal(self._parts.context, self._administration, self._parts.definition)
 
     def search(
@@ -92,7 +92,7 @@ class Container:
         after: tuple[str, bytes] | None = None,
         count: int = 1000,
     ) -> SearchPage:
-        """At most `count` rows, by first attribute and then ID, strictly after a position that may be made up.
+        """Searches. Returns at most `count` rows after any given position, sorted by first attribute and then ID.
 
         A page may be shorter although more follows. One of the largest size, 1,000, may be longer, since several
         nodes answer and their surplus rows would have to be asked for again. Missing attributes are empty.
@@ -103,15 +103,15 @@ class Container:
         return self._parts.searcher.everything(filters, attributes)
 
     def head(self, object_id: bytes, *, fresh: bool = False) -> ObjectHeader:
-        """A verified header. Only with `fresh` does it show that the object still exists."""
+        """Returns the object's verified header. Unless `fresh`, it may come from the cache after a deletion."""
         cache = self._parts.cache
         header = headers.summary((cache.fresh(object_id) if fresh else cache.layout(object_id)).signed)
         return header._replace(attributes=self._client.pool.dialect.respell(header.attributes))
 
     def runs(self, object_id: bytes, size: int, offset: int, length: int, *, strict: bool = True) -> Iterator[ByteRun]:
-        """Adjacent runs that cover at least the range. `size` is what the caller believes the object's size to be.
+        """Reads a range of an object of `size` bytes. Yields adjacent runs that cover at least the range.
 
-        Unless `strict`, a range that no hash covers is given unchecked instead of being widened to a large piece.
+        Unless `strict`, a range that no hash covers is read unverified instead of being widened to a large piece.
         """
         if offset < 0 or length < 0:
             raise BadRequest(f"cannot read {length} bytes at offset {offset}")
@@ -121,7 +121,7 @@ class Container:
 
     @contextmanager
     def _explaining_not_found(self, object_id: bytes) -> Iterator[None]:
-        """Nodes may call the children of a deleted object just "not found". The root's Head raises AlreadyRemoved."""
+        """Turns NotFound into AlreadyRemoved if the root is deleted: nodes call its children just "not found"."""
         try:
             yield
         except NotFound as error:
@@ -130,16 +130,16 @@ class Container:
             raise
 
     def read(self, object_id: bytes, size: int, offset: int, length: int, *, strict: bool = True) -> bytes:
-        """Exactly that range, as far as the object reaches."""
+        """Reads a range. Returns exactly its bytes, or fewer where the object ends."""
         wanted = range(offset, offset + length)
         return b"".join(run.cut(wanted).data for run in self.runs(object_id, size, offset, length, strict=strict))
 
     def try_reading(self, sizes: Mapping[bytes, int]) -> dict[bytes, bytearray]:
-        """Several small objects, whole and verified, at little cost. Whatever is left out needs `read`."""
+        """Reads several small objects at once. Returns their verified payloads by ID; use `read` for any left out."""
         return self._parts.reader.try_many(sizes)
 
     def try_streaming(self, object_id: bytes, size: int, wanted: range, write: Write) -> bool:
-        """A cheaper way to get whole blocks of a large object. Where it gives False, use `runs`."""
+        """Streams verified blocks of a large object to `write`. Returns False if the range needs `runs` instead."""
         with self._explaining_not_found(object_id):
             return self._parts.reader.try_streaming(object_id, size, wanted, write)
 
@@ -154,7 +154,7 @@ class Container:
         progress: Callable[[int], None] | None = None,
         cancelled: threading.Event | None = None,
     ) -> bytes:
-        """Returns once every child, every part and the LINK are stored.
+        """Uploads an object. Returns its ID once every child, every part and the LINK are stored.
 
         After any failure, call again with the same attributes, epoch and resume log and with `resume`. The result is
         then exactly one live object, provided that the attributes hold a unique nonce. If an earlier attempt has been
@@ -165,11 +165,11 @@ class Container:
             return self._parts.writer.put(upload, resume)
 
     def abandon(self, attributes: Attributes, *, epoch: int, resume_log: Path | None) -> None:
-        """Removes every trace of an upload, finished or not."""
+        """Deletes all that an upload has stored, finished or not."""
         self._parts.writer.abandon(attributes, epoch, ResumeLog(resume_log))
 
     def delete(self, object_id: bytes, *, size: int | None = None, resume_log: Path | None = None) -> None:
-        """An object that is gone already counts as deleted. One whose `size` shows it to be unsplit goes quicker.
+        """Deletes an object and its children, if it is not gone already. Giving `size` speeds up unsplit ones.
 
         With the same `resume_log`, a repeat finds the children that an interrupted deletion left.
         """
@@ -180,7 +180,7 @@ class Container:
             self._parts.removal.delete(object_id, ResumeLog(resume_log))
 
     def missed_deletions(self, since: float) -> tuple[set[bytes], bool]:
-        """What a search says was deleted while a node was away, from a Unix time on, and whether it was complete."""
+        """Searches for deletions that a node missed since a Unix time. Returns (target IDs, search was complete)."""
         return self._parts.redelivery.missed_since(since)
 
     def has_tombstone(self, object_id: bytes) -> bool:
@@ -188,7 +188,7 @@ class Container:
         return self._parts.redelivery.has_tombstone(object_id)
 
     def redeliver_deletions(self, since: float) -> bool:
-        """Repeats those deletions. False if some are still owed."""
+        """Repeats the deletions that a node missed since a Unix time. Returns whether all are now delivered."""
         return self._parts.redelivery.run(since)
 
     def lock(self, object_id: bytes, until_epoch: int) -> None:
@@ -198,7 +198,7 @@ class Container:
         return self._parts.retention.locked_until(object_id)
 
     def describe(self, object_id: bytes) -> dict[str, Any]:
-        """The header, children, parts and nodes, ready for JSON. An unsplit object is its own only child."""
+        """Returns the header, children, parts and nodes, ready for JSON. An unsplit object is its own only child."""
         return self._parts.inspector.describe(object_id)
 
     def audit(self, object_id: bytes) -> list[BadCopy]:
@@ -206,7 +206,7 @@ class Container:
         return self._parts.inspector.audit(object_id)
 
     def may_ask_every_node(self) -> bool:
-        """Otherwise `audit` passes the copies on the other nodes unseen."""
+        """Tells whether we may contact every node directly. If not, `audit` skips the copies on the others."""
         return self._parts.inspector.may_ask_every_node()
 
     @property

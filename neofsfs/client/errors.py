@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 
 class NeoFSError(Exception):
-    """`retryable` tells whether the same request may succeed later with nobody changing anything."""
+    """The base of the client's errors. `retryable` tells whether the same request may succeed later."""
 
     retryable = False
 
@@ -90,7 +90,7 @@ class ReplyTooLarge(NodeError):
 
 
 def most_telling(errors: Sequence[NeoFSError]) -> NeoFSError:
-    """The error to report when several nodes failed in different ways."""
+    """Picks the most informative of several nodes' errors, and returns it."""
     for kind in (AlreadyRemoved, AccessDenied, Locked, QuotaExceeded, Unpaid, Corrupt, Incomplete):
         for error in errors:
             if isinstance(error, kind):
@@ -99,7 +99,7 @@ def most_telling(errors: Sequence[NeoFSError]) -> NeoFSError:
 
 
 def printable(text: str, limit: int = 300) -> str:
-    """A node's words as one short line that cannot steer a terminal. The end is kept, as it holds the cause."""
+    """Returns a node's message as one short, printable line. Its end is kept, as that holds the cause."""
     if len(text) > limit:
         text = f"{text[: limit // 3]}...{text[-limit * 2 // 3 :]}"
     return "".join(char if char.isprintable() else " " for char in text)

@@ -13,7 +13,7 @@ def encode_id(raw: bytes) -> str:
 
 
 def decode_id(text: str) -> bytes:
-    """Raise ValueError unless the text is the Base58 form of 32 bytes."""
+    """Decodes Base58 text into a 32-byte ID. Raises ValueError for anything else."""
     # Base58 decoding takes quadratic time, so length comes first.
     if len(text) <= _LONGEST_TEXT and text.isascii() and text.isalnum():
         with suppress(ValueError):

@@ -87,7 +87,7 @@ class Access:
             raise status.denied("the sticky bit lets only an object's owner put it")
 
     def check_eacl(self, header: object_pb2.Header | None = None) -> None:
-        """Apply the first record that matches. Object filters see the address, the header and its parents."""
+        """Applies the first eACL record that matches. Object filters see the address, the header and its parents."""
         if self._basic_acl & _FINAL or self._role == acl_pb2.SYSTEM or not self._table:
             return
         fields = headers.fields_of(header, physical=False) if header else {}

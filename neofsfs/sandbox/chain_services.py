@@ -40,7 +40,7 @@ def netmap_snapshot(exchange: Exchange, reply: netmap_pb2.NetmapSnapshotResponse
 
 
 def balance(exchange: Exchange, reply: accounting_pb2.BalanceResponse) -> None:
-    """Nothing costs anything here, so nobody needs funds."""
+    """Answers a balance request. The sandbox charges nothing, so nobody needs funds."""
     require(len(exchange.request.body.owner_id.value) == 25, "invalid account")
     reply.body.balance.precision = 12
 
@@ -53,12 +53,12 @@ def create_session(exchange: Exchange, reply: session_pb2.CreateResponse) -> Non
 
 
 def _approved(condition: object, message: str) -> None:
-    """The Inner Ring only logs why it refuses, so a client sees a timeout. Here it comes at once, with the cause."""
+    """Fails a change that the Inner Ring would refuse, with a real node's timeout but at once and with the cause."""
     require(condition, f"container await timeout: {message}", status.AWAIT_TIMEOUT)
 
 
 def _check_owner(exchange: Exchange, verb: str, owner: bytes, container_id: bytes, signed: bytes) -> None:
-    """The body's signature must be the owner's, or that of someone whom the owner has given a session."""
+    """Checks that the body is signed by the owner, or by someone whom the owner has given a session."""
     request = exchange.request
     if hasattr(request, "meta_header"):
         v1, v2 = request.meta_header.session_token, request.meta_header.session_token_v2
@@ -156,7 +156,7 @@ def _is_json(text: str, kind: type) -> bool:
 
 
 def change_attribute(exchange: Exchange, reply: Any) -> None:
-    """SetAttribute and RemoveAttribute. The container keeps its ID."""
+    """Serves SetAttribute and RemoveAttribute. The container keeps its ID."""
     parameters = exchange.request.body.parameters
     container = exchange.cluster.container(parameters.container_id.value)
     name, value = parameters.attribute, getattr(parameters, "value", None)

@@ -82,7 +82,7 @@ class Cluster:
         return netmap_pb2.Netmap(epoch=self.epoch, nodes=self.nodes)
 
     def reachable(self) -> int:
-        """The mask of nodes that their peers can talk to. A stopped node stays in the network map."""
+        """Returns the mask of nodes that their peers can talk to. A stopped node stays in the network map."""
         serving = (node for node, running in enumerate(self.running) if running and not self.in_maintenance[node])
         return mask_of(node for node in serving if not self.faults.isolates(node))
 
@@ -123,7 +123,7 @@ class Cluster:
         self.store.drop_container(container.number)
 
     def vectors(self, container: ContainerState, object_id: bytes | None = None) -> list[list[int]]:
-        """The nodes of each rule, REP rules first, in the order of one object if it is given."""
+        """Returns the nodes of each rule, REP rules first, in the order of one object if it is given."""
         if not container.placement:
             try:
                 container.placement = Placement(container.policy, nodes_of(self.netmap()), container.id)
@@ -136,5 +136,5 @@ class Cluster:
         return mask_of(node for vector in self.vectors(container) for node in vector)
 
     def asked(self, container: ContainerState, node: int, ttl: int) -> int:
-        """The mask of nodes whose holdings answer a request to `node`."""
+        """Returns the mask of nodes whose objects count in the answer to a request to `node`."""
         return 1 << node | (self.members(container) & self.reachable() if ttl > 1 else 0)

@@ -101,30 +101,30 @@ class Faults:
             fault.remove()
 
     def down(self, **scope: Unpack[Scope]) -> Fault:
-        """Fail calls with gRPC UNAVAILABLE. Given only a node, the other nodes lose it too."""
+        """Fails calls with gRPC UNAVAILABLE. Given only a node, the other nodes lose it too."""
         return self._add(Fault("down", None, scope))
 
     def hang(self, **scope: Unpack[Scope]) -> Fault:
-        """Hold calls until the fault is removed or the caller gives up. Given only a node, the others lose it too."""
+        """Holds calls until the fault is removed or the caller gives up. Given only a node, the others lose it too."""
         return self._add(Fault("hang", None, scope))
 
     def delay(self, seconds: float, **scope: Unpack[Scope]) -> Fault:
         return self._add(Fault("delay", seconds, scope))
 
     def refuse(self, code: int, message: str = "injected fault", **scope: Unpack[Scope]) -> Fault:
-        """Answer with a NeoFS status and do nothing."""
+        """Answers with a NeoFS status, without carrying the request out."""
         return self._add(Fault("refuse", (code, message), scope))
 
     def lose_reply(self, **scope: Unpack[Scope]) -> Fault:
-        """Carry the request out, then fail with gRPC UNAVAILABLE."""
+        """Carries the request out, then fails with gRPC UNAVAILABLE."""
         return self._add(Fault("lose", None, scope))
 
     def hook(self, function: Callable[[Call], object], *, applied: bool = False, **scope: Unpack[Scope]) -> Fault:
-        """Call a function before the request is carried out or, if `applied`, between that and the reply."""
+        """Calls a function before the request is carried out or, if `applied`, between that and the reply."""
         return self._add(Fault("after" if applied else "before", function, scope))
 
     def garble(self, how: Garbling, **scope: Unpack[Scope]) -> Fault:
-        """Spoil replies, with status OK. "surplus", "short" and "endless" change the payload of a "get"."""
+        """Corrupts replies, with status OK. "surplus", "short" and "endless" change the payload of a "get"."""
         return self._add(Fault("garble", how, {"kind": "get", **scope}))
 
     def empty_searches(self, **scope: Unpack[Scope]) -> Fault:
@@ -134,24 +134,24 @@ class Faults:
         return self._add(Fault("hide", object_ids, {"kind": "search", **scope}))
 
     def resurrect_rows(self, **scope: Unpack[Scope]) -> Fault:
-        """List the objects removed in this epoch as if they were there."""
+        """Lists the objects removed in this epoch as if they were there."""
         return self._add(Fault("resurrect", None, {"kind": "search", **scope}))
 
     def add_row(self, object_id: bytes, changes: Changes, **scope: Unpack[Scope]) -> Fault:
-        """List one more row. If an object has that ID, the row starts from its fields, and its true row stays."""
+        """Lists one more row. If an object has that ID, the row starts from its fields, and its true row stays."""
         return self._add(Fault("forge", [FalseRow(object_id, changes, False)], {"kind": "search", **scope}))
 
     def alter_row(self, object_id: bytes, changes: Changes, **scope: Unpack[Scope]) -> Fault:
-        """List an object with other fields than its header has."""
+        """Lists an object with other fields than its header has."""
         return self._add(Fault("forge", [FalseRow(object_id, changes, True)], {"kind": "search", **scope}))
 
     def claim_deleted(self, victim: bytes, *, missed: bool = False, **scope: Unpack[Scope]) -> Fault:
-        """List a tombstone that does not exist. A `missed` one says that a node was away when it was stored."""
+        """Lists a tombstone that does not exist. A `missed` one says that a node was down when it was stored."""
         fields = {"$Object:objectType": "TOMBSTONE", headers.ASSOCIATE: headers.text_of(victim)}
         return self.add_row(os.urandom(32), {**fields, "Missed-At": str(int(time.time())) if missed else None}, **scope)
 
     def claim_replaced(self, victim: bytes, by: bytes, **scope: Unpack[Scope]) -> Fault:
-        """Make the row of `by`, which a mount wrote, name only the victim as what it replaces."""
+        """Makes the row of `by`, which a mount wrote, name only the victim as what it replaces."""
 
         def naming_victim(meta: str) -> str:
             return re.sub(r"(;k=\w+)(;r=[\w,]+)?", rf"\1;r={victim[:8].hex()}", meta)
@@ -159,20 +159,20 @@ class Faults:
         return self.alter_row(by, {"Posix-Meta": naming_victim}, **scope)
 
     def claim_tag(self, victim: bytes, of: bytes, **scope: Unpack[Scope]) -> Fault:
-        """List the victim also as the S3 gateway's tags of another object."""
+        """Lists the victim also as the S3 gateway's tags of another object."""
         fields = {"FilePath": None, "FileName": None, "S3-MetaType": "tags", headers.ASSOCIATE: headers.text_of(of)}
         return self.add_row(victim, fields, **scope)
 
     def limit_search_iterations(self, limit: int, **scope: Unpack[Scope]) -> Fault:
-        """Answer with no rows after this many misses in a row. Objects removed in this epoch are misses."""
+        """Answers with no rows after this many misses in a row. Objects removed in this epoch are misses."""
         return self._add(Fault("limit", limit, {"kind": "search", **scope}))
 
     def flip_byte(self, object_id: bytes, *, node: int | None = None, offset: int = 0) -> Fault:
-        """Damage the copy, or the EC part, of an unsplit object or a child on one node or on all."""
+        """Damages the copy, or the EC part, of an unsplit object or a child on one node or on all."""
         return self._add(Fault("flip", (object_id, offset), {"node": node}))
 
     def firing(self, call: Call) -> list[Fault]:
-        """The faults that hit a call. Counts it against each."""
+        """Counts a call against each fault that it hits, and returns those faults."""
         with self._lock:
             hit = [fault for fault in self._faults if fault.action != "flip" and fault.fires(call)]
         # Of several faults with one action the last counts, but false rows add up.

@@ -24,18 +24,18 @@ def attributes_of(header: object_pb2.Header) -> dict[str, str]:
 
 
 def is_number(text: str) -> bool:
-    """Whether the text is a decimal that fits 64 unsigned bits."""
+    """Tells whether the text is a decimal that fits 64 unsigned bits."""
     return text.isascii() and text.isdigit() and len(text) <= 20 and int(text) < 1 << 64
 
 
 def part_position(attributes: dict[str, str]) -> tuple[int, int] | None:
-    """The rule and index that the attributes of an EC part, or a request's X-headers, name."""
+    """Returns the rule and index that the attributes of an EC part, or a request's X-headers, name."""
     rule, index = attributes.get(EC_RULE, ""), attributes.get(EC_PART, "")
     return (int(rule), int(index)) if is_number(rule) and is_number(index) else None
 
 
 def parent_of(header: object_pb2.Header) -> object_pb2.Object | None:
-    """The parent that a header carries. The draft in a first child has no ID yet."""
+    """Returns the parent that a header carries, or None. The draft in a first child has no ID yet."""
     split = header.split
     if not split.HasField("parent_header"):
         return None
@@ -47,7 +47,7 @@ def parent_of(header: object_pb2.Header) -> object_pb2.Object | None:
 
 
 def chain_of(header: object_pb2.Header) -> bytes:
-    """What the children of one split object have in common, or nothing."""
+    """Returns the ID that the children of one split object share, or empty bytes."""
     return header.split.first.value or header.split.split_id
 
 
@@ -56,7 +56,7 @@ def is_link(header: object_pb2.Header) -> bool:
 
 
 def fields_of(header: object_pb2.Header, *, physical: bool) -> dict[str, str]:
-    """Everything that a search filter or an eACL filter can name."""
+    """Returns every field that a search filter or an eACL filter can name."""
     fields = attributes_of(header)
     fields.pop(EC_HASHES, None)
     fields["$Object:version"] = f"v{header.version.major}.{header.version.minor}"

@@ -45,7 +45,7 @@ class Index(NamedTuple):
         return (b"n" if self.numeric else b"t") + self.attribute.encode() + b"\0"
 
     def seek(self, value: str) -> bytes:
-        """What the keys for a value start with. Raises ValueError if the value cannot be in this index."""
+        """Returns the prefix of a value's keys. Raises ValueError if the value cannot be in this index."""
         if not self.numeric:
             return self.prefix + _BINARY.get(self.attribute, str.encode)(value)
         number = integer_of(value)
@@ -61,7 +61,7 @@ class Index(NamedTuple):
 
 
 def pack_fields(fields: dict[str, str]) -> bytes:
-    """Searches read this form, which decodes several times faster than a header."""
+    """Encodes fields for searches, in a form that decodes several times faster than a header."""
     return "\0".join(f"{key}\0{value}" for key, value in fields.items()).encode()
 
 

@@ -50,7 +50,7 @@ def _inspect(record: Record) -> StoredObject:
 
 
 class Network(AbstractContextManager["Network"]):
-    """Runs from construction until `close` or the end of its `with` block. Nodes are numbered from 0."""
+    """A sandbox, which runs from construction until `close` or the end of its `with` block. Nodes count from 0."""
 
     def __init__(
         self, directory: Path, *, nodes: int = 4, max_object_size: int = 64 << 20, dialect: str = "neofs-0.55"
@@ -113,7 +113,7 @@ class Network(AbstractContextManager["Network"]):
             self._cluster.tick_epoch()
 
     def stop_node(self, node: int) -> None:
-        """Break its connections and refuse new ones. It stays in the network map and keeps its objects."""
+        """Breaks a node's connections and refuses new ones. It stays in the network map and keeps its objects."""
         self._nodes[node].stop()
 
     def start_node(self, node: int) -> None:
@@ -123,11 +123,11 @@ class Network(AbstractContextManager["Network"]):
         self._cluster.session_keys.clear()
 
     def set_quota(self, container: bytes, limit: int | None) -> None:
-        """Limit the bytes that a container may hold, counting every replica and parity part."""
+        """Limits the bytes that a container may hold, counting every replica and parity part."""
         self._cluster.container(container).quota = limit
 
     def set_unpaid(self, container: bytes, unpaid: bool) -> None:
-        """Settle the last epoch's bill, in vain or not. Unpaid, it takes no Put and is emptied two epochs later."""
+        """Marks the last epoch's bill unpaid or paid. An unpaid container takes no Put, and is emptied in 2 epochs."""
         found = self._cluster.container(container)
         self._cluster.storage_rate = 1  # only a network that charges can be owed anything
         if not unpaid:
@@ -136,7 +136,7 @@ class Network(AbstractContextManager["Network"]):
             found.unpaid_since = self.epoch - 1
 
     def set_maintenance(self, node: int, maintenance: bool) -> None:
-        """It refuses object calls from now on, and answers the others. The network map says so from the next epoch."""
+        """Turns a node's maintenance, which refuses object calls, on or off. The map shows it from the next epoch."""
         self._cluster.in_maintenance[node] = maintenance
 
     def create_container(
@@ -153,7 +153,7 @@ class Network(AbstractContextManager["Network"]):
         return register_container(self._cluster, description).id
 
     def default_container(self) -> bytes:
-        """The container that this directory always has. It is made anew if someone has deleted it."""
+        """Returns the ID of this directory's default container, which is created if it is missing."""
         store = self._cluster.store
         with store.transaction():
             container: bytes = store.setting("default container", b"")
@@ -163,7 +163,7 @@ class Network(AbstractContextManager["Network"]):
         return container
 
     def seed(self, container: bytes, objects: Iterable[tuple[Mapping[str, str], bytes]]) -> list[bytes]:
-        """Store (attributes, payload) pairs as another client would, without gRPC or faults. Returns their IDs."""
+        """Stores (attributes, payload) pairs as another client would, without gRPC or faults. Returns their IDs."""
         cluster, key = self._cluster, self._cluster.user_key
         home = cluster.container(container)
         writer = NodeWriter(cluster, home, 0, ttl=2)
@@ -188,16 +188,16 @@ class Network(AbstractContextManager["Network"]):
         return self._cluster.store.live(self._cluster.container(container).number)
 
     def live_objects(self, container: bytes) -> list[StoredObject]:
-        """The whole regular objects that any node, running or not, still has, oldest first."""
+        """Returns the whole regular objects that any node, running or not, still has, oldest first."""
         whole = (record for record in self._live(container) if not record.header.HasField("split"))
         return [_inspect(record) for record in whole if record.header.object_type == object_pb2.REGULAR]
 
     def physical_objects(self, container: bytes) -> list[StoredObject]:
-        """Everything with a payload of its own: unsplit objects, children, parts, links, tombstones and locks."""
+        """Returns all physically stored objects: unsplit objects, children, parts, links, tombstones and locks."""
         return [_inspect(record) for record in self._live(container) if record.content is not None]
 
     def payload(self, container: bytes, object_id: bytes) -> bytes:
-        """A live object's bytes, assembled from all nodes, running or not."""
+        """Returns a live object's bytes, assembled from all nodes, running or not."""
         reader = NodeReader.of_all_nodes(self._cluster, self._cluster.container(container))
         record = reader.find(object_id)
         return b"".join(reader.read(record))[: record.header.payload_length]

@@ -25,7 +25,7 @@ _UNKNOWN_TO_FROSTFS = (status.INCOMPLETE, status.BAD_REQUEST, status.BUSY, statu
 
 
 def reserve_port() -> socket.socket:
-    """Hold a free port without listening, so that a stopped node refuses connections and nobody takes its place."""
+    """Binds a free port without listening, so that a stopped node refuses connections and keeps its address."""
     holder = socket.socket()
     holder.bind(("127.0.0.1", 0))
     holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEPORT, 1)
@@ -55,7 +55,7 @@ def _garbled(how: Garbling, method: Method, replies: Iterator[Any]) -> Iterator[
 
 
 class NodeServer:
-    """`on_call` hears of every request, and `on_crash` of every error in the sandbox itself or in a hook."""
+    """One node's server. It reports each request to `on_call`, and each error in itself or a hook to `on_crash`."""
 
     def __init__(
         self, cluster: Cluster, number: int, on_call: Callable[[Call], None], on_crash: Callable[[Exception], None]
@@ -210,7 +210,7 @@ class NodeServer:
         return reply
 
     def _searching_node(self, request: object_pb2.SearchV2Request) -> int | None:
-        """A node outside the container passes on the reply of one inside, and an empty message if it reaches none."""
+        """Returns the node that answers a search: this one, one in the container to relay to, or None if none is up."""
         cluster = self._cluster
         container = cluster.containers.get(request.body.container_id.value)
         if container is None or request.meta_header.ttl <= 1 or cluster.dialect.api_minor < 25:

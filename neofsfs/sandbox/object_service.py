@@ -36,7 +36,7 @@ def _admit(exchange: Exchange, operation: str) -> tuple[ContainerState, bytes, A
 
 
 def _look_up(exchange: Exchange, operation: str) -> tuple[NodeReader, Record, object_pb2.SplitInfo | None]:
-    """Find what a read names. The split info is there if the answer must be that instead."""
+    """Finds the object that a read names. Returns a reader, its record, and split info if that is the answer."""
     container, object_id, access = _admit(exchange, operation)
     position = None if exchange.cluster.dialect.frostfs else headers.part_position(access.x_headers)
     reader = NodeReader(exchange.cluster, container, exchange.node, 1 if position else exchange.ttl)
@@ -135,7 +135,7 @@ def search(exchange: Exchange) -> Iterator[object_pb2.SearchResponse]:
 
 
 def _signer(exchange: Exchange, header: object_pb2.Header) -> Key:
-    """Choose the key that signs for the sender, and put the session token into the header."""
+    """Puts the session token into the header. Returns the key that signs for the sender."""
     cluster, node, meta = exchange.cluster, exchange.node, exchange.request.meta_header
     own = cluster.node_keys[node]
 

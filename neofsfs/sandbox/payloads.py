@@ -49,7 +49,7 @@ class IncomingPayload(AbstractContextManager["IncomingPayload"]):
 
 
 def chunks_of(content: bytes | Path, offset: int, length: int) -> Iterator[bytes]:
-    """Yield a range, cut short at the payload's end."""
+    """Yields a range in chunks, cut short at the payload's end."""
     if isinstance(content, bytes):
         if chunk := content[offset : offset + length]:
             yield chunk

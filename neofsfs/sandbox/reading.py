@@ -28,7 +28,7 @@ class NodeReader:
         return reader
 
     def find(self, object_id: bytes) -> Record:
-        """The node's own knowledge wins, so nodes that missed a tombstone disagree with the rest."""
+        """Returns an object's record. The node's own copy wins, so one that missed a tombstone still serves it."""
         record = self._store.get(self._number, object_id)
         if record and record.holders >> self._node & 1:
             return record
@@ -41,7 +41,7 @@ class NodeReader:
         raise status.not_found()
 
     def _relatives(self, record: Record) -> tuple[dict[tuple[int, int], Record], list[Record]]:
-        """A parent's EC parts by rule and index, and its last child and link."""
+        """Returns a parent's EC parts by rule and index, and its last child and link."""
         parts, ends = {}, []
         if record.content is None:
             for child in self._store.children(self._number, record.id, self._nodes):
@@ -52,7 +52,7 @@ class NodeReader:
         return parts, ends
 
     def find_part(self, object_id: bytes, position: tuple[int, int]) -> Record:
-        """One EC part of an object. A split object has none, and is answered by its link or by itself."""
+        """Returns one EC part of an object. For a split object, which has none, it returns the link or the root."""
         record = self.find(object_id)
         parts, ends = self._relatives(record)
         if ends:
@@ -74,7 +74,7 @@ class NodeReader:
         return info
 
     def read(self, record: Record, span: tuple[int, int] | None = None) -> Iterator[bytes]:
-        """Yield the whole payload, or the (offset, length) of it."""
+        """Yields the whole payload, or the (offset, length) of it."""
         if record.content is not None:
             return self._read_copy(record, *(span or (0, record.header.payload_length)))
         parts, ends = self._relatives(record)
@@ -93,7 +93,7 @@ class NodeReader:
             yield chunk
 
     def _children(self, ends: list[Record]) -> list[tuple[bytes, int]]:
-        """IDs and sizes from the link, or else by walking back from the last child."""
+        """Returns the children's IDs and sizes from the link, or else by walking back from the last child."""
         for end in ends:
             if end.header.object_type == object_pb2.LINK:
                 link = object_pb2.Link.FromString(b"".join(chunks_of(end.content or b"", 0, end.header.payload_length)))
@@ -106,7 +106,7 @@ class NodeReader:
         return [(child.id, child.header.payload_length) for child in reversed(chain)]
 
     def members(self, object_id: bytes) -> list[refs_pb2.ObjectID]:
-        """An object with its children and link, as an old tombstone lists them."""
+        """Returns the IDs of an object, its children and its link, as an old tombstone lists them."""
         record = self._store.get(self._number, object_id)
         ends = self._relatives(record)[1] if record else []
         children = [child for child, _ in self._children(ends)] if ends else []

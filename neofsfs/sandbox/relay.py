@@ -93,7 +93,7 @@ class Relay(contextlib.AbstractContextManager["Relay"]):
 
 @functools.cache
 def _loop() -> asyncio.AbstractEventLoop:
-    """One thread serves every relay of the process."""
+    """Returns the event loop, on one thread, that serves every relay of the process."""
     loop = asyncio.new_event_loop()
     threading.Thread(target=loop.run_forever, name="sandbox-relay", daemon=True).start()
     return loop

@@ -31,7 +31,7 @@ IndexRow = tuple[bytes, bytes, dict[str, str]]  # key, ID, fields
 
 
 def _matcher(filters: Sequence[object_pb2.SearchFilter]) -> Callable[[dict[str, str]], bool]:
-    """Most filters only ask whether a key is there, and those are tested together."""
+    """Returns a predicate for the filters. Most only ask whether a key is there, and those are tested together."""
     present = {each.key for each in filters if each.key in _FLAGS}
     absent = {each.key for each in filters if each.match_type == object_pb2.NOT_PRESENT} - present
     tests = [
@@ -62,7 +62,7 @@ def _predicate(condition: object_pb2.SearchFilter) -> Callable[[dict[str, str]],
 def nodes_to_ask(
     cluster: Cluster, container: ContainerState, node: int, ttl: int, filters: Sequence[object_pb2.SearchFilter]
 ) -> tuple[int, bool]:
-    """The mask of nodes that answer, and whether all that were asked did."""
+    """Returns the mask of nodes that answer a search, and whether all that were asked did."""
     if ttl <= 1:
         return 1 << node, True
     wanted, policy = cluster.members(container), container.policy
@@ -99,7 +99,7 @@ class Search:
         return index
 
     def _bounds(self, index: Index | None) -> tuple[bytes, bytes]:
-        """The keys between which the first filter's matches lie."""
+        """Returns the keys between which the first filter's matches lie."""
         if not index:
             return b"", _BEYOND
         match = self._first.match_type
@@ -125,7 +125,7 @@ class Search:
         return [rows[key] for key in sorted(rows)[:count]]
 
     def _fields_of(self, object_id: bytes) -> dict[str, str]:
-        """The true fields of an object that any node holds, or none."""
+        """Returns the true fields of an object, or none if no node holds it."""
         found = self._store.scan(self._number, None, object_id[:-1], object_id + b"\0", -1, removed=False, count=256)
         return next((unpack_fields(packed) for _, each, _, packed in found if each == object_id), {})
 
@@ -156,7 +156,7 @@ class Search:
         return rows
 
     def all_ids(self) -> Iterator[list[bytes]]:
-        """The older search: every match, in batches."""
+        """Serves the older search. Yields every matching ID, in batches."""
         index, after = self._index(), None
         while rows := self._rows(index, after, 1000):
             yield [object_id for _, object_id, _ in rows]

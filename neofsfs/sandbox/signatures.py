@@ -23,14 +23,14 @@ def is_signed(signature: refs_pb2.Signature | refs_pb2.SignatureRFC6979, data: b
 
 
 def seal(header: object_pb2.Header, key: Key | None) -> object_pb2.Object:
-    """Give a finished header its ID and, if there is a key, its signature."""
+    """Gives a finished header its ID and, if there is a key, its signature. Returns the object."""
     object_id = refs_pb2.ObjectID(value=id_of(header))
     signature = sign(key, object_id.SerializeToString()) if key else None
     return object_pb2.Object(object_id=object_id, signature=signature, header=header)
 
 
 def _forget_unknown_fields(request: Any, dialect: NodeRelease) -> None:
-    """Drop what this release cannot parse. A signature that covered it then fails, as on a real node."""
+    """Drops what this release cannot parse. A signature that covered it then fails, as on a real node."""
     request.DiscardUnknownFields()
     if isinstance(request, object_pb2.GetRequest):
         if dialect.api_minor < 25:

@@ -28,7 +28,7 @@ def _adopt(header: object_pb2.Header, parent: object_pb2.Object) -> None:
 
 
 class Slicer(AbstractContextManager["Slicer"]):
-    """Children are stored as the stream arrives, so one that breaks off leaves them behind."""
+    """Splits a stream, and stores each child as it arrives, so a stream that breaks off leaves children behind."""
 
     def __init__(self, writer: NodeWriter, draft: object_pb2.Header, key: Key) -> None:
         self._writer, self._cluster, self._key = writer, writer.cluster, key
@@ -62,7 +62,7 @@ class Slicer(AbstractContextManager["Slicer"]):
         self._child.write(data)
 
     def finish(self) -> bytes:
-        """Store the rest, and return the root's ID."""
+        """Stores the rest, and returns the root's ID."""
         if not self._link.children:
             return self._store(self._root, self._child)
         self._describe_payload(self._root, self.size, self._hash.digest())
@@ -140,7 +140,7 @@ class Slicer(AbstractContextManager["Slicer"]):
     def _encode(
         self, payload: IncomingPayload, rule: netmap_pb2.PlacementPolicy.ECRule, stack: ExitStack
     ) -> list[IncomingPayload]:
-        """The code works byte by byte, so the parts can be made one stripe at a time."""
+        """Erasure-codes a payload one stripe at a time, and returns the parts."""
         data, parity = rule.data_part_num, rule.parity_part_num
         parts = [stack.enter_context(self._new_payload()) for _ in range(data + parity)]
         part_size = -(-payload.size // data)

@@ -31,7 +31,7 @@ class StatusError(Exception):
         self.reason = reason
 
     def while_storing(self) -> "StatusError":
-        """A failure met while storing loses its code on a real node, and keeps it only in the text."""
+        """Returns this error as a real node reports it while storing: with its code only in the text."""
         cause = f"status: code = {self.code} message = {self.message}"
         return StatusError(INTERNAL, f"incomplete object PUT by placement: {cause}")
 

@@ -94,7 +94,7 @@ class NodeStorage:
 
     @contextmanager
     def transaction(self) -> Iterator[None]:
-        """Make several calls one step. Payload files go only once the rows that named them have gone."""
+        """Makes several calls atomic. Payload files are removed only after the rows that named them."""
         with self._lock:
             if self._db.in_transaction:
                 yield
@@ -111,7 +111,7 @@ class NodeStorage:
             return self._db.execute(statement, values).fetchall()
 
     def setting(self, name: str, default: Any) -> Any:
-        """Return a stored value, which is `default` from now on if there was none."""
+        """Returns a stored value, after storing `default` if there was none."""
         self.query("INSERT OR IGNORE INTO setting VALUES (?, ?)", name, default)
         return self.query("SELECT value FROM setting WHERE name = ?", name)[0][0]
 
@@ -127,11 +127,11 @@ class NodeStorage:
         return next(iter(self._records(container, "id = ?", object_id)), None)
 
     def children(self, container: int, parent: bytes, nodes: int) -> list[Record]:
-        """The objects that name this parent: its EC parts, or its last child and link."""
+        """Returns the objects that name this parent: its EC parts, or its last child and link."""
         return self._records(container, "parent = ? AND holders & ?", parent, nodes)
 
     def chain(self, container: int, chain: bytes, nodes: int) -> list[Record]:
-        """The children and link of one split object. In split V2 the first child is not among them."""
+        """Returns the children and link of one split object. In split V2 the first child is not among them."""
         return self._records(container, "chain = ? AND holders & ?", chain, nodes)
 
     def live(self, container: int) -> list[Record]:
@@ -142,7 +142,7 @@ class NodeStorage:
         return sum(holders.bit_count() * int(size) for holders, size in self.query(statement, container))
 
     def is_target(self, container: int, object_id: bytes, kind: int, nodes: int) -> bool:
-        """Whether one of the nodes has a tombstone, or a lock, for the object."""
+        """Tells whether one of the nodes has a tombstone, or a lock, for the object."""
         statement = """SELECT 1 FROM target CROSS JOIN object ON number = target.object
                        WHERE target.container = ? AND target.id = ? AND type = ? AND holders & ? LIMIT 1"""
         return bool(self.query(statement, container, object_id, kind, nodes))
@@ -150,7 +150,7 @@ class NodeStorage:
     def add(
         self, container: int, head: object_pb2.Object, content: bytes | Path, nodes: int, targets: Iterable[bytes] = ()
     ) -> None:
-        """Give the nodes an object, and carry out what it means. Takes over the payload's file."""
+        """Stores an object on the nodes, and applies it if it is a tombstone or lock. Takes over the payload's file."""
         with self.transaction():
             number = self._add(container, head, content, nodes)
             for target in targets:
@@ -197,7 +197,7 @@ class NodeStorage:
         return int(number)
 
     def _remove(self, container: int, object_id: bytes, nodes: int) -> None:
-        """Remove an object with its children and parts. A node finds those only through what it holds itself."""
+        """Removes an object with its children and parts. A node finds those only through what it holds itself."""
         chains: dict[bytes, int] = {}
         for child in self.children(container, object_id, nodes):
             if chain := headers.chain_of(child.header):
@@ -212,7 +212,7 @@ class NodeStorage:
             self._unwanted.add(self._payloads / object_id.hex())
 
     def start_epoch(self, epoch: int) -> None:
-        """Remove what has expired, and forget what no node holds any more."""
+        """Removes what has expired, and forgets what no node holds any more."""
         with self.transaction():
             self.query("UPDATE setting SET value = ? WHERE name = 'epoch'", epoch)
             # Locks go first, because they keep expired objects alive.
@@ -262,7 +262,7 @@ class NodeStorage:
     def scan(
         self, container: int, index: Index | None, after: bytes, before: bytes, nodes: int, *, removed: bool, count: int
     ) -> list[tuple[bytes, bytes, bool, bytes]]:
-        """Return (key, ID, whether held, packed fields) in index order, or in ID order if there is no index."""
+        """Returns (key, ID, whether held, packed fields) in index order, or in ID order if there is no index."""
         key, source = "id", "object WHERE container = ?1"
         if index:
             key, source = "key", "entry CROSS JOIN object ON number = entry.object WHERE entry.container = ?1"

@@ -83,7 +83,7 @@ def _check_v2_fields(body: session_pb2.SessionTokenV2.Body) -> None:
 
 
 def authenticate_v2(token: session_pb2.SessionTokenV2) -> session_pb2.SessionTokenV2:
-    """Check every step of a delegation, and return the token that began it."""
+    """Checks every step of a delegation, and returns the token that began it."""
     chain = delegation_chain(token)
     validate(len(chain) <= _MAX_DELEGATIONS + 1, "invalid V2 session token: delegation chain is too long")
     for link in chain:

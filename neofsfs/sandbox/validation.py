@@ -35,7 +35,7 @@ def needs_homomorphic_hash(cluster: Cluster, container: ContainerState) -> bool:
 
 
 def check_draft(cluster: Cluster, container: ContainerState, header: object_pb2.Header) -> None:
-    """Check the header of an object that the node will finish and sign."""
+    """Checks the header of an object that the node will finish and sign."""
     _check(cluster, container, object_pb2.Object(header=header), finished=False, depth=0)
 
 
@@ -127,7 +127,7 @@ def _authenticate(head: object_pb2.Object, *, owner_signs: bool) -> None:
 def _check_ec(
     cluster: Cluster, container: ContainerState, head: object_pb2.Object, finished: bool, is_parent: bool
 ) -> bool:
-    """Return whether the object is an EC part."""
+    """Checks a header against the container's EC rules. Returns whether the object is an EC part."""
     header = head.header
     attributes = headers.attributes_of(header)
     ec_keys = {key for key in attributes if key.startswith(headers.EC_PREFIX)}

@@ -41,14 +41,14 @@ class NodeWriter:
         require(within, f"size quota limits are exceeded: container quota is {quota}", status.QUOTA_EXCEEDED)
 
     def user_header(self, header: object_pb2.Header) -> object_pb2.Header:
-        """The header that eACL filters see: for a child or a part, that of the whole object."""
+        """Returns the header that eACL filters see: for a child or a part, that of the whole object."""
         if header.split.HasField("parent_header"):
             return self.user_header(header.split.parent_header)
         first = self.cluster.store.get(self.container.number, header.split.first.value)
         return self.user_header(first.header) if first else header
 
     def write(self, head: object_pb2.Object, payload: IncomingPayload) -> None:
-        """Store a whole object, or an EC part that a client has made."""
+        """Stores a whole object, or an EC part that a client has made."""
         try:
             if head.header.object_type == object_pb2.LINK:
                 self._check_link(head.header, object_pb2.Link.FromString(payload.read(0, payload.size)))
@@ -60,7 +60,7 @@ class NodeWriter:
         self._add(head, payload, 1 << self.node if self._local else self._choose_nodes(head), targets)
 
     def write_parts(self, parent_id: bytes, rule: int, parts: Sequence[SealedPart]) -> None:
-        """Store the parts that this node has made, each on a node of its own. A shortfall leaves the rest stored."""
+        """Stores the parts that this node has made, each on a node of its own. A shortfall leaves the rest stored."""
         vector = self.cluster.vectors(self.container, parent_id)[len(self.container.policy.replicas) + rule]
         free = self.cluster.reachable()
         homes = {index: node for index, node in enumerate(vector[: len(parts)]) if free >> node & 1}

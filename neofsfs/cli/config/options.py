@@ -42,7 +42,7 @@ class Option(NamedTuple):
 
     @property
     def opposite(self) -> str:
-        """The spelling that turns a switch off again."""
+        """Returns the spelling that turns a switch off again."""
         return self.name.removeprefix("no-") if self.name.startswith("no-") else f"no-{self.name}"
 
     @property

@@ -1,1 +1,1 @@
-"""This machine: its FUSE set-up, its directories, its mount table and the way to a running mount."""
+"""The local machine: its FUSE set-up, directories and mount table, and the control socket of a running mount."""

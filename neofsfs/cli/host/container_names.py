@@ -66,7 +66,7 @@ def _recall_mounted_by_id(note: Path) -> bytes | None:
 
 
 def remember_mounted_by_id(container: ContainerInfo, settings: ClientSettings, directory: Path) -> None:
-    """Notes the container's name in a file of its own, so that mounting a namesake does not change what it means."""
+    """Records the name of a container that was mounted by ID, in its own file so that a namesake cannot replace it."""
     if container.name:
         note = note_for(container.name, settings, directory, container.owner)
         remember(note.with_suffix(f".{encode_id(container.id)}"), container.id)

@@ -50,7 +50,7 @@ def lies_in(path: Path, directory: Path) -> bool:
 
 
 def check_unshared(state_dir: Path, own_files: Collection[Path]) -> None:
-    """Refuses to make a state directory of one like ~ or /var/lib: a mount closes it to others and deletes in it.
+    """Refuses a directory with other uses, like ~ or /var/lib: a mount makes its state private and deletes in it.
 
     `own_files` are the mount's other files, which may be kept there.
     """

@@ -92,7 +92,7 @@ def already_mounted(mountpoint: Path) -> UserError:
 
 @contextlib.contextmanager
 def reserve(mountpoint: Path) -> Iterator[None]:
-    """Lets one process at a time see that the mountpoint is free and mount on it. The kernel would stack them."""
+    """Locks a mountpoint while a process checks that it is free and mounts on it. The kernel would stack mounts."""
     with contextlib.ExitStack() as stack:
         with contextlib.suppress(OSError):  # not every directory can be opened and locked
             directory = os.open(mountpoint, os.O_RDONLY | os.O_DIRECTORY)

@@ -95,7 +95,7 @@ class Administration:
         self._await(lambda: self.eacl(container_id) == table, "set the eACL")
 
     def change_attribute(self, container_id: bytes, key: str, value: str | None) -> None:
-        """None removes it."""
+        """Sets a container attribute, or removes it if `value` is None, and waits for the change to show."""
         if self._context.pool.dialect.is_frostfs:
             raise Unsupported("FrostFS cannot change the attributes of a container")
         request: pb.SetAttributeRequest | pb.RemoveAttributeRequest
@@ -131,7 +131,7 @@ class Administration:
         self._await(lambda: attributes_of(self.get(container_id)).get(key) == value, "change the attribute")
 
     def _check_attribute(self, key: str, value: str) -> None:
-        """The network refuses these in silence, or without naming the attribute."""
+        """Raises BadRequest for a system attribute that the network would refuse without saying why."""
         dialect = self._context.pool.dialect
         if dialect.is_frostfs or not key.startswith("__NEOFS__"):
             return
@@ -142,7 +142,7 @@ class Administration:
             raise BadRequest(f"{key} takes a future time in Unix seconds, not {value[:60]!r}")
 
     def _as_owner(self, container_id: bytes, verb: int) -> Grant:
-        """The chain ignores a stranger's request in silence, which would look like a timeout."""
+        """Returns the grant for a change, or raises unless we are the owner: the chain ignores others silently."""
         grant = self._identity.grant(container_id, verb)
         owner = self.get(container_id).owner_id.value
         if grant.owner != owner:
@@ -168,7 +168,7 @@ class Administration:
 
 
 def _advice(policy: PlacementPolicy, attributes: Mapping[str, str]) -> str:
-    """What to check when a container does not appear. The Inner Ring tells only its own log why it refuses one."""
+    """Returns what to check when a container does not appear. The Inner Ring only logs why it refuses one."""
     advice = "check the balance and the policy"
     if policy.ec_rules:
         advice += ", and that the Inner Ring has experimental.allow_ec, without which it drops EC policies"

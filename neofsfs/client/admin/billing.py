@@ -12,7 +12,7 @@ from neofsfs.protocol.session_pb2 import OBJECT_PUT
 
 
 def check_paid(client: ClientContext, container: bytes) -> None:
-    """Raises Unpaid. It offers a header with no payload hash: nodes check payment first, and then refuse that."""
+    """Raises Unpaid if a Put does. Its header has no payload hash, which nodes refuse after checking payment."""
     objects = ObjectService(container, client.identity, client.meter)
     grant, epoch = objects.grant(OBJECT_PUT), client.network.info().epoch
 

@@ -1,4 +1,4 @@
-"""Where an object's copies and parts belong, and whether each is there and sound."""
+"""Describes where an object's copies and parts belong, and checks that each is there and intact."""
 
 import hashlib
 from collections.abc import Iterator
@@ -33,7 +33,7 @@ class Inspector:
         self._reader = reader
 
     def describe(self, object_id: bytes) -> dict[str, Any]:
-        """Nodes are the ones that placement names. Where it is unknown, they are the ones that say they have a copy."""
+        """Returns an object's header and children, with the nodes that placement names or else that report a copy."""
         layout = self._cache.layout(object_id)
         header = headers.summary(layout.signed)
         children = layout.children or [Child(object_id, 0, header.size)]
@@ -114,7 +114,7 @@ class Inspector:
         return found
 
     def _audit_unplaced(self, signed: Signed, candidates: list[Member]) -> Iterator[BadCopy]:
-        """Without a placement, copies can be checked and counted, but no node is to blame for a missing one."""
+        """Checks and counts the copies when placement is unknown. Yields the problems; a shortage names no node."""
         reachable = [member for member in candidates if member.peer()]
         problems = [self._examine(member, signed, signed.size, signed.sha256) for member in reachable]
         for member, problem in zip(reachable, problems, strict=True):
@@ -126,7 +126,7 @@ class Inspector:
             yield BadCopy(signed.id, "", f"{copies} of {wanted} copies were found")
 
     def _audit_copies(self, signed: Signed, vector: PlacementVector) -> Iterator[BadCopy]:
-        """A copy on a spare node makes up for a missing one, which the nodes will move by themselves."""
+        """Checks each copy, and yields the problems. A copy on a spare node makes up for a missing one."""
         absent, good = [], 0
         for member in vector.members:
             if good >= vector.rule.total:
@@ -163,7 +163,7 @@ class Inspector:
     def _examine(
         self, member: Member, signed: Signed, size: int, digest: bytes | None, part: PartIndex | None = None
     ) -> str | None:
-        """What is wrong with this node's copy or part, if anything. A node that we may not ask passes."""
+        """Downloads and checks one node's copy or part. Returns the problem, or None if sound or we may not ask."""
         peer = member.peer()
         if peer is None:
             return "the node cannot be reached" if member.peers else None
@@ -193,7 +193,7 @@ class Inspector:
         return None
 
     def _audit_through_relay(self, object_id: bytes) -> list[BadCopy]:
-        """With holders out of reach, all that can be shown is that one good copy of everything exists."""
+        """Reads the object through a relay, to check that one good copy exists. Returns the problem, if any."""
         size = self._cache.layout(object_id).signed.size
         try:
             for _ in self._reader.runs(object_id, size, range(size), strict=True) if size else ():

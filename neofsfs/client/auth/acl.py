@@ -26,7 +26,7 @@ PRESETS = _FINAL_PRESETS | {f"eacl-{name}": bits & ~_FINAL for name, bits in _FI
 
 
 def parse_basic_acl(text: str) -> int:
-    """A preset's name, or hexadecimal bits with or without 0x."""
+    """Parses a preset's name, or hexadecimal bits with or without 0x. Returns the bits."""
     word = text.strip().lower()
     if word in PRESETS:
         return PRESETS[word]
@@ -39,7 +39,7 @@ def parse_basic_acl(text: str) -> int:
 
 
 def format_basic_acl(basic_acl: int) -> str:
-    """What `parse_basic_acl` reads: the preset's name if there is one."""
+    """Returns the preset's name if there is one, or else the bits in hexadecimal."""
     return next((name for name, bits in PRESETS.items() if bits == basic_acl), f"0x{basic_acl:08X}")
 
 
@@ -50,12 +50,12 @@ def allows(basic_acl: int, operation: str, role: str) -> bool:
 
 
 def is_final(basic_acl: int) -> bool:
-    """Whether the eACL and bearer tokens are ignored."""
+    """Tells whether the eACL and bearer tokens are ignored."""
     return bool(basic_acl & _FINAL)
 
 
 def bearer_allowed(basic_acl: int, operation: str) -> bool:
-    """Whether a bearer token's table replaces the container's eACL for this operation."""
+    """Tells whether a bearer token's table replaces the container's eACL for this operation."""
     return not is_final(basic_acl) and bool(_nibble(basic_acl, operation) & _BEARER_BIT)
 
 

@@ -30,7 +30,7 @@ _PUBLIC_KEY_SIZE = 33
 
 
 def load_table(path: Path) -> acl_pb2.EACLTable:
-    """Refuses rules that would silently never apply, since a rule that denies must not be lost."""
+    """Reads an eACL file, and returns its table. It refuses rules that could never apply, so no deny rule is lost."""
     name = describe(path, "eACL file")
     table = decode_message(read_bytes(path, "eACL file", _MAX_FILE_SIZE), acl_pb2.EACLTable, name)
     size = table.ByteSize()
@@ -44,12 +44,12 @@ def load_table(path: Path) -> acl_pb2.EACLTable:
 
 
 def format_table(table: acl_pb2.EACLTable) -> str:
-    """One line for each rule, in the order that nodes try them."""
+    """Returns one line for each rule, in the order that nodes try them."""
     return "\n".join(map(_format_record, table.records)) or "no rules"
 
 
 def denies(table: acl_pb2.EACLTable, operation: str, *, is_owner: bool, public_key: bytes, owner_id: bytes) -> bool:
-    """Whether the table refuses this sender the operation on every object."""
+    """Tells whether the table refuses this sender the operation on every object."""
     code = acl_pb2.GET + OPERATIONS.index(operation.lower())
     role = acl_pb2.USER if is_owner else acl_pb2.OTHERS
     for record in table.records:

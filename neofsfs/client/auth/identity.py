@@ -63,14 +63,14 @@ class Identity:
 
     @property
     def owner(self) -> bytes:
-        """The issuer of the session token if there is one, else the key's account."""
+        """Returns the issuer of the session token if there is one, or else the key's account."""
         _, first, second = self._tokens.current()
         if second is not None:
             return delegation_chain(second)[-1].body.issuer.value
         return first.body.owner_id.value if first is not None else self.key.owner_id
 
     def grant(self, container: bytes, verb: int) -> Grant:
-        """A node refuses a session token that does not cover the request, so then the key acts for itself."""
+        """Returns the account and tokens for a request. If the session does not cover it, the key acts for itself."""
         bearer, first, second = self._tokens.current()
         if verb > _LAST_OBJECT_VERB:
             bearer = None
@@ -81,7 +81,7 @@ class Identity:
         return Grant(self.key.owner_id, bearer)
 
     def session_gap(self, container: bytes, verb: int) -> str | None:
-        """Why the session token, if there is one, does not go with an object request."""
+        """Returns why the session token does not cover an object request, or None if it does or there is none."""
         _, first, second = self._tokens.current()
         if second is not None and not _covers_v2(second, container, verb):
             is_related = any(context.container.value in (b"", container) for context in second.body.contexts)
@@ -111,7 +111,7 @@ def signature(key: Key, data: bytes) -> Signature:
 
 
 def delegation_chain(token: SessionTokenV2) -> list[SessionTokenV2]:
-    """The token, then each one that it was delegated from."""
+    """Returns the token, then each one that it was delegated from."""
     chain = [token]
     while chain[-1].HasField("origin"):
         chain.append(chain[-1].origin)

@@ -49,7 +49,7 @@ class Key:
         return cls(ec.generate_private_key(_CURVE).private_numbers().private_value.to_bytes(32))
 
     def sign(self, data: bytes) -> bytes:
-        """A signature in SCHEME_RFC6979."""
+        """Signs `data`, and returns the signature in SCHEME_RFC6979."""
         r, s = decode_dss_signature(self._private.sign(data, _DETERMINISTIC))
         return r.to_bytes(32) + s.to_bytes(32)
 
@@ -58,7 +58,7 @@ class Key:
 
 
 def verify(public: bytes, scheme: int, signature: bytes, data: bytes) -> bool:
-    """Whether the holder of `public` signed `data`. False for other schemes, which only the chain can check."""
+    """Tells whether the holder of `public` signed `data`. It is False for schemes that only the chain can check."""
     if scheme == SCHEME_RFC6979 and len(signature) == 64:
         algorithm = _SHA256
     elif scheme == SCHEME_SHA512 and len(signature) == 65 and signature[0] == 4:
@@ -76,22 +76,22 @@ def verify(public: bytes, scheme: int, signature: bytes, data: bytes) -> bool:
 
 
 def compress(public: bytes) -> bytes:
-    """The 33-byte form of a key, by which accounts and sessions name it. Nodes also take the 65-byte form."""
+    """Returns the 33-byte form of a key, by which accounts and sessions name it. Nodes also take the 65-byte form."""
     return bytes([2 + public[-1] % 2]) + public[1:33] if len(public) == 65 else public
 
 
 def verification_script(public: bytes) -> bytes:
-    """The contract of a single-signature account: push the key, call CheckSig."""
+    """Returns the contract of a single-signature account: push the key, call CheckSig."""
     return b"\x0c\x21" + compress(public) + b"\x41\x56\xe7\xb3\x27"
 
 
 def sole_key(script: bytes) -> bytes | None:
-    """The key in the contract of a single-signature account, or None for any other script."""
+    """Returns the key in the contract of a single-signature account, or None for any other script."""
     return script[2:35] if script == verification_script(script[2:35]) else None
 
 
 def verify_witness(script: bytes, invocation: bytes, data: bytes, magic: int) -> bool:
-    """Whether this single-signature witness signs `data` on the chain with that magic. False for other witnesses."""
+    """Tells whether this is a single-signature witness that signs `data` on the chain with that magic."""
     public, message = sole_key(script), (magic % 2**32).to_bytes(4, "little") + hashlib.sha256(data).digest()
     return (
         public is not None and invocation[:2] == b"\x0c\x40" and verify(public, SCHEME_RFC6979, invocation[2:], message)
@@ -114,7 +114,7 @@ def address_of(owner_id: bytes) -> str:
 
 
 def parse_address(text: str) -> bytes:
-    """The owner ID that an address spells, or ValueError."""
+    """Parses an address, and returns its owner ID. Raises ValueError if it is invalid."""
     text = text.strip()
     try:
         owner_id = base58.b58decode(text) if len(text) == _ADDRESS_LENGTH else b""

@@ -39,7 +39,7 @@ class TokenFiles:
         self._session = _Watched(session_file, "session token file", _decode_session) if session_file else None
 
     def current(self) -> Tokens:
-        """Costs a stat of each file. A token is the same object for as long as its file is unchanged."""
+        """Reloads any file that has changed, at the cost of a stat each. Returns the tokens."""
         session = self._session.current() if self._session else None
         return Tokens(
             self._bearer.current() if self._bearer else None,
@@ -72,7 +72,7 @@ class _Watched(Generic[T]):
         return self._decode(read_bytes(self._path, self._what, _MAX_FILE_SIZE), describe(self._path, self._what))
 
     def _stamp(self) -> tuple[int, ...] | None:
-        """None when there is nothing to read again, as with a pipe."""
+        """Returns values that change when the file does, or None if it cannot be read again, as with a pipe."""
         try:
             status = os.stat(self._path)
         except (OSError, ValueError):
@@ -117,7 +117,7 @@ def _check_signature(token: BearerToken | SessionToken | SessionTokenV2, name: s
 
 
 def _find_session(data: bytes) -> SessionToken | SessionTokenV2 | None:
-    """Binary tokens do not say what they are, so each kind is known by the fields it must have."""
+    """Returns the session token in `data`, or None. Binary ones have no type, so required fields tell V1 from V2."""
     with suppress(UserError):
         second = decode_message(data, SessionTokenV2, "")
         if second.body.subjects and second.body.contexts:

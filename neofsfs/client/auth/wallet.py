@@ -31,7 +31,7 @@ class _Scrypt(NamedTuple):
 
 
 def load_key(path: Path | str, address: str | None, password: Callable[[], str]) -> Key:
-    """The key of `address`, or of the wallet's default account."""
+    """Reads a wallet or key file. Returns the key of `address`, or of the wallet's default account."""
     name = describe(path, "wallet")
     address = (address or "").strip()
     if address:
@@ -132,7 +132,7 @@ def _decrypt(nep2: str, cost: _Scrypt, name: str, password: Callable[[], str]) -
 
 
 def _from_base58(text: str) -> bytes:
-    """Empty unless `text` is Base58Check of about a key's length."""
+    """Decodes Base58Check of about a key's length. Returns empty bytes for anything else."""
     try:
         return base58.b58decode_check(text) if len(text) < 100 else b""
     except ValueError:

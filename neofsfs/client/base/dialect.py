@@ -29,17 +29,17 @@ class Dialect:
     writes_at_once: int | None = None
 
     def node_seals(self, container_attributes: Mapping[str, str]) -> bool:
-        """Whether only a node can make this container's objects, as we make neither that hash nor split V1."""
+        """Tells whether only a node can make this container's objects: we make no homomorphic hash or split V1."""
         return self.is_frostfs or (self.homomorphic_hash and container_attributes.get(NO_HOMOMORPHIC_HASH) != "true")
 
     def spellings(self, key: str) -> list[str]:
-        """The names that an attribute may be stored under."""
+        """Returns the names that an attribute may be stored under."""
         return (
             [key, _FROSTFS_SYSTEM + key.removeprefix(_SYSTEM)] if self.is_frostfs and key.startswith(_SYSTEM) else [key]
         )
 
     def respell(self, attributes: dict[str, str]) -> dict[str, str]:
-        """Gives system attributes their NeoFS names. On NeoFS itself the other names mean nothing, and stay."""
+        """Returns the attributes with FrostFS's system names changed to NeoFS's. On NeoFS they are unchanged."""
         if not self.is_frostfs:
             return attributes
         return {
@@ -69,9 +69,9 @@ def check_choice(choice: str) -> None:
 
 
 def dialect_for(reported: ApiVersion, choice: str, serves_search_v2: Callable[[], bool]) -> Dialect:
-    """The dialect to speak with a node that reports this API version, unless the user chose one.
+    """Returns the dialect that the user chose, or else the one for a node that reports this API version.
 
-    The fork numbers its versions by itself, so it is known by what it lacks.
+    FrostFS numbers its versions by itself, so it is recognised by its lack of SearchV2.
     """
     if choice in _BY_NAME:
         return _BY_NAME[choice]

@@ -14,7 +14,7 @@ M = TypeVar("M", bound=Message)
 
 
 def decode_message(data: bytes, kind: type[M], name: str) -> M:
-    """Reads JSON, binary, or binary in Base64. `name` is how errors call the source.
+    """Decodes a message from JSON, binary or Base64, and returns it. `name` names the source in errors.
 
     An unknown JSON field is an error, because dropping a misspelt one could widen a rule.
     """

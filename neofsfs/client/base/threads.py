@@ -57,7 +57,7 @@ class ThreadPool:
             raise Cancelled(f"the client is shutting down: {error}") from None
 
     def each(self, task: Callable[[T], R], items: Iterable[T], at_once: int = 64) -> list[R]:
-        """Results in order. No task is left running, even if one raises."""
+        """Runs a task for each item in parallel, and returns the results in order. None outlasts the call."""
         waiting = list(items)
         results: list[R] = []
         for start in range(0, len(waiting), at_once):
@@ -75,7 +75,7 @@ class ThreadPool:
 
 
 class Budget:
-    """Bytes that may be held at once. A claim larger than the whole budget waits until it is alone."""
+    """A counting semaphore, mostly for bytes of memory. A claim above the total waits until it is alone."""
 
     def __init__(self, total: int) -> None:
         self._total = self._free = total

@@ -15,7 +15,7 @@ _LONGEST_LENGTH = 4  # bytes of a varint; no message that we accept needs more
 
 
 def field_start(number: int, length: int) -> bytes:
-    """The tag and length of a bytes or message field whose number is below 16."""
+    """Returns the tag and length of a bytes or message field whose number is below 16."""
     start = bytearray((number << 3 | _LENGTH_DELIMITED,))
     while length > 0x7F:
         start.append(length & 0x7F | 0x80)
@@ -29,7 +29,7 @@ def field(number: int, value: bytes) -> bytes:
 
 
 def sole_field(message: memoryview, number: int) -> memoryview | None:
-    """The value of this bytes or message field, if the message consists of nothing else."""
+    """Returns the value of this bytes or message field, or None if the message holds anything else."""
     for size in range(1, _LONGEST_LENGTH + 1):
         length = len(message) - 1 - size
         if length >= 0 and message[: 1 + size] == field_start(number, length):

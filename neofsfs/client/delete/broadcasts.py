@@ -1,4 +1,4 @@
-"""Gets a tombstone to every node of the container, and knows whether it got there.
+"""Sends a tombstone to every node of the container, and checks that each has it.
 
 A node that passes one on says OK even while it cannot reach another. Handing it to each node ourselves would cost
 both sides about twice as much. So it is passed on, and one search on each node then shows which of the latest ones
@@ -48,35 +48,35 @@ class Broadcasts:
         self._next_check = _Check()
 
     def nonce(self) -> str:
-        """What a tombstone's nonce must begin with."""
+        """Returns the next prefix for a tombstone's nonce. The prefixes count up, so one search finds many."""
         return f"{self._prefix}{next(self._numbers):010x}"
 
     def send(self, tombstone: Signed, grant: Grant) -> bool:
-        """Tells whether every node has it. Of nodes that are out of this machine's reach, that is assumed."""
+        """Sends a tombstone to all nodes. Returns whether each has it, counting those that we have no address for."""
         if not self._context.topology.view().has_room():
             self.send_unchecked(tombstone, grant)
             return not any(member.lost for member in self._context.topology.view().members)
         try:
             held = self._store_and_check(tombstone, grant)
-        except errors.NotFound:
+        except errors.NotFound:  # a relay says so of a child that it has dropped and another node holds
             held = {}
         return self._send_to_lacking(tombstone, grant, held)
 
     def send_unchecked(self, tombstone: Signed, grant: Grant) -> None:
-        """For when some node is known to miss it."""
+        """Sends a tombstone without checking its arrival, for when a node is already known to miss it."""
         try:
             self._storer.store(tombstone, _NO_PAYLOAD, grant)
         except errors.NotFound:
             self._send_to_lacking(tombstone, grant, {})
 
     def _send_to_lacking(self, tombstone: Signed, grant: Grant, held: dict[Member, Set[bytes]]) -> bool:
-        """Also follows a relay's NotFound, which it says of a child that it has dropped and another node holds."""
+        """Sends the tombstone to each node that lacks it in `held`. Returns whether all took it."""
         members = self._context.topology.view().members
         lacking = [member for member in members if member.peers and tombstone.id not in held.get(member, ())]
         return self._storer.store_on(lacking, tombstone, _NO_PAYLOAD, grant)
 
     def _store_and_check(self, tombstone: Signed, grant: Grant) -> dict[Member, Set[bytes]]:
-        """Gives the tombstones that each node has. The first caller asks for all who join it in time."""
+        """Stores a tombstone, then searches each node, once for concurrent callers. Returns the IDs on each node."""
         with self._changed:
             self._sending += 1
         try:

@@ -60,7 +60,7 @@ class Redelivery:
         return self._searcher.everything(filters, [MISSED_AT, headers.ASSOCIATE])
 
     def _read(self, page: SearchPage) -> list[_Tombstone]:
-        """Gives those of the listed tombstones that have a signed header, as that describes them."""
+        """Verifies the headers of the listed tombstones. Returns the target and chain of each that passes."""
         ids, found = [key for key, _ in page.rows], []
         for signed in self._cache.confirmed(ids, lambda signed: signed.header.object_type == TOMBSTONE):
             values = self._context.client.pool.dialect.respell(headers.summary(signed).attributes)
@@ -72,7 +72,7 @@ class Redelivery:
         return found
 
     def run(self, since: float) -> bool:
-        """False if something is still owed. Sends nothing if nothing can be."""
+        """Repeats the missed deletions, unless a node is still down. Returns whether none is left to deliver."""
         retention = self._retention
         if not retention.may_be_undelivered:
             return True

@@ -34,7 +34,7 @@ class Removal:
         self._searcher = searcher
 
     def delete(self, object_id: bytes, resume_log: ResumeLog) -> None:
-        """After the root's own tombstone only an outage makes this fail: the rest saves space, and hides nothing."""
+        """Deletes the root, then any children left. Only an outage fails the second step, which just frees space."""
         layout, all_have_link = None, False
         if not self._context.node_seals:
             with suppress(errors.NeoFSError):
@@ -59,9 +59,9 @@ class Removal:
             pass
 
     def sweep(self, root: bytes, first: bytes) -> bool:
-        """For children whose holder was away, or that were being moved just as the root's tombstone arrived.
+        """Deletes the children that the root's tombstone missed, as their holder was down or they were being moved.
 
-        Tells whether a repeat would do no more. `first` may come from another writer's tombstone, so it is checked.
+        Returns False if a retry may delete more. `first` may come from another writer's tombstone, so it is checked.
         """
         later = self._searcher.everything([Filter(_FIRST, "eq", encode_id(first))], [])
         if not later.complete:
@@ -80,7 +80,7 @@ class Removal:
         return self._delete_children(ids) and (any(answers) or None not in answers)
 
     def _delete_children(self, ids: list[bytes]) -> bool:
-        """Tells whether a repeat would do no more. Only an outage is raised, as a refusal may last for ever."""
+        """Deletes each child, and raises only in an outage. Returns False if one failed in a way worth retrying."""
 
         def delete(child: bytes) -> bool:
             try:
@@ -94,7 +94,7 @@ class Removal:
         return all(self._context.client.threads.each(delete, ids, _TOMBSTONES_AT_ONCE))
 
     def _holds_first_child(self, first: bytes, route: Route) -> bool | None:
-        """None if the node failed to say."""
+        """Asks one node whether it holds `first` as a chain's first child. Returns None if the node failed."""
         try:
             split = self._context.objects.head(route, first, raw=True).header.split
         except IsSplit:

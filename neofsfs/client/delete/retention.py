@@ -1,4 +1,4 @@
-"""Tombstones and locks: objects that name another and expire.
+"""Writes tombstones and locks: objects that name a target object and expire.
 
 A node that misses a tombstone lists the object again when it returns. Such a tombstone therefore carries MISSED_AT,
 by which any client can find it, hide the object, and delete it again once every node is there.
@@ -52,7 +52,7 @@ class Retention:
         self.may_be_undelivered = True  # an earlier process may have left tombstones that a node missed
 
     def delete(self, object_id: bytes, first_child: bytes | None = None) -> bool:
-        """Tells whether every node seems to have the tombstone."""
+        """Sends a tombstone, and one with MISSED_AT if a node may lack it. Returns whether all seem to have it."""
         is_missed = False
         try:
             if self._any_node_down() or not self._send_tombstone(object_id):
@@ -64,7 +64,7 @@ class Retention:
         return not is_missed
 
     def delete_again(self, object_id: bytes) -> bool:
-        """Leaves no further mark if a node misses this tombstone too."""
+        """Repeats a missed deletion, without MISSED_AT. Returns whether every node seems to have the tombstone."""
         try:
             return self._send_tombstone(object_id, again=True)
         except errors.NotFound:
@@ -79,7 +79,7 @@ class Retention:
     def _send_tombstone(
         self, object_id: bytes, *, missed: bool = False, again: bool = False, first_child: bytes | None = None
     ) -> bool:
-        """Stores one tombstone, and tells whether every node seems to have it."""
+        """Builds and sends one tombstone. Returns whether every node seems to have it."""
         if self._context.node_seals and not (missed or again):
             delete = partial(self._context.objects.delete, object_id)
             return self._repeat_while_held(object_id, partial(self._sessions.run, session_pb2.OBJECT_DELETE, delete))
@@ -101,9 +101,9 @@ class Retention:
         return not self._any_node_down()
 
     def _repeat_while_held(self, object_id: bytes, send_tombstone: Callable[[], None]) -> bool:
-        """For tombstones that a node seals. It keeps to itself whom it failed to reach, or was too busy to try."""
+        """Has a node write tombstones until no node holds the object. Returns whether that was reached."""
         topology = self._context.topology
-        for _ in range(_SEALED_TRIES):
+        for _ in range(_SEALED_TRIES):  # it does not report the nodes that it missed, or was too busy to try
             send_tombstone()
             topology.probe_all()
             if self._any_node_down():
@@ -150,7 +150,7 @@ class Retention:
         self._sessions.run(verb, lambda peer, grant: self._context.objects.put(Route(peer), draft, payload, grant))
 
     def _with_children(self, object_id: bytes, *, must_exist: bool) -> list[bytes]:
-        """The object, its children and its link."""
+        """Returns the IDs of the object, its children and its LINK."""
         try:
             _, children, link = self._cache.fresh(object_id) if must_exist else self._cache.layout(object_id)
         except errors.NotFound:
@@ -177,7 +177,7 @@ class Retention:
 
 
 def _place_with_target(tombstone: Header, view: View, target: bytes, nonce_start: str) -> None:
-    """Adds a nonce under which the tombstone's own nodes are the ones that must not miss it.
+    """Picks a nonce that places the tombstone on the target's holders and on the nodes that are down.
 
     In a REP container nodes keep, and redeliver, a tombstone only on the nodes of its own placement. A holder of the
     target that is down now and not among them would bring the target back. So would any node that is down and holds

@@ -19,20 +19,20 @@ _DIGEST_SIZE = 16
 
 
 def block_size(payload_size: int) -> int | None:
-    """None if the payload is too small to carry block hashes."""
+    """Returns the block size for a payload, or None if it is too small to carry block hashes."""
     if payload_size <= _MIN_BLOCK:
         return None
     return max(_MIN_BLOCK, 1 << ((payload_size - 1) // _MAX_BLOCKS).bit_length())
 
 
 def digests_of(data: bytes | bytearray | memoryview, size: int) -> bytes:
-    """The hashes of consecutive blocks of that size, joined."""
+    """Hashes consecutive blocks of `size` bytes. Returns the digests joined."""
     view = memoryview(data)
     return b"".join(hashlib.sha256(view[at : at + size]).digest()[:_DIGEST_SIZE] for at in range(0, len(view), size))
 
 
 class BlockHasher:
-    """Takes a payload in order, in pieces of any size."""
+    """Computes the block hashes of a payload that is fed in order, in chunks of any size."""
 
     def __init__(self, payload_size: int) -> None:
         self._payload_size = payload_size
@@ -70,7 +70,7 @@ class BlockHashes:
 
     @classmethod
     def parse(cls, value: str | None, payload_size: int) -> "BlockHashes | None":
-        """None unless `value` is a well-formed attribute for a payload of this size."""
+        """Parses the attribute. Returns None unless it is well formed for a payload of this size."""
         size = block_size(payload_size)
         if value is None or size is None or not value.startswith(_prefix(size)):
             return None
@@ -89,7 +89,7 @@ class BlockHashes:
         return cls.parse(hasher.attribute(), len(payload))
 
     def matches(self, offset: int, data: bytes | bytearray | memoryview) -> bool:
-        """Whether `data` is right. It must be whole blocks, of which only the payload's last may be short."""
+        """Tells whether `data` matches its hashes. It must be whole blocks; only the payload's last may be short."""
         end = offset + len(data)
         if not 0 <= offset < end <= self.payload_size or offset % self.block_size:
             return False
@@ -97,7 +97,7 @@ class BlockHashes:
 
 
 class BlockChecker:
-    """Takes a payload from the start of a block on, in pieces of any size, and lets only right blocks through."""
+    """Verifies a payload block by block, as it arrives in chunks of any size from the start of a block on."""
 
     def __init__(self, hashes: BlockHashes, offset: int) -> None:
         self._hashes = hashes
@@ -105,7 +105,7 @@ class BlockChecker:
         self._held = bytearray()
 
     def feed(self, data: bytes | memoryview) -> Iterator[tuple[int, bytearray | memoryview]]:
-        """The blocks that `data` completes, each with its offset. Raises Corrupt at a wrong one."""
+        """Takes a chunk, and yields the (offset, block) pairs that it completes. Raises Corrupt at a wrong block."""
         rest = memoryview(data)
         while rest:
             size = min(self._hashes.block_size, self._hashes.payload_size - self._offset)

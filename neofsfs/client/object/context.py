@@ -1,4 +1,4 @@
-"""The bundles of collaborators that the parts of a client, and of one container, are built from."""
+"""The objects shared by all components of one client, and by those of one container."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -40,7 +40,7 @@ class ContainerContext:
     attributes: Mapping[str, str]
 
     def may_be_overload(self, error: NeoFSError) -> bool:
-        """Whether a write that fell short of the policy, although every node is up, is worth repeating at once."""
+        """Tells whether a write fell short of the policy although every node is up, and so is worth repeating."""
         if not isinstance(error, Incomplete) or self.client.pool.dialect.writes_at_once is None:
             return False
         self.topology.probe_all()
@@ -48,5 +48,5 @@ class ContainerContext:
 
     @property
     def node_seals(self) -> bool:
-        """Whether every object, be it a tombstone or a lock, must be left to a node to finish and sign."""
+        """Tells whether every object, even a tombstone or a lock, must be finished and signed by a node."""
         return self.client.pool.dialect.node_seals(self.attributes)

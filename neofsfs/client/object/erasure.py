@@ -25,7 +25,7 @@ reedsolo.init_tables(_POLYNOMIAL)
 
 
 class Codec:
-    """Parts are numbered from 0, data before parity. Immutable, so threads can share it."""
+    """Encodes and rebuilds parts, numbered from 0 with data before parity. Immutable, so threads can share it."""
 
     def __init__(self, data: int, parity: int) -> None:
         if data < 1 or parity < 0 or data + parity > MAX_PARTS:
@@ -43,7 +43,7 @@ class Codec:
         return parts + [_combine(_coefficients(sources, self.data + index), parts) for index in range(self.parity)]
 
     def rebuild(self, pieces: Mapping[int, bytes], wanted: int) -> bytes:
-        """A range of part `wanted`, from that same range of at least `data` parts, given by index."""
+        """Rebuilds and returns a range of part `wanted`, given that same range of at least `data` parts by index."""
         if not all(0 <= index < self.data + self.parity for index in (*pieces, wanted)):
             raise ValueError(f"no such part in a {self.data}/{self.parity} code")
         if wanted in pieces:
@@ -58,7 +58,7 @@ class Codec:
 
 @lru_cache(maxsize=4096)
 def _coefficients(sources: tuple[int, ...], wanted: int) -> _Row:
-    """The factor for each source part that makes them add up to the wanted one.
+    """Returns the factor for each source part that makes them add up to the wanted one.
 
     Part i is the value at i of the one polynomial through the data parts, so these are Lagrange's coefficients.
     """
@@ -78,7 +78,7 @@ def _products(factor: int) -> bytes:
 
 
 def _combine(factors: _Row, parts: Sequence[bytes]) -> bytes:
-    """The sum of the parts, each times its factor."""
+    """Returns the sum of the parts, each times its factor."""
     total = np.zeros(len(parts[0]), np.uint8)
     if len(total) <= _SMALL:
         for factor, part in zip(factors, parts, strict=True):
@@ -91,7 +91,7 @@ def _combine(factors: _Row, parts: Sequence[bytes]) -> bytes:
 
 
 def _add_by_doubling(total: _Bytes, factors: _Row, parts: Sequence[_Bytes]) -> None:
-    """Horner's rule over the factors' bits, into a zeroed `total`.
+    """Adds each part times its factor into a zeroed `total`, by Horner's rule over the factors' bits.
 
     Its steps are vector operations that release the GIL, two to four times as fast as table look-ups.
     """

@@ -52,7 +52,7 @@ class Signed(NamedTuple):
 
     @property
     def sha256(self) -> bytes | None:
-        """The payload's hash. None for the homomorphic hash that older nodes took in its place."""
+        """Returns the payload's hash, or None for the homomorphic hash that older nodes took in its place."""
         checksum = self.header.payload_hash
         return None if checksum.type == refs_pb2.TZ else checksum.sum
 
@@ -71,7 +71,7 @@ class Child(NamedTuple):
 
 
 def draft(container: bytes, version: ApiVersion, grant: Grant, epoch: int, attributes: Attributes = ()) -> Header:
-    """A header that lacks only its payload's length and hash."""
+    """Builds and returns a header that lacks only its payload's length and hash."""
     header = Header(creation_epoch=epoch, session_token=grant.session_v1, session_token_v2=grant.session_v2)
     header.version.major, header.version.minor = version
     header.container_id.value = container
@@ -108,7 +108,7 @@ def sign(header: Header, key: Key) -> Signed:
 
 
 def check_attributes(attributes: Attributes) -> None:
-    """Nodes refuse these too, but with a status that asks for a retry."""
+    """Raises BadRequest for invalid attributes. Nodes refuse them too, but with a status that asks for a retry."""
     if len(dict(attributes)) != len(attributes):
         raise BadRequest("an attribute is given twice")
     for key, value in attributes:
@@ -173,7 +173,7 @@ def root_named_by(child: Signed, container: bytes, root_id: bytes, magic: int) -
 
 
 def expects_proof(root: Signed) -> bool:
-    """Whether this object's writer signs in a way that can be checked without the chain, and so must its LINK be."""
+    """Tells whether a root's signature can be checked without the chain, in which case its LINK's must be too."""
     header = root.header
     if _is_signed_by_script(root):
         return False
@@ -199,7 +199,7 @@ def summary(signed: Signed) -> ObjectHeader:
 
 
 def part_hashes(parent: Signed, count: int) -> list[bytes] | None:
-    """The hashes of all `count` EC parts, rule by rule. Older nodes do not record them."""
+    """Returns the hashes of all `count` EC parts, rule by rule, or None: older nodes do not record them."""
     try:
         hashes = [bytes.fromhex(text) for text in (parent.attribute(EC_HASHES) or "").split(",")]
     except ValueError:
@@ -223,7 +223,7 @@ def decode_link(payload: bytes, root_size: int) -> list[Child]:
 
 
 def lay_out(pieces: Sequence[tuple[bytes, int]], root_size: int) -> list[Child]:
-    """Gives each (ID, size) its offset."""
+    """Turns (ID, size) pairs into children with offsets. Raises Corrupt unless they add up to `root_size`."""
     *offsets, total = accumulate((size for _, size in pieces), initial=0)
     if total != root_size or not pieces or any(len(child_id) != ID_SIZE for child_id, _ in pieces):
         raise Corrupt(f"the children do not add up to the object's {root_size} bytes")
@@ -235,7 +235,7 @@ def _version(header: Header) -> ApiVersion:
 
 
 def _is_signed_by_script(signed: Signed) -> bool:
-    """Whether the writer's account is a script that only the chain can run, such as a multi-signature one.
+    """Tells whether the writer's account is a script that only the chain can run, such as a multi-signature one.
 
     No ID covers a signature, and anyone can swap in a witness. So the header must name the script's account.
     """
@@ -246,7 +246,7 @@ def _is_signed_by_script(signed: Signed) -> bool:
 
 
 def _signer(signed: Signature, data: bytes, magic: int | None = None) -> bytes | None:
-    """The account that made the signature, or None for a witness that cannot be confirmed without the chain."""
+    """Checks a signature. Returns its account, or None for a witness that only the chain can confirm."""
     if signed.scheme == refs_pb2.N3:
         confirmed = magic is not None and keys.verify_witness(signed.key, signed.sign, data, magic)
         return keys.account_of_script(signed.key) if confirmed else None

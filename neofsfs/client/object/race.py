@@ -26,7 +26,7 @@ _FIRST_GUESS = 1 / 50e6  # seconds a byte
 
 
 class Pace:
-    """Learns how long reads usually take, so that "slow" means slow for this link."""
+    """Keeps a moving average of read speed, from which it derives how long to wait before asking another holder."""
 
     def __init__(self) -> None:
         self._seconds_per_byte = _FIRST_GUESS
@@ -50,7 +50,7 @@ def race(
     size: int,
     final: tuple[type[errors.NeoFSError], ...],
 ) -> R:
-    """The first good answer from these routes, tried in order. There must be at least one."""
+    """Tries one or more routes in order, adding the next when one fails or is slow. Returns the first good answer."""
     waiting = list(routes)
     running: dict[Future[R], Route] = {}
     failures: list[errors.NeoFSError] = []

@@ -67,7 +67,7 @@ class IsSplit(Exception):
 
 @contextmanager
 def refusing_split() -> Iterator[None]:
-    """Makes a node's claim that an object is split a failure of that node, so that the next one is asked."""
+    """Turns IsSplit into a NodeError, so that the next node is asked."""
     try:
         yield
     except IsSplit:
@@ -91,7 +91,7 @@ class ObjectService:
         return self._identity.grant(self._container, verb)
 
     def head(self, route: Route, object_id: bytes, *, raw: bool) -> Signed:
-        """The header as the node sent it. For a part that is the part's own."""
+        """Sends a Head. Returns the header unverified; for an EC part it is the part's own."""
         self._meter.request("head")
         body = pb.HeadRequest.Body(address=self._address(object_id), raw=raw)
         reply = route.peer.ask(_SERVICE + "Head", self._request(route, session_pb2.OBJECT_HEAD, body), pb.HeadResponse)
@@ -163,7 +163,7 @@ class ObjectService:
     def start_get(
         self, route: Route, object_id: bytes, size: int, on_header: OnHeader, within: float = math.inf
     ) -> Iterator[Callable[[], bytearray]]:
-        """Asks for a whole object, and yields a function that waits for it. One thread can so have many under way."""
+        """Starts a Get of a whole object, and yields a function that waits for it, so one thread can run many."""
         body = pb.GetRequest.Body(address=self._address(object_id), raw=True)
         with self._start_download(route, body, size, within) as replies:
 
@@ -184,7 +184,7 @@ class ObjectService:
         extra: float = 0,
         helpers: Sequence[Peer] = (),
     ) -> bytes:
-        """Returns the ID that the node reports. An object without one is sealed, and if need be cut, by the node."""
+        """Streams an object to a node, and returns its ID. The node signs, and may split, one that has no ID yet."""
         peer = route.peer
         self._meter.request("delete" if signed.header.object_type == pb.TOMBSTONE else "put")
         envelope = self._envelope(route, grant)
@@ -218,14 +218,14 @@ class ObjectService:
         return stored
 
     def search(self, route: Route, body: pb.SearchV2Request.Body) -> tuple[pb.SearchV2Response, bool]:
-        """One page, and whether every node that this one asked gave an answer."""
+        """Sends a SearchV2. Returns the reply, and whether every node that this one asked gave an answer."""
         self._meter.request("search")
         request = self._request(route, session_pb2.OBJECT_SEARCH, body)
         reply = route.peer.ask(_SERVICE + "SearchV2", request, pb.SearchV2Response)
         return reply, route.peer.check(reply, INCOMPLETE) != INCOMPLETE
 
     def search_ids(self, peer: Peer, body: pb.SearchRequest.Body) -> set[bytes]:
-        """The older search."""
+        """Sends the older Search. Returns all matching IDs."""
         self._meter.request("search")
         request = self._request(Route(peer), session_pb2.OBJECT_SEARCH, body)
         ids: set[bytes] = set()
@@ -305,7 +305,7 @@ def read_exactly(source: Source, offset: int, length: int) -> bytes:
 
 
 def _content(peer: Peer, encoded: bytes, method: str, object_id: bytes) -> _Content:
-    """The header or the chunk in one reply to Get or GetRange."""
+    """Parses one reply to Get or GetRange. Returns its header or its chunk."""
     body = sole_field(memoryview(encoded), 1)
     chunk = sole_field(body, 2 if method == "Get" else 1) if body else None
     if chunk is not None:
@@ -326,7 +326,7 @@ def _content(peer: Peer, encoded: bytes, method: str, object_id: bytes) -> _Cont
 
 
 def _is_unknown_kind(body: Message, peer: Peer) -> bool:
-    """Later FrostFS may answer with a list of EC chunks, in a field that we have no definition of."""
+    """Tells whether a FrostFS reply holds only unknown fields, as when a later release lists EC chunks."""
     return peer.dialect.is_frostfs and not body.ListFields() and body.ByteSize() > 0
 
 

@@ -29,14 +29,14 @@ class Sessions:
         self._grants: TTLCache[tuple[bytes, int, bytes], Grant] = TTLCache(64, _REUSE_FOR)
 
     def possible(self, verb: int = pb.OBJECT_PUT) -> bool:
-        """A delegated session can be passed on to a node only if it is a V2 one and not final."""
+        """Tells whether we can issue a session to a node. A delegated one can be passed on only if V2 and not final."""
         grant = self._context.objects.grant(verb)
         if grant.session_v2 is not None:
             return not grant.session_v2.body.final and self._context.client.pool.dialect.session_v2
         return grant.session_v1 is None
 
     def run(self, verb: int, request: Callable[[Peer, Grant], object]) -> None:
-        """A repeatable request inside a session, which is made again if its node has forgotten it."""
+        """Runs a repeatable request inside a session, and again in a new session if the node has forgotten it."""
 
         def attempt(peer: Peer) -> None:
             try:
@@ -52,9 +52,9 @@ class Sessions:
             self._context.client.pool.run(attempt)
 
     def grant(self, peer: Peer, verb: int = pb.OBJECT_PUT, *, fresh: bool = False, private: bool = False) -> Grant:
-        """A `fresh` session gives new IDs to the same upload, which it needs once the earlier ones are tombstoned.
+        """Returns a session for a node. A `fresh` one gives an upload new IDs, after the old ones were tombstoned.
 
-        A `private` one is given to nobody else, so it marks the objects of one upload.
+        A `private` one is not reused, so it identifies the objects of one upload.
         """
         if not self.possible(verb):
             advice = (

@@ -39,7 +39,7 @@ class NetworkState:
         grant: Grant | None = None,
         extra: float = 0,
     ) -> M:
-        """A repeatable request that any configured node can serve."""
+        """Sends a repeatable request to any configured node, and returns the reply."""
         encoded = body.SerializeToString() if body is not None else b""
 
         def request(peer: Peer) -> M:
@@ -51,7 +51,7 @@ class NetworkState:
         return self._pool.run(request)
 
     def info(self, fresh: bool = False) -> NetworkInfo:
-        """In an outage the last answer stands: whatever the caller does next will wait for the nodes."""
+        """Returns the epoch and the network's settings, cached unless `fresh`. In an outage the last answer stands."""
         known = self._info
         if known is None or fresh:
             return self._shared.run("info", self._fetch_info)

@@ -16,7 +16,7 @@ _ZERO_WHEN_MISSING = ("Price", "Capacity")
 
 
 def parse_number(text: str) -> int | None:
-    """An unsigned 64-bit decimal, as strictly as nodes read it."""
+    """Parses an unsigned 64-bit decimal as strictly as nodes do. Returns None for anything else."""
     digits = text.lstrip("0") or "0"
     if text.isascii() and text.isdigit() and len(digits) <= 20 and int(digits) < 1 << 64:
         return int(digits)
@@ -24,7 +24,7 @@ def parse_number(text: str) -> int | None:
 
 
 def apply_filters(filters: Iterable[netmap_pb2.Filter], nodes: Sequence[Mapping[str, str]]) -> dict[str, set[int]]:
-    """By filter name, the positions of the matching nodes, given their attributes. ValueError for a bad filter."""
+    """Returns the positions of the nodes that match each filter, by its name. Raises ValueError for a bad filter."""
     matches: dict[str, set[int]] = {}
     for condition in filters:
         if condition.name in ("", EVERY_NODE):

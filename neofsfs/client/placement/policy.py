@@ -46,7 +46,7 @@ def parse_policy(text: str) -> PlacementPolicy:
 
 
 def format_policy(policy: PlacementPolicy) -> str:
-    """One line that `parse_policy` reads back: in the language if that can express the policy, otherwise JSON."""
+    """Returns a policy as one line that `parse_policy` reads: in the policy language if possible, or else JSON."""
     statements = [f"REP {rule.count}{_phrase('IN', rule.selector)}" for rule in policy.replicas]
     statements += [f"EC {r.data_part_num}/{r.parity_part_num}{_phrase('IN', r.selector)}" for r in policy.ec_rules]
     if policy.container_backup_factor:

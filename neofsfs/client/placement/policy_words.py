@@ -66,7 +66,7 @@ class Words:
 
 
 def spell(text: str, *, may_be_number: bool) -> str:
-    """The word that stands for a filter's key or value. Escapes are kept as written, as neofs-cli keeps them."""
+    """Returns a filter's key or value, quoted if need be. Escapes are kept as written, as neofs-cli keeps them."""
     bare = _WORD.fullmatch(text)
     if bare and _word(bare).kind in ("name", "number" if may_be_number else "name"):
         return text

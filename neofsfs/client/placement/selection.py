@@ -33,7 +33,7 @@ class Node:
 
 
 def nodes_of(netmap: netmap_pb2.Netmap) -> list[Node]:
-    """Every node in the map's order. One under maintenance keeps its place."""
+    """Returns every node in the map's order, including those under maintenance."""
     return [
         Node(node.public_key, tuple(node.addresses), {entry.key: entry.value for entry in node.attributes})
         for node in netmap.nodes
@@ -41,12 +41,12 @@ def nodes_of(netmap: netmap_pb2.Netmap) -> list[Node]:
 
 
 def part_order(index: int, total: int, node_count: int) -> list[int]:
-    """Positions in an object's node list where EC part `index` of `total` belongs, best first."""
+    """Returns the positions in an object's node list where EC part `index` of `total` belongs, best first."""
     return [position for shift in range(total) for position in range((index + shift) % total, node_count, total)]
 
 
 class Placement:
-    """Node lists come one to a rule: the REP rules, then the EC rules."""
+    """A container's nodes under one network map, as one list for each rule: the REP rules, then the EC rules."""
 
     def __init__(self, policy: netmap_pb2.PlacementPolicy, nodes: Sequence[Node], container_id: bytes) -> None:
         selection = _Selection(policy, nodes, container_id)
@@ -59,7 +59,7 @@ class Placement:
         ]
 
     def for_object(self, object_id: bytes) -> list[list[Node]]:
-        """The container's nodes in this object's order. For an EC part, pass its parent's ID."""
+        """Returns the container's nodes in this object's order. For an EC part, pass its parent's ID."""
         pivot = _hash(object_id)
         return [ranking.nearest_first(pivot) for ranking in self._rankings]
 
@@ -160,7 +160,7 @@ def _hash(data: bytes) -> int:
 
 
 def _weights(nodes: Sequence[Node]) -> list[float]:
-    """Roomy and cheap nodes weigh more, measured against the whole map."""
+    """Returns each node's weight. More capacity and a lower price, relative to the whole map, weigh more."""
     capacities = [float(parse_number(node.attributes.get("Capacity", "")) or 0) for node in nodes]
     prices = [float(parse_number(node.attributes.get("Price", "")) or 0) for node in nodes]
     mean = 0.0
@@ -174,7 +174,7 @@ def _weights(nodes: Sequence[Node]) -> list[float]:
 
 
 def _middle_mean(values: list[float]) -> float:
-    """The mean of the values between the quartiles, or of all if there are fewer than four."""
+    """Returns the mean of the values between the quartiles, or of all if there are fewer than four."""
     values = sorted(values)
     if len(values) >= 4:
         low, high = values[len(values) // 4], values[len(values) * 3 // 4 - 1]

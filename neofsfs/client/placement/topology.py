@@ -45,7 +45,7 @@ class Rule(NamedTuple):
 
 
 class Copies:
-    """The least that a successful Put has stored. Under an initial placement policy the rest follows later."""
+    """The fewest copies that a successful Put has stored. Under an initial placement policy the rest follow later."""
 
     def __init__(self, rules: list[Rule], initial: PlacementPolicy.Initial) -> None:
         self._rules = rules
@@ -55,7 +55,7 @@ class Copies:
         self._least = min(initial.max_replicas or sum(self._limits), sum(self._limits))
 
     def may_be_hidden(self, unheard: Sequence[int]) -> bool:
-        """Whether an object can escape a search that misses so many of each rule's nodes."""
+        """Tells whether a search can miss an object if `unheard` nodes of each rule did not answer."""
         room = sum(
             min(limit, count) if rule.ec_index is None else limit * (count > rule.redundancy)
             for rule, limit, count in zip(self._rules, self._limits, unheard, strict=True)
@@ -84,12 +84,12 @@ class Member:
 
     @property
     def down(self) -> bool:
-        """Whether we have an address for it, and it does not answer there."""
+        """Tells whether we have an address for the node, and it does not answer there."""
         return self.peer() is None and bool(self.peers)
 
     @property
     def lost(self) -> bool:
-        """Whether it has answered before and does not now, as opposed to being out of this machine's reach."""
+        """Tells whether the node answered before and does not now, as opposed to never having been reachable."""
         return self.peer() is None and any(peer.key == self.key for peer in self.peers)
 
     def peer(self) -> Peer | None:
@@ -175,7 +175,7 @@ class Topology:
         return self._view
 
     def recheck(self) -> View:
-        """The view after giving the nodes that refused a connection another chance, for when they are needed."""
+        """Probes again the nodes that refused a connection. Returns the view."""
         view = self.view()
         self._pool.greet([peer for member in view.members for peer in member.peers if not peer.silent])
         return view
@@ -188,12 +188,12 @@ class Topology:
             self._next_probe_all = time.monotonic() + _PROBE_ALL_SECONDS
 
     def suffice(self, view: View, answered: Collection[Member]) -> bool:
-        """Whether these nodes' own rows show every object."""
+        """Tells whether the local search results of the nodes that answered include every object."""
         unheard = [sum(member not in answered for member in members) for _, members in view.container_vectors]
         return bool(unheard) and not self._copies.may_be_hidden(unheard)
 
     def enough_answer(self, *, fresh: bool = False) -> bool:
-        """Without a placement: whether too few of the network's nodes are known to be down to hide any object."""
+        """Probes all nodes, for when placement is unknown. Returns whether too few are down to hide any object."""
         self.probe_all(fresh=fresh)
         candidates = self.view().candidates
         down = sum(member.lost or (member.down and any(peer.refused for peer in member.peers)) for member in candidates)

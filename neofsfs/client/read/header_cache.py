@@ -63,23 +63,23 @@ class HeaderCache:
             self._roots.pop(object_id, None)
 
     def accept(self, signed: Signed) -> ObjectLayout:
-        """Takes the header of an unsplit object from a node. Raises Corrupt if it is not that object's."""
+        """Verifies and caches an unsplit object's header. Returns its layout, or raises Corrupt."""
         headers.authenticate(signed, self._context.id, signed.id)
         return self.remember(ObjectLayout(signed))
 
     def layout(self, object_id: bytes, split: IsSplit | None = None) -> ObjectLayout:
-        """`split` is what a node has just said of the object, which saves asking again."""
+        """Returns an object's header and children, cached if known. `split` is a node's answer that saves a Head."""
         known = self.known(object_id)
         if known is not None and (split is None or known.children is not None):
             return known
         return self._shared.run(object_id, partial(self._discover, object_id, split))
 
     def fresh(self, object_id: bytes) -> ObjectLayout:
-        """Raises NotFound unless the object still exists."""
+        """Asks the nodes for an object, and returns its layout. Raises NotFound unless it still exists."""
         return self._ask(object_id, exists=True)
 
     def header(self, object_id: bytes, *, fresh: bool = False) -> Signed:
-        """Like `layout` or `fresh`, but gives the header alone, even where an eACL refuses the list of children."""
+        """Returns an object's verified header alone, even where an eACL refuses the list of its children."""
         with self._lock:
             root = self._roots.get(object_id)
         if root and not fresh:
@@ -92,7 +92,7 @@ class HeaderCache:
         return root
 
     def confirmed(self, ids: Iterable[bytes], claim: Callable[[Signed], bool]) -> list[Signed]:
-        """Checks what a search said of some objects, since rows are unsigned. Gives the headers that agree."""
+        """Checks unsigned search rows against their objects' headers. Returns the headers that satisfy `claim`."""
 
         def check(object_id: bytes) -> Signed | None:
             with suppress(NotFound, Corrupt):
@@ -162,7 +162,7 @@ class HeaderCache:
         return ObjectLayout(root, headers.decode_link(bytes(payload), root.size), link)
 
     def _measure_children(self, layout: ObjectLayout) -> ObjectLayout:
-        """The link of split V1 lists the children in its header, and without their sizes."""
+        """Fetches the size of each child, which a split V1 link leaves out. Returns the layout with its children."""
         assert layout.link is not None
         ids = [child.value for child in layout.link.header.split.children]
         if any(len(child_id) != ID_SIZE for child_id in ids):
@@ -171,12 +171,12 @@ class HeaderCache:
         return layout._replace(children=headers.lay_out(list(zip(ids, sizes, strict=True)), layout.signed.size))
 
     def _size_of_child(self, child_id: bytes) -> int:
-        """Such a child is never split again, so a link that lists its own root leads to no endless descent."""
+        """Returns a split V1 child's size. It may not be split again, so a link to its own root cannot recurse."""
         layout = self.known(child_id) or self._holders.ask(child_id, refusing_split()(partial(self._head, child_id)))
         return layout.signed.size
 
     def _walk_chain(self, root_id: bytes, last_child: bytes) -> ObjectLayout:
-        """Each child's header holds the ID of the one before it."""
+        """Follows each child's `previous` field back from the last child. Returns the root's layout."""
         child = self.layout(last_child).signed
         root = self._root_named_by(child, root_id)
         pieces = [(child.id, child.size)]

@@ -1,4 +1,4 @@
-"""Takes a read request to the nodes that hold an object, and through a configured node if they cannot serve it."""
+"""Sends a read request to the nodes that hold an object, and through a configured node if they cannot serve it."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -18,7 +18,7 @@ _MAX_SPARES = 8
 
 
 class Holders:
-    """A request raises Corrupt to reject a node's answer. That is recorded, and the next node is asked."""
+    """Chooses the nodes for a read. A request that raises Corrupt records a bad copy, and the next node is asked."""
 
     def __init__(self, context: ContainerContext, searcher: Searcher) -> None:
         self._context = context
@@ -26,13 +26,13 @@ class Holders:
         self._searcher = searcher
 
     def ask(self, object_id: bytes, request: Callable[[Route], R], size: int = 0, *, exists: bool = False) -> R:
-        """For whatever is stored whole: any header, a LINK, or a payload in a REP container.
+        """Runs a request for a header, a LINK or a REP payload on the holders. Returns the first good answer.
 
-        With `exists` the question is whether the object is still there, and the first "removed" is the answer.
+        With `exists`, one node's "removed" is final, since another may have missed the tombstone.
         """
-        vector = self._context.topology.view().vectors(object_id)
-        primaries = dict.fromkeys(member for vector in vector for member in vector.primaries)
-        spares = dict.fromkeys(member for _, members in vector for member in members if member not in primaries)
+        vectors = self._context.topology.view().vectors(object_id)
+        primaries = dict.fromkeys(member for vector in vectors for member in vector.primaries)
+        spares = dict.fromkeys(member for _, members in vectors for member in members if member not in primaries)
         routes = sorted(direct_routes(list(primaries)), key=partial(self._rank, object_id))
         routes += direct_routes(list(spares))[:_MAX_SPARES]
         if not routes:
@@ -48,7 +48,7 @@ class Holders:
             return self.relay(object_id, request, error)
 
     def best(self, object_id: bytes) -> Route | None:
-        """The holder that `ask` would begin with."""
+        """Returns the route to the holder that `ask` would try first, if one is up."""
         return min(self.primaries(object_id), key=partial(self._rank, object_id), default=None)
 
     def primaries(self, object_id: bytes) -> list[Route]:

@@ -1,4 +1,4 @@
-"""One read of one unsplit object or child: how wide it must be to be verifiable, and the verification. No I/O."""
+"""Widens a range of one piece (an unsplit object or a child) until a hash covers it, and verifies it. No I/O."""
 
 import hashlib
 from collections.abc import Callable
@@ -18,7 +18,7 @@ _WHOLE_WHEN_UNKNOWN = 1 << 20
 
 
 class WrongSize(Exception):
-    """The verified header contradicts whoever named the object, so no other copy can help."""
+    """The verified header has another size than the caller gave, so no other copy can help."""
 
     def __init__(self, signed: Signed, believed: int) -> None:
         super().__init__(
@@ -37,7 +37,7 @@ class ByteRun(NamedTuple):
 
 
 class PieceRead:
-    """The header may be unknown at first, and arrive with the payload."""
+    """Plans and verifies one read of a piece. Its header may be unknown at first, and arrive with the payload."""
 
     def __init__(self, object_id: bytes, size: int, signed: Signed | None, accept: Callable[[Signed], Signed]) -> None:
         self.id = object_id
@@ -63,7 +63,7 @@ class PieceRead:
         return refusing_split() if self.unsplit else nullcontext()
 
     def plan(self, wanted: range, strict: bool) -> range:
-        """The span to fetch. While the header is unknown this is a guess that it has block hashes."""
+        """Returns the span to fetch for `wanted`. While the header is unknown, it assumes block hashes."""
         if self.signed is None:
             block = blocks.block_size(self.size)
             return widen(wanted, block, self.size) if block and self.size > _WHOLE_WHEN_UNKNOWN else self.whole
@@ -103,5 +103,5 @@ def widen(span: range, block: int, size: int) -> range:
 
 
 def overlap(span: range, offset: int, size: int) -> range:
-    """The part of `span` that falls in `size` bytes at `offset`, counted from there."""
+    """Returns the part of `span` that falls in `size` bytes at `offset`, relative to `offset`."""
     return range(max(span.start - offset, 0), min(span.stop - offset, size))

@@ -1,4 +1,4 @@
-"""Ranged reads of whole objects, verified before they count.
+"""Reads and verifies ranges of objects.
 
 A split object is read child by child. Children may be split again, as the S3 gateway's multipart uploads are.
 """
@@ -71,7 +71,7 @@ class Reader:
         self._learned: LRUCache[bytes, BlockHashes | None] = LRUCache(_PIECES_LEARNED)
 
     def runs(self, object_id: bytes, size: int, wanted: range, *, strict: bool = False) -> Iterator[ByteRun]:
-        """Adjacent runs that together cover at least `wanted`, which is not empty.
+        """Reads a range that is not empty. Yields adjacent runs that cover at least `wanted`.
 
         Unless `strict`, a range of a large piece without block hashes goes unchecked.
         """
@@ -80,12 +80,12 @@ class Reader:
         if strict or self._client.settings.verify_strict:
             mode = _CheckMode.CHECK
         try:
-            yield from self._permitted(object_id, size, wanted, mode)
+            yield from self._read_or_relay(object_id, size, wanted, mode)
         except WrongSize as error:
             raise errors.Corrupt(str(error)) from None
 
     def try_many(self, sizes: Mapping[bytes, int]) -> dict[bytes, bytearray]:
-        """The small objects that one quick request each brings whole and verified. `runs` can get the others.
+        """Reads small objects with one Get each. Returns the verified payloads by ID; `runs` can get the others.
 
         All are under way at once on this thread, since for so few bytes a thread switch costs more than the request.
         """
@@ -109,7 +109,7 @@ class Reader:
         return found
 
     def try_streaming(self, object_id: bytes, size: int, wanted: range, write: Write) -> bool:
-        """Writes verified blocks, each at its offset from `wanted.start`, as they arrive. False if `runs` is needed.
+        """Writes verified blocks as they arrive, at offsets from `wanted.start`. Returns False if `runs` is needed.
 
         No buffer then outgrows the processor's cache, which saves a third of the work. A second holder may be asked
         meanwhile, so other threads may write a block again, even after this has returned.
@@ -127,7 +127,7 @@ class Reader:
         return True
 
     def _child_with(self, object_id: bytes, size: int, wanted: range) -> Child | None:
-        """The child that has all of a range, or the object itself if it is not known to be split."""
+        """Returns the child that holds all of a range, the object itself if not known to be split, or else None."""
         layout = self._cache.layout(object_id) if size > _LIKELY_SPLIT else self._cache.known(object_id)
         if layout is None or layout.children is None:
             return Child(object_id, 0, size)
@@ -154,11 +154,11 @@ class Reader:
     def _accept(self, signed: Signed) -> Signed:
         return self._cache.accept(signed).signed
 
-    def _permitted(self, object_id: bytes, size: int, wanted: range, mode: _CheckMode) -> Iterator[ByteRun]:
-        """An eACL may allow an object and refuse its children. A node then fetches them for us."""
+    def _read_or_relay(self, object_id: bytes, size: int, wanted: range, mode: _CheckMode) -> Iterator[ByteRun]:
+        """Yields the runs of a range. If an eACL refuses the children, it has a node assemble the object."""
         position = wanted.start
         try:
-            for run in self._object(object_id, size, wanted, mode, 0):
+            for run in self._read_span(object_id, size, wanted, mode, 0):
                 position = run.offset + len(run.data)
                 yield run
             return
@@ -171,7 +171,7 @@ class Reader:
         ):
             yield run if position == wanted.start else run.cut(range(position, size))
 
-    def _object(self, object_id: bytes, size: int, wanted: range, mode: _CheckMode, depth: int) -> Iterator[ByteRun]:
+    def _read_span(self, object_id: bytes, size: int, wanted: range, mode: _CheckMode, depth: int) -> Iterator[ByteRun]:
         if depth > MAX_NESTING:
             raise errors.Corrupt(f"object {encode_id(object_id)} is split more than {MAX_NESTING} times over")
         layout = self._cache.known(object_id)
@@ -180,73 +180,73 @@ class Reader:
         if layout is None or layout.children is None:
             piece = PieceRead(object_id, size, layout and layout.signed, self._accept)
             try:
-                yield self._piece(piece, wanted, mode)
+                yield self._read_piece(piece, wanted, mode)
                 return
             except IsSplit as split:
                 layout = self._cache.layout(object_id, split)
             if layout.children is None:
                 piece.unsplit = True
-                yield self._piece(piece, wanted, mode)
+                yield self._read_piece(piece, wanted, mode)
                 return
         if layout.signed.size != size:
             raise WrongSize(layout.signed, size)
-        yield from self._split_object(layout, wanted, mode, depth)
+        yield from self._read_split(layout, wanted, mode, depth)
 
-    def _split_object(self, layout: ObjectLayout, wanted: range, mode: _CheckMode, depth: int) -> Iterator[ByteRun]:
-        """A root that the node cut has block hashes of its own, and its children have none."""
+    def _read_split(self, layout: ObjectLayout, wanted: range, mode: _CheckMode, depth: int) -> Iterator[ByteRun]:
+        """Yields the runs of a split object, checked by the root's block hashes if a node split it."""
         hashes = _narrow_hashes(layout.signed)
         if hashes is None:
-            yield from self._children(layout, wanted, mode, depth)
+            yield from self._read_children(layout, wanted, mode, depth)
             return
         span = widen(wanted, hashes.block_size, layout.signed.size)
         for start in range(span.start, span.stop, _WINDOW):
             window = range(start, min(span.stop, start + _WINDOW))
-            data = self._exactly(layout, window, _CheckMode.NONE, depth)
+            data = self._read_exactly(layout, window, _CheckMode.NONE, depth)
             if not hashes.matches(start, data):
                 # Whole children can be checked by themselves, which also finds the bad copy.
-                data = self._exactly(layout, window, _CheckMode.CHECK, depth)
+                data = self._read_exactly(layout, window, _CheckMode.CHECK, depth)
             yield ByteRun(start, data)
 
-    def _exactly(self, layout: ObjectLayout, span: range, mode: _CheckMode, depth: int) -> memoryview:
-        cuts = [run.cut(span).data for run in self._children(layout, span, mode, depth)]
+    def _read_exactly(self, layout: ObjectLayout, span: range, mode: _CheckMode, depth: int) -> memoryview:
+        cuts = [run.cut(span).data for run in self._read_children(layout, span, mode, depth)]
         return cuts[0] if len(cuts) == 1 else memoryview(b"".join(cuts))
 
-    def _children(self, layout: ObjectLayout, wanted: range, mode: _CheckMode, depth: int) -> Iterator[ByteRun]:
+    def _read_children(self, layout: ObjectLayout, wanted: range, mode: _CheckMode, depth: int) -> Iterator[ByteRun]:
         children = layout.children or []
         for index in range(bisect_right(children, wanted.start, key=lambda child: child.offset) - 1, len(children)):
             child = children[index]
             if child.offset >= wanted.stop:
                 return
             if inside := overlap(wanted, child.offset, child.size):
-                for run in self._object(child.id, child.size, inside, mode, depth + 1):
+                for run in self._read_span(child.id, child.size, inside, mode, depth + 1):
                     yield run._replace(offset=child.offset + run.offset)
 
-    def _piece(self, piece: PieceRead, wanted: range, mode: _CheckMode) -> ByteRun:
-        run = self._widened(piece, wanted, mode)
+    def _read_piece(self, piece: PieceRead, wanted: range, mode: _CheckMode) -> ByteRun:
+        run = self._read_widened(piece, wanted, mode)
         if mode is _CheckMode.CHECK and not run.checked:
             raise uncheckable(piece.id)
         return run
 
-    def _widened(self, piece: PieceRead, wanted: range, mode: _CheckMode) -> ByteRun:
+    def _read_widened(self, piece: PieceRead, wanted: range, mode: _CheckMode) -> ByteRun:
         with self._lock:
             piece.learned = self._learned.get(piece.id)
         # Once a copy is known to be damaged, an unchecked range might well come from it.
         strict = mode is _CheckMode.CHECK or (piece.size > WIDEST_CHECK and self._client.meter.has_bad_copy(piece.id))
         span = piece.plan(wanted, strict)
         if span == piece.whole:
-            return self._whole(piece, wanted)
+            return self._read_whole(piece, wanted)
         try:
             data = self._fetch(piece, span)
         except errors.Corrupt:
             # Another client may have carried block hashes over to other content. The payload hash has the last word.
             if piece.signed is None:
                 raise
-            return self._whole(piece, wanted)
+            return self._read_whole(piece, wanted)
         if piece.plan(wanted, strict) == piece.whole:  # the header proved the guess wrong
-            return self._whole(piece, wanted)
+            return self._read_whole(piece, wanted)
         checked = piece.can_check(span)
         if not checked and mode is _CheckMode.COMPARE and self._is_contradicted(piece, span, data):
-            return self._whole(piece, wanted)
+            return self._read_whole(piece, wanted)
         return ByteRun(span.start, memoryview(data), checked)
 
     def _is_contradicted(self, piece: PieceRead, span: range, data: bytes | bytearray) -> bool:
@@ -264,15 +264,15 @@ class Reader:
             reads = [partial(self._get, piece, span, route, raw=True) for route in routes if len(routes) > 1]
         return any(self._client.threads.each(differs, reads))
 
-    def _whole(self, piece: PieceRead, wanted: range) -> ByteRun:
-        """A large piece that is fetched only to check a range of it, is fetched once for all of its ranges."""
+    def _read_whole(self, piece: PieceRead, wanted: range) -> ByteRun:
+        """Fetches a whole piece, and returns it as a run. Concurrent reads of a large one share the download."""
         if wanted == piece.whole or piece.size <= WIDEST_CHECK:
             return ByteRun(0, memoryview(self._fetch(piece, piece.whole)), piece.can_check(piece.whole))
-        fetcher, data = self._learning.run((piece.id, piece.size), lambda: (piece, self._learn(piece)))
+        fetcher, data = self._learning.run((piece.id, piece.size), lambda: (piece, self._fetch_and_hash(piece)))
         run = ByteRun(0, memoryview(data), fetcher.can_check(piece.whole))
         return run if fetcher is piece else run.cut(wanted)  # only one caller need keep all of it
 
-    def _learn(self, piece: PieceRead) -> bytes | bytearray:
+    def _fetch_and_hash(self, piece: PieceRead) -> bytes | bytearray:
         data = self._fetch(piece, piece.whole)
         hashes = BlockHashes.of(data) if piece.can_check(piece.whole) else None
         with self._lock:
@@ -335,14 +335,14 @@ class Reader:
             raise errors.Incomplete(f"too few parts of object {encode_id(piece.id)} can be found") from None
 
     def _get_assembled(self, piece: PieceRead, span: range, route: Route) -> bytearray:
-        """Through a node, a range fails while the holder of part 0 is down, and a whole Get fails for tiny objects."""
+        """Has a node assemble a span of an EC piece, and returns it."""
         widest = max(rule.data for rule in self._context.topology.ec_rules)
-        if span != piece.whole or piece.size < widest**2:
+        if span != piece.whole or piece.size < widest**2:  # a whole Get fails for tiny objects
             try:
                 return self._get(piece, span, route, raw=False, ranged=True)
             except errors.AlreadyRemoved:
                 raise
-            except (errors.NotFound, errors.NodeError):
+            except (errors.NotFound, errors.NodeError):  # a range fails while the holder of part 0 is down
                 pass
         data = self._get(piece, piece.whole, route, raw=False, pad=widest)
         return data if span == piece.whole else data[span.start : span.stop]

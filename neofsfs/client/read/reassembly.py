@@ -55,9 +55,9 @@ class _Fetch(NamedTuple):
 
 
 class SharedFetches:
-    """Recent fetches from pieces that lack a data part.
+    """Shares recent fetches of parts between the reads of a piece that lacks a data part.
 
-    To rebuild that part takes the very bytes that the neighbouring reads of a sequential reader want.
+    Rebuilding that part takes the same bytes that a sequential reader asks for next.
     """
 
     def __init__(self) -> None:
@@ -84,7 +84,7 @@ def part_hash(parent: Signed, rules: list[Rule], part: PartIndex) -> bytes | Non
 
 
 class Reassembly:
-    """Used once. `everywhere` looks for each part on all nodes instead of where placement would put it."""
+    """One read of an EC piece. With `everywhere` it looks for each part on all nodes, not only on its holders."""
 
     def __init__(
         self,
@@ -111,7 +111,7 @@ class Reassembly:
         self._over = threading.Event()
 
     def read(self, span: range, *, from_parity: bool = False) -> bytes | bytearray:
-        """`from_parity` rebuilds the span without the parts that hold it, to compare with them."""
+        """Reads and returns a span. With `from_parity` it is rebuilt without the parts that hold it, to compare."""
         # Taking the padding along gives the parts of a whole read equal ranges, so a rebuild can share them.
         padded = range(span.start, self._part_size * self._rule.data) if span.stop == self._piece.size else span
         part_ranges = {
@@ -180,7 +180,7 @@ class Reassembly:
                     self._client.meter.bad_copy(self._piece.id, peer.address, problem)
 
     def _read_part(self, number: int, part_range: range, suspects: set[int]) -> bytes | bytearray:
-        """This range of a part, without using the suspects."""
+        """Returns a range of one part, fetched or rebuilt without using the `suspects`."""
         while True:
             arrived = self._arrived(part_range, suspects)
             if number in arrived:
@@ -285,7 +285,7 @@ class Reassembly:
 
 
 def _join(part_ranges: list[bytes | bytearray], length: int) -> bytes | bytearray:
-    """Drops the padding, and copies nothing if there is nothing to join."""
+    """Joins the parts' ranges, and returns them without the padding. A single range is not copied."""
     if len(part_ranges) == 1 and len(part_ranges[0]) == length:
         return part_ranges[0]
     data = bytearray().join(part_ranges)

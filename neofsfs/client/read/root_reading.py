@@ -34,17 +34,17 @@ class RootReader:
         self._learned: LRUCache[bytes, BlockHashes] = LRUCache(_ROOTS_LEARNED)
 
     def runs(self, root: Signed, wanted: range, hashes: BlockHashes | None, *, strict: bool) -> Iterator[ByteRun]:
-        """Adjacent runs that cover at least `wanted`. `hashes` are the root's own.
+        """Yields adjacent runs that cover at least `wanted`, checked against `hashes`, the root's block hashes.
 
         Without them, and unless `strict`, the runs may go unchecked.
         """
         with self._lock:
             hashes = self._learned.get(root.id) or hashes
         if strict and hashes is None:
-            hashes = self._learning.run(root.id, partial(self._learn, root))
+            hashes = self._learning.run(root.id, partial(self._compute_hashes, root))
         return self._windows(root, widen(wanted, hashes.block_size, root.size) if hashes else wanted, hashes)
 
-    def _learn(self, root: Signed) -> BlockHashes:
+    def _compute_hashes(self, root: Signed) -> BlockHashes:
         if root.sha256 is None:
             raise uncheckable(root.id)
         whole, digests = hashlib.sha256(), []

@@ -49,7 +49,7 @@ class Channels:
 
 
 def proxy_for(endpoint: Endpoint) -> str | None:
-    """Reads the variables that neofs-cli reads, which are not gRPC's own. Returns the proxy's URL, if one applies."""
+    """Reads neofs-cli's proxy variables, which are not gRPC's own. Returns the proxy's URL, if one applies."""
     proxy, exceptions = (os.getenv(name) or os.getenv(name.lower(), "") for name in ("HTTPS_PROXY", "NO_PROXY"))
     if not proxy or is_loopback(endpoint) or any(_matches(endpoint, each) for each in exceptions.lower().split(",")):
         return None
@@ -61,7 +61,7 @@ def proxy_for(endpoint: Endpoint) -> str | None:
 
 
 def _matches(endpoint: Endpoint, exception: str) -> bool:
-    """Whether an entry of NO_PROXY covers the endpoint: `*`, an IP range, or a host or domain, with or without port."""
+    """Tells whether a NO_PROXY entry covers the endpoint: `*`, an IP range, or a host or domain, perhaps with port."""
     host, exception = _host(endpoint), exception.strip()
     with suppress(ValueError):
         return ipaddress.ip_address(host) in ipaddress.ip_network(exception, strict=False)
@@ -82,7 +82,7 @@ def is_loopback(endpoint: Endpoint) -> bool:
 
 
 def _system_roots() -> bytes | None:
-    """gRPC would otherwise trust its own bundle, which lacks what the administrator added."""
+    """Returns the system's CA certificates as PEM. gRPC's own bundle lacks what the administrator added."""
     context = ssl.create_default_context()
     # OpenSSL reads these directories only during a handshake of its own.
     directories = os.getenv("SSL_CERT_DIR") or ssl.get_default_verify_paths().openssl_capath

@@ -61,12 +61,12 @@ class PeerContext:
 
     @property
     def stall(self) -> float:
-        """How long a call may make no progress before its node is probed."""
+        """Returns how long a call may make no progress before its node is probed."""
         return min(0.7, self.timeout / 6)
 
     @property
     def patience(self) -> float:
-        """How long a probe may go unanswered before others stop waiting for the node."""
+        """Returns how long a probe may go unanswered before others stop waiting for the node."""
         return min(2.0, self.timeout / 3)
 
     @property
@@ -134,12 +134,12 @@ class Peer:
 
     @property
     def refused(self) -> bool:
-        """Whether its machine is within reach, and says that the node is not running."""
+        """Tells whether the connection was refused, which means that the machine is up and the node is not."""
         return self.error == _REFUSED
 
     @property
     def load(self) -> tuple[bool, int]:
-        """Sorts the node that will probably answer soonest first."""
+        """Returns a sort key that puts the node likely to answer soonest first."""
         return self.slow, len(self._calls)
 
     def health(self) -> NodeHealth:
@@ -151,7 +151,7 @@ class Peer:
         return errors.Unreachable(f"cannot reach node {self.address}: {self.error or 'no answer yet'}")
 
     def available(self) -> bool:
-        """Whether to send it a request now. Asking about a node that is down is what gets it probed again."""
+        """Tells whether the node is up. If it is down and a probe is due, this starts one."""
         if not self.up and time.monotonic() >= self._next_probe:
             self.probe()
         return self.up
@@ -177,7 +177,7 @@ class Peer:
         threading.Thread(target=self._run_probe, args=(channel,), name="neofs-probe", daemon=True).start()
 
     def learn_key(self) -> None:
-        """Asks again which node this is, since gRPC reconnects unseen and a load balancer may then choose another."""
+        """Probes for the node's key again, since gRPC reconnects silently and a balancer may pick another node."""
         self.probe()
         with self._shared.changed:
             self._shared.changed.wait_for(lambda: not self.probing, self._shared.probe_limit)
@@ -191,7 +191,7 @@ class Peer:
             probe_channel.close()
 
     def ask(self, method: str, request: bytes, kind: type[M], *, extra: float = 0, helpers: Sequence["Peer"] = ()) -> M:
-        """A call with one reply, whose status is left to the caller. The node will wait for `helpers`."""
+        """Sends one request, and returns its reply with the status unchecked. `helpers` are nodes that it waits for."""
         with closing(self.stream(method, request, extra=extra, helpers=helpers)) as replies:
             reply = next(replies, None)
             # Reading to the end of the stream spares the node a cancellation.
@@ -209,7 +209,7 @@ class Peer:
         helpers: Sequence["Peer"] = (),
         within: float = math.inf,
     ) -> Generator[bytes, None, None]:
-        """Sends a request now, and gives its encoded replies, of about `size` bytes in all. Close it when done.
+        """Sends a request now. Returns a generator of encoded replies, about `size` bytes in all; close it when done.
 
         A call that takes longer than `within` seconds fails, and its node counts as slow.
         """
@@ -221,7 +221,7 @@ class Peer:
                 yield b""  # the request is on its way
                 for reply in call.handle:
                     call.idle = self._quiet = 0.0
-                    yield self._authentic(reply)
+                    yield self._check_signer(reply)
                     check_cancelled()
 
         replies = exchange()
@@ -238,14 +238,14 @@ class Peer:
         helpers: Sequence["Peer"],
         busy_for: float = 0,
     ) -> M:
-        """A stream of requests with one reply. What `requests` raises is raised here. A list goes more cheaply.
+        """Streams requests, and returns the one reply. What `requests` raises is raised here. A list is sent faster.
 
         For `busy_for` seconds at a time the node may be too busy with it to answer a probe, and is not given up.
         """
         with self._call(size, extra, helpers, busy_for) as (channel, call, deadline):
             if isinstance(requests, list) and (short := short_streams.start(channel, method, requests, deadline)):
                 call.handle = short
-                return decode(kind, self._authentic(short.result()), self.address)
+                return decode(kind, self._check_signer(short.result()), self.address)
             started = threading.Event()
 
             def feed() -> Iterator[bytes]:
@@ -264,10 +264,10 @@ class Peer:
                 call.handle = begin.future(feed(), timeout=deadline)
             finally:
                 started.set()
-            return decode(kind, self._authentic(call.handle.result()), self.address)
+            return decode(kind, self._check_signer(call.handle.result()), self.address)
 
     def check(self, reply: Any, *tolerated: int) -> int:
-        """Raises the error in a reply's meta header, unless its code is tolerated."""
+        """Raises the error in a reply's meta header unless its code is tolerated. Returns the code."""
         code: int = reply.meta_header.status.code
         if code != status.OK and code not in tolerated:
             raise status.error_for(reply.meta_header.status, self.address, is_frostfs=self._is_frostfs)
@@ -296,7 +296,7 @@ class Peer:
     def _is_frostfs(self) -> bool:
         return self._dialect is not None and self._dialect.is_frostfs
 
-    def _authentic(self, reply: bytes) -> bytes:
+    def _check_signer(self, reply: bytes) -> bytes:
         if self._is_frostfs and signer_of(reply, self.address) != self.key:
             self.probe()  # it may have been given a new key
             raise errors.NodeError(f"a reply is signed by another node's key (node {self.address})")
@@ -306,9 +306,9 @@ class Peer:
         return self._probe_age > self._patience and self._is_silent()
 
     def _is_silent(self) -> bool:
-        return not self.up or (self._quiet >= self._probe_age - TICK and not self._is_excused())
+        return not self.up or (self._quiet >= self._probe_age - TICK and not self._may_be_busy())
 
-    def _is_excused(self) -> bool:
+    def _may_be_busy(self) -> bool:
         return any(call.idle < call.busy_for for call in list(self._calls))
 
     def _probe_stalled(self, call: _ActiveCall) -> None:
@@ -408,9 +408,9 @@ class Peer:
         return reply.body
 
     def _greet_or_drop(self, in_use: grpc.Channel) -> LocalNodeInfoResponse.Body | None:
-        """Gives up a connection that carries nothing at all, early enough for its calls to be tried again.
+        """Probes the connection in use, and drops it if it is silent, early enough for its calls to be retried.
 
-        Returns the greeting that came on it, if one did.
+        Returns the node's reply, or None.
         """
         queued_for = sum(call.size for call in list(self._calls)) / _CONGESTED_RATE
         try:
@@ -427,7 +427,7 @@ class Peer:
         return call(identity.envelope(GREETING_VERSION, identity.own).seal(body), timeout=limit)
 
     def _serves_search_v2(self, channel: grpc.Channel) -> bool:
-        """Any reply will do, so this searches a container that does not exist."""
+        """Tells whether the node has SearchV2. Any reply will do, so it searches a container that does not exist."""
         body = SearchV2Request.Body(version=1, count=1)
         body.container_id.value = b"\1" * 32
         try:

@@ -60,22 +60,22 @@ class Pool:
 
     @property
     def dialect(self) -> Dialect:
-        """The oldest dialect among the nodes met so far, since what one of them stores the others must accept."""
+        """Returns the oldest dialect among the nodes met so far, since all must accept what one of them stores."""
         known = [peer.dialect for peer in self.peers() if peer.key] or [peer.dialect for peer in self._reachable()]
         return min(known, key=lambda dialect: dialect.version)
 
     @property
     def agrees_on_parts(self) -> bool:
-        """False in the middle of an upgrade, when the EC parts that one node demands are refused by another."""
+        """Tells whether all nodes met so far use the same format of EC parts. During an upgrade they may not."""
         return len({peer.dialect.signed_parts for peer in self.peers() if peer.key}) <= 1
 
     def greet(self, peers: Sequence[Peer]) -> None:
-        """Probes those that are not up, and waits for all but the ones that prove silent."""
+        """Probes the peers that are not up, and waits until each has answered, failed or proved silent."""
         self._probe(peer for peer in peers if not peer.up)
         self._wait(lambda: all(peer.up or peer.silent or not peer.probing for peer in peers))
 
     def examine(self, peers: Sequence[Peer]) -> None:
-        """Probes all of them, and waits for the verdicts."""
+        """Probes all the peers, and waits for every probe to end."""
         self._probe(peers)
         self._wait(lambda: not any(peer.probing for peer in peers))
 
@@ -119,7 +119,7 @@ class Pool:
         self._busy.set()
 
     def _reachable(self) -> list[Peer]:
-        """The configured nodes that are up, or else the holders that are. If none is, the former get another chance."""
+        """Returns the configured nodes that are up, or else any that are. If none is, it probes, and may raise."""
         self._start_watchdog()
         up = [peer for peer in self.configured if peer.available()] or [peer for peer in self.peers() if peer.up]
         if not up:

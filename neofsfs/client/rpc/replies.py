@@ -14,7 +14,7 @@ _META_ORIGIN, _VERIFICATION_ORIGIN = 5, 4
 
 
 def signer_of(reply: bytes, node: str) -> bytes:
-    """The key of the node that sent this reply. Each node that passed it on has wrapped both headers in its own."""
+    """Verifies a reply's signatures, one layer for each node that relayed it. Returns the last sender's key."""
     try:
         parts = split_fields(reply)
         meta, verification = parts.get(_META, b""), parts.get(_VERIFICATION, b"")

@@ -41,7 +41,7 @@ class _Failed(grpc.RpcError):
 
 
 class ShortStream:
-    """Has the two methods of a gRPC future that we use. Any thread may cancel."""
+    """A running client stream with a gRPC future's `result` and `cancel`. Any thread may cancel."""
 
     def __init__(self, channel: Any, method: str, messages: Sequence[bytes], timeout: float) -> None:
         # Only one message can be under way, so each batch is given when the one before it is done.
@@ -64,7 +64,7 @@ class ShortStream:
         self._call.cancel(cygrpc.StatusCode.cancelled, "cancelled")
 
     def result(self) -> bytes:
-        """Call it exactly once: it is what frees the call."""
+        """Sends the remaining messages, and returns the reply. Call it exactly once, as it frees the call."""
         expected = {"sent", "answered"}
         while expected:
             event = self._call.next_event()
@@ -79,7 +79,7 @@ class ShortStream:
 
 
 def start(channel: grpc.Channel, method: str, messages: Sequence[bytes], timeout: float) -> ShortStream | None:
-    """None if this release of gRPC is built differently; nothing was sent then."""
+    """Starts a stream and returns it, or returns None with nothing sent if this grpcio's private API differs."""
     try:
         _probe(cygrpc)
         return ShortStream(channel, method, messages, timeout)

@@ -98,7 +98,7 @@ class LegacySearcher(Searcher):
         return ids
 
     def _all_sorted(self, query: Query, filters: Sequence[Filter], ids: set[bytes]) -> list[SortedRow]:
-        """Headers never change, so the same IDs give the same rows."""
+        """Returns the sorted matches among `ids`. They are cached, since the same IDs always give the same rows."""
         with self._lock:
             earlier = self._sorted.get(tuple(filters))
         if earlier and earlier[0] == ids:
@@ -121,7 +121,7 @@ class LegacySearcher(Searcher):
                     yield query.position(fields.get(filters[0].key, "") if filters else "", object_id), fields
 
     def _record(self, is_root: bool, object_id: bytes) -> list[Fields]:
-        """The fields of an object, or of a lock once for each of its targets. Empty if the object has gone."""
+        """Returns an object's fields, a lock's once for each target, or an empty list if the object has gone."""
         with self._lock:
             record = self._records.get(object_id)
         try:
@@ -153,7 +153,7 @@ class LegacySearcher(Searcher):
 
 
 def _for_node(condition: Filter) -> Filter | None:
-    """A filter that passes at least as much. To one that it does not know, a node answers that nothing matches."""
+    """Widens a filter to one that old nodes know, as others match nothing. Returns None to leave it out."""
     key, match, value = condition
     if match == "absent" or (key == _TYPE and value == "LINK"):
         return None

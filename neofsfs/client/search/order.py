@@ -36,7 +36,7 @@ _LONGEST_ENCODED = 130
 
 
 class NodePage(NamedTuple):
-    """One node's page."""
+    """The rows that one node returned, and whether it has more."""
 
     rows: dict[SortKey, Any]
     more: bool
@@ -56,7 +56,7 @@ class Query:
         )
 
     def start(self, after: tuple[str, bytes] | None) -> SortKey | None:
-        """A node that is made to start before its range stops at once, so such a position means the beginning."""
+        """Returns the sort key to resume after, or None if it precedes the filter's range, where a node would stop."""
         if after is None:
             return None
         try:
@@ -99,11 +99,11 @@ class Query:
             raise NodeError(f"malformed search results (node {node})") from None
         return NodePage(rows, bool(reply.cursor))
 
-    def merge(self, slices: Iterable[NodePage], count: int | None) -> tuple[list[SearchRow], SortKey | None]:
-        """The rows that no node can add to, and where to go on from if there are more."""
+    def merge(self, pages: Iterable[NodePage], count: int | None) -> tuple[list[SearchRow], SortKey | None]:
+        """Merges the nodes' pages. Returns the rows that no later page can precede, and the next position or None."""
         union: dict[SortKey, Any] = {}
         ends = []
-        for rows, more in slices:
+        for rows, more in pages:
             union.update(rows)
             if more:
                 ends.append(max(rows))

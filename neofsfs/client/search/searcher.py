@@ -1,4 +1,4 @@
-"""Searches that say truthfully whether they saw everything.
+"""Searches a container, and reports whether the result is complete.
 
 We ask each of the container's nodes for its own rows and merge them. That shows how many failed, waits for no dead
 node, and escapes the sampling by which a node hides part of a wide EC container. Only when too few can be reached
@@ -32,7 +32,7 @@ _SAMPLES_OF_UNKNOWN_WIDTH = 24
 
 
 class _Answer(NamedTuple):
-    slices: list[NodePage]
+    pages: list[NodePage]
     complete: bool
 
 
@@ -44,7 +44,7 @@ class _Reply(NamedTuple):
 
 class Searcher:
     def __init__(self, context: ContainerContext, *, patient: bool = False) -> None:
-        """A `patient` one waits for slow nodes too, since it looks for objects that may have a single copy."""
+        """With `patient`, searches wait for slow nodes too, to find objects that may have a single copy."""
         self._patient = patient
         self._context = context
         self._client = context.client
@@ -57,7 +57,7 @@ class Searcher:
         query = Query(self._context.id, filters, attributes)
         count = max(1, min(count, MAX_COUNT))
         answer = self._ask(query, query.start(after), count)
-        rows, position = query.merge(answer.slices, None if count == MAX_COUNT else count)
+        rows, position = query.merge(answer.pages, None if count == MAX_COUNT else count)
         return SearchPage(rows, position is not None, answer.complete)
 
     def everything(self, filters: Sequence[Filter], attributes: Sequence[str]) -> SearchPage:
@@ -66,7 +66,7 @@ class Searcher:
         position, complete = None, True
         while len(rows) < _MAX_ROWS:
             answer = self._ask(query, position, MAX_COUNT * len(self._context.topology.view().members) or MAX_COUNT)
-            page, position = query.merge(answer.slices, None)
+            page, position = query.merge(answer.pages, None)
             rows += page
             complete &= answer.complete
             if position is None:
@@ -74,12 +74,12 @@ class Searcher:
         raise errors.NodeError(f"a search returned more than {_MAX_ROWS} rows")
 
     def ids_on(self, route: Route, filters: Sequence[Filter], after: tuple[str, bytes], count: int) -> set[bytes]:
-        """One page from one node."""
+        """Asks one node for one page. Returns the IDs in it."""
         query = Query(self._context.id, filters, [])
         return {object_id for _, object_id in self._ask_one(route, query, query.start(after), count).found.rows}
 
     def check_absence(self, error: errors.NotFound) -> None:
-        """Nodes also say "not found" of an object whose holders are all down. Raises if that may be the case."""
+        """Raises Incomplete if a "not found" cannot be trusted, because all the object's holders may be down."""
         if isinstance(error, errors.AlreadyRemoved):
             return
         if not self._sees_everything():
@@ -100,8 +100,8 @@ class Searcher:
         answer = self._ask_members(view, reachable, query, after, count) if self._suffice(view, reachable) else None
         if answer is None or not answer.complete:
             relayed = self._ask_relay(view, query, after, min(count, MAX_COUNT))
-            answer = _Answer(relayed.slices + (answer.slices if answer else []), relayed.complete)
-        self._has_seen_rows |= any(rows for rows, _ in answer.slices)
+            answer = _Answer(relayed.pages + (answer.pages if answer else []), relayed.complete)
+        self._has_seen_rows |= any(rows for rows, _ in answer.pages)
         return answer
 
     def _ask_members(
@@ -114,11 +114,11 @@ class Searcher:
             for member, peer in peers.items()
         }
         started = time.monotonic()
-        slices: dict[Member, NodePage] = {}
+        pages: dict[Member, NodePage] = {}
         while running:
             # Once the answers suffice, the rest can only add objects that have fewer copies than they should.
             grace = None
-            if self._suffice(view, slices) and not self._patient:
+            if self._suffice(view, pages) and not self._patient:
                 all_slow = all(peers[member].slow for member in running.values())
                 grace = 0 if all_slow else _STRAGGLER_GRACE + 2 * (time.monotonic() - started)
             done, _ = wait(running, grace, FIRST_COMPLETED)
@@ -127,11 +127,11 @@ class Searcher:
             for future in done:
                 member, error = running.pop(future), future.exception()
                 if not isinstance(error, errors.NeoFSError) or isinstance(error, (*FINAL, errors.TimedOut)):
-                    slices[member] = future.result().found
+                    pages[member] = future.result().found
         for member in running.values():
             if not peers[member].slow:
                 peers[member].mark_slow()
-        return _Answer(list(slices.values()), self._suffice(view, slices))
+        return _Answer(list(pages.values()), self._suffice(view, pages))
 
     def _ask_relay(self, view: View, query: Query, after: SortKey | None, count: int) -> _Answer:
         def ask(peer: Peer) -> _Reply:
@@ -142,20 +142,20 @@ class Searcher:
             return reply
 
         needed = self._samples_needed(view) if query.on_user_attributes else 1
-        slices: list[NodePage] = []
+        pages: list[NodePage] = []
         # A sample that happens to miss the nodes that are down still counts, so failed ones are drawn again.
         attempts = needed + _SAMPLES_AT_ONCE if query.on_user_attributes and self._context.topology.ec_rules else 1
         attempts = max(attempts, 3 * needed - 2)
         while needed > 0 and attempts > 0:
             batch = min(needed, _SAMPLES_AT_ONCE)
             for found, complete, _ in self._client.threads.each(self._client.pool.run, [ask] * batch):
-                slices.append(found)
+                pages.append(found)
                 needed -= complete
             attempts -= batch
-        return _Answer(slices, needed <= 0)
+        return _Answer(pages, needed <= 0)
 
     def _samples_needed(self, view: View) -> int:
-        """A node asks only parity + 1 random nodes of an EC rule, which in a wide container may miss every part."""
+        """Returns how often to repeat a relayed search: a node asks only parity + 1 random nodes of an EC rule."""
         if not self._context.topology.ec_rules:
             return 1
         if not view.container_vectors:
@@ -167,10 +167,10 @@ class Searcher:
         return min(_MAX_SAMPLES, math.ceil(math.log(_SAMPLING_MISS, miss))) if 0 < miss < 1 else 1
 
     def _check_relay_reaches_container(self, view: View, relay: Peer, signer: bytes) -> None:
-        """A node outside the container that can reach none inside it answers that there is nothing.
+        """Raises Unreachable if an empty result came from a relay that reaches no node of the container.
 
-        It passes on the signed reply of a node inside, or else sends one that nobody signed. One that gathers the rows
-        itself signs with its own key, and is judged by whether it sees any object at all.
+        A relay passes on a member's signed reply, or else sends an unsigned one. One that gathers the rows itself signs
+        with its own key, and is judged by whether it sees any object at all.
         """
         if any(member.key == signer for member in view.members) or (signer and _reachable(view)):
             return

@@ -49,7 +49,7 @@ class EncodedPart(NamedTuple):
 
 
 def digest(source: Source, enclosing: "hashlib._Hash | None" = None) -> Digests:
-    """`enclosing` is the running hash of the object that this is a child of."""
+    """Hashes a source and its blocks, and returns the digests. It also feeds `enclosing`, the root's running hash."""
     whole, by_block = hashlib.sha256(), blocks.BlockHasher(source.size)
     for chunk in chunks(source):
         check_cancelled()
@@ -62,7 +62,7 @@ def digest(source: Source, enclosing: "hashlib._Hash | None" = None) -> Digests:
 
 
 def encode(source: Source, rule: Rule) -> list[EncodedPart]:
-    """Only parity is held in memory. Data parts are read from the source again when they are sent."""
+    """Erasure-codes a source, and returns its parts. Only parity is held in memory; data parts are read again."""
     from neofsfs.client.object.erasure import Codec  # loads numpy, which REP containers can do without
 
     size = part_size(source.size, rule)
@@ -80,7 +80,7 @@ def encode(source: Source, rule: Rule) -> list[EncodedPart]:
 
 
 def memory_needed(size: int, ec_rules: Sequence[Rule]) -> int:
-    """To hash, encode and send one piece. A stream holds a chunk as read, as framed, and as queued by gRPC."""
+    """Returns the bytes needed to hash, encode and send one piece. A chunk is held as read, framed and queued."""
     if not ec_rules:
         return 5 * min(size, CHUNK_SIZE)
     sizes = [(rule, part_size(size, rule)) for rule in ec_rules]

@@ -13,7 +13,7 @@ from neofsfs.client.ids import ID_SIZE
 
 
 class ResumeLog:
-    """Without a path the notes last as long as the object."""
+    """The progress of one upload or deletion. Without a path it is kept only in memory."""
 
     def __init__(self, path: Path | None) -> None:
         self.durable = path is not None

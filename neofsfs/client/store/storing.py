@@ -36,7 +36,7 @@ class Storer:
         self._client = context.client
 
     def store(self, signed: Signed, payload: Source, grant: Grant, extra: float = 0) -> None:
-        """Tombstones, locks and LINKs go to every node of the container. `extra` is time for the nodes' checks."""
+        """Stores an object on its holders; a tombstone, lock or LINK on all nodes. `extra` lengthens the timeout."""
         view = self._context.topology.view()
         put = partial(self._context.objects.put, signed=signed, payload=payload, grant=grant, extra=extra)
         to_all = signed.header.object_type != REGULAR
@@ -69,7 +69,7 @@ class Storer:
         return None
 
     def store_on(self, members: Sequence[Member], signed: Signed, payload: Source, grant: Grant) -> bool:
-        """Hands a copy to each of these nodes, and tells whether all took it."""
+        """Stores a copy on each of these nodes. Returns whether all took it."""
         put = partial(self._context.objects.put, signed=signed, payload=payload, grant=grant)
         return not any(self._client.threads.each(partial(_attempt, put), members))
 
@@ -102,11 +102,11 @@ class Storer:
         return partial(self._context.objects.put, signed=signed, payload=part.payload, grant=grant)
 
     def reaches_holders(self) -> bool:
-        """The same, after giving the nodes that are down another chance."""
+        """Tells whether each copy or part can go to a node of its own, after probing the nodes that are down."""
         return self._context.topology.view().has_room() or self._context.topology.recheck().has_room()
 
     def check_capacity(self) -> None:
-        """Spares sending a payload when too many nodes that we knew to be there have gone."""
+        """Raises, before any payload is sent, if too many nodes have gone down to satisfy the policy."""
         if _shortage(self._context.topology.view()) and (shortage := _shortage(self._context.topology.recheck())):
             self._context.topology.probe_all()  # the others may have gone too, unnoticed
             if not any(peer.up for peer in self._client.pool.peers()):
@@ -114,7 +114,7 @@ class Storer:
             raise errors.Incomplete(shortage)
 
     def nodes_in_maintenance(self) -> list[Member]:
-        """Asks each of the container's nodes, since the network map shows maintenance an epoch late."""
+        """Asks each node, as the network map is an epoch late. Returns those that are in maintenance."""
 
         def refuses(member: Member) -> bool:
             try:
@@ -141,7 +141,7 @@ class Storer:
                 raise _too_few(outcomes)
 
     def _fill(self, vector: PlacementVector, puts: Sequence[Callable[[Route], bytes]]) -> None:
-        """Each put goes to a node of its own: its primary one, or else the first spare that is still free."""
+        """Runs each put on a node of its own: its primary, or else the first free spare. Raises if one is unplaced."""
         taken, lock = set(vector.primaries), threading.Lock()
 
         def place(number: int) -> errors.NeoFSError | None:

@@ -49,7 +49,7 @@ class UploadRequest:
 
 @dataclass(frozen=True)
 class Sealed:
-    """A signed piece, ready to be sent."""
+    """A signed object or child with its payload and EC parts, ready to be sent."""
 
     signed: Signed
     payload: Source
@@ -64,7 +64,7 @@ class ClientSplit:
         self._ec_rules = context.topology.ec_rules
 
     def upload(self, upload: UploadRequest, *, first_child_alone: bool) -> ObjectLayout:
-        """With `first_child_alone` the others wait for it, as an eACL that looks at attributes needs."""
+        """Splits, signs and stores an upload, and returns its layout. `first_child_alone` makes the others wait."""
         grant = self._context.objects.grant(OBJECT_PUT)
         child_size = self._child_size(upload)
         if upload.source.size > child_size:
@@ -76,7 +76,7 @@ class ClientSplit:
         return ObjectLayout(sealed.signed)
 
     def send_again(self, signed: Signed, source: Source) -> None:
-        """Makes sure of every copy or part of an unsplit object, whoever signed it."""
+        """Stores every copy or part of an unsplit object again, under its existing signature."""
         with self._client.upload_memory.hold(payloads.memory_needed(source.size, self._ec_rules)):
             parts = [payloads.encode(source, rule) for rule in self._ec_rules]
             self._send(Sealed(signed, source, parts), self._context.objects.grant(OBJECT_PUT))
@@ -172,14 +172,14 @@ class ClientSplit:
         sealed.parts.clear()  # the parity must go when its memory is given back
 
     def _check_room(self, root: Header, child: Header) -> None:
-        """Finding out at the last child that its header is too large would waste the whole upload."""
+        """Raises BadRequest now if the last child's header would be too large, so that no upload is wasted."""
         parts = sum(rule.total for rule in self._ec_rules)
         for_parts = _ROOM_FOR_PART_HEADER + parts * _ROOM_FOR_PART_HASH if parts else 0
         headers.check_size(root, child.ByteSize() + _ROOM_FOR_CHILD + for_parts)
 
 
 class _Pipeline(ExitStack):
-    """Children on their way. When it is left none is, so nothing can land after a clean-up."""
+    """Sends children in parallel. On exit it waits for all of them, so that none is stored after a clean-up."""
 
     def __init__(self, context: ContainerContext, progress: Callable[[int], None]) -> None:
         super().__init__()
@@ -192,12 +192,12 @@ class _Pipeline(ExitStack):
         self.callback(self._halt)
 
     def reserve(self, memory: int) -> None:
-        """Holds memory until the next child that is started has been sent."""
+        """Takes memory from the upload budget for the next child. It is released when that child has been sent."""
         self._client.upload_memory.take(memory)
         self._reserved = memory
 
     def start(self, send: Callable[[], None], size: int, *, alone: bool) -> None:
-        """The children after one that goes `alone` can be prepared meanwhile, and are sent once it is stored."""
+        """Starts sending a child. If it goes `alone`, later children are sent only once it is stored."""
         leader = self._leader
 
         def send_in_turn() -> None:

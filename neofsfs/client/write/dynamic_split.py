@@ -84,7 +84,7 @@ class DynamicSplit:
         return self._check_stored(object_id, upload, digests.payload)
 
     def await_late_children(self, child_sizes: Collection[int]) -> None:
-        """A node goes on storing the child in hand after its stream broke, and a search before then would miss it."""
+        """Waits for a node to finish storing the child whose stream broke, since an earlier search would miss it."""
         if child_sizes:
             until = self._broke_at + _SETTLING_SECONDS + max(child_sizes) / _SETTLING_SPEED
             while time.monotonic() < until:
@@ -92,7 +92,7 @@ class DynamicSplit:
                 time.sleep(0.05)
 
     def _choose_node(self) -> Peer:
-        """One inside the container saves a hop. One in maintenance is the last resort."""
+        """Returns the node to stream to: one inside the container if possible, and one in maintenance last."""
         now, topology = time.monotonic(), self._context.topology
         avoided = {key: until for key, until in self._avoid_until.copy().items() if until > now}
         view = topology.recheck() if avoided else topology.view()

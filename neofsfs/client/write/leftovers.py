@@ -46,7 +46,7 @@ class Leftovers:
         return [signed.id for signed in self._cache.confirmed([key for key, _ in page.rows], claim)], page.complete
 
     def remove(self, nonce: str, epoch: int, resume_log: ResumeLog, keep: ObjectLayout | None = None) -> bool:
-        """Returns whether the searches that it relied on were complete."""
+        """Deletes an upload's roots and chains, except `keep`. Returns whether all its searches were complete."""
         roots, all_roots_seen = self.roots(nonce)
         unwanted = [root_id for root_id in roots if keep is None or root_id != keep.signed.id]
         first_children, complete = self._first_children(
@@ -62,7 +62,7 @@ class Leftovers:
         return complete and all_roots_seen
 
     def stream_sizes(self, resume_log: ResumeLog) -> set[int]:
-        """The child sizes of chains whose IDs are not noted. A resume log without a file may have forgotten any."""
+        """Returns the child sizes of chains whose IDs are unknown; all likely sizes if the resume log has no file."""
         if resume_log.durable:
             return resume_log.streams
         limit = self._context.client.network.info().max_object_size
@@ -71,9 +71,9 @@ class Leftovers:
     def _first_children(
         self, nonce: str, epoch: int, sizes: Collection[int], sessions: Collection[bytes]
     ) -> tuple[set[bytes], bool]:
-        """No index reaches the draft of the root that a first child carries, so the likely ones are looked at.
+        """Finds an upload's first children. Returns their IDs, and whether the searches were complete.
 
-        In split V1 no child names the first, so each counts as a chain of its own.
+        No index covers the root's draft in a first child, so headers are read. In split V1 each child is its own chain.
         """
         candidates, complete = [], True
         for size in sizes:
@@ -109,7 +109,7 @@ class Leftovers:
         return complete
 
     def _close_chain(self, first: bytes, first_size: int | None) -> bytes:
-        """Nodes refuse to tombstone an EC child, so the chain gets a nameless root whose tombstone takes it all."""
+        """Ends a chain with a nameless root, as nodes refuse to tombstone an EC child. Returns the root's ID."""
         grant = self._context.objects.grant(OBJECT_PUT)
         epoch, payload = self._context.client.network.info().epoch, BytesSource(b"\0")
         root_header = self._splitter.draft(grant, epoch, [(headers.NONCE, os.urandom(16).hex())])

@@ -1,4 +1,4 @@
-"""An upload from start to finish: who cuts it, and how a repeat ends in exactly one live object."""
+"""Runs an upload: chooses whether the client or a node splits it, and resumes it so that one live object results."""
 
 import logging
 from contextlib import suppress
@@ -38,7 +38,7 @@ class Writer:
     ) -> None:
         self._context = context
         self._client = context.client
-        self._may_have_eacl = not acl.is_final(basic_acl)
+        self._may_have_eacl = not acl.is_final(basic_acl)  # one that looks at attributes needs the first child first
         if context.node_seals and self._client.settings.split == "client":
             log.warning("--split client does not apply: in this container only nodes can make objects")
         self._cache = cache
@@ -117,13 +117,13 @@ class Writer:
         return layout
 
     def _finish_earlier_attempt(self, upload: UploadRequest, nonce: str) -> ObjectLayout | None:
-        """A LINK follows all children, so whichever object an attempt sent last is the only one in doubt."""
+        """Finds an earlier attempt's root, and resends the last object that it sent. Returns its layout, or None."""
         roots, _ = self._leftovers.roots(nonce)
         if not roots:
             return None
         with self._client.upload_memory.hold(payloads.memory_needed(upload.source.size, ())):
             digest = payloads.digest(upload.source).payload
-        for root_id in roots:
+        for root_id in roots:  # a LINK follows all children, so only the last object sent is in doubt
             layout = None
             with suppress(errors.NotFound, errors.Corrupt):
                 layout = self._cache.fresh(root_id)
@@ -140,7 +140,7 @@ class Writer:
         return None
 
     def _prepare_link_in_maintenance(self, layout: ObjectLayout, upload: UploadRequest) -> ObjectLayout:
-        """Gives the LINK's holders the children that they cannot ask for. Returns the layout with a LINK to send."""
+        """Copies to the LINK's holders the children whose first holder is in maintenance. Returns the new layout."""
         if not (layout.children and (paused := self._storer.nodes_in_maintenance())):
             return layout
         view, grant = self._context.topology.view(), self._context.objects.grant(OBJECT_PUT)
