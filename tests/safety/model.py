@@ -262,7 +262,7 @@ class Model:
     async def _wait(self, machine, call):
         if machine.offline or machine.stalled:
             return
-        path, inode = self._chance.choice(sorted(machine.inodes().items()))
+        path, inode = self._chance.choice([("", await machine.find("")), *sorted(machine.inodes().items())])
         self._note(machine, call, path)
         with trio.move_on_after(PATIENCE) as waiting, contextlib.suppress(Refusal, NeoFSError, OSError):
             if call == "sync":
@@ -401,6 +401,7 @@ class Model:
         version.damaged = True
         yield path, version
         if self._chance.random() < 0.3:
+            self._note(machine, "  crash")
             await machine.crash()
         await self._wait(machine, "sync")
         with contextlib.suppress(OSError):
