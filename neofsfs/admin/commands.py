@@ -3,11 +3,12 @@
 import contextlib
 import math
 import os
-import time
+from dataclasses import dataclass
 from typing import Any
 
 import trio
 
+from neofsfs.admin import pruning
 from neofsfs.admin.pins import Pins, Progress, files_at, list_all
 from neofsfs.client.errors import NeoFSError
 from neofsfs.client.ids import encode_id
@@ -29,16 +30,19 @@ Json = dict[str, Any]
 
 _PROGRESS_EVERY = 0.2
 _AUDITS_AT_ONCE = 4
+_QUEUE_SHOWN = 100
 
 
+@dataclass
 class Commands:
-    def __init__(self, engine: Engine, metadata: Metadata, history: History, pins: Pins, special: Special) -> None:
-        self._engine = engine
-        self._state = engine.state
-        self._metadata = metadata
-        self._history = history
-        self._pins = pins
-        self._special = special
+    _engine: Engine
+    _metadata: Metadata
+    _history: History
+    _pins: Pins
+    _special: Special
+
+    def __post_init__(self) -> None:
+        self._state = self._engine.state
 
     def _shown(self, stored_path: bytes) -> str:
         return os.fsdecode(self._state.tree.relative(stored_path))
@@ -67,6 +71,12 @@ class Commands:
             "waiting": str(obstacle) if obstacle and any(summary) else None,
         }
 
+    def _queue(self, backlog: Backlog) -> list[Json]:
+        return [
+            {"path": self._shown(path), "action": action, "reason": reason.name.lower(), "detail": reason.value}
+            for path, action, reason in self._engine.barrier.explain(backlog, _QUEUE_SHOWN)
+        ]
+
     def status(self) -> Json:
         engine, settings = self._engine, self._engine.settings
         engine.network.recheck_soon()
@@ -83,6 +93,7 @@ class Commands:
             "unpaid": engine.network.unpaid is not None,
             "read_only": engine.network.read_only,
             **self.pending(Backlog.of_subtree(self._state, ROOT)),
+            "queue": self._queue(Backlog.of_subtree(self._state, ROOT)),
             "warnings": [
                 {"path": None if path is None else self._shown(path), "error": problem}
                 for path, problem in engine.tasks.warnings.all()
@@ -99,7 +110,7 @@ class Commands:
         }
 
     async def sync(self, path: bytes, timeout: float | None, progress: Progress) -> Json:
-        before, top = time.monotonic(), self._stored_path(path)
+        before, top = trio.current_time(), self._stored_path(path)
         entry = self._state.tree.resolve(top)
         if entry is None and not self._state.objects.at(top):
             await self._find(path)  # only what is local can be pending, but a wrong path deserves an error
@@ -119,23 +130,23 @@ class Commands:
         total, pause = 0, _PROGRESS_EVERY
         while True:
             await trio.sleep(pause)
-            began = time.monotonic()
+            began = trio.current_time()
             summary = backlog.summary(before)
             uploads = (upload for path, upload in self._engine.uploads.by_path.items() if names.is_within(path, top))
             left = max(0, summary.bytes - sum(min(upload.sent, upload.size) for upload in uploads))
             total = max(total, summary.bytes)
             progress(total - left, total, summary.files + summary.deletes)
-            pause = max(_PROGRESS_EVERY, 20 * (time.monotonic() - began))
+            pause = max(_PROGRESS_EVERY, 20 * (trio.current_time() - began))
 
     async def refresh(self, path: bytes) -> Json:
         engine, tree = self._engine, self._state.tree
         engine.locks.forget()
-        self._history.forget()
+        engine.directories.forget_history()
         engine.groups.forget()
         inode: Inode | None = self._state.inodes[ROOT]
         for name in filter(None, path.split(b"/")):
             if inode and inode.is_dir:
-                await engine.listings.refresh(inode, time.monotonic(), wide=False)
+                await engine.listings.refresh(inode, trio.current_time(), wide=False)
             entry = tree.get(inode.ino, name) if inode else None
             inode = self._state.inodes[entry.ino] if entry else None
         if inode and inode.is_dir:
@@ -156,13 +167,14 @@ class Commands:
             "path": os.fsdecode(path),
             "state": state,
             "error": error,
+            "queue": self._queue(Backlog.of_file(self._state, inode.ino, self._stored_path(path))),
             "size": inode.size,
             "locked_until_epoch": self._state.objects.locks().get(stored) if stored else None,
             "object": described,
         }
 
     async def _stored_files(self, path: bytes) -> list[tuple[str, Known]]:
-        """Each name below a path with the object that was last stored for it."""
+        """Returns each name below a path with the object that was last stored for it."""
         top, tree = await self._find(path), self._state.tree
         await list_all(self._engine, top)
         entries = (entry for file in files_at(self._state, top) for entry in tree.names_of(file.ino))
@@ -243,7 +255,7 @@ class Commands:
         await self.refresh(path)  # what this mount shows is never pruned, so it must not be stale
         if not await self._history.has(self._stored_path(path)):
             await self._find(path)  # a wrong path deserves an error
-        rows = await self._history.prune(self._stored_path(path), older_than, dry_run)
+        rows = await pruning.prune(self._engine, self._stored_path(path), older_than, dry_run)
         return {
             "versions": [
                 {

@@ -2,7 +2,6 @@
 
 import os
 import shutil
-import time
 from collections import Counter
 from collections.abc import Callable
 from typing import NamedTuple
@@ -13,9 +12,11 @@ from neofsfs.client.errors import AlreadyRemoved, NeoFSError
 from neofsfs.errors import UserError
 from neofsfs.format import names
 from neofsfs.state.cache import ReadCache
+from neofsfs.state.content import base_of
+from neofsfs.state.content_map import Stored
 from neofsfs.state.inodes import ROOT, Inode
 from neofsfs.state.state import State
-from neofsfs.sync.content.downloads import PIECE, Stored
+from neofsfs.sync.content.downloads import PIECE
 from neofsfs.sync.core.tasks import for_each
 from neofsfs.sync.engine import Engine
 from neofsfs.worker.jobs import Encrypted
@@ -36,7 +37,7 @@ class Size(NamedTuple):
 
 
 def files_at(state: State, top: Inode) -> list[Inode]:
-    """The files in a tree as far as it is known, each once."""
+    """Returns the files in a tree as far as it is known, each once."""
     if not top.is_dir:
         return [top]
     tree = state.tree
@@ -51,7 +52,7 @@ async def list_all(engine: Engine, top: Inode) -> None:
 
 
 def protect_pinned(state: State, cache: ReadCache) -> None:
-    """Must run before anything trims the cache, be it only a mount that fails to start."""
+    """Exempts pinned files from eviction. Call it before anything trims the cache, even a failed start."""
     entries = (state.tree.resolve(names.join(state.tree.path(ROOT), path)) for path in state.pins())
     files = (file for entry in entries if entry for file in files_at(state, state.inodes[entry.ino]))
     cache.pin({file.base for file in files if file.base})
@@ -98,9 +99,9 @@ class Pins:
         engine.cache.drop_vanished()
         files = files_at(self._state, top)
         missing = [
-            (Stored.base_of(file), start, min(end, start + PIECE))
+            (base_of(file), start, min(end, start + PIECE))
             for file in files
-            if file.base and file.target is None and engine.bases.needs_base(file)
+            if file.base and file.target is None and self._state.content(file).needs_base
             for first, end in engine.cache.gaps(file.base, 0, file.base_size)
             for start in range(first, end, PIECE)
         ]
@@ -128,7 +129,7 @@ class Pins:
             progress(done, total, len(left))
 
         await for_each(missing, fetch, _FETCHES_AT_ONCE)
-        await for_each((file for file in files if file.xattrs is None), engine.bases.load_xattrs, _FETCHES_AT_ONCE)
+        await for_each((file for file in files if file.xattrs is None), engine.headers.load_xattrs, _FETCHES_AT_ONCE)
         await engine.disk_sync.sync_cache()
         if failures:
             raise failures[0]
@@ -139,7 +140,7 @@ class Pins:
         warnings = self._engine.tasks.warnings
         while True:
             await self._engine.network.wait_online()
-            began = time.monotonic()
+            began = trio.current_time()
             for path in self._state.pins():
                 try:
                     if top := await self._engine.listings.find(path):
@@ -149,4 +150,4 @@ class Pins:
                     warnings.add(("pin", path), stored_path, f"it is pinned, but cannot be brought up to date: {error}")
                 else:
                     warnings.clear(("pin", path))
-            await trio.sleep(max(pause, min(10 * (time.monotonic() - began), _FOLLOW_EVERY_MAX)))
+            await trio.sleep(max(pause, min(10 * (trio.current_time() - began), _FOLLOW_EVERY_MAX)))

@@ -56,24 +56,24 @@ def is_encrypted(header: Mapping[str, str]) -> bool:
 
 
 def is_history(header: Mapping[str, str]) -> bool:
-    """Whether the object is a kept version or a delete marker of a versioned S3 bucket."""
+    """Tells whether the object is a kept version or a delete marker of a versioned S3 bucket."""
     return any(key in header for key in (VERSIONING, OLD_VERSIONING, DELETE_MARKER, OLD_DELETE_MARKER))
 
 
 def described_object(header: Mapping[str, str]) -> str | None:
-    """The ID of the object whose companion or S3 tags this is, if it is either."""
+    """Returns the ID of the object whose companion or S3 tags this is, if it is either."""
     if any(header.get(key) == "tags" for key in SERVICE_TYPES):
         return header.get(ASSOCIATE)
     return header.get(COMPANION_OF) if COMPANION_PATH in header else None
 
 
 def is_own(key: str) -> bool:
-    """Whether the mount decides this attribute anew for each object."""
+    """Tells whether the mount decides this attribute anew for each object."""
     return key in _OWN or key.startswith(_OWN_PREFIXES)
 
 
 def carried(header: Mapping[str, str]) -> dict[str, str]:
-    """The attributes that a rename takes along. A type that the name implies is guessed again."""
+    """Returns the attributes that a rename takes along. A type that the name implies is guessed again."""
     kept = {key: value for key, value in header.items() if not is_own(key)}
     name = header.get(FILE_PATH, header.get(FILE_NAME, "")).encode()
     if kept.get(CONTENT_TYPE) in (content_type(name), DIRECTORY_TYPE):
@@ -86,7 +86,7 @@ def after_edit(extra: Mapping[str, str]) -> dict[str, str]:
 
 
 def fits(path: bytes, xattrs: Mapping[bytes, bytes], extra: Mapping[str, str]) -> bool:
-    """Whether a header with this path and these attributes stays within the limit."""
+    """Tells whether a header with this path and these attributes stays within the limit."""
     text = names.encode_path(path) + names.encode_path(names.split(path)[1]) + format_xattrs(xattrs)
     size = len(text.encode()) + sum(len(key.encode()) + len(value.encode()) + 8 for key, value in extra.items())
     return size <= ALL_ATTRIBUTES_MAX - _FIXED_ATTRIBUTES_MAX
@@ -102,7 +102,7 @@ def file_header(
     leading_slash: bool = False,
     versioned: bool = False,
 ) -> Header:
-    """For a file of any type, or a directory's marker."""
+    """Returns the attributes of a file of any type, or of a directory's marker."""
     stored = "/" * leading_slash + names.encode_path(path)
     if stat.S_ISDIR(meta.mode):
         stored += "/"
@@ -118,14 +118,14 @@ def file_header(
 def companion_header(
     path: bytes, target: bytes, meta: Meta, timestamp: int, *, xattrs: Mapping[bytes, bytes], extra: Mapping[str, str]
 ) -> Header:
-    """For new metadata of the stored object `target`; for the root, `target` is the container."""
+    """Returns the attributes that give the object `target` new metadata. For the root, that is the container."""
     stored = names.encode_path(path) or ROOT_PATH
     header = [(COMPANION_PATH, stored), (COMPANION_OF, encode_id(target)), *_describe(stored, meta, timestamp, xattrs)]
     return [*header, (EXPIRATION, extra[EXPIRATION])] if EXPIRATION in extra else header
 
 
 def delete_marker_header(path: bytes, meta: Meta, timestamp: int, *, leading_slash: bool) -> Header:
-    """For the empty object that covers the kept versions at a path, as in a versioned S3 bucket."""
+    """Returns the attributes of an empty object that covers a path's kept versions, as in an S3 bucket."""
     marker = {DELETE_MARKER: str(timestamp)}
     return file_header(path, meta, timestamp, xattrs={}, extra=marker, leading_slash=leading_slash, versioned=True)
 

@@ -96,7 +96,7 @@ def is_newer_format(text: str) -> bool:
 
 
 def parse_meta(text: str) -> Meta | None:
-    """None if the value is absent, malformed or of another version."""
+    """Parses the metadata attribute. Returns None if it is absent, malformed or of another version."""
     match = _KNOWN_FIELDS.fullmatch(text) or _KNOWN_FIELDS.fullmatch(_without_unknown_keys(text))
     if not match:
         return None
@@ -139,7 +139,7 @@ def format_xattrs(xattrs: Mapping[bytes, bytes]) -> str:
 
 
 def parse_xattrs(text: str) -> dict[bytes, bytes]:
-    """Malformed pairs are left out."""
+    """Parses the xattrs attribute, leaving out malformed pairs."""
     xattrs = {}
     for pair in text.split(","):
         try:

@@ -19,12 +19,12 @@ def _escape(match: re.Match[str]) -> str:
 
 
 def encode_path(path: bytes) -> str:
-    """The stored spelling of a path. Every path has exactly one."""
+    """Returns the stored spelling of a path. Every path has exactly one."""
     return _NEEDS_ESCAPE.sub(_escape, path.decode("utf-8", "surrogateescape"))
 
 
 def decode_path(stored: str) -> bytes | None:
-    """The path that is stored as this text, or None if no path is."""
+    """Returns the path that is stored as this text, or None if no path is."""
     if stored.isascii():
         return stored.encode()
     unescaped = _ESCAPED.sub(lambda match: chr(ord(match[0]) - _ESCAPE_BASE + _SURROGATE_BASE), stored)
@@ -33,7 +33,7 @@ def decode_path(stored: str) -> bytes | None:
 
 
 def is_showable(path: bytes) -> bool:
-    """Whether every component could be the name of a directory entry."""
+    """Tells whether every component could be the name of a directory entry."""
     components = path.split(b"/")
     fits = len(path) <= NAME_MAX or max(map(len, components)) <= NAME_MAX
     return fits and b"\0" not in path and _NOT_NAMES.isdisjoint(components)
@@ -53,7 +53,7 @@ def is_within(path: bytes, top: bytes) -> bool:
 
 
 def conflict_name(name: bytes, object_id: bytes) -> bytes:
-    """The name under which a concurrent edit of `name` appears, the same on every mount."""
+    """Returns the name under which a concurrent edit of `name` appears, the same on every mount."""
     tag = b".conflict-" + object_id[:4].hex().encode()
     dot = name.rfind(b".")
     if dot <= 0 or len(name) - dot + len(tag) >= NAME_MAX:

@@ -1,5 +1,6 @@
 """What a search result says about an object, in the terms of the tree."""
 
+import enum
 import re
 import stat
 from collections.abc import Iterable, Sequence
@@ -37,6 +38,15 @@ _NUMBER_MAX = 2**62  # leaves room to add one within 64 bits
 _SECONDS_MAX = 15 << 28  # in 2097. It is fixed, since mounts must agree whatever their clocks say.
 
 
+class Kind(enum.Enum):
+    """What an object is to the tree. S3 tags have no row: `worker.deleting` removes them with their object."""
+
+    FILE = enum.auto()  # of any type but a directory
+    MARKER = enum.auto()  # a directory
+    COMPANION = enum.auto()  # newer metadata for its target, and deleted after it
+    DELETE_MARKER = enum.auto()  # covers the kept versions of a file or a directory
+
+
 class Row(NamedTuple):
     id: bytes
     directory: bytes
@@ -50,6 +60,20 @@ class Row(NamedTuple):
     @property
     def path(self) -> bytes:
         return names.join(self.directory, self.name)
+
+    @property
+    def kind(self) -> Kind:
+        if self.target is not None:
+            return Kind.COMPANION
+        return Kind.DELETE_MARKER if self.flags & DELETE_MARKER else Kind.MARKER if self.is_dir else Kind.FILE
+
+    @property
+    def is_dir(self) -> bool:
+        return bool(self.flags & DIRECTORY)
+
+    def competes_as(self, is_dir: bool) -> bool:
+        """Tells whether it counts in choosing the directory, or the file, that its path shows."""
+        return self.kind is not Kind.COMPANION and self.is_dir == is_dir
 
     @property
     def meta(self) -> Meta | None:
@@ -71,7 +95,7 @@ class Row(NamedTuple):
 
 
 def file_row(object_id: bytes, values: Sequence[str], *, name_only: bool = False) -> Row | None:
-    """The row for values in the order of FILE_SLOTS, or None if the stored name cannot be shown.
+    """Returns the row for values in the order of FILE_SLOTS, or None if the stored name cannot be shown.
 
     With `name_only`, the first value is a FileName and the object belongs in the root.
     """
@@ -103,7 +127,7 @@ def file_row(object_id: bytes, values: Sequence[str], *, name_only: bool = False
 
 
 def companion_row(object_id: bytes, values: Sequence[str]) -> Row | None:
-    """The row for values in the order of COMPANION_SLOTS, or None if they are not a companion's.
+    """Returns the row for values in the order of COMPANION_SLOTS, or None if they are not a companion's.
 
     The root has no FilePath that other clients would accept, so its marker is stored as a companion.
     """
@@ -125,7 +149,7 @@ def companion_row(object_id: bytes, values: Sequence[str]) -> Row | None:
 
 
 def row_of(object_id: bytes, size: int, header: Iterable[tuple[str, str]]) -> Row | None:
-    """The row that a search would give for an object with these attributes."""
+    """Returns the row that a search would give for an object with these attributes."""
     values = {**dict(header), LENGTH: str(size)}
     if attributes.COMPANION_PATH in values:
         return companion_row(object_id, [values.get(slot, "") for slot in COMPANION_SLOTS])

@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterable, Sequence
 from typing import NamedTuple
 
 from neofsfs.format.meta import REPLACES_MAX, REPLACES_PREFIX
-from neofsfs.format.rows import DELETE_MARKER, DIRECTORY, FOREIGN, NAME_ONLY, VERSIONED, Row
+from neofsfs.format.rows import FOREIGN, NAME_ONLY, VERSIONED, Kind, Row
 
 _ANCESTORS_KEPT = 8
 _CLOCK_SKEW_MAX = 86400
@@ -20,12 +20,12 @@ def rank(row: Row) -> tuple[bool, int, int, bytes]:
 
 
 def choose(rows: Sequence[Row], leaving: Collection[bytes] = ()) -> Outcome:
-    """The winner and the concurrent edits among the files, the markers or one object's companions at a path.
+    """Returns the winner and the concurrent edits among the files, the markers or one object's companions at a path.
 
     Rows in `leaving` are about to be deleted: they still hide what they replaced, but take no name.
     """
     if len(rows) == 1 and not leaving:
-        return Outcome(None if rows[0].flags & DELETE_MARKER else rows[0])
+        return Outcome(None if rows[0].kind is Kind.DELETE_MARKER else rows[0])
     ranked = sorted(rows, key=rank, reverse=True)
     replaced_at = {prefix: row.seconds for row in ranked for prefix in row.replaces}
     remaining = []
@@ -41,8 +41,8 @@ def choose(rows: Sequence[Row], leaving: Collection[bytes] = ()) -> Outcome:
     if not remaining:
         return Outcome(None)
     highest, *others = remaining
-    copies = [row for row in others if not row.flags & (DIRECTORY | VERSIONED | DELETE_MARKER)]
-    return Outcome(None if highest.flags & DELETE_MARKER else highest, copies)
+    copies = [row for row in others if row.kind not in (Kind.MARKER, Kind.DELETE_MARKER) and not row.flags & VERSIONED]
+    return Outcome(None if highest.kind is Kind.DELETE_MARKER else highest, copies)
 
 
 def is_hidden(row: Row, by: Row | None) -> bool:
@@ -52,16 +52,16 @@ def is_hidden(row: Row, by: Row | None) -> bool:
 
 
 def hider(row: Row, others: Iterable[Row]) -> bytes | None:
-    """The ID of the first of the others that hides a row."""
+    """Returns the ID of the first of the others that hides a row."""
     return next((other.id for other in others if is_hidden(row, by=other)), None)
 
 
 def _place(row: Row) -> tuple[bytes, bytes | None, int]:
-    return row.path, row.target, row.flags & DIRECTORY
+    return row.path, row.target, row.is_dir
 
 
 def replaces(displaced: Iterable[Row]) -> tuple[bytes, ...]:
-    """The `r` of a new object: what it displaces, newest first, then their latest ancestors."""
+    """Returns the `r` of a new object: what it displaces, newest first, then their latest ancestors."""
     rows = sorted(displaced, key=rank, reverse=True)
     named = [row.id[:REPLACES_PREFIX] for row in rows]
     ancestors = dict.fromkeys(prefix for row in rows for prefix in row.replaces if prefix not in named)
@@ -69,7 +69,7 @@ def replaces(displaced: Iterable[Row]) -> tuple[bytes, ...]:
 
 
 def next_timestamp(now: int, displaced: Iterable[Row], staying: Iterable[Row]) -> int:
-    """Ties with what is displaced are allowed, since `r` breaks them: rapid rewrites do not outrun the clock.
+    """Returns a new object's Timestamp. It may tie with what `r` names, so rapid rewrites do not outrun the clock.
 
     A displaced row from the far future is left to `r` alone, so that its Timestamp goes with it.
     """

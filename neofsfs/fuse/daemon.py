@@ -18,6 +18,7 @@ from neofsfs.admin.pins import Progress, protect_pinned
 from neofsfs.client.errors import NeoFSError
 from neofsfs.client.model import ContainerInfo
 from neofsfs.errors import UserError
+from neofsfs.filesystem import Filesystem
 from neofsfs.fuse import pacing
 from neofsfs.fuse.control import Control
 from neofsfs.fuse.kernel import Kernel
@@ -29,7 +30,6 @@ from neofsfs.state.database import mark_ending
 from neofsfs.state.inodes import ROOT, Defaults
 from neofsfs.state.state import State, boot_id
 from neofsfs.sync.engine import Engine, open_engine
-from neofsfs.vfs.filesystem import Filesystem
 from neofsfs.worker.workers import open_workers
 
 log = logging.getLogger(__name__)
@@ -48,7 +48,7 @@ class Host(Protocol):
 
 
 def serve(settings: MountSettings, host: Host) -> int:
-    """Runs a mount to its end, and gives the exit status. Raises UserError if it cannot start."""
+    """Runs a mount to its end, and returns the exit status. Raises UserError if it cannot start."""
     uid = os.getuid() if settings.uid is None else settings.uid
     gid = os.getgid() if settings.gid is None else settings.gid
     with State(settings.state_dir, Defaults(uid, gid, settings.umask)) as state:
@@ -77,11 +77,11 @@ async def _serve(settings: MountSettings, state: State, cache: ReadCache, host: 
         may_be_refused = engine.network.read_only or settings.client.bearer_file or settings.client.session_file
         if settings.subdir or (may_be_refused and not state.inodes[ROOT].listed):
             await _check_root(engine)
-        return await _Mount(Filesystem(engine), kernel, host).run()
+        return await _Mount(engine, kernel, host).run()
 
 
 async def _check_root(engine: Engine) -> None:
-    """A mount that could show nothing is refused."""
+    """Refuses a mount that could show nothing."""
     tree, root = engine.state.tree, engine.state.inodes[ROOT]
     was_used = root.listed and not tree.is_empty(ROOT)
     try:
@@ -107,18 +107,18 @@ def _mount_options(engine: Engine) -> set[str]:
 
 
 def _escape(option: str) -> str:
-    """pyfuse3 takes only ASCII, and libfuse splits at commas, but it reads any byte in octal."""
+    """Escapes an option in octal, since pyfuse3 takes only ASCII and libfuse splits at commas."""
     return "".join(f"\\{byte:03o}" if byte > 127 or byte in b",\\" else chr(byte) for byte in os.fsencode(option))
 
 
 class _Mount:
-    def __init__(self, filesystem: Filesystem, kernel: Kernel, host: Host) -> None:
-        self._fs = filesystem
-        self._engine = filesystem.engine
-        self._mountpoint = filesystem.engine.settings.mountpoint
+    def __init__(self, engine: Engine, kernel: Kernel, host: Host) -> None:
+        self._fs = Filesystem(engine)
+        self._engine = engine
+        self._mountpoint = engine.settings.mountpoint
         self._kernel = kernel
         self._host = host
-        self._control = Control(filesystem.commands, self._unmount)
+        self._control = Control(self._fs.commands, self._unmount)
         self._draining = trio.CancelScope()
         self._drains_at_end = True
         self._ended = trio.Event()
@@ -171,7 +171,7 @@ class _Mount:
             pyfuse3.close(unmount=not self._is_detached)
 
     async def _obey(self, signals: AsyncIterator[int]) -> None:
-        """The first signal unmounts; another one leaves what is unsent for the next mount."""
+        """Unmounts at the first signal. At another, leaves what is unsent for the next mount."""
         async for _ in signals:
             if self._is_serving:
                 await self._stop_serving()
@@ -228,13 +228,13 @@ def _is_empty(pending: Json) -> bool:
 
 
 def _widen_read_ahead(mountpoint: Path) -> None:
-    """Also proves that the mount answers. Only root may change the setting."""
+    """Raises the kernel's read-ahead, which only root may do. It also proves that the mount answers."""
     device = os.stat(mountpoint).st_dev
     Path(f"/sys/class/bdi/{os.major(device)}:{os.minor(device)}/read_ahead_kb").write_text(str(_KERNEL_READ_AHEAD_KB))
 
 
 async def _fusermount(mountpoint: Path) -> str | None:
-    """Unmounts unless the mount is busy, and gives the complaint if it is."""
+    """Unmounts unless the mount is busy, and returns the complaint if it is."""
     with trio.move_on_after(_UNMOUNT_PATIENCE):
         done = await trio.run_process(
             ["fusermount3", "-u", "--", str(mountpoint)], capture_stderr=True, stdout=subprocess.DEVNULL, check=False

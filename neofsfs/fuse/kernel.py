@@ -2,7 +2,7 @@
 
 Forgetting a name needs its directory's lock, which a system call that waits for us may hold. So that happens on a
 thread of its own, and nobody waits for it without a limit. Pages are never invalidated, since that waits for reads in
-task: they are dropped at the next open.
+flight: they are dropped at the next open.
 """
 
 import contextlib
@@ -43,7 +43,7 @@ class Kernel:
         self._pending.clear()
 
     def may_keep_pages(self, ino: int) -> bool:
-        """For an open, at which the kernel drops them otherwise."""
+        """Tells an `open` whether the cached pages still hold. If not, the kernel drops them then."""
         is_stale = ino in self._stale_pages
         self._stale_pages.discard(ino)
         return not is_stale

@@ -28,14 +28,13 @@ from pyfuse3 import (
     XAttrNameT,
 )
 
+from neofsfs.filesystem import Filesystem
 from neofsfs.format.names import NAME_MAX
-from neofsfs.fuse.directory_cache import DirectoryCache
 from neofsfs.fuse.errnos import handler
 from neofsfs.fuse.kernel import Kernel
-from neofsfs.state.inodes import ROOT, Inode
-from neofsfs.vfs import special
+from neofsfs.fuse.readdir_cache import ReaddirCache
+from neofsfs.state.inodes import Inode
 from neofsfs.vfs.errors import Refusal
-from neofsfs.vfs.filesystem import Filesystem
 from neofsfs.vfs.metadata import Change
 from neofsfs.vfs.namespace import Owner, Place
 
@@ -56,19 +55,12 @@ class Operations(pyfuse3.Operations):
     def __init__(self, filesystem: Filesystem, kernel: Kernel) -> None:
         super().__init__()
         self._fs = filesystem
-        self._engine = filesystem.engine
-        self._inodes = filesystem.engine.state.inodes
-        self._tree = filesystem.engine.state.tree
+        self._lookups = filesystem.lookups
+        self._inode = filesystem.lookups.inode
         self._kernel = kernel
         self._open_directories: dict[int, Inode] = {}
         self._directory_numbers = itertools.count(1)
-        self._directory_cache = DirectoryCache()
-
-    def _inode(self, ino: int) -> Inode:
-        inode = self._inodes.find(ino)
-        if inode is None:
-            raise Refusal(errno.ESTALE)
-        return inode
+        self._readdir_cache = ReaddirCache()
 
     def _place(self, parent: int, name: bytes) -> Place:
         return Place(self._inode(parent), name)
@@ -82,11 +74,11 @@ class Operations(pyfuse3.Operations):
         result.st_blksize = _IO_SIZE
         links, size, fresh_for = inode.nlink, inode.size, None
         if stat.S_ISDIR(inode.mode):
-            size, fresh_for = _BLOCK, self._engine.listings.fresh_for(inode.ino)
+            size, fresh_for = _BLOCK, self._lookups.fresh_for(inode)
             if links:
                 links = links + 1 if inode.listed else 1  # 1 tells `find` that subdirectories are not counted
         elif inode.link_group:
-            fresh_for = self._engine.groups.fresh_for(inode.link_group)
+            fresh_for = self._lookups.fresh_for(inode)
         result.st_nlink, result.st_size, result.st_blocks = links, size, (size + 511) // 512
         result.attr_timeout = _LONG if fresh_for is None else min(fresh_for, _LONG)
         result.entry_timeout = 0 if inode.virtual else _LONG
@@ -96,13 +88,7 @@ class Operations(pyfuse3.Operations):
     @handler
     async def lookup(self, parent_inode: InodeT, name: FileNameT, ctx: RequestContext) -> EntryAttributes:
         directory = self._inode(parent_inode)
-        if directory.virtual:
-            inode = await self._fs.special.lookup(directory, name)
-        elif parent_inode == ROOT and name == special.NAME and self._tree.get(ROOT, name) is None:
-            inode = self._fs.special.top()
-        else:
-            inode = await self._fs.namespace.lookup(directory, name)
-        if inode:
+        if inode := await self._lookups.lookup(directory, name):
             found = self._attributes(inode)
             if not directory.listed:  # its first listing does not tell the kernel what has changed
                 found.entry_timeout = 0
@@ -118,16 +104,14 @@ class Operations(pyfuse3.Operations):
     @handler
     async def _forget(self, inode_list: Sequence[tuple[InodeT, int]]) -> None:
         for ino, _ in inode_list:
-            self._engine.orphans.forgotten(ino)
+            self._lookups.forget(ino)
 
     @handler
     async def getattr(self, inode: InodeT, ctx: RequestContext) -> EntryAttributes:
         node = self._inode(inode)
-        if node.listed and self._engine.listings.fresh_for(inode) is not None:
-            await self._engine.listings.ensure(node)
+        if node.listed or node.link_group:
+            await self._lookups.renew(node)
             await self._kernel.caught_up(inode, _INVALIDATION_PATIENCE)
-        elif node.link_group:
-            await self._engine.groups.ensure(node)
         return self._attributes(node)
 
     @handler
@@ -181,8 +165,7 @@ class Operations(pyfuse3.Operations):
             if refusal.errno == errno.EEXIST and not flags & os.O_EXCL:
                 raise Refusal(errno.ESTALE) from None  # another writer was first: the kernel looks again and opens
             raise
-        inode.unflushed = True
-        return FileInfo(FileHandleT(self._fs.files.add_handle(inode, flags))), self._attributes(inode)
+        return FileInfo(FileHandleT(self._fs.files.open_new(inode, flags))), self._attributes(inode)
 
     @handler
     async def link(
@@ -216,8 +199,8 @@ class Operations(pyfuse3.Operations):
         await self._fs.namespace.rename(old, new, replace=not flags, exchange=flags == pyfuse3.RENAME_EXCHANGE)
         if parent_inode_old != parent_inode_new:
             for place in (old, new):
-                if (entry := self._tree.get(place.directory.ino, place.name)) and entry.is_dir:
-                    self._kernel.expire_pages(entry.ino)  # its ".."
+                if (moved := self._lookups.child(*place)) and moved.is_dir:
+                    self._kernel.expire_pages(moved.ino)  # its ".."
 
     @handler
     async def open(self, inode: InodeT, flags: FlagT, ctx: RequestContext) -> FileInfo:
@@ -253,28 +236,18 @@ class Operations(pyfuse3.Operations):
         number = next(self._directory_numbers)
         directory = self._open_directories[number] = self._inode(inode)
         if not directory.virtual:
-            self._directory_cache.allow(number, keep=self._kernel.may_keep_pages(inode))
+            self._readdir_cache.allow(number, keep=self._kernel.may_keep_pages(inode))
         return FileHandleT(number)
 
     @handler
     async def readdir(self, fh: FileHandleT, start_id: int, token: ReaddirToken) -> None:
         directory = self._open_directories[fh]
-        if directory.virtual:
-            found = await self._fs.special.entries(directory)
-            entries = ((n, *entry) for n, entry in enumerate(found.items(), 1) if n > start_id - _DOTS)
-        else:
-            if not start_id:
-                await self._engine.listings.ensure(directory)
-            entries = self._tree.stat_stream(directory.ino, max(0, start_id - _DOTS))
-        dots = self._dots(directory)[start_id:] if start_id < _DOTS else []
+        entries = await self._lookups.entries(directory, max(0, start_id - _DOTS), renew=not start_id)
+        dots = [(-1, b".", directory), (0, b"..", self._lookups.parent(directory))] if start_id < _DOTS else []
         with contextlib.closing(entries):
-            for position, name, inode in itertools.chain(dots, entries):
+            for position, name, inode in itertools.chain(dots[start_id:], entries):
                 if not pyfuse3.readdir_reply(token, FileNameT(name), self._attributes(inode), position + _DOTS):
                     return
-
-    def _dots(self, directory: Inode) -> list[tuple[int, bytes, Inode]]:
-        parents = (self._inodes.find(entry.parent) for entry in self._tree.names_of(directory.ino))
-        return [(-1, b".", directory), (0, b"..", next(parents, None) or directory)]
 
     @handler
     async def fsyncdir(self, fh: FileHandleT, datasync: bool) -> None:
@@ -286,7 +259,7 @@ class Operations(pyfuse3.Operations):
 
     @handler
     async def statfs(self, ctx: RequestContext) -> StatvfsData:
-        files, used = self._fs.usage()
+        files, used = self._fs.space.usage()
         result = StatvfsData()
         result.f_bsize = result.f_frsize = _BLOCK
         result.f_blocks = _CAPACITY // _BLOCK

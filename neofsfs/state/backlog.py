@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 from neofsfs.format import names
 from neofsfs.state.inodes import ROOT
-from neofsfs.state.objects import Role, within
+from neofsfs.state.objects import Known, Role, within
 from neofsfs.state.schema import AWAITED, BLOCKED, URGENT
 from neofsfs.state.state import State
+from neofsfs.state.tree import Entry
 
 _Condition = tuple[str, tuple[object, ...]]
 _FAILURES_SHOWN = 1000
@@ -20,7 +21,7 @@ class Summary(NamedTuple):
 
 
 class Backlog:
-    """Dirty names and displaced objects. `before` picks the changes made up to a reading of the monotonic clock."""
+    """Dirty names and displaced objects. `before` picks the changes made up to a reading of trio's clock."""
 
     def __init__(self, state: State, entries: _Condition, objects: _Condition | None, priority: float) -> None:
         self._state = state
@@ -29,7 +30,7 @@ class Backlog:
 
     @classmethod
     def of_content(cls, state: State, ino: int) -> "Backlog":
-        """One inode's own uploads, which go ahead of all others."""
+        """Covers one inode's own uploads, which go ahead of all others."""
         return cls(state, ("ino = ?", (ino,)), None, URGENT)
 
     @classmethod
@@ -77,7 +78,7 @@ class Backlog:
             self._update(table, "due = ?", condition, self._priority, self._priority, BLOCKED, before)
 
     def has_work(self, before: float) -> bool:
-        """Refused work does not count."""
+        """Tells whether anything is left, apart from refused work."""
         for table in self._conditions:
             where, scope = self._where(table)
             if self._state.db.value(
@@ -98,14 +99,22 @@ class Backlog:
         deletes = self._state.db.value(f"SELECT count(*) FROM object WHERE since <= ? AND {where}", before, *scope)
         return Summary(files, int(total), deletes)
 
+    def first(self, count: int) -> tuple[list[Entry], list[Known]]:
+        """Returns that many of the dirty names, and of the displaced objects."""
+        (entries, of_entries), (objects, of_objects) = self._where("dirent"), self._where("object")
+        return (
+            self._state.tree.select(f"{entries} LIMIT {count}", *of_entries),
+            self._state.objects.select(f"{objects} LIMIT {count}", *of_objects),
+        )
+
     def failures(self, otherwise: str | None = None) -> dict[bytes, str]:
-        """The cause of each refusal, by path in the container. `otherwise` is the cause for all other work."""
+        """Returns the cause of each refusal, by path in the container. `otherwise` is the cause for all other work."""
         tree, limit = self._state.tree, f"{'' if otherwise else 'AND error IS NOT NULL'} LIMIT {_FAILURES_SHOWN}"
         where, scope = self._where("object")
         failures = {known.row.path: known.error for known in self._state.objects.select(f"{where} {limit}", *scope)}
         where, scope = self._where("dirent")
         failures |= {tree.path_of(entry): entry.error for entry in tree.select(f"{where} {limit}", *scope)}
         for ino in self._state.spool.failed_inodes():  # it may be long before an upload finds that out
-            if cause := self._state.spool.failure(self._state.inodes[ino]):
+            if cause := self._state.content(self._state.inodes[ino]).failure():
                 failures |= dict.fromkeys(map(tree.path_of, tree.select(f"ino = ? AND {where}", ino, *scope)), cause)
         return {path: cause for path, error in sorted(failures.items()) if (cause := error or otherwise)}

@@ -18,6 +18,7 @@ import cachetools
 
 from neofsfs.errors import UserError
 from neofsfs.state.checksums import Checksums, Damaged, read_checked
+from neofsfs.state.content_map import LocalFile
 from neofsfs.state.descriptors import Descriptors
 from neofsfs.state.ranges import Range, Ranges
 
@@ -110,13 +111,18 @@ class ReadCache:
         return f"{self._prefix}{run.object.hex()}-{run.start}-{run.end}{_LEGACY * run.is_legacy}"
 
     def checksums(self, run: Run) -> Checksums | None:
-        """None for a legacy run. If they are lost, the run will be found damaged."""
+        """Returns a run's checksums, or None for a legacy run. If they are lost, the run will be found damaged."""
         if not run.is_legacy and run not in self._checksums:
             try:
                 self._checksums[run] = Checksums.unpack(Path(self.file(run) + _CHECKSUMS).read_bytes())
             except OSError:
                 return Checksums.lost()
         return self._checksums.get(run)
+
+    def checked_files(self, object_id: bytes) -> list[tuple[LocalFile, int]]:
+        """Returns the files of an object that an upload may read, each with where in the object it ends."""
+        runs = (run for run in self.runs(object_id) if run.data is None and not run.is_legacy)
+        return [(LocalFile(self.file(run), self.checksums(run), run.start), run.end) for run in runs]
 
     def incoming_file(self) -> str:
         self._serial += 1
@@ -130,7 +136,7 @@ class ReadCache:
         return Ranges(overlapping).gaps(start, end)
 
     def read(self, object_id: bytes, start: int, end: int) -> bytes | None:
-        """The range, or None if some of it is not here."""
+        """Returns the range, or None if some of it is not here."""
         pieces = []
         while start < end:
             runs = self.runs(object_id)
@@ -206,7 +212,7 @@ class ReadCache:
             self._make_directory()
 
     def rename_object(self, old: bytes, new: bytes) -> None:
-        """For a new object with the payload of an old one."""
+        """Shares an old object's runs with a new one that has the same payload."""
         for run in [run for run in self.runs(old) if run.data is None]:
             self.add(replace(run, object=new), self.file(run), self.checksums(run), os.link)
         if old in self._pinned:
@@ -275,7 +281,7 @@ class ReadCache:
             self._in_memory.remove(run)
 
     def prepare_sync(self) -> Callable[[], None] | None:
-        """A blocking call, for any thread, after which the pinned files survive a power cut."""
+        """Returns a blocking call, for any thread, after which the pinned files survive a power cut."""
         pinned = {run for run in self._unsynced if run.object in self._pinned}
         self._unsynced -= pinned
         files = [self.file(run) + suffix for run in pinned for suffix in ("", _CHECKSUMS)]
@@ -288,7 +294,7 @@ class ReadCache:
         return sync if files else None
 
     def prepare_unload(self) -> Callable[[], None] | None:
-        """A blocking call, for any thread, that frees the pages of the files that were read to their end.
+        """Returns a blocking call, for any thread, that frees the pages of the files that were read to their end.
 
         The kernel has those bytes as pages of the mounted file too, so a long read would take twice the memory.
         """

@@ -19,7 +19,7 @@ from types import TracebackType
 from typing import Any
 
 from neofsfs.errors import UserError
-from neofsfs.state.schema import APPLICATION_ID, MIGRATIONS
+from neofsfs.state.schema import APPLICATION_ID, DUE_TRIGGERS, MIGRATIONS
 
 log = logging.getLogger(__name__)
 
@@ -41,7 +41,7 @@ sqlite3.register_adapter(type(None), dict[None, None]().get)
 
 
 def lock_directory(directory: Path) -> int:
-    """Creates the state directory if need be, and gives the descriptor that keeps other mounts out of it."""
+    """Creates the state directory if need be, and returns the descriptor that keeps other mounts out of it."""
     try:
         directory.mkdir(mode=0o700, parents=True, exist_ok=True)
         directory.chmod(0o700)
@@ -95,7 +95,7 @@ def damaged(directory: Path, cause: object) -> UserError:
 
 @functools.lru_cache(maxsize=256)
 def _group_values(is_shared: tuple[bool, ...]) -> str:
-    """The shared values are the first parameters, and the other columns follow, each as a whole."""
+    """Returns the VALUES of a group of rows. Shared values are the first parameters, then each other column whole."""
     shared, own = itertools.count(1), itertools.count(sum(is_shared) + 1)
     columns = [
         [next(shared)] * _ROWS_IN_GROUP if same else list(itertools.islice(own, _ROWS_IN_GROUP)) for same in is_shared
@@ -113,6 +113,7 @@ class Database:
         self.commits = 0
         self.rollbacks = 0
         self.after_rollback: Callable[[], None] = lambda: None
+        self.on_due: Callable[[float], None] = lambda due: None
         self.on_commit: list[Callable[[], object]] = []  # steps of the open transaction that could not be rolled back
         self._check_untouched(directory)
         if self._free_bytes() < _BALLAST_SIZE:
@@ -127,6 +128,8 @@ class Database:
             self._connection.execute(f"PRAGMA cache_size = {_CACHE_SIZE // page_size}")
             self._connection.execute("PRAGMA temp_store = MEMORY")
             self._migrate()
+            self._connection.create_function("on_due", 1, lambda due: self.on_due(due))
+            self._connection.executescript(DUE_TRIGGERS)
         except sqlite3.Error as error:
             raise UserError(f"Cannot open the database in {directory}: {error}.") from error
         self.execute = self._connection.execute
@@ -226,12 +229,12 @@ class Database:
         self.after_rollback()
 
     def value(self, query: str, *parameters: object) -> Any:
-        """The first column of the first row, or None."""
+        """Returns the first column of the first row, or None."""
         row = self.execute(query, parameters).fetchone()
         return row[0] if row else None
 
     def insert_rows(self, statement: str, rows: Sequence[Sequence[object]]) -> None:
-        """`statement` ends before VALUES.
+        """Inserts rows with a statement that ends before VALUES.
 
         Rows go in groups, each of which opens the table and its indexes once, and binds a value that all share once.
         """

@@ -10,9 +10,9 @@ from typing import BinaryIO, NamedTuple
 from neofsfs.errors import UserError
 from neofsfs.state import database
 from neofsfs.state.checksums import Damaged
+from neofsfs.state.content_map import LocalFile
 from neofsfs.state.inodes import Defaults, Inode
 from neofsfs.state.ranges import Range
-from neofsfs.state.spool import locate
 from neofsfs.state.state import State
 
 _CHUNK = 4 << 20
@@ -38,7 +38,7 @@ def export_unsent(state_dir: Path, dest: Path) -> list[Exported]:
         for entry, inode in sorted(unsent, key=lambda pair: stat.S_ISLNK(pair[1].mode)):
             path = os.fsdecode(state.tree.relative(state.tree.path_of(entry)))
             try:
-                if state.spool.has_edits(inode):
+                if state.content(inode).has_edits:
                     size, missing, damage = _copy(state, inode, dest / path)
                     exported.append(Exported(path, size, missing))
                     if damage:
@@ -57,7 +57,7 @@ def export_unsent(state_dir: Path, dest: Path) -> list[Exported]:
 
 @contextlib.contextmanager
 def _new_file(file: Path) -> Iterator[BinaryIO]:
-    """Half a copy is removed, or it would pass for the file and stand in the way of another try."""
+    """Creates a file, and removes it on failure: half a copy would pass for the file and block another try."""
     copy = open(file, "xb")  # noqa: SIM115
     try:
         with copy:
@@ -68,23 +68,24 @@ def _new_file(file: Path) -> Iterator[BinaryIO]:
 
 
 def _copy(state: State, inode: Inode, file: Path) -> tuple[int, list[Range], str | None]:
-    """Gives the size, the ranges that are not here, and the damage that was noticed, if any."""
-    layers = state.spool.layers(inode)
-    size = layers[-1].size if layers[-1].size >= 0 and layers[-1].checksums is None else inode.size
-    missing, damage = [], state.spool.failure(inode)
+    """Writes out what is here. Returns the size, the ranges that are not here, and any damage that was noticed."""
+    content = state.content(inode)
+    top, sizes = content.layers[-1], {layer.path: layer.size for layer in content.layers}
+    size = top.size if top.size >= 0 and top.checksums is None else inode.size
+    missing, damage = [], content.failure()
     file.parent.mkdir(parents=True, exist_ok=True)
     with _new_file(file) as copy:
         os.fchmod(copy.fileno(), inode.mode & 0o777 | 0o600)
-        for start, end, layer in locate(layers, 0, size):
-            if layer is None or layer.size < end:
-                missing.append((start, end))
+        for extent in content.map(0, size).extents:
+            if extent.file is None or sizes[extent.file.path] < extent.end:
+                missing.append((extent.start, extent.end))
                 continue
-            for offset in range(start, end, _CHUNK):
-                stop = min(end, offset + _CHUNK)
+            for offset in range(extent.start, extent.end, _CHUNK):
+                span = extent.cut(offset, offset + _CHUNK).source_range
                 try:
-                    data = state.spool.read(layer, offset, stop)
+                    data = state.spool.read(extent.file, *span)
                 except Damaged as error:
-                    data, damage = state.spool.read_unchecked(layer, offset, stop), damage or error.strerror
+                    data, damage = state.spool.read(LocalFile(extent.file.path), *span), damage or error.strerror
                 if data.strip(b"\0"):
                     copy.seek(offset)
                     copy.write(data)

@@ -89,7 +89,7 @@ class Inodes:
         self._last_number: int = db.value("SELECT max(ino) FROM inode") or 0
 
     def new_number(self) -> int:
-        """Numbers are not reused within a mount, so whatever the kernel remembers can only be missing, not wrong."""
+        """Returns an unused number. None is reused within a mount, so what the kernel remembers is never wrong."""
         self._last_number += 1
         return self._last_number
 
@@ -107,14 +107,14 @@ class Inodes:
         return inode
 
     def view(self, row: tuple[Any, ...]) -> Inode:
-        """For reading only: a long listing does not push the inodes in use out of memory."""
+        """Returns an inode for reading only, so that a long listing does not push those in use out of memory."""
         return self._alive.get(row[0]) or self._from_row(row)
 
     def _from_row(self, row: tuple[Any, ...]) -> Inode:
         return self._with_defaults(Inode(*row))
 
     def stat_view(self, row: tuple[Any, ...]) -> Inode:
-        """A view from STAT_COLUMNS alone. Its other fields are false, so it must never be saved."""
+        """Returns a view from STAT_COLUMNS alone. Its other fields are false, so it must never be saved."""
         if alive := self._alive.get(row[0]):
             return alive
         inode = Inode(*row[:-3])
@@ -131,7 +131,7 @@ class Inodes:
         return self[ino] if ino else None
 
     def grouped_in(self, directory: int) -> list[Inode]:
-        """The hard-linked files that have a name in a directory."""
+        """Returns the hard-linked files that have a name in a directory."""
         query = "SELECT DISTINCT ino FROM dirent CROSS JOIN inode USING (ino) WHERE parent = ? AND link_group NOT NULL"
         return [self[ino] for (ino,) in self._db.execute(query, (directory,)).fetchall()]
 
@@ -149,7 +149,7 @@ class Inodes:
         self._db.execute(_UPDATE, _values(inode))
 
     def save_times(self, inode: Inode) -> None:
-        """Cheaper than `save`, for the changes that every create and close makes."""
+        """Saves only the times and the size, which is all that a create or a close changes."""
         self._db.execute(
             "UPDATE inode SET mtime = ?, ctime = ?, size = ? WHERE ino = ?",
             (inode.mtime, inode.ctime, inode.size, inode.ino),
@@ -175,12 +175,12 @@ class Inodes:
         return [self[ino] for (ino,) in self._db.execute("SELECT ino FROM inode WHERE nlink = 0").fetchall()]
 
     def total_size(self) -> tuple[int, int]:
-        """How many inodes are known, and their bytes."""
+        """Returns how many inodes are known, and their bytes."""
         count, size = self._db.execute("SELECT count(*), total(size) FROM inode").fetchone()
         return count, int(size)
 
     def reload(self) -> list[Inode]:
-        """After a rollback, makes the objects that are in use agree with their rows again, and gives them."""
+        """Makes the inodes in use agree with their rows after a rollback. Returns them."""
         self._recent.clear()
         reloaded = []
         for inode in [inode for inode in self._alive.values() if not inode.virtual]:

@@ -41,7 +41,7 @@ class Journal:
         return {upload for (upload,) in self._db.execute("SELECT id FROM put")}
 
     def top_layer(self, ino: int) -> int | None:
-        """The highest layer that an upload of this inode reads, or None if there is no upload."""
+        """Returns the highest layer that an upload of this inode reads, or None if there is no upload."""
         top: int | None = self._db.value("SELECT max(top_layer) FROM put WHERE ino = ?", ino)
         return top
 
@@ -62,7 +62,7 @@ class Journal:
         )
 
     def abandon(self, put: Put) -> None:
-        """From here on it is never sent again, only cleaned up."""
+        """Marks a Put as never to be sent again, only cleaned up."""
         self._db.execute("UPDATE put SET abandoned = 1 WHERE id = ?", (put.id,))
         put.abandoned = True
 
@@ -70,7 +70,7 @@ class Journal:
         self._db.execute("DELETE FROM put WHERE id = ?", (put.id,))
 
     def resume_log(self, key: bytes) -> str:
-        """The file in which the client notes what it needs to resume the upload, or delete the object, with this ID."""
+        """Returns the file in which the client notes how to resume the upload or the deletion with this ID."""
         return f"{self._resume_logs}/{key.hex()}"
 
     def sweep_resume_logs(self) -> None:

@@ -10,7 +10,7 @@ _KEPT = 100
 
 
 def remembered(state: State) -> dict[bytes, int]:
-    """Each folder's inode number, by its old path."""
+    """Returns each folder's inode number, by its old path."""
     return {os.fsencode(path): ino for path, ino in json.loads(state.db.setting(_SETTING) or "[]")}
 
 
@@ -22,7 +22,7 @@ def remember(state: State, old_path: bytes, ino: int) -> None:
 def conflicts(state: State) -> list[tuple[bytes, bytes]]:
     """Finds the old paths that only files below them keep alive.
 
-    Gives each after the folder's present path, which is the same if another writer moved it or it has been removed.
+    Returns each after the folder's present path, which is the same if another writer moved it or it has been removed.
     """
     found = []
     for old_path, ino in remembered(state).items():

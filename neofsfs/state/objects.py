@@ -6,9 +6,9 @@ from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from neofsfs.format import names
-from neofsfs.format.rows import DELETE_MARKER, DIRECTORY, UNSEEN, VERSIONED, Row
+from neofsfs.format.rows import DELETE_MARKER, DIRECTORY, UNSEEN, VERSIONED, Kind, Row
 from neofsfs.state.database import Database
-from neofsfs.state.schema import BLOCKED
+from neofsfs.state.schema import BLOCKED, UNBLOCK
 
 _DEAD_KEPT = 30 * 86400
 _BATCH = 500
@@ -50,8 +50,13 @@ def _known(values: tuple[Any, ...]) -> Known:
     return Known(Row._make(values[:8]), *values[8:])
 
 
+def competing(here: list[Known], is_dir: bool) -> list[Known]:
+    """Returns the markers or the files among the objects at a path, with their delete markers."""
+    return [known for known in here if known.row.competes_as(is_dir)]
+
+
 def within(path: bytes) -> tuple[str, tuple[bytes, ...]]:
-    """The condition, with its parameters, for the objects in a directory and below it."""
+    """Returns the condition, with its parameters, for the objects in a directory and below it."""
     if not path:
         return "1", ()
     return "(directory = ? OR directory > ? AND directory < ?)", (path, path + b"/", path + b"0")
@@ -61,7 +66,7 @@ class Objects:
     def __init__(self, db: Database) -> None:
         self._db = db
         self.keep_versions = False
-        self.covered_at = 0.0  # when a kept version last went out of sight, on the monotonic clock
+        self.covered_at = 0.0  # when a kept version last went out of sight, on trio's clock
 
     def select(self, condition: str, *parameters: object) -> list[Known]:
         return list(map(_known, self._db.execute(f"SELECT * FROM object WHERE {condition}", parameters)))
@@ -75,6 +80,10 @@ class Objects:
 
     def copies(self) -> list[Known]:
         return self.select(f"role = {Role.COPY}")
+
+    def displaced_within(self, path: bytes) -> list[Known]:
+        condition, parameters = within(path)
+        return self.select(f"role = {Role.DISPLACED} AND {condition}", *parameters)
 
     def any_within(self, path: bytes, flag: int) -> bool:
         condition, parameters = within(path)
@@ -97,7 +106,7 @@ class Objects:
         return {name for (name,) in self._db.execute(query, (directory, int(role)))}
 
     def taken(self, directory: bytes, first: bytes, last: bytes) -> set[bytes]:
-        """The names in a range at which a directory has objects."""
+        """Returns the names in a range at which a directory has objects."""
         query = "SELECT name FROM object WHERE directory = ? AND name BETWEEN ? AND ?"
         return {name for (name,) in self._db.execute(query, (directory, first, last))}
 
@@ -117,10 +126,8 @@ class Objects:
         self._db.execute(query, (row.flags, row.timestamp, row.meta_text, row.id))
 
     def is_kept(self, row: Row) -> bool:
-        """Whether an object is history, which is covered and never deleted."""
-        return bool(row.flags & (VERSIONED | DELETE_MARKER)) or (
-            self.keep_versions and not row.flags & DIRECTORY and row.target is None
-        )
+        """Tells whether an object is history, which is covered and never deleted."""
+        return bool(row.flags & (VERSIONED | DELETE_MARKER)) or (self.keep_versions and row.kind is Kind.FILE)
 
     def mark_versioned(self, object_id: bytes) -> None:
         self._db.execute("UPDATE object SET flags = flags | ? WHERE id = ?", (VERSIONED, object_id))
@@ -132,7 +139,7 @@ class Objects:
         )
 
     def displace_within(self, path: bytes, since: float, due: float) -> None:
-        """Everything that the tree under a directory shows or hides. Companions follow their targets later."""
+        """Displaces all that the tree under a directory shows or hides. Companions follow their targets later."""
         condition, parameters = within(path)
         is_kept = f"flags & {VERSIONED | DELETE_MARKER} OR ? AND NOT flags & {DIRECTORY}"
         self._db.execute(
@@ -145,16 +152,16 @@ class Objects:
         query = "UPDATE object SET due = ?, error = ? WHERE id = ? AND +due IS NOT NULL"
         self._db.execute(query, (due, error, object_id))
 
-    def wake(self, object_id: bytes | None, due: float) -> None:
-        self._db.execute("UPDATE object SET due = ? WHERE id = ? AND +due = ?", (due, object_id, BLOCKED))
+    def unblock(self, object_id: bytes | None) -> None:
+        """Has a blocked deletion looked at again."""
+        self._db.execute(f"UPDATE object {UNBLOCK} AND id = ?", (object_id,))
 
-    def wake_at(self, path: bytes, due: float) -> None:
-        query = "UPDATE object SET due = ? WHERE directory = ? AND name = ? AND +due = ?"
-        self._db.execute(query, (due, *names.split(path), BLOCKED))
+    def unblock_at(self, path: bytes) -> None:
+        self._db.execute(f"UPDATE object {UNBLOCK} AND directory = ? AND name = ?", names.split(path))
 
-    def wake_within(self, path: bytes, due: float) -> None:
+    def unblock_within(self, path: bytes) -> None:
         condition, parameters = within(path)
-        self._db.execute(f"UPDATE object SET due = ? WHERE +due = ? AND {condition}", (due, BLOCKED, *parameters))
+        self._db.execute(f"UPDATE object {UNBLOCK} AND {condition}", parameters)
 
     def due(self, now: float, count: int) -> list[Known]:
         return self.select("due <= ? ORDER BY due LIMIT ?", now, count)
@@ -181,9 +188,13 @@ class Objects:
         return bool(self.deleted_at([_HERE + key]))
 
     def deleted_at(self, ids: Collection[bytes]) -> dict[bytes, float]:
-        """When each of these was buried, if it was."""
+        """Returns the Unix time at which each of these was marked as deleted, if it was."""
         has_any = self._db.value("SELECT 1 FROM dead LIMIT 1")
         return dict(self._select_ids("SELECT * FROM dead", list(ids))) if has_any else {}
+
+    def undeleted(self, rows: list[Row]) -> list[Row]:
+        deleted = self.deleted_at([row.id for row in rows])
+        return [row for row in rows if row.id not in deleted]
 
     def forget_old_deletions(self) -> None:
         self._db.execute("DELETE FROM dead WHERE time < ?", (time.time() - _DEAD_KEPT,))

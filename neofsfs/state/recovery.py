@@ -22,9 +22,9 @@ _RUNNING = "running_since_boot"
 
 
 def recover(state: State, boot: str) -> list[Entry]:
-    """Runs before each mount. Until `mark_stopped`, the directory counts as left uncleanly.
+    """Repairs the directory before a mount. Until `mark_stopped`, it counts as left uncleanly.
 
-    Gives the names that a power cut took.
+    Returns the names that a power cut took.
     """
     last_boot, withdrawn = state.db.setting(_RUNNING), []
     with state.db:
@@ -40,10 +40,9 @@ def recover(state: State, boot: str) -> list[Entry]:
         for inode in state.inodes.orphans():
             if inode.ino not in uploading:
                 state.destroy(inode)
-        for ino in state.spool.layered_inodes("clean"):
-            inode = state.inodes[ino]
-            if ino not in uploading and not state.spool.has_edits(inode):
-                state.spool.drop(inode, state.spool.layers(inode))
+        for ino in set(state.spool.layered_inodes()) - uploading - set(state.spool.layered_inodes(edited=True)):
+            content = state.content(state.inodes[ino])
+            content.drop(*content.layers)
         for table in ("dirent", "object"):
             state.db.execute(f"UPDATE {table} SET since = 0, due = ?, error = NULL WHERE due IS NOT NULL", (AWAITED,))
         state.objects.forget_old_deletions()
@@ -56,12 +55,12 @@ def recover(state: State, boot: str) -> list[Entry]:
 
 
 def mark_stopped(state: State) -> None:
-    """Only once every layer is synced."""
+    """Records a clean stop. Every layer must be synced first."""
     state.db.set(_RUNNING, None)
 
 
 def _adopt_open_layers(state: State) -> None:
-    """An open layer's file has the true size. The database learns it at `close`, if it has room.
+    """Takes each open layer's size from its file. The database learns it only at `close`, if it has room.
 
     A file that is shorter than when it was closed or synced has been damaged.
     """
@@ -81,7 +80,7 @@ def _adopt_open_layers(state: State) -> None:
 
 
 def _undo_unsynced(state: State, inode: Inode, aside: Path) -> list[Entry]:
-    """What was not synced may have become zeros, so the file goes back to its last synced or stored content."""
+    """Takes a file back to its last synced or stored content, as the rest may be zeros. Returns the names lost."""
     layers = state.spool.layers(inode)
     trusted = 0
     while trusted < len(layers) and _is_whole(layers[trusted]):
@@ -98,13 +97,13 @@ def _undo_unsynced(state: State, inode: Inode, aside: Path) -> list[Entry]:
     if layer.synced_size is not None and layer.size >= layer.synced_size:
         _cut_back(state, layer, layer.synced_size)
         trusted += 1
-    state.spool.drop(inode, layers[trusted:])
+    state.content(inode).drop(*layers[trusted:])
     for put in state.journal.all():
         if put.ino == inode.ino and put.top_layer >= layer.id:
             state.journal.abandon(put)
 
     withdrawn = []
-    if state.spool.has_edits(inode):
+    if state.content(inode).has_edits:
         inode.size = layers[-1].size
     elif inode.base is not None:
         _revert_to_base(state, inode)
@@ -118,7 +117,7 @@ def _undo_unsynced(state: State, inode: Inode, aside: Path) -> list[Entry]:
 
 
 def _abandon_outgrown_puts(state: State) -> None:
-    """A Put is journalled before its layers are synced, so it may speak of bytes that they have lost."""
+    """Abandons the Puts whose layers have lost bytes: a Put is journalled before they are synced."""
     for put in state.journal.all():
         if put.ino is not None and put.top_layer:
             sizes = {layer.id: layer.size for layer in state.spool.layers(state.inodes[put.ino])}
@@ -131,14 +130,13 @@ def _is_whole(layer: Layer) -> bool:
 
 
 def _cut_back(state: State, layer: Layer, size: int) -> None:
-    os.truncate(state.spool.file(layer.id), size)
+    os.truncate(layer.path, size)
     layer.size = size
     state.spool.drop_unsynced_extents(layer)
 
 
 def _revert_to_base(state: State, inode: Inode) -> None:
-    state.spool.drop(inode, state.spool.layers(inode))
-    inode.size, inode.data_gen = inode.base_size, inode.base_gen
+    state.content(inode).revert()
     if base := state.objects.get(inode.described_by) or state.objects.get(inode.base):
         meta = base.row.meta
         inode.mtime = meta.mtime if meta else inode.atime
@@ -153,7 +151,7 @@ def _set_aside(state: State, layers: list[Layer], aside: Path, path: bytes) -> N
         kept = aside / f"{layer.id}-{name}"
         try:
             aside.mkdir(parents=True, exist_ok=True)
-            (os.link if layer.synced_size is None else _copy_sparse)(state.spool.file(layer.id), kept)
+            (os.link if layer.synced_size is None else _copy_sparse)(layer.path, kept)
             outcome = f"see {str(kept)!r}"
         except OSError as error:  # no reason to keep the mount, and the synced files in it, from starting
             outcome = f"they cannot be set aside: {error.strerror}"
@@ -161,7 +159,7 @@ def _set_aside(state: State, layers: list[Layer], aside: Path, path: bytes) -> N
 
 
 def _copy_sparse(file: str, copy: Path) -> None:
-    """Holes stay holes, and the disk is not filled."""
+    """Copies a file with its holes, unless that could fill the disk."""
     status = os.stat(file)
     if shutil.disk_usage(copy.parent).free < 2 * 512 * status.st_blocks:
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))

@@ -1,7 +1,7 @@
 """The database's tables. MIGRATIONS[n] takes a database from version n to n + 1; a released step never changes.
 
-`due` and `since` are readings of the monotonic clock, so each mount resets them. A `due` of zero or less means that
-someone waits for it; infinity means that the work is under way or waits for other work, which will set it again.
+`due` and `since` are readings of trio's clock, so each mount resets them. A `due` of zero or less means that someone
+waits for it; infinity means that the work is under way or blocked by other work, whose end unblocks it.
 """
 
 import math
@@ -9,6 +9,7 @@ import math
 BLOCKED = math.inf
 AWAITED = 0.0
 URGENT = -1.0
+UNBLOCK = "SET due = coalesce(since, 0) WHERE +due = 9e999"  # due at once, the oldest change first
 
 APPLICATION_ID = 0x4E46534D
 
@@ -129,5 +130,11 @@ CREATE TABLE layer_checksums (layer INTEGER PRIMARY KEY, checksums BLOB NOT NULL
 -- The disk reported an error for the layer, so its bytes must never be uploaded.
 CREATE TABLE layer_failure (layer INTEGER PRIMARY KEY, cause TEXT NOT NULL);
 """
+
+# Made anew for each connection. They report every `due` that is set, so none can be missed.
+DUE_TRIGGERS = "".join(
+    f"CREATE TEMP TRIGGER due_{number} AFTER {event} WHEN new.due < 9e999 BEGIN SELECT on_due(new.due); END;"
+    for number, event in enumerate(("INSERT ON dirent", "UPDATE OF due ON dirent", "UPDATE OF due ON object"))
+)
 
 MIGRATIONS = (_VERSION_1, _VERSION_2)

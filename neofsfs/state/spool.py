@@ -1,4 +1,4 @@
-"""Unsent bytes. A file's content is layers over its base; only the top layer can be open for writing.
+"""The files that hold unsent bytes, one for each layer, and their rows. `state.content` decides what layers a file has.
 
 Every write that returned survives a killed process: the bytes and the size are the layer file's own, and an extent
 is committed before the write returns. A layer that has been synced is never cut short, and its file is removed only
@@ -9,17 +9,16 @@ Checksums are taken as the bytes are written. A layer has none if its mount died
 
 import contextlib
 import os
-from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
 
 from neofsfs.state.checksums import BLOCK, Checksums, Damaged, read_checked
+from neofsfs.state.content_map import LocalFile
 from neofsfs.state.database import Database
 from neofsfs.state.descriptors import Descriptors
 from neofsfs.state.inodes import Inode
-from neofsfs.state.ranges import Range, Ranges
+from neofsfs.state.ranges import Ranges
 
 
 @dataclass(slots=True, eq=False)
@@ -31,6 +30,7 @@ class Layer:
     clean: bool = False
     synced_size: int | None = None
     synced_extents: int = 0
+    path: str = ""
     size: int = 0
     extents: Ranges = field(default_factory=Ranges)
     extent_count: int = 0
@@ -38,38 +38,6 @@ class Layer:
     changes: int = 1  # a sync is needed while this differs from `synced_changes`
     synced_changes: int = 0
     syncing: bool = False
-
-
-class Part(NamedTuple):
-    start: int
-    end: int
-    layer: Layer | None  # None: the base
-
-
-def locate(layers: Sequence[Layer], start: int, end: int) -> list[Part]:
-    """Where each byte of a range comes from, in ascending order."""
-    parts: list[Part] = []
-    unresolved: list[Range] = [(start, end)] if start < end else []
-    for layer in reversed(layers):
-        lower: list[Range] = []
-        for first, last in unresolved:
-            for left, right, written in layer.extents.split(first, min(last, layer.floor)):
-                if written:
-                    parts.append(Part(left, right, layer))
-                else:
-                    lower.append((left, right))
-            if last > layer.floor:
-                parts.append(Part(max(first, layer.floor), last, layer))
-        unresolved = lower
-    parts.extend(Part(first, last, None) for first, last in unresolved)
-    parts.sort(key=lambda part: part.start)
-    return parts
-
-
-def _showing(layers: Sequence[Layer]) -> set[Layer]:
-    """The layers that give the content its size or any of its bytes."""
-    parts = locate(layers, 0, layers[-1].size) if layers else []
-    return {*layers[-1:], *(part.layer for part in parts if part.layer)}
 
 
 class Spool:
@@ -103,8 +71,9 @@ class Spool:
         return inode.layers
 
     def _load(self, layer: Layer) -> Layer:
+        layer.path = self.file(layer.id)
         try:
-            layer.size = os.stat(self.file(layer.id)).st_size
+            layer.size = os.stat(layer.path).st_size
         except FileNotFoundError:
             layer.size = -1  # reading it will fail, which is better than showing zeros
         if layer.floor:
@@ -114,37 +83,32 @@ class Spool:
         layer.checksums = self._unsaved_checksums.get(layer.id) if saved is None else Checksums.unpack(saved)
         return layer
 
-    def layered_inodes(self, condition: str = "1") -> list[int]:
-        return [ino for (ino,) in self._db.execute(f"SELECT DISTINCT ino FROM layer WHERE {condition}")]
+    def layered_inodes(self, *, edited: bool = False) -> list[int]:
+        return [ino for (ino,) in self._db.execute("SELECT DISTINCT ino FROM layer WHERE NOT (clean AND ?)", (edited,))]
 
-    def top(self, inode: Inode) -> Layer | None:
-        """The layer that is open for writing, if there is one."""
-        layers = self.layers(inode)
-        return layers[-1] if layers and not (layers[-1].sealed or layers[-1].id in self._failures) else None
-
-    def has_edits(self, inode: Inode) -> bool:
-        return any(not layer.clean for layer in self.layers(inode))
+    def patched_inodes(self) -> list[int]:
+        """Returns the inodes with a layer that lets lower content show through."""
+        return [ino for (ino,) in self._db.execute("SELECT DISTINCT ino FROM layer WHERE floor > 0")]
 
     def open_layer(self, inode: Inode, size: int) -> Layer:
-        """Lays an empty layer over the content, which it cuts or extends to `size`."""
-        self.seal(inode)
         layer = Layer(inode.ino, self.new_id(), floor=min(size, inode.size), size=size)
-        descriptor = self._descriptors.open(self.file(layer.id), os.O_RDWR | os.O_CREAT | os.O_EXCL)
+        layer.path = self.file(layer.id)
+        descriptor = self._descriptors.open(layer.path, os.O_RDWR | os.O_CREAT | os.O_EXCL)
         try:
             if size:
                 os.ftruncate(descriptor, size)
         except OSError:
-            self.remove_file(self.file(layer.id))
+            self.remove_file(layer.path)
             raise
         layer.checksums = self._unsaved_checksums[layer.id] = Checksums()
         self._insert(layer)
         self.layers(inode).append(layer)
         return layer
 
-    def add_base_copy(self, inode: Inode, layer_id: int, checksums: Checksums) -> None:
-        """Takes a synced file that holds the base, or as much of it as the layers leave visible."""
-        size = os.stat(self.file(layer_id)).st_size
-        layer = Layer(inode.ino, layer_id, 0, sealed=True, clean=True, synced_size=size, size=size, checksums=checksums)
+    def add_clean_layer(self, inode: Inode, layer_id: int, checksums: Checksums) -> None:
+        """Puts a synced file under all other layers."""
+        layer = Layer(inode.ino, layer_id, 0, sealed=True, clean=True, path=self.file(layer_id), checksums=checksums)
+        layer.size = layer.synced_size = os.stat(layer.path).st_size
         layers = self.layers(inode)
         self._insert(layer)
         self._insert_checksums(layer_id, checksums)
@@ -163,18 +127,17 @@ class Spool:
             (layer.floor, layer.sealed, layer.clean, layer.synced_size, layer.synced_extents, layer.ino, layer.id),
         )
 
-    def seal(self, inode: Inode) -> None:
-        if (layers := self.layers(inode)) and not layers[-1].sealed:
-            self.save_checksums(inode)
-            layers[-1].sealed = True
-            self.save(layers[-1])
+    def seal(self, layer: Layer) -> None:
+        if not layer.sealed:
+            self.save_checksums(layer)
+            layer.sealed = True
+            self.save(layer)
 
-    def save_checksums(self, inode: Inode) -> None:
-        """Runs in the caller's transaction."""
-        for layer in self.layers(inode)[-1:]:
-            if layer.id in self._unsaved_checksums:
-                self._insert_checksums(layer.id, self._unsaved_checksums[layer.id])
-                self._db.on_commit.append(partial(self._unsaved_checksums.pop, layer.id, None))
+    def save_checksums(self, layer: Layer) -> None:
+        """Saves a layer's checksums, in the caller's transaction."""
+        if layer.id in self._unsaved_checksums:
+            self._insert_checksums(layer.id, self._unsaved_checksums[layer.id])
+            self._db.on_commit.append(partial(self._unsaved_checksums.pop, layer.id, None))
 
     def _insert_checksums(self, layer_id: int, checksums: Checksums) -> None:
         self._db.execute("INSERT OR REPLACE INTO layer_checksums VALUES (?, ?)", (layer_id, checksums.pack()))
@@ -189,10 +152,9 @@ class Spool:
                 self._db.on_commit.append(partial(self._unsaved_checksums.__setitem__, layer.id, layer.checksums))
         for block in {edge - edge % BLOCK for edge in (start, end) if edge % BLOCK}:
             if block < layer.size:
-                self.read(layer, block, block + 1)
+                self.read(self.local(layer), block, block + 1)
 
     def write(self, layer: Layer, offset: int, data: bytes) -> int:
-        """Gives the number of bytes written, which is short only when the disk fills."""
         self._before_change(layer, offset, offset + len(data))
         written = os.pwrite(self._descriptor(layer), data, offset)
         if layer.checksums is not None:
@@ -208,12 +170,12 @@ class Spool:
         return written
 
     def can_resize(self, layer: Layer, size: int) -> bool:
-        """Not below the floor, as the file and the database would have to change at the same instant."""
+        """Tells whether a layer can take a size. Below its floor, file and database would have to change at once."""
         may_shrink = size >= layer.floor and layer.synced_size is None and not layer.syncing
         return layer.size >= 0 and (size >= layer.size or may_shrink)
 
     def resize(self, layer: Layer, size: int) -> None:
-        """Runs in the caller's transaction."""
+        """Sets an open layer's size, in the caller's transaction."""
         if size >= layer.size:
             os.ftruncate(self._descriptor(layer), size)
         else:  # a call that fails must not have destroyed anything
@@ -231,26 +193,29 @@ class Spool:
                     layer.checksums.pop(block, None)
             layer.checksums.add_from(self._descriptor(layer), size, size)
 
-    def read(self, layer: Layer, start: int, end: int) -> bytes:
-        if layer.checksums is None and layer.id in self._failures:
-            raise Damaged.at(self.file(layer.id), "could not be written")
-        return read_checked(self._descriptor(layer), self.file(layer.id), start, end, layer.checksums)
+    def local(self, layer: Layer) -> LocalFile:
+        is_unreadable = layer.checksums is None and layer.id in self._failures
+        return LocalFile(layer.path, Checksums.lost() if is_unreadable else layer.checksums)
 
-    def read_unchecked(self, layer: Layer, start: int, end: int) -> bytes:
-        return os.pread(self._descriptor(layer), end - start, start)
+    def read(self, file: LocalFile, start: int, end: int) -> bytes:
+        return read_checked(self._descriptor(file), file.path, start, end, file.checksums)
 
-    def _descriptor(self, layer: Layer) -> int:
+    def _descriptor(self, file: Layer | LocalFile) -> int:
         try:
-            return self._descriptors.open(self.file(layer.id), os.O_RDWR)
+            return self._descriptors.open(file.path, os.O_RDWR)
         except FileNotFoundError as error:
-            raise Damaged.at(self.file(layer.id), "is missing") from error
+            raise Damaged.at(file.path, "is missing") from error
 
     def fail(self, layer: Layer, cause: str) -> None:
         """Rules out ever uploading a layer. Later writes open another."""
         self._failures[layer.id], self._has_unsaved_failures = cause, True
 
-    def has_failed(self, layer: Layer) -> bool:
-        return layer.id in self._failures
+    @property
+    def has_failures(self) -> bool:
+        return bool(self._failures)
+
+    def failure(self, layer: Layer) -> str | None:
+        return self._failures.get(layer.id)
 
     def save_failures(self) -> None:
         if self._has_unsaved_failures:
@@ -258,56 +223,31 @@ class Spool:
                 self._db.executemany("INSERT OR IGNORE INTO layer_failure VALUES (?, ?)", self._failures.items())
             self._has_unsaved_failures = False
 
-    def failure(self, inode: Inode, up_to_layer: int | None = None) -> str | None:
-        """Why the content cannot be trusted, if some of it lies in a layer that failed."""
-        if not self._failures:
-            return None
-        layers = [layer for layer in self.layers(inode) if layer.clean or layer.id <= (up_to_layer or layer.id)]
-        return next((self._failures[layer.id] for layer in _showing(layers) if self.has_failed(layer)), None)
-
     def failed_inodes(self) -> list[int]:
-        return self.layered_inodes(f"id IN ({', '.join(map(str, self._failures))})") if self._failures else []
+        query = f"SELECT DISTINCT ino FROM layer WHERE id IN ({', '.join(map(str, self._failures))})"
+        return [ino for (ino,) in self._db.execute(query)] if self._failures else []
 
     def forget_unsynced_checksums(self) -> None:
-        """After a power cut, which may have kept a write and lost its checksum, or the other way round."""
+        """Forgets those of all edits, as a power cut may keep a write and lose its checksum, or the reverse."""
         self._db.execute("DELETE FROM layer_checksums WHERE layer IN (SELECT id FROM layer WHERE NOT clean)")
 
     def drop_unsynced_extents(self, layer: Layer) -> None:
         self._db.execute("DELETE FROM extent WHERE layer = ? AND number >= ?", (layer.id, layer.synced_extents))
 
-    def drop(self, inode: Inode, doomed: Iterable[Layer]) -> None:
-        for layer in list(doomed):
-            self._db.execute("DELETE FROM layer WHERE ino = ? AND id = ?", (layer.ino, layer.id))
-            if layer.extent_count:
-                self._db.execute("DELETE FROM extent WHERE layer = ?", (layer.id,))
-            self._db.execute("DELETE FROM layer_checksums WHERE layer = ?", (layer.id,))
-            if layer.id in self._failures:
-                self._db.execute("DELETE FROM layer_failure WHERE layer = ?", (layer.id,))
-            self._db.on_commit.append(partial(self._forget, layer.id))
-            self.layers(inode).remove(layer)
-            self.trash.append(self.file(layer.id))
+    def drop(self, inode: Inode, layer: Layer) -> None:
+        self._db.execute("DELETE FROM layer WHERE ino = ? AND id = ?", (layer.ino, layer.id))
+        if layer.extent_count:
+            self._db.execute("DELETE FROM extent WHERE layer = ?", (layer.id,))
+        self._db.execute("DELETE FROM layer_checksums WHERE layer = ?", (layer.id,))
+        if layer.id in self._failures:
+            self._db.execute("DELETE FROM layer_failure WHERE layer = ?", (layer.id,))
+        self._db.on_commit.append(partial(self._forget, layer.id))
+        self.layers(inode).remove(layer)
+        self.trash.append(layer.path)
 
     def _forget(self, layer_id: int) -> None:
         self._unsaved_checksums.pop(layer_id, None)
         self._failures.pop(layer_id, None)
-
-    def drop_covered(self, inode: Inode, uploading: int | None) -> None:
-        """Drops the layers that lie under a complete one, except those that an upload or a power cut needs."""
-        layers = self.layers(inode)
-        if self._failures and uploading is None:
-            self.drop(inode, filter(self.has_failed, set(layers) - _showing(layers)))
-        cover = max((index for index, layer in enumerate(layers) if not layer.floor), default=0)
-        if cover:
-            is_durable = layers[cover].synced_size is not None
-            self.drop(
-                inode,
-                (
-                    layer
-                    for layer in layers[:cover]
-                    if (is_durable or (layer.synced_size is None and not layer.syncing))
-                    and (uploading is None or (not layer.clean and layer.id > uploading))
-                ),
-            )
 
     def take_trash(self) -> list[str]:
         trash, self.trash = self.trash, []
@@ -316,7 +256,7 @@ class Spool:
         return trash
 
     def keep_named_files(self) -> None:
-        """After a rollback, rescues the files of layers that were not dropped after all."""
+        """Rescues the files of layers that a rollback has brought back."""
         if self.trash:
             named = {self.file(layer_id) for (layer_id,) in self._db.execute("SELECT id FROM layer")}
             self.trash = [file for file in self.trash if file not in named]

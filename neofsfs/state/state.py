@@ -8,11 +8,12 @@ from typing import Self
 from neofsfs.client.ids import encode_id
 from neofsfs.errors import UserError
 from neofsfs.format import names
-from neofsfs.format.rows import DIRECTORY
+from neofsfs.state.content import FileContent
 from neofsfs.state.database import BALLAST_NAME, FILE_NAME, Database, lock_directory
 from neofsfs.state.inodes import ROOT, Defaults, Inode, Inodes
 from neofsfs.state.journal import Journal
 from neofsfs.state.objects import Known, Objects, Role
+from neofsfs.state.schema import BLOCKED, UNBLOCK
 from neofsfs.state.spool import Spool
 from neofsfs.state.tree import Entry, Tree
 
@@ -49,13 +50,16 @@ class State:
                 (self.directory / name).unlink(missing_ok=True)
         os.close(self.lock_fd)
 
+    def content(self, inode: Inode) -> FileContent:
+        return FileContent(inode, self.spool, self.journal)
+
     def _reload(self) -> None:
         self.tree.forget_paths()
         self.spool.keep_named_files()
         for inode in self.inodes.reload():
             for top in self.spool.layers(inode)[-1:]:
                 if not top.sealed and top.size >= 0:
-                    inode.size = max(top.size, inode.size if self.spool.has_failed(top) else 0)
+                    inode.size = max(top.size, inode.size if self.spool.failure(top) else 0)
 
     def check_owner(self, container: bytes, subdir: bytes) -> None:
         """Refuses a directory that holds another container's state."""
@@ -86,7 +90,7 @@ class State:
             )
 
     def pins(self) -> list[bytes]:
-        """The pinned paths, under the mountpoint."""
+        """Returns the pinned paths, under the mountpoint."""
         return [path for (path,) in self.db.execute("SELECT path FROM pin")]
 
     def is_pinned(self, inode: Inode) -> bool:
@@ -101,14 +105,21 @@ class State:
             self.db.execute("DELETE FROM pin")
             self.db.executemany("INSERT INTO pin VALUES (?)", [(path,) for path in paths])
 
+    def has_blocked_work(self) -> bool:
+        return any(self.db.value(f"SELECT 1 FROM {table} WHERE due = ?", BLOCKED) for table in ("dirent", "object"))
+
+    def unblock_all(self) -> None:
+        for table in ("dirent", "object"):
+            self.db.execute(f"UPDATE {table} {UNBLOCK} AND due IS NOT NULL")
+
     def destroy(self, inode: Inode) -> None:
         """Removes an inode that has no name, handle or upload, and lets its base be deleted."""
-        self.spool.drop(inode, self.spool.layers(inode))
-        self.objects.wake(inode.base, time.monotonic())
+        self.content(inode).drop(*self.spool.layers(inode))
+        self.objects.unblock(inode.base)
         self.inodes.delete(inode)
 
     def named_holder(self, known: Known) -> Inode | None:
-        """The inode that still has a name and builds on an object, if there is one."""
+        """Returns the inode that still has a name and builds on an object, if there is one."""
         holder = self.inodes.find(known.ino) if known.ino else None
         return holder if holder and holder.nlink and holder.base == known.row.id else None
 
@@ -119,7 +130,7 @@ class State:
         """
         for known in self.objects.at(self.tree.path_of(entry)):
             # What was renamed away lives on under its new name.
-            if known.role == Role.DISPLACED and not known.row.flags & DIRECTORY and not self.named_holder(known):
+            if known.role == Role.DISPLACED and not known.row.is_dir and not self.named_holder(known):
                 self.objects.assign(known.row.id, Role.NEW)
-        self.objects.wake(entry.object, time.monotonic())
+        self.objects.unblock(entry.object)
         self.tree.detach(entry, inode)

@@ -9,7 +9,7 @@ import cachetools
 from neofsfs.format import names
 from neofsfs.state.database import Database
 from neofsfs.state.inodes import ROOT, STAT_COLUMNS, Inode, Inodes
-from neofsfs.state.schema import AWAITED, BLOCKED
+from neofsfs.state.schema import AWAITED, BLOCKED, UNBLOCK
 
 NO_GENERATION = -1
 
@@ -55,8 +55,8 @@ class Tree:
         row = self._db.execute("SELECT * FROM dirent WHERE parent = ? AND name = ?", (parent, name)).fetchone()
         return Entry._make(row) if row else None
 
-    def names_of(self, ino: int) -> list[Entry]:
-        return self.select("ino = ?", ino)
+    def names_of(self, ino: int, limit: int = -1) -> list[Entry]:
+        return self.select("ino = ? LIMIT ?", ino, limit)
 
     def children(self, parent: int) -> list[Entry]:
         return self.select("parent = ?", parent)
@@ -65,12 +65,12 @@ class Tree:
         return self.select("parent = ? AND is_dir", parent)
 
     def next_subdirectory(self, after: Entry) -> Entry | None:
-        """In the order of a directory stream."""
+        """Returns the subdirectory that follows another in a directory stream."""
         found = self.select("parent = ? AND id > ? AND is_dir ORDER BY id LIMIT 1", after.parent, after.id)
         return found[0] if found else None
 
     def taken(self, parent: int, first: bytes, last: bytes) -> set[bytes]:
-        """The names that a directory has in a range."""
+        """Returns the names that a directory has in a range."""
         query = "SELECT name FROM dirent WHERE parent = ? AND name BETWEEN ? AND ?"
         return {name for (name,) in self._db.execute(query, (parent, first, last))}
 
@@ -82,7 +82,7 @@ class Tree:
         return self._db.value(query, directory) or b""
 
     def stream(self, parent: int, after: int, count: int) -> Iterator[tuple[int, bytes, Inode]]:
-        """The next entries of a directory stream: position, name and a view of the inode."""
+        """Returns the next entries of a directory stream: position, name and a view of the inode."""
         rows = self._db.execute(
             "SELECT id, name, inode.* FROM dirent JOIN inode USING (ino)"
             " WHERE parent = ? AND id > ? ORDER BY id LIMIT ?",
@@ -91,7 +91,7 @@ class Tree:
         return ((row[0], row[1], self._inodes.view(row[2:])) for row in rows)
 
     def stat_stream(self, parent: int, after: int) -> Generator[tuple[int, bytes, Inode], None, None]:
-        """Like `stream`, but read as needed and good only for `stat`. Close it before the next `await` or change."""
+        """Yields what `stream` does, lazily and good only for `stat`. Close it before the next `await` or change."""
         rows = self._db.execute(
             f"SELECT id, name, {STAT_COLUMNS} FROM dirent JOIN inode USING (ino)"
             " WHERE parent = ? AND id > ? ORDER BY id",
@@ -105,7 +105,7 @@ class Tree:
         return [ino for (ino,) in self._db.execute(f"{BELOW} SELECT ino FROM below", (top,))]
 
     def path(self, directory: int) -> bytes:
-        """Where in the container a directory is. KeyError if it has been removed."""
+        """Returns where in the container a directory is. Raises KeyError if it has been removed."""
         path = self._paths.get(directory)
         if path is None:
             components, ino = [], directory
@@ -123,7 +123,7 @@ class Tree:
         return names.join(self.path(entry.parent), entry.name) if entry.parent else entry.name
 
     def relative(self, path: bytes) -> bytes:
-        """A path in the container as it appears under the mountpoint."""
+        """Returns a path in the container as it appears under the mountpoint."""
         return path.removeprefix(self.path(ROOT)).lstrip(b"/")
 
     def resolve(self, path: bytes) -> Entry | None:
@@ -142,7 +142,7 @@ class Tree:
         self._count_subdirectory(entry, +1)
 
     def insert_many(self, entries: list[Entry]) -> None:
-        """For new inodes other than directories, whose link counts are right already."""
+        """Names new inodes other than directories, whose link counts are right already."""
         self._db.insert_rows("INSERT INTO dirent", entries)
 
     def detach(self, entry: Entry, inode: Inode) -> None:
@@ -202,8 +202,17 @@ class Tree:
             (top, now, due),
         )
 
-    def wake(self, ino: int, due: float) -> None:
-        self._db.execute("UPDATE dirent SET due = ? WHERE ino = ? AND +due = ?", (due, ino, BLOCKED))
+    def unblock(self, ino: int) -> None:
+        self._db.execute(f"UPDATE dirent {UNBLOCK} AND ino = ?", (ino,))
+
+    def unrefused(self, count: int) -> list[Entry]:
+        """Returns the first dirty names that can be sent."""
+        return self.select("due IS NOT NULL AND error IS NULL ORDER BY due LIMIT ?", count)
+
+    def never_synced(self, parent: int) -> list[Entry]:
+        """Returns a directory's dirty names that have a layer which was never synced."""
+        layers = "SELECT 1 FROM layer WHERE layer.ino = dirent.ino AND synced_size IS NULL"
+        return self.select(f"due IS NOT NULL AND +parent = ? AND EXISTS ({layers})", parent)
 
     def due(self, now: float, count: int) -> list[Entry]:
         return self.select("due <= ? ORDER BY due LIMIT ?", now, count)
@@ -213,7 +222,7 @@ class Tree:
         return BLOCKED if due is None else float(due)
 
     def unbacked(self, parent: int) -> list[Entry]:
-        """The clean entries whose object is not in the container: implied directories, and what others removed."""
+        """Returns the clean entries with no object in the container: implied directories, and what others removed."""
         return self.select(
             "parent = ? AND +due IS NULL AND (NOT EXISTS (SELECT 1 FROM object WHERE object.id = dirent.object)"
             " OR companion IS NOT NULL AND NOT EXISTS (SELECT 1 FROM object WHERE object.id = dirent.companion))",

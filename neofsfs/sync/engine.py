@@ -5,6 +5,7 @@ import json
 import logging
 import math
 from collections.abc import AsyncIterator
+from dataclasses import dataclass
 
 import trio
 
@@ -17,16 +18,22 @@ from neofsfs.state.backlog import Backlog
 from neofsfs.state.cache import ReadCache
 from neofsfs.state.inodes import ROOT
 from neofsfs.state.state import State
-from neofsfs.sync.content.bases import Bases
+from neofsfs.sync.content.copies import Copies
 from neofsfs.sync.content.disk_sync import DiskSync
 from neofsfs.sync.content.downloads import Downloads
+from neofsfs.sync.content.headers import Headers
+from neofsfs.sync.content.probes import Probes
+from neofsfs.sync.core.directory_cache import DirectoryCache
+from neofsfs.sync.core.fates import Fates
 from neofsfs.sync.core.network import Network, ReadOnly
-from neofsfs.sync.core.tasks import Tasks
+from neofsfs.sync.core.scheduler import Scheduler
+from neofsfs.sync.core.tasks import SharedTasks, Tasks
 from neofsfs.sync.pull.groups import Groups
 from neofsfs.sync.pull.importing import Importer
 from neofsfs.sync.pull.listings import Listings
 from neofsfs.sync.pull.locks import Locks
 from neofsfs.sync.pull.reconcile import Reconciler, Watcher
+from neofsfs.sync.pull.searches import Searches
 from neofsfs.sync.push.barrier import Barrier
 from neofsfs.sync.push.deletions import Deletions
 from neofsfs.sync.push.edits import Edits
@@ -42,32 +49,44 @@ log = logging.getLogger(__name__)
 _OFFLINE_AFTER = 5.0  # how long a mount that could do without the network waits for it
 
 
+@dataclass
 class Engine:
-    def __init__(
-        self, settings: MountSettings, state: State, cache: ReadCache, network: Network, watcher: Watcher, tasks: Tasks
-    ) -> None:
-        self.settings = settings
-        self.state = state
-        self.cache = cache
-        self.network = network
-        self.watcher = watcher
-        self.tasks = tasks
-        self.disk_sync = DiskSync(state, cache, tasks.warnings)
-        self.edits = Edits(state, settings.write_delay)
-        self.orphans = Orphans(state, self.edits)
-        self.bases = Bases(state, cache, network, tasks)
+    """Only wiring. The parts do not know it, and neither does `vfs`."""
+
+    settings: MountSettings
+    state: State
+    cache: ReadCache
+    network: Network
+    watcher: Watcher
+    tasks: Tasks
+
+    def __post_init__(self) -> None:
+        settings, state, cache, network, tasks = self.settings, self.state, self.cache, self.network, self.tasks
+        self.scheduler = scheduler = Scheduler(state, network)
+        self.directories = DirectoryCache(network, tasks)
+        self.fates = fates = Fates(state.objects, network, self.directories)
+
+        self.disk_sync = disk_sync = DiskSync(state, cache, tasks.warnings)
+        self.headers = headers = Headers(state, network, fates)
+        self.copies = copies = Copies(state, cache, network, fates, tasks)
         self.downloads = Downloads(cache, network, tasks)
-        self.locks = Locks(state, network, tasks, settings.metadata_ttl)
-        self.reconciler = reconciler = Reconciler(state, watcher, self.orphans.release)
-        importer = Importer(state, network, self.edits, reconciler, self.bases.fates)
-        self.listings = Listings(state, network, importer, reconciler, watcher, tasks, settings.metadata_ttl)
+        self.probes = Probes(network, self.downloads, headers, fates, SharedTasks(tasks))
+
+        self.orphans = orphans = Orphans(state)
+        self.reconciler = reconciler = Reconciler(state, self.watcher, orphans.release)
+        ttl, importer = settings.metadata_ttl, Importer(state, network, reconciler, fates)
+        searches = Searches(network, self.directories, tasks, ttl, state.tree.path(ROOT))
+        self.listings = Listings(state, network, searches, importer, reconciler, self.watcher, tasks, ttl)
         self.groups = Groups(state, network, self.listings, tasks)
-        planner = Planner(state, self.edits, settings)
+        self.locks = Locks(state, network, tasks, ttl)
+
+        self.edits = edits = Edits(state, settings.write_delay)
+        planner = Planner(state, edits, settings)
         self.uploads = Uploads(
-            state, network, self.disk_sync, self.edits, planner, self.bases, reconciler, self.orphans, tasks
+            state, network, scheduler, planner, edits, copies, headers, fates, disk_sync, reconciler, orphans, tasks
         )
-        self.deletions = Deletions(state, cache, network, self.disk_sync, self.edits, self.bases, self.uploads, tasks)
-        self.barrier = Barrier(state, network, self.edits, self.uploads, self.deletions)
+        self.deletions = Deletions(state, cache, network, scheduler, self.uploads, copies, fates, disk_sync, tasks)
+        self.barrier = Barrier(state, network, scheduler, self.uploads, self.deletions)
 
 
 @contextlib.asynccontextmanager
@@ -95,8 +114,10 @@ async def open_engine(
                 engine.reconciler.restore(entry)
         for loop in (
             network.reconnect_forever,
-            engine.uploads.start_due_forever,
-            engine.deletions.start_due_forever,
+            lambda: engine.scheduler.run_forever(engine.uploads),
+            lambda: engine.scheduler.run_forever(engine.deletions),
+            engine.scheduler.recheck_blocked_forever,
+            lambda: engine.directories.expire_forever(settings.metadata_ttl),
             engine.disk_sync.sync_spool_forever,
             engine.disk_sync.sync_cache_forever,
             engine.disk_sync.write_behind_forever,
@@ -104,10 +125,10 @@ async def open_engine(
         ):
             tasks.keep_running(loop)
         if not forbidden:
-            tasks.keep_running(lambda: redeliver_forever(state, network, engine.uploads.finished))
+            tasks.keep_running(lambda: redeliver_forever(state, network, engine.scheduler.changed))
             tasks.keep_running(lambda: network.recheck_forever(lambda: any(Backlog.of_subtree(state, ROOT).summary())))
-            for ino in state.spool.layered_inodes("floor > 0"):
-                engine.bases.copy_up(state.inodes[ino])
+            for ino in state.spool.patched_inodes():
+                engine.copies.copy_up(state.inodes[ino])
         if network.read_only and any(backlog := Backlog.of_subtree(state, ROOT).summary()):
             log.warning(
                 "%d files and %d deletions are unsent: %s", backlog.files, backlog.deletes, ReadOnly(network.read_only)
@@ -115,7 +136,7 @@ async def open_engine(
         yield engine
         nursery.cancel_scope.cancel()
     with contextlib.suppress(OSError):  # the next mount then treats the stop as unclean
-        await engine.disk_sync.sync_intact(*(state.inodes[ino] for ino in state.spool.layered_inodes("NOT clean")))
+        await engine.disk_sync.sync_intact(*(state.inodes[ino] for ino in state.spool.layered_inodes(edited=True)))
         recovery.mark_stopped(state)
 
 

@@ -11,14 +11,22 @@ import logging
 import os
 import stat
 import time
+from collections.abc import Iterator
 from dataclasses import dataclass, field
+
+import trio
 
 from neofsfs.state.backlog import Backlog
 from neofsfs.state.inodes import Inode
-from neofsfs.state.spool import Layer
-from neofsfs.sync.engine import Engine
+from neofsfs.state.state import State
+from neofsfs.sync.content.copies import Copies
+from neofsfs.sync.content.disk_sync import DiskSync
+from neofsfs.sync.pull.reconcile import Watcher
+from neofsfs.sync.push.barrier import Barrier
+from neofsfs.sync.push.edits import Edits
+from neofsfs.sync.push.orphans import Orphans
 from neofsfs.vfs.errors import Refusal
-from neofsfs.vfs.guard import check_changeable
+from neofsfs.vfs.guard import Guard
 from neofsfs.vfs.readahead import Stream
 from neofsfs.vfs.reading import Reading
 from neofsfs.vfs.space import Space
@@ -37,20 +45,26 @@ class Handle:
     uploads_awaited: int = 0
 
 
+@dataclass
 class Files:
-    def __init__(self, engine: Engine, reading: Reading, space: Space) -> None:
-        self._engine = engine
-        self._state = engine.state
-        self._spool = engine.state.spool
-        self._reading = reading
-        self._space = space
-        self._handles: dict[int, Handle] = {}
-        self._numbers = itertools.count(1)
+    _state: State
+    _guard: Guard
+    _space: Space
+    _reading: Reading
+    _edits: Edits
+    _copies: Copies
+    _orphans: Orphans
+    _disk_sync: DiskSync
+    _barrier: Barrier
+    _watcher: Watcher
+    _durability: str
+    _handles: dict[int, Handle] = field(default_factory=dict)
+    _numbers: Iterator[int] = field(default_factory=lambda: itertools.count(1))
 
     async def prepare(self, inode: Inode, flags: int) -> None:
-        """The part of `open` that may wait."""
+        """Does the part of `open` that may wait."""
         if flags & (os.O_WRONLY | os.O_RDWR | os.O_TRUNC):
-            await check_changeable(self._engine, inode)
+            await self._guard.check_changeable(inode)
         if not flags & os.O_TRUNC:
             await self._reading.prepare(inode)
 
@@ -62,8 +76,13 @@ class Files:
                 self.truncate(inode, 0)
                 if uid:  # the kernel leaves this to whoever truncates
                     inode.mode &= ~(stat.S_ISUID | (stat.S_ISGID if inode.mode & stat.S_IXGRP else 0))
-                self._engine.edits.changed(inode)
+                self._edits.changed(inode)
             inode.unflushed, inode.was_closed = True, False
+        return self.add_handle(inode, flags)
+
+    def open_new(self, inode: Inode, flags: int) -> int:
+        """Opens a file that was just created. It is not sent before it is closed, even if nothing is written."""
+        inode.unflushed = True
         return self.add_handle(inode, flags)
 
     def add_handle(self, inode: Inode, flags: int) -> int:
@@ -82,49 +101,37 @@ class Files:
         try:
             return await self._write(inode, offset, data)
         except OSError:
-            self._engine.watcher.content_changed(inode.ino)  # the kernel keeps the refused bytes in its pages
+            self._watcher.content_changed(inode.ino)  # the kernel keeps the refused bytes in its pages
             raise
 
     async def _write(self, inode: Inode, offset: int, data: bytes) -> int:
         await self._space.reserve(len(data))
-        layer = self._spool.top(inode)
-        if layer is None:
+        content, old_size = self._state.content(inode), inode.size
+        if (layer := content.top) is None:
             with self._state.db:
-                layer = self._open_layer(inode, inode.size)
+                layer = content.open_layer(old_size)
+                self._copies.copy_up(inode)
                 inode.mtime = inode.ctime = time.time_ns()
-                self._engine.edits.changed(inode)
-        written = self._spool.write(layer, offset, data)
-        self._engine.disk_sync.note_growth(layer, inode.size)
-        inode.size = layer.size
+                self._edits.changed(inode)
+        written = content.write(offset, data)
+        self._disk_sync.note_growth(layer, old_size)
         inode.mtime = inode.ctime = time.time_ns()
         inode.unflushed = True
         return written
 
     def truncate(self, inode: Inode, size: int) -> None:
-        """The caller holds a transaction, and records the change."""
+        """Sets the size, in the caller's transaction. The caller records the change."""
         if size != inode.size:
             inode.was_closed &= size > inode.size
-            top = self._spool.top(inode)
-            if top and self._spool.can_resize(top, size):
-                self._spool.resize(top, size)
-            else:
-                self._open_layer(inode, size)
-            inode.size = size
-            self._spool.drop_covered(inode, self._state.journal.top_layer(inode.ino))
-            self._engine.disk_sync.closed.add(inode.ino)
+            self._state.content(inode).truncate(size)
+            self._copies.copy_up(inode)
+            self._disk_sync.closed.add(inode.ino)
         inode.mtime = inode.ctime = time.time_ns()
-
-    def _open_layer(self, inode: Inode, size: int) -> Layer:
-        layer = self._spool.open_layer(inode, size)
-        inode.data_gen += 1
-        if layer.floor:
-            self._engine.bases.copy_up(inode)
-        return layer
 
     async def flush(self, number: int) -> None:
         handle = self._handles[number]
         self._settle(handle)
-        if self._engine.settings.durability == "close" and handle.writes:
+        if self._durability == "close" and handle.writes:
             await self._store(handle)
 
     def _settle(self, handle: Handle) -> None:
@@ -133,14 +140,14 @@ class Files:
             try:
                 with self._state.db:
                     self._state.inodes.save_times(inode)
-                    self._spool.save_checksums(inode)
-                    self._engine.edits.postpone(inode)
+                    self._state.content(inode).save_checksums()
+                    self._edits.postpone(inode)
             except OSError:  # the disk is full, but the bytes are on it and the name is dirty already
                 self._state.inodes.unsaved.add(inode)
             # A shell closes one copy of the descriptor before the command has written anything.
             inode.unflushed = not inode.size and inode.writers > 0
             inode.was_closed = not inode.unflushed
-            self._engine.disk_sync.closed.add(inode.ino)
+            self._disk_sync.closed.add(inode.ino)
 
     async def fsync(self, number: int) -> None:
         handle = self._handles[number]
@@ -150,15 +157,15 @@ class Files:
                 self._state.inodes.save_times(inode)
         if not self._state.tree.is_dirty(inode.ino):
             return
-        await self._engine.disk_sync.sync(inode)
-        if self._engine.settings.durability != "local":
+        await self._disk_sync.sync(inode)
+        if self._durability != "local":
             await self._store(handle)
 
     async def _store(self, handle: Handle) -> None:
         inode = handle.inode
         if not self._state.tree.is_dirty(inode.ino):
             return
-        await self._engine.barrier.stored(inode)
+        await self._barrier.stored(inode)
         handle.uploads_awaited += inode.size >= _HINT_SIZE
         if handle.uploads_awaited == _HINT_AFTER:
             log.warning(
@@ -167,16 +174,16 @@ class Files:
             )
 
     async def fsync_directory(self, directory: Inode) -> None:
-        engine, tree, before = self._engine, self._state.tree, time.monotonic()
-        if engine.settings.durability == "local":
-            await engine.disk_sync.sync_entries(directory)
+        tree, before = self._state.tree, trio.current_time()
+        if self._durability == "local":
+            await self._disk_sync.sync_entries(directory)
             return
-        await engine.disk_sync.sync()
+        await self._disk_sync.sync()
         if directory.virtual or not directory.nlink:
             return
         path, backlog = tree.path(directory.ino), Backlog.of_directory(self._state, directory.ino)
-        await engine.barrier.drain(backlog, before, lambda other: other.rpartition(b"/")[0] == path)
-        engine.barrier.raise_refusal(backlog)
+        await self._barrier.drain(backlog, before, lambda other: other.rpartition(b"/")[0] == path)
+        self._barrier.raise_refusal(backlog)
 
     def release(self, number: int) -> None:
         handle = self._handles.pop(number)
@@ -185,11 +192,11 @@ class Files:
         inode.writers -= handle.writes
         self._settle(handle)
         if handle.writes:
-            self._engine.bases.release_copy(inode)
-        self._engine.orphans.release(inode)
+            self._copies.move_to_cache(inode)
+        self._orphans.release(inode)
 
     def release_all(self) -> None:
-        """For the end of the mount, when the kernel sends no more releases."""
+        """Closes every handle at the end of the mount, when the kernel sends no more releases."""
         for number in list(self._handles):
             with contextlib.suppress(OSError):  # a full disk must not keep the backlog from being sent
                 self.release(number)

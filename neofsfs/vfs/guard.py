@@ -1,38 +1,46 @@
 """Whether a file may be changed, as far as the kernel's permission checks cannot know."""
 
 import errno
+from dataclasses import dataclass
 
 from neofsfs.format.rows import NEWER_FORMAT
 from neofsfs.state.inodes import Inode
-from neofsfs.sync.engine import Engine
+from neofsfs.state.objects import Objects
+from neofsfs.sync.core.network import Network
+from neofsfs.sync.pull.groups import Groups
+from neofsfs.sync.pull.locks import Locks
 from neofsfs.vfs.errors import Refusal
 
 
-def check_writable(engine: Engine, inode: Inode) -> None:
-    if engine.network.read_only or inode.virtual:
-        raise Refusal(errno.EROFS)
-    if inode.superseded:
-        raise Refusal(errno.ESTALE)  # the kernel looks the path up again
+@dataclass
+class Guard:
+    _objects: Objects
+    _network: Network
+    _groups: Groups
+    _locks: Locks
 
+    def check_writable(self, inode: Inode) -> None:
+        if self._network.read_only or inode.virtual:
+            raise Refusal(errno.EROFS)
+        if inode.superseded:
+            raise Refusal(errno.ESTALE)  # the kernel looks the path up again
 
-async def recheck_rights(engine: Engine) -> None:
-    """A token may have been renewed, or the eACL changed, since writing was refused."""
-    if engine.network.read_only:
-        await engine.network.recheck()
+    async def recheck_rights(self) -> None:
+        """Asks whether a token was renewed, or the eACL changed, since writing was refused."""
+        if self._network.read_only:
+            await self._network.recheck()
 
+    async def check_changeable(self, inode: Inode) -> None:
+        """Raises the refusal, if any. It may wait for the network, so read the tree again afterwards."""
+        await self.recheck_rights()
+        if inode.base and not inode.virtual:
+            await self._groups.ensure(inode)
+            await self._locks.ensure()
+        self.check_writable(inode)
+        if inode.base and (inode.base_flags & NEWER_FORMAT or self._locks.protects(inode)):
+            raise Refusal(errno.EPERM)
 
-async def check_changeable(engine: Engine, inode: Inode) -> None:
-    """It may wait for the network, so read the tree again afterwards."""
-    await recheck_rights(engine)
-    if inode.base and not inode.virtual:
-        await engine.groups.ensure(inode)
-        await engine.locks.ensure()
-    check_writable(engine, inode)
-    if inode.base and (inode.base_flags & NEWER_FORMAT or engine.locks.protects(inode)):
-        raise Refusal(errno.EPERM)
-
-
-async def check_movable_below(engine: Engine, path: bytes) -> None:
-    await engine.locks.ensure()
-    if engine.locks.protects_below(path) or engine.state.objects.any_within(path, NEWER_FORMAT):
-        raise Refusal(errno.EPERM)
+    async def check_movable_below(self, path: bytes) -> None:
+        await self._locks.ensure()
+        if self._locks.protects_below(path) or self._objects.any_within(path, NEWER_FORMAT):
+            raise Refusal(errno.EPERM)

@@ -4,17 +4,20 @@ import errno
 import json
 import stat
 import time
+from dataclasses import dataclass
 from typing import AnyStr, NamedTuple
 
 from neofsfs.client.ids import encode_id
 from neofsfs.format import attributes
-from neofsfs.format.meta import XATTRS_MAX, clamp_time, format_xattrs, parse_xattrs, xattrs_size
+from neofsfs.format.meta import XATTRS_MAX, clamp_time, format_xattrs, xattrs_size
 from neofsfs.state.inodes import ROOT, Inode
-from neofsfs.sync.engine import Engine
+from neofsfs.state.state import State
+from neofsfs.sync.content.headers import Headers
+from neofsfs.sync.core.network import Network
+from neofsfs.sync.push.edits import Edits
 from neofsfs.vfs.errors import Refusal
 from neofsfs.vfs.files import Files
-from neofsfs.vfs.guard import check_changeable, check_writable
-from neofsfs.worker.jobs import Head
+from neofsfs.vfs.guard import Guard
 
 _OURS = b"user.neofs."
 _OBJECT_ATTRIBUTE = b"user.neofs.attr."
@@ -32,15 +35,18 @@ class Change(NamedTuple):
     size: int | None = None
 
 
+@dataclass
 class Metadata:
-    def __init__(self, engine: Engine, files: Files) -> None:
-        self._engine = engine
-        self._state = engine.state
-        self._files = files
+    _state: State
+    _guard: Guard
+    _files: Files
+    _headers: Headers
+    _edits: Edits
+    _network: Network
 
     async def change(self, inode: Inode, change: Change, has_handle: bool) -> None:
         if not (has_handle and inode.writers):
-            await check_changeable(self._engine, inode)
+            await self._guard.check_changeable(inode)
         with self._state.db:
             if change.size is not None:
                 self._files.truncate(inode, change.size)
@@ -58,14 +64,10 @@ class Metadata:
 
     def _record(self, inode: Inode) -> None:
         inode.ctime = time.time_ns()
-        self._engine.edits.changed(inode)
-
-    async def _xattrs(self, inode: Inode) -> dict[bytes, bytes]:
-        await self._engine.bases.load_xattrs(inode)
-        return parse_xattrs(inode.xattrs) if inode.xattrs else {}
+        self._edits.changed(inode)
 
     async def list_xattrs(self, inode: Inode) -> list[bytes]:
-        return [name for name in await self._xattrs(inode) if not name.startswith(_OURS)]
+        return [name for name in await self._headers.load_xattrs(inode) if not name.startswith(_OURS)]
 
     async def get_xattr(self, inode: Inode, name: bytes) -> bytes:
         value = None
@@ -73,9 +75,9 @@ class Metadata:
             value = await self._own_xattr(inode, name)
         elif not name.startswith(_STORED_NAMESPACES):
             raise Refusal(errno.EOPNOTSUPP)
-        elif inode.xattrs != "" and (self._engine.network.online or inode.xattrs or not name.startswith(b"security.")):
+        elif inode.xattrs != "" and (self._network.online or inode.xattrs or not name.startswith(b"security.")):
             # The kernel asks for security attributes before each write, which must not wait for an outage to end.
-            value = (await self._xattrs(inode)).get(name)
+            value = (await self._headers.load_xattrs(inode)).get(name)
         if value is None:
             raise Refusal(errno.ENODATA)
         return value
@@ -91,35 +93,32 @@ class Metadata:
         if not name.startswith(_OBJECT_ATTRIBUTE):
             return None
         key = name.removeprefix(_OBJECT_ATTRIBUTE).decode("utf-8", "replace")
-        value = (await self._engine.bases.load_extra(inode)).get(key)
+        value = (await self._headers.load_extra(inode)).get(key)
         if value is None and stored and (inode.virtual or key == attributes.CONTENT_TYPE or attributes.is_own(key)):
-            value = (await self._engine.network.call(Head(stored))).attributes.get(key)
+            value = (await self._headers.read(stored)).attributes.get(key)
         return None if value is None else value.encode()
 
     def state_of(self, inode: Inode) -> tuple[str, str | None]:
-        """One of `stored`, `pending` and `failed`, with the cause of a failure."""
+        """Returns one of `stored`, `pending` and `failed`, with the cause of a failure."""
         entries = self._state.tree.names_of(inode.ino)
-        if error := next((entry.error for entry in entries if entry.error), self._state.spool.failure(inode)):
+        if error := next((entry.error for entry in entries if entry.error), self._state.content(inode).failure()):
             return "failed", error
         if not any(entry.dirty for entry in entries):
             return "stored", None
-        cause = self._engine.network.lasting_cause
+        cause = self._network.lasting_cause
         return "failed" if cause else "pending", cause
 
     async def set_xattr(self, inode: Inode, name: bytes, value: bytes | None) -> None:
-        """None removes the attribute."""
+        """Sets an attribute, or with None removes it."""
         if not name.startswith(_STORED_NAMESPACES):
             raise Refusal(errno.EOPNOTSUPP)
         if name.startswith(_OURS) and not name.startswith(_OBJECT_ATTRIBUTE):
             raise Refusal(errno.EPERM)
         if (name, value) == _DIRECTORY_TYPE and not inode.is_dir:
             raise Refusal(errno.EINVAL)  # once the file is empty, other clients would take it for a directory
-        await check_changeable(self._engine, inode)
-        while inode.extra is None or inode.xattrs is None:
-            await self._engine.bases.load_extra(inode)
-            await self._engine.bases.load_xattrs(inode)
-        check_writable(self._engine, inode)
-        extra, xattrs = json.loads(inode.extra), parse_xattrs(inode.xattrs)
+        await self._guard.check_changeable(inode)
+        extra, xattrs = await self._headers.load_all(inode)
+        self._guard.check_writable(inode)
         is_object_attribute = name.startswith(_OBJECT_ATTRIBUTE)
         if is_object_attribute:
             _assign(extra, _attribute_key(name), None if value is None else _attribute_text(value))
@@ -134,7 +133,7 @@ class Metadata:
         with self._state.db:
             inode.extra, inode.xattrs = json.dumps(extra), format_xattrs(xattrs)
             if is_object_attribute:  # others search the object itself, so a companion would not do
-                inode.data_gen += 1
+                self._state.content(inode).mark_changed()
             self._record(inode)
 
 
@@ -153,7 +152,7 @@ def _attribute_key(name: bytes) -> str:
 
 
 def _attribute_text(data: bytes) -> str:
-    """NeoFS takes only UTF-8 text that is not empty and has no NUL."""
+    """Decodes an attribute. NeoFS takes only UTF-8 text that is not empty and has no NUL."""
     try:
         text = data.decode()
     except UnicodeDecodeError:

@@ -1,4 +1,4 @@
-"""Names: looking up, creating, linking, removing and renaming.
+"""Changing names: creating, linking, removing and renaming.
 
 Each operation first waits for whatever it needs from the network, and then makes its whole change in one transaction
 with no wait inside, having read the entries again.
@@ -8,17 +8,23 @@ import errno
 import json
 import stat
 import time
+from dataclasses import dataclass
 from typing import NamedTuple
 
-from neofsfs.client.errors import Incomplete
 from neofsfs.format import attributes, names
 from neofsfs.format.meta import parse_xattrs
 from neofsfs.state.inodes import ROOT, Inode
+from neofsfs.state.state import State
 from neofsfs.state.tree import Entry
-from neofsfs.sync.engine import Engine
+from neofsfs.sync.content.disk_sync import DiskSync
+from neofsfs.sync.pull.groups import Groups
+from neofsfs.sync.pull.listings import Listings
+from neofsfs.sync.push.edits import Edits
+from neofsfs.sync.push.orphans import Orphans
 from neofsfs.sync.push.predecessors import exposed_by_rename
+from neofsfs.sync.push.uploads import Uploads
 from neofsfs.vfs.errors import Refusal
-from neofsfs.vfs.guard import check_changeable, check_movable_below, check_writable, recheck_rights
+from neofsfs.vfs.guard import Guard
 from neofsfs.vfs.space import Space
 
 _LINK_MAX = 65000
@@ -35,32 +41,28 @@ class Place(NamedTuple):
     name: bytes
 
 
+@dataclass
 class Namespace:
-    def __init__(self, engine: Engine, space: Space) -> None:
-        self._engine = engine
-        self._state = engine.state
-        self._tree = engine.state.tree
-        self._inodes = engine.state.inodes
-        self._space = space
+    _state: State
+    _guard: Guard
+    _space: Space
+    _listings: Listings
+    _groups: Groups
+    _edits: Edits
+    _orphans: Orphans
+    _disk_sync: DiskSync
+    _uploads: Uploads
 
-    async def lookup(self, directory: Inode, name: bytes) -> Inode | None:
-        if len(name) > names.NAME_MAX:
-            raise Refusal(errno.ENAMETOOLONG)
-        try:
-            await self._engine.listings.ensure_name(directory, name)
-        except Incomplete:
-            if self._tree.get(directory.ino, name) is None:  # only absence is in doubt
-                raise
-        entry = self._tree.get(directory.ino, name)
-        return self._inodes[entry.ino] if entry else None
+    def __post_init__(self) -> None:
+        self._tree, self._inodes = self._state.tree, self._state.inodes
 
     async def _open_for_change(self, directory: Inode) -> None:
-        await recheck_rights(self._engine)
-        check_writable(self._engine, directory)
-        await self._engine.listings.ensure(directory)
+        await self._guard.recheck_rights()
+        self._guard.check_writable(directory)
+        await self._listings.ensure(directory)
 
     def _entry(self, place: Place) -> Entry | None:
-        check_writable(self._engine, place.directory)
+        self._guard.check_writable(place.directory)
         if not place.directory.nlink:
             raise Refusal(errno.ENOENT)
         if len(place.name) > names.NAME_MAX:
@@ -93,29 +95,29 @@ class Namespace:
         inode.rdev, inode.target, inode.listed, inode.layers = rdev, target, is_dir, []
         with self._state.db:
             if stat.S_ISREG(mode):
-                self._state.spool.open_layer(inode, 0)
+                self._state.content(inode).open_layer(0)
             self._attach(Entry(None, directory.ino, place.name, inode.ino, is_dir), inode)
             self._inodes.insert(inode)
             self._touch(directory, now)
         if is_dir:
-            self._engine.listings.created(inode)
+            self._listings.created(inode)
         elif stat.S_ISREG(mode):
-            self._engine.disk_sync.closed.add(inode.ino)
+            self._disk_sync.closed.add(inode.ino)
         return inode
 
     def _attach(self, entry: Entry, inode: Inode) -> None:
         """Adds a dirty name."""
-        now, due = self._engine.edits.window()
+        now, due = self._edits.window()
         self._tree.attach(entry._replace(since=now if entry.since is None else entry.since, due=due, error=None), inode)
 
     def _touch(self, directory: Inode, now: int) -> None:
-        """A directory's times move with its entries, but that alone is not worth storing."""
+        """Sets a directory's times as its entries change. That alone is not worth storing."""
         directory.mtime = directory.ctime = now
         self._inodes.save_times(directory)
 
     async def link(self, inode: Inode, place: Place) -> None:
         await self._open_for_change(place.directory)
-        await check_changeable(self._engine, inode)
+        await self._guard.check_changeable(inode)
         if self._entry(place):
             raise Refusal(errno.EEXIST)
         if not inode.nlink:
@@ -127,7 +129,7 @@ class Namespace:
             self._attach(Entry(None, place.directory.ino, place.name, inode.ino, is_dir=False), inode)
             inode.ctime = time.time_ns()
             self._touch(place.directory, inode.ctime)
-            self._engine.edits.changed(inode)
+            self._edits.changed(inode)
 
     async def remove(self, place: Place, is_dir: bool) -> None:
         await self._open_for_change(place.directory)
@@ -142,15 +144,15 @@ class Namespace:
         self._check_removable(entry, is_dir)
         now = time.time_ns()
         with self._state.db:
-            self._engine.edits.release_name(entry)
+            self._edits.release_name(entry)
             self._tree.detach(entry, inode)
             self._lose_name(inode, now)
             self._left(place.directory, now)
 
     async def _prepare_removal(self, inode: Inode) -> None:
-        await check_changeable(self._engine, inode)
+        await self._guard.check_changeable(inode)
         if inode.is_dir:
-            await self._engine.listings.ensure(inode)
+            await self._listings.ensure(inode)
 
     def _check_removable(self, entry: Entry, is_dir: bool) -> None:
         if entry.is_dir != is_dir:
@@ -162,17 +164,17 @@ class Namespace:
         inode.ctime = now
         self._inodes.save(inode)
         if not inode.nlink:
-            self._engine.orphans.unlinked(inode)
-            self._engine.uploads.cancel(inode)
-            self._engine.listings.removed(inode)
+            self._orphans.unlinked(inode)
+            self._uploads.cancel(inode)
+            self._listings.removed(inode)
 
     def _left(self, directory: Inode, now: int) -> None:
-        """An entry has left. A directory that only its entries implied needs a marker once they are gone."""
+        """Notes that an entry has left. A directory that only its entries implied needs a marker once they are gone."""
         self._touch(directory, now)
         if directory.ino != ROOT and self._tree.is_empty(directory.ino):
             (entry,) = self._tree.names_of(directory.ino)
             if entry.object is None:
-                self._engine.edits.postpone(directory)
+                self._edits.postpone(directory)
 
     async def rename(self, old: Place, new: Place, *, replace: bool, exchange: bool) -> None:
         await self._open_for_change(old.directory)
@@ -202,25 +204,25 @@ class Namespace:
             self._move(source, target, old, new, exchange)
 
     async def _prepare_move(self, inode: Inode, new_path: bytes) -> None:
-        """A directory is listed in full first: what is not known would stay behind."""
-        await check_changeable(self._engine, inode)
+        """Checks that an inode may move. A directory is listed in full first: what is not known would stay behind."""
+        await self._guard.check_changeable(inode)
         self._check_fits(new_path, inode)
         if inode.is_dir:
             old_path = self._tree.path(inode.ino)
-            async for directory in self._engine.listings.walk(inode):
-                await self._engine.groups.ensure_in(directory)
+            async for directory in self._listings.walk(inode):
+                await self._groups.ensure_in(directory)
                 if directory.nlink and len(new_path) > len(old_path):
                     moved = new_path + self._tree.path(directory.ino).removeprefix(old_path)
                     self._check_fits(names.join(moved, self._tree.longest_name(directory.ino)))
-            await check_movable_below(self._engine, old_path)
+            await self._guard.check_movable_below(old_path)
 
     async def _sync_exposed(self, old: Place, new: Place, exchange: bool) -> None:
         source = self._entry(old)
         if source and (exposed := exposed_by_rename(self._state, source, self._entry(new), exchange)):
-            await self._engine.disk_sync.sync(*exposed)
+            await self._disk_sync.sync(*exposed)
 
     def _move(self, source: Entry, target: Entry | None, old: Place, new: Place, exchange: bool) -> None:
-        edits, now = self._engine.edits, time.time_ns()
+        edits, now = self._edits, time.time_ns()
         leaving = [(entry, self._inodes[entry.ino]) for entry in (source, target) if entry]
         for entry, inode in leaving:
             edits.release_name(entry)

@@ -28,7 +28,7 @@ class Stream:
         return self._run_bytes > (_LONG_RUN if self._run_start else _STARTS_AFTER)
 
     def ahead(self, start: int, end: int, window_max: int) -> Range | None:
-        """Notes a read, and gives the range to fetch ahead of it."""
+        """Notes a read, and returns the range to fetch ahead of it."""
         # Reads that skip most of what they pass are not a stream, however close together they are.
         is_dense = end - self._run_start <= 2 * (self._run_bytes + end - start) + _REORDERING // 2
         if abs(start - self._position) > _REORDERING or not is_dense:
@@ -54,7 +54,7 @@ class Sweep:
         self.requested = 0  # the caller moves it to the last entry fetched
 
     def ahead(self, directory: int, position: int) -> int:
-        """Notes an open, and gives how many files after `requested` to fetch."""
+        """Notes an open, and returns how many files after `requested` to fetch."""
         if directory != self._directory:
             # A sweep that is well under way goes on in the next directory at full width.
             self._left, self.requested = 0, position

@@ -4,32 +4,38 @@ import contextlib
 import errno
 import hashlib
 import stat
-import time
+from dataclasses import dataclass, field
+
+import trio
 
 from neofsfs.client.errors import Corrupt, NeoFSError, NotFound
 from neofsfs.client.ids import encode_id
-from neofsfs.format import attributes
 from neofsfs.state.checksums import Damaged
+from neofsfs.state.content import base_of
+from neofsfs.state.content_map import Stored
 from neofsfs.state.inodes import Inode
-from neofsfs.state.spool import locate
-from neofsfs.sync.content.downloads import Stored
-from neofsfs.sync.core.tasks import SharedTasks
-from neofsfs.sync.engine import Engine
+from neofsfs.state.state import State
+from neofsfs.sync.content.copies import Copies
+from neofsfs.sync.content.downloads import SMALL, Downloads
+from neofsfs.sync.content.probes import Probes
+from neofsfs.sync.pull.listings import Listings
+from neofsfs.sync.pull.reconcile import Watcher
 from neofsfs.vfs.errors import Refusal
 from neofsfs.vfs.readahead import Stream, Sweep
-from neofsfs.worker.jobs import Confirm, Encrypted, Fate
 
-_SMALL = 512 << 10
 _TARGET_MAX = 4096
 
 
+@dataclass
 class Reading:
-    def __init__(self, engine: Engine) -> None:
-        self._engine = engine
-        self._spool = engine.state.spool
-        self._downloads = engine.downloads
-        self._sweep = Sweep()
-        self._probes: SharedTasks[bytes] = SharedTasks(engine.tasks)
+    _state: State
+    _downloads: Downloads
+    _copies: Copies
+    _listings: Listings
+    _probes: Probes
+    _watcher: Watcher
+    _verify_strict: bool
+    _sweep: Sweep = field(default_factory=Sweep)
 
     async def read(self, inode: Inode, stream: Stream, offset: int, size: int) -> bytes:
         while True:
@@ -40,31 +46,28 @@ class Reading:
                 if inode.base == base:  # otherwise an upload finished meanwhile, and its predecessor was deleted
                     raise
             except Damaged as error:
-                if not await self._engine.bases.drop_doubtful_copy(inode, error):
+                if not await self._copies.drop_doubtful(inode, error):
                     raise
 
     async def _read(self, inode: Inode, stream: Stream, start: int, end: int) -> bytes:
-        layers = self._spool.layers(inode)
+        content = self._state.content(inode)
         if start >= end:
             return b""
-        if not layers:
+        if not content.layers:
             return await self._read_stored(inode, stream, start, end)
-        parts = locate(layers, start, end)
+        extents = content.map(start, end).extents
         # The layers can change during a wait, so they are read first.
-        local = [self._spool.read(layer, first, last) if layer else None for first, last, layer in parts]
-        if None in local:
-            stored = Stored.base_of(inode)
-            local = [
-                await self._downloads.read(stored, part.start, part.end) if data is None else data
-                for part, data in zip(parts, local, strict=True)
-            ]
-        return b"".join(filter(None, local))
+        parts = [self._state.spool.read(each.file, *each.source_range) if each.file else b"" for each in extents]
+        for index, extent in enumerate(extents):
+            if extent.stored:
+                parts[index] = await self._downloads.read(extent.stored, *extent.source_range)
+        return b"".join(parts)
 
     async def _read_stored(self, inode: Inode, stream: Stream, start: int, end: int) -> bytes:
-        """Some large objects can be checked only piece by piece, which is too much to fetch for a glance at them."""
-        downloads, stored = self._downloads, Stored.base_of(inode)
+        """Reads a file that has no layers. A short read may go unchecked where checking would fetch a large piece."""
+        downloads, stored = self._downloads, base_of(inode)
         ahead = stream.ahead(start, end, downloads.ahead_max)
-        may_skip_check = not (stream.is_thorough or self._engine.settings.client.verify_strict)
+        may_skip_check = not (stream.is_thorough or self._verify_strict)
         if ahead and not (may_skip_check and stored.foreign):
             downloads.request(stored, start, end)
             stream.requested = downloads.prefetch(stored, *ahead)
@@ -74,7 +77,7 @@ class Reading:
                 return data
             if not stream.is_thorough:
                 stream.unchecked[start, end] = hashlib.sha256(data).digest()
-                self._engine.watcher.expire_pages(inode.ino)
+                self._watcher.expire_pages(inode.ino)
                 return data
         data = await downloads.read(stored, start, end)
         if stream.unchecked or stream.was_misled:
@@ -82,7 +85,7 @@ class Reading:
         return data
 
     async def _check_earlier_reads(self, stored: Stored, stream: Stream) -> None:
-        """A copy begins as a glance does. If that was given wrong bytes, the copy must not succeed."""
+        """Checks what a long read was given unchecked at its start, so that a copy with wrong bytes fails."""
         for span, digest in list(stream.unchecked.items()):
             stream.was_misled |= hashlib.sha256(await self._downloads.read(stored, *span)).digest() != digest
             stream.unchecked.pop(span, None)
@@ -97,53 +100,38 @@ class Reading:
         return await self.read(inode, Stream(), 0, inode.size)
 
     async def prepare(self, inode: Inode) -> None:
-        """For `open`: makes sure that the stored bytes can be had, while the kernel can still look for newer ones."""
-        engine = self._engine
-        if not inode.base or not inode.size or self._spool.layers(inode):
+        """Makes sure at `open` that the stored bytes can be had, and starts fetching small files."""
+        if not inode.base or not inode.size or self._state.content(inode).layers:
             return
-        stored = Stored.base_of(inode)
-        is_missing = bool(engine.cache.gaps(stored.id, 0, stored.size))
-        if stored.size <= _SMALL and not inode.virtual and (is_missing or self._sweep.requested):
-            if is_missing and engine.network.online:
+        stored = base_of(inode)
+        is_missing = not self._downloads.is_cached(stored)
+        if stored.size <= SMALL and not inode.virtual and (is_missing or self._sweep.requested):
+            if is_missing:
                 self._downloads.request(stored, 0, stored.size)
             self._fetch_next_files(inode)
-        if not is_missing or not engine.network.online:
-            return
-        probe = self._probes.join(stored.id, lambda: self._probe(inode, stored))
-        await engine.network.briefly(probe)
-        if isinstance(probe.error, Encrypted):
-            raise probe.error
-        if isinstance(probe.error, NotFound):
+        if is_missing and await self._probes.seems_gone(inode, stored):
             await self._look_again(inode)
 
-    async def _probe(self, inode: Inode, stored: Stored) -> None:
-        if stored.size <= _SMALL:
-            await self._downloads.fetch(stored, 0, stored.size)
-        elif (await self._engine.network.run(Confirm([stored.id])))[stored.id] != Fate.PRESENT:
-            raise NotFound("the object is gone")
-        elif stored.foreign and attributes.is_encrypted(await self._engine.bases.load_extra(inode)):
-            raise Encrypted("the S3 gateway encrypted this file with its user's key")
-
     async def _look_again(self, inode: Inode) -> None:
-        """Another writer has replaced or removed the file since its directory was listed."""
-        engine, base = self._engine, inode.base
-        for entry in engine.state.tree.names_of(inode.ino):
-            if directory := engine.state.inodes.find(entry.parent):
+        """Lists a file's directories anew, and raises ESTALE if another writer has replaced or removed it."""
+        base = inode.base
+        for entry in self._state.tree.names_of(inode.ino):
+            if directory := self._state.inodes.find(entry.parent):
                 with contextlib.suppress(NeoFSError):
-                    await engine.listings.refresh(directory, time.monotonic(), wide=False)
+                    await self._listings.refresh(directory, trio.current_time(), wide=False)
         if inode.superseded or inode.base != base:
             raise Refusal(errno.ESTALE)
 
     def _fetch_next_files(self, inode: Inode) -> None:
-        tree = self._engine.state.tree
-        for entry in tree.names_of(inode.ino)[:1]:
+        tree = self._state.tree
+        for entry in tree.names_of(inode.ino, limit=1):
             count = self._sweep.ahead(entry.parent, entry.id or 0)
             if siblings := list(tree.stream(entry.parent, self._sweep.requested, count)) if count else None:
                 self._sweep.requested = siblings[-1][0]
-                self._downloads.prefetch_files([Stored.base_of(each) for _, _, each in siblings if _is_small(each)])
+                self._downloads.prefetch_files([base_of(each) for _, _, each in siblings if _is_small(each)])
 
 
 def _is_small(inode: Inode) -> bool:
-    """Whether it is a small file that is just as it is stored."""
+    """Tells whether it is a small file that is just as it is stored."""
     is_stored = inode.base is not None and inode.data_gen == inode.base_gen
-    return is_stored and stat.S_ISREG(inode.mode) and inode.size <= _SMALL
+    return is_stored and stat.S_ISREG(inode.mode) and inode.size <= SMALL

@@ -2,11 +2,14 @@
 
 import errno
 import os
-import time
+from dataclasses import dataclass
 
 import trio
 
-from neofsfs.sync.engine import Engine
+from neofsfs.state.cache import ReadCache
+from neofsfs.state.state import State
+from neofsfs.sync.content.disk_sync import DiskSync
+from neofsfs.sync.push.barrier import Barrier
 
 _RESERVE_MIN, _RESERVE_MAX = 4 << 20, 256 << 20
 _RESERVE_SHARE = 20
@@ -15,10 +18,15 @@ _BLOCK = 4096
 _FORGET_PATIENCE = 0.05
 
 
+@dataclass
 class Space:
-    def __init__(self, engine: Engine) -> None:
-        self._engine = engine
-        self._allowance = 0
+    _state: State
+    _cache: ReadCache
+    _disk_sync: DiskSync
+    _barrier: Barrier
+    _allowance = 0
+    _usage = (0, 0)
+    _usage_expires = 0.0
 
     async def reserve(self, size: int) -> None:
         """Returns when there is room. It waits while uploads are making some, and raises ENOSPC otherwise."""
@@ -28,50 +36,39 @@ class Space:
         self._allowance -= size
 
     def _spare(self) -> int:
-        disk = os.statvfs(self._engine.state.directory)
+        disk = os.statvfs(self._state.directory)
         reserve = min(max(disk.f_blocks * disk.f_frsize // _RESERVE_SHARE, _RESERVE_MIN), _RESERVE_MAX)
         return disk.f_bavail * disk.f_frsize - reserve
 
     async def _make_room(self, size: int) -> None:
-        engine, began = self._engine, time.monotonic()
+        began = trio.current_time()
         while (spare := self._spare()) < size:
-            cached = engine.cache.size
+            cached = self._cache.size
             if self._shares_disk_with_cache():
-                engine.cache.give_up(size - spare + _LOOK_EVERY)
-            if engine.state.spool.trash:
-                await engine.disk_sync.sync()
-            elif engine.cache.size == cached and not await self._wait_for_uploads(began):
+                self._cache.give_up(size - spare + _LOOK_EVERY)
+            if self._state.spool.trash:
+                await self._disk_sync.sync()
+            elif self._cache.size == cached and not await self._barrier.send_closed(began):
                 await self._finish_removals()
                 if self._spare() < size:
-                    raise OSError(errno.ENOSPC, f"the disk that holds {engine.state.directory} is full")
+                    raise OSError(errno.ENOSPC, f"the disk that holds {self._state.directory} is full")
         self._allowance = max(size, min(spare // 2, _LOOK_EVERY))
 
     async def _finish_removals(self) -> None:
-        """A file that was just removed keeps its room until the kernel has forgotten it and a sync has ended."""
+        """Frees the room of files just removed, which needs the kernel to forget them and a sync to end."""
         await trio.sleep(_FORGET_PATIENCE)
-        await self._engine.disk_sync.sync()
+        await self._disk_sync.sync()
 
     def _shares_disk_with_cache(self) -> bool:
         try:
-            return os.stat(self._engine.cache.directory).st_dev == os.stat(self._engine.state.directory).st_dev
+            return os.stat(self._cache.directory).st_dev == os.stat(self._state.directory).st_dev
         except OSError:
             return False
 
-    async def _wait_for_uploads(self, began: float) -> bool:
-        """Sends what is closed without its write delay. False if that cannot free anything."""
-        engine, tree = self._engine, self._engine.state.tree
-        if (
-            not engine.network.online
-            or time.monotonic() - max(began, engine.barrier.moved_at()) > engine.network.timeout
-        ):
-            return False
-        waiting = [entry.ino for entry in tree.select("due IS NOT NULL AND error IS NULL ORDER BY due LIMIT 256")]
-        closed = [ino for ino in waiting if not engine.state.inodes[ino].unflushed]
-        if not closed and not engine.uploads.active:
-            return False
-        with engine.state.db:
-            for ino in closed:
-                tree.hurry(ino, time.monotonic())
-        engine.edits.uploads_due.ring_at(0)
-        await engine.uploads.finished.wait(0.25)
-        return True
+    def usage(self) -> tuple[int, int]:
+        """Returns how many files are known, and their bytes. A large tree is slow to count, so that is done rarely."""
+        began = trio.current_time()
+        if began >= self._usage_expires:
+            self._usage = self._state.inodes.total_size()
+            self._usage_expires = began + 20 * (trio.current_time() - began)
+        return self._usage

@@ -6,6 +6,7 @@ It bypasses the tree's permissions, so only the mounting user may enter it.
 import os
 import stat
 import time
+from dataclasses import dataclass
 from datetime import UTC, datetime
 from weakref import WeakKeyDictionary
 
@@ -16,10 +17,11 @@ from neofsfs.client.ids import decode_id
 from neofsfs.format import attributes, names
 from neofsfs.format.rows import FOREIGN, Row
 from neofsfs.state.inodes import ROOT, Inode
-from neofsfs.sync.engine import Engine
+from neofsfs.state.state import State
+from neofsfs.sync.content.headers import Headers
+from neofsfs.sync.core.fates import Fates
 from neofsfs.sync.pull.reconcile import Version, inode_for
 from neofsfs.vfs.history import History
-from neofsfs.worker.jobs import Confirm, Fate, Head
 
 NAME = b".neofs"
 _OBJECTS, _VERSIONS = NAME + b"/objects", NAME + b"/versions"
@@ -32,11 +34,15 @@ def version_name(row: Row) -> bytes:
     return f"{when:%Y-%m-%dT%H%M%SZ}-{row.id[:4].hex()}".encode() + extension
 
 
+@dataclass
 class Special:
-    def __init__(self, engine: Engine, history: History) -> None:
-        self._engine = engine
-        self._history = history
-        self._inodes = engine.state.inodes
+    _state: State
+    _history: History
+    _headers: Headers
+    _fates: Fates
+
+    def __post_init__(self) -> None:
+        self._inodes = self._state.inodes
         # One that falls out gives ESTALE, upon which the kernel looks it up again.
         self._by_path: cachetools.LRUCache[bytes, Inode] = cachetools.LRUCache(16384)
         self._paths: WeakKeyDictionary[Inode, bytes] = WeakKeyDictionary()
@@ -45,8 +51,8 @@ class Special:
         return self._directory(NAME)
 
     def covers(self, path: bytes) -> bool:
-        """Whether a path under the mountpoint leads here. A stored file with this folder's name comes first."""
-        return names.is_within(path, NAME) and self._engine.state.tree.get(ROOT, NAME) is None
+        """Tells whether a path under the mountpoint leads here. A stored file with this folder's name comes first."""
+        return names.is_within(path, NAME) and self._state.tree.get(ROOT, NAME) is None
 
     async def find(self, path: bytes) -> Inode | None:
         inode: Inode | None = self.top()
@@ -66,7 +72,7 @@ class Special:
         return self._file(names.join(path, name), version) if version else None
 
     def _stored_path(self, path: bytes) -> bytes:
-        return (self._engine.state.tree.path(ROOT) + path.removeprefix(_VERSIONS)).strip(b"/")
+        return (self._state.tree.path(ROOT) + path.removeprefix(_VERSIONS)).strip(b"/")
 
     async def _versions(self, path: bytes) -> dict[bytes, Version]:
         return {version_name(version.row): version for version in await self._history.versions(self._stored_path(path))}
@@ -85,10 +91,10 @@ class Special:
 
     async def _object(self, name: bytes) -> Inode | None:
         try:
-            header = await self._engine.network.call(Head(decode_id(name.decode())))
+            header = await self._headers.read(decode_id(name.decode()))
         except (ValueError, NotFound):
             return None
-        if (await self._engine.network.call(Confirm([header.id])))[header.id] is not Fate.PRESENT:
+        if await self._fates.is_gone(header.id):
             return None  # the header was a remembered one
         stamp = header.attributes.get(attributes.TIMESTAMP, "")
         timestamp = int(stamp) if stamp.isascii() and stamp.isdigit() and len(stamp) < 19 else 0

@@ -27,7 +27,7 @@ class Deleter:
             with contextlib.suppress(NotFound):
                 if attributes.is_history(self._container.head(job.id).attributes):
                     return False
-        self._container.delete(job.id, size=job.size, resume_log=Path(job.notebook) if job.notebook else None)
+        self._container.delete(job.id, size=job.size, resume_log=Path(job.resume_log) if job.resume_log else None)
         # Tags go last: if the delete is refused, the object keeps them.
         for tag in self._tags.of(job.id, likely=job.foreign):
             try:

@@ -13,6 +13,7 @@ from neofsfs.client.model import BadCopy, ContainerInfo, NetworkInfo, ObjectHead
 from neofsfs.format.attributes import Header
 from neofsfs.format.rows import Row
 from neofsfs.state.checksums import Checksums
+from neofsfs.state.content_map import ContentMap
 from neofsfs.worker.evidence import Evidence
 
 Result = TypeVar("Result")
@@ -42,33 +43,6 @@ class BaseGone(NeoFSError):
 
 class Job(Generic[Result]):
     pass
-
-
-class Piece(NamedTuple):
-    """`length` bytes at `offset` of some content, found at `file_offset` of a local file."""
-
-    offset: int
-    length: int
-    file: str
-    file_offset: int
-    checksums: Checksums | None = None  # of the file
-
-
-class Base(NamedTuple):
-    """The ranges of some content that are those of a stored object, at the same offsets."""
-
-    id: bytes
-    size: int
-    ranges: list[tuple[int, int]]  # (start, end), ascending
-    cached: list[Piece]  # parts of the object that may be on disk; any of them can vanish or be damaged
-
-
-class Content(NamedTuple):
-    """`size` bytes: the pieces (ascending, disjoint) and the base's ranges. Whatever neither covers is zeros."""
-
-    size: int
-    pieces: list[Piece]
-    base: Base | None = None
 
 
 class Connection(NamedTuple):
@@ -101,7 +75,7 @@ class Listing:
     is_final: bool = True  # False: a later one may find more although nothing has changed
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Plain tuples pickle several times as fast as named ones."""
+        """Pickles the rows as plain tuples, which is several times as fast."""
         return _restore_listing, ({**vars(self), "rows": list(map(tuple, self.rows))},)
 
 
@@ -125,7 +99,7 @@ class ListDirectory(Job[dict[bytes, Listing]]):
 class FindName(Job[dict[bytes, Listing]]):
     """Reads one page of what begins with a name in the directory `path`, which is not the container's root.
 
-    Gives an incomplete listing of `path` if that settles what the name is, and those of the directories read in full.
+    Returns an incomplete listing of `path` if that settles what the name is, and those of the directories read in full.
     """
 
     path: bytes
@@ -154,6 +128,11 @@ class Fate(enum.Enum):
     PRESENT = enum.auto()  # or it cannot be told
     ABSENT = enum.auto()
     REMOVED = enum.auto()  # a node says that it has a tombstone: enough to hide it, but not to delete anything
+    DOUBTFUL = enum.auto()  # no node gives it, yet a complete listing has it
+
+    @property
+    def is_gone(self) -> bool:
+        return self in (Fate.ABSENT, Fate.REMOVED)
 
 
 @dataclass
@@ -208,7 +187,7 @@ class Fetch(Job[Fetched]):
 
 @dataclass
 class FetchMany(Job[list[Checksums | None]]):
-    """A cheap first try at Fetches of small, whole objects. Gives each file's checksums, or None for no file."""
+    """A cheap first try at Fetches of small, whole objects. Returns each file's checksums, or None for no file."""
 
     fetches: list[Fetch]
 
@@ -217,7 +196,7 @@ class FetchMany(Job[list[Checksums | None]]):
 class WriteToSpool(Job[Checksums]):
     """Writes content to the new file `file`, leaving holes for zeros, and syncs it. It is gone after a failure."""
 
-    content: Content
+    content: ContentMap
     file: str
 
 
@@ -226,9 +205,9 @@ class Store(Job[bytes]):
     """Puts one object and gives its ID; the fields are those of `Container.put`."""
 
     header: Header
-    content: Content | bytes
+    content: ContentMap | bytes
     epoch: int
-    notebook: str
+    resume_log: str
     resume: bool
 
 
@@ -238,14 +217,14 @@ class Abandon(Job[None]):
 
     header: Header
     epoch: int
-    notebook: str
+    resume_log: str
 
 
 @dataclass
 class Delete(Job[bool]):
     """Tombstones an object, and its S3 tag objects.
 
-    Gives False and deletes nothing if a `foreign` object's full header shows that it is S3 history.
+    Returns False and deletes nothing if a `foreign` object's full header shows that it is S3 history.
     If the evidence does not hold it raises Unproven, or NotFound for an object that is gone.
     """
 
@@ -253,12 +232,12 @@ class Delete(Job[bool]):
     why: Evidence
     foreign: bool
     size: int | None = None
-    notebook: str | None = None
+    resume_log: str | None = None
 
 
 @dataclass
 class Redeliver(Job[bool]):
-    """Repeats the deletions that a node has missed since a Unix time. Gives False if a node is still away."""
+    """Repeats the deletions that a node has missed since a Unix time. Returns False if a node is still away."""
 
     since: float
 

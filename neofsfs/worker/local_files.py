@@ -11,8 +11,9 @@ from neofsfs.client.container import Container
 from neofsfs.client.ids import encode_id
 from neofsfs.format.attributes import is_encrypted
 from neofsfs.state.checksums import BLOCK, Checksums
+from neofsfs.state.content_map import Extent, LocalFile
 from neofsfs.state.ranges import Ranges, align
-from neofsfs.worker.content import BLOCK_SIZE, ContentSource, Segment, read_local
+from neofsfs.worker.content import BLOCK_SIZE, ContentSource, read_local
 from neofsfs.worker.jobs import Encrypted, Fetch, Fetched, FetchMany
 
 _COPY_STEP = 16 * BLOCK
@@ -83,7 +84,7 @@ def fetch_many(container: Container, job: FetchMany) -> list[Checksums | None]:
 
 
 def _checksums_of(file: BinaryIO, length: int) -> Checksums:
-    """Of a file that was just written, and so is still in memory."""
+    """Returns the checksums of a file that was just written, and so is still in memory."""
     file.flush()
     checksums = Checksums()
     checksums.add_from(file.fileno(), 0, length)
@@ -106,8 +107,8 @@ def write_to_spool(source: ContentSource, file: str) -> Checksums:
 
 def _link(source: ContentSource, file: str) -> Checksums | None:
     """Shares a file that is the whole content, once it has been checked."""
-    match source.segments:
-        case [Segment(0, source.size, str(origin), 0, _, Checksums() as checksums) as whole]:
+    match source.content.extents:
+        case [Extent(0, source.size, 0, LocalFile(origin, Checksums() as checksums, 0)) as whole]:
             with contextlib.suppress(OSError):
                 if os.stat(origin).st_size == source.size:
                     for start in range(0, source.size, BLOCK_SIZE):
@@ -119,7 +120,7 @@ def _link(source: ContentSource, file: str) -> Checksums | None:
 
 def _copy(source: ContentSource, file: str) -> Checksums:
     checksums = Checksums()
-    covered = Ranges(align(segment.start, segment.end, BLOCK, source.size) for segment in source.segments)
+    covered = Ranges(align(extent.start, extent.end, BLOCK, source.size) for extent in source.content.extents)
     with open(file, "xb", opener=_open_private) as out:
         out.truncate(source.size)
         for first, end, has_data in covered.split(0, source.size):

@@ -25,7 +25,7 @@ _HEADS_WORTH_A_PAGE = 16  # about what a page of search results costs
 
 
 def confirm(container: Container, ids: Sequence[bytes], cancelled: threading.Event) -> dict[bytes, Fate]:
-    """REMOVED needs a tombstone, and ABSENT an answer from the holders. Any failure means PRESENT."""
+    """Returns each object's fate. REMOVED needs a tombstone, ABSENT the holders' answer; a failure means PRESENT."""
     fates = dict.fromkeys(_find_tombstoned(container, ids), Fate.REMOVED)
     network_down = threading.Event()
 
@@ -49,10 +49,10 @@ def confirm(container: Container, ids: Sequence[bytes], cancelled: threading.Eve
 
 
 def find_gone(container: Container, ids: Sequence[bytes]) -> list[bytes]:
-    """Those of the objects that a few requests show to be gone."""
+    """Returns those of the objects that a few requests show to be gone."""
     if len(ids) > _HEADS_WORTH_A_PAGE:
         return _find_tombstoned(container, ids)
-    return [key for key, fate in confirm(container, ids, threading.Event()).items() if fate is not Fate.PRESENT]
+    return [key for key, fate in confirm(container, ids, threading.Event()).items() if fate.is_gone]
 
 
 def _find_tombstoned(container: Container, ids: Sequence[bytes]) -> list[bytes]:

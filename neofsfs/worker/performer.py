@@ -93,7 +93,7 @@ class _OpenContainer:
                 with ContentSource(job.content, self._blocks, cancelled) as source:
                     return write_to_spool(source, job.file)
             case jobs.Abandon():
-                container.abandon(job.header, epoch=job.epoch, resume_log=Path(job.notebook))
+                container.abandon(job.header, epoch=job.epoch, resume_log=Path(job.resume_log))
             case jobs.Lock():
                 container.lock(job.id, job.until_epoch)
             case _:
@@ -106,7 +106,7 @@ class _OpenContainer:
                 job.header,
                 source,
                 epoch=job.epoch,
-                resume_log=Path(job.notebook),
+                resume_log=Path(job.resume_log),
                 resume=job.resume,
                 progress=progress,
                 cancelled=cancelled,

@@ -6,7 +6,7 @@ import pyfuse3
 import trio
 
 from neofsfs.fuse import pacing
-from neofsfs.fuse.directory_cache import DirectoryCache
+from neofsfs.fuse.readdir_cache import ReaddirCache
 from tests.support.mounts import Mount
 
 
@@ -29,7 +29,7 @@ def test_an_unknown_event_loop_is_left_alone(monkeypatch, caplog):
 
 def test_a_missing_opendir_handler_is_logged(monkeypatch, caplog):
     monkeypatch.delattr(pyfuse3, "fuse_opendir_async")
-    DirectoryCache().allow(1, keep=True)
+    ReaddirCache().allow(1, keep=True)
     assert "will not cache directories" in caplog.text
 
 
@@ -41,7 +41,7 @@ def test_a_request_of_another_layout_is_never_written_to(monkeypatch, caplog):
         cache.allow(7, keep=True)
 
     monkeypatch.setattr(pyfuse3, "fuse_opendir_async", opendir)
-    cache, request = DirectoryCache(), OtherRequest()
+    cache, request = ReaddirCache(), OtherRequest()
     for _ in range(3):
         trio.run(pyfuse3.fuse_opendir_async, request)
     assert ctypes.string_at(id(request) + object.__basicsize__, 40) == bytes(40)

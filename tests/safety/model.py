@@ -24,7 +24,6 @@ import trio
 from neofsfs.client.errors import NeoFSError
 from neofsfs.sandbox.relay import Relay
 from neofsfs.vfs.errors import Refusal
-from neofsfs.vfs.guard import check_changeable
 from neofsfs.worker import jobs
 from tests.safety.aids import fails_with
 from tests.safety.ledger import Ledger
@@ -157,7 +156,7 @@ class Model:
         try:
             # Whatever may bring news from the network happens before the ledger looks.
             for inode in filter(None, map(known.get, (source, target))):
-                await check_changeable(machine.engine, inode)
+                await machine.fs.guard.check_changeable(inode)
             self._note(
                 machine, operation.__name__, source, target, [known[p].size for p in (source, target) if p in known]
             )
@@ -363,7 +362,7 @@ class Model:
             if (roll := chance.random()) < 0.5:
                 self._note(visitor, "removes" if roll < 0.3 else "replaces", path)
                 with contextlib.suppress(Refusal, FileNotFoundError):
-                    await check_changeable(visitor.engine, await visitor.find(path))
+                    await visitor.fs.guard.check_changeable(await visitor.find(path))
                     await (self._unlink(visitor, path, None) if roll < 0.3 else self._write(visitor, path, 0, False))
         assert not await visitor.sync()
         await visitor.kill()

@@ -133,3 +133,14 @@ def test_lock_that_the_mount_did_not_know_of_is_reported(sandbox, container, mak
     sandbox.tick_epoch(3)
     mount.sync()
     assert in_neofs(sandbox, mount) == {}
+
+
+def test_status_and_info_say_why_a_file_waits(make_mount):
+    mount = make_mount(*HELD_BACK)
+    (mount.path / "f").write_bytes(b"data")
+    detail = "it waits for the write delay"
+    assert mount.status()["queue"] == [{"path": "f", "action": "upload", "reason": "delay", "detail": detail}]
+    assert f"upload f: {detail}" in mount.run("status", mount.path).stdout
+    assert detail in mount.run("info", mount.path / "f").stdout
+    mount.sync()
+    assert mount.status()["queue"] == []

@@ -17,15 +17,16 @@ import uuid
 from pathlib import Path
 
 import trio
+import trio.testing
 
 from neofsfs.client.errors import NeoFSError, Unreachable
+from neofsfs.filesystem import Filesystem
 from neofsfs.settings import MountSettings
 from neofsfs.state.backlog import Backlog
 from neofsfs.state.cache import ReadCache
 from neofsfs.state.inodes import ROOT, Defaults
 from neofsfs.state.state import State
 from neofsfs.sync.engine import open_engine
-from neofsfs.vfs.filesystem import Filesystem
 from neofsfs.vfs.metadata import Change
 from neofsfs.vfs.namespace import Owner, Place
 from neofsfs.worker import jobs
@@ -111,7 +112,7 @@ class ThreadWorkers:
         machine = self._machine
         while isinstance(job, machine.stalled):
             await trio.sleep(0.05)
-        if machine.offline and not (isinstance(job, jobs.WriteToSpool) and job.content.base is None):
+        if machine.offline and not (isinstance(job, jobs.WriteToSpool) and not job.content.objects):
             await trio.sleep(0.01)
             raise Unreachable("the cable is out")
         machine.jobs.append(job)
@@ -252,8 +253,7 @@ class Machine:
         files, inode = self.fs.files, await self.find(path)
         if inode is None and flags & os.O_CREAT:
             inode = await self.fs.namespace.create(await self._place(path), stat.S_IFREG | 0o644, Owner(0, 0))
-            inode.unflushed = True
-            handle = files.add_handle(inode, flags)
+            handle = files.open_new(inode, flags)
         else:
             await files.prepare(inode := await self._existing(path), flags)
             handle = files.open(inode, flags, 0)
@@ -330,7 +330,7 @@ class Lab:
     def __init__(self, sandbox, directory, monkeypatch):
         self.sandbox, self.container = sandbox, sandbox.create_container()
         self.disk = Disk(monkeypatch)
-        self._directory = directory
+        self._directory, self._monkeypatch, self._clock = directory, monkeypatch, None
 
     async def machine(self, **settings):
         machine = await Machine(self, self._directory / uuid.uuid4().hex, **settings).start()
@@ -347,6 +347,17 @@ class Lab:
     def stored(self):
         return stored_files(self.sandbox, self.container)
 
+    def use_virtual_clock(self):
+        """Time jumps ahead whenever all tasks sleep. Jobs run on the loop's thread, so they take no time."""
+
+        async def run_inline(function, *arguments, **_):
+            await trio.lowlevel.checkpoint()
+            return function(*arguments)
+
+        self._monkeypatch.setattr(trio.to_thread, "run_sync", run_inline)
+        self._clock = trio.testing.MockClock(autojump_threshold=0)
+        self._clock.jump(1000)  # a due time of zero has a meaning of its own
+
     def run(self, scenario):
         async def main():
             async with trio.open_nursery() as self.nursery:
@@ -358,7 +369,7 @@ class Lab:
                     self.sandbox.faults.clear()
                     self.nursery.cancel_scope.cancel()
 
-        if error := trio.run(main):
+        if error := trio.run(main, clock=self._clock):
             raise error
 
 

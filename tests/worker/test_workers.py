@@ -19,6 +19,7 @@ from neofsfs.client.ids import encode_id
 from neofsfs.errors import UserError
 from neofsfs.format import attributes
 from neofsfs.format.meta import Meta
+from neofsfs.state.content_map import ContentMap, Extent, LocalFile, Stored
 from neofsfs.worker import jobs
 from neofsfs.worker.evidence import Requested
 
@@ -32,7 +33,7 @@ def store(bucket, path, content, group=None):
 
 
 def spooled(bucket):
-    return jobs.Content(len(DATA), [jobs.Piece(0, len(DATA), bucket.file(DATA), 0)])
+    return ContentMap(len(DATA), [Extent(0, len(DATA), file=LocalFile(bucket.file(DATA)))])
 
 
 async def until(condition):
@@ -54,8 +55,8 @@ def test_the_life_of_a_file(bucket):
         with bucket.sandbox.faults.delay(0.2, kind="put", times=1):  # a quick job reports no progress
             first = await workers.run(store(bucket, b"d/a", spooled(bucket), b"g" * 16), progress=sent.append)
         assert sent and sent[-1] <= len(DATA)
-        base = jobs.Base(first, len(DATA), [(0, len(DATA))], [])
-        patched = jobs.Content(len(DATA), [jobs.Piece(5, 2, bucket.file(b"hi"), 0)], base)
+        base, patch = Extent(0, len(DATA), stored=Stored(first, len(DATA))), LocalFile(bucket.file(b"hi"))
+        patched = ContentMap(len(DATA), [base.cut(0, 5), Extent(5, 7, file=patch), base.cut(7, len(DATA))])
         second = await workers.run(store(bucket, b"\xff", patched, b"g" * 16))
         assert bucket.sandbox.payload(bucket.id, second) == DATA[:5] + b"hi" + DATA[7:]
         third = await workers.run(store(bucket, b"inline", DATA))  # far more than the socket holds
@@ -180,7 +181,7 @@ def test_stop_waits_for_the_worker_and_abandon_cleans_up(bucket):
                 await until(lambda: slow.hits)
                 stop.set()
         await failing(Cancelled, workers.run(job, stop=stop))
-        await workers.run(jobs.Abandon(job.header, job.epoch, job.notebook))
+        await workers.run(jobs.Abandon(job.header, job.epoch, job.resume_log))
 
     bucket.with_workers(scenario)
     assert {each.type for each in bucket.sandbox.physical_objects(bucket.id)} <= {"TOMBSTONE"}

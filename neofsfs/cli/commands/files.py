@@ -41,6 +41,7 @@ def info(path: str, as_json: bool) -> None:
         ("Path", result["path"] or "/"),
         ("State", result["state"]),
         *labelled("Error", filter(None, [result["error"]])),
+        *labelled("Waiting", [f"{item['action']}: {item['detail']}" for item in result.get("queue", ())]),
         ("Size", f"{format_size(result['size'])} ({count(result['size'], 'byte')})"),
     ]
     if until := result.get("locked_until_epoch"):  # a mount from before an upgrade does not say

@@ -99,6 +99,7 @@ def status_rows(now: Reply, before: Reply | None = None, seconds: float = 0) -> 
         *labelled("Read-only", filter(None, [now["read_only"]])),
         ("Unsent", describe_queue(now) or "nothing"),
         *labelled("Waiting", filter(None, [now["waiting"]])),
+        *listed("Queue", [f"{item['action']} {item['path']}: {item['detail']}" for item in now.get("queue", ())]),
         ("Uploaded", transferred("uploaded_bytes")),
         ("Downloaded", transferred("downloaded_bytes")),
         ("Cache", f"{format_size(now['cache_bytes'])} of {format_size(now['cache_limit'])}"),

@@ -47,20 +47,20 @@ class DiskSync:
         self._batch = _Batch()
         self._turn = trio.Lock()
         self._synced_commits = -1
-        self._grown: dict[int, tuple[int, int]] = {}  # by layer, the range to start writing out
+        self._grown: dict[str, tuple[int, int]] = {}  # by file, the range to start writing out
         self._has_grown = Signal()
         # Closed files are synced soon even if they cannot be sent, or a reboot would have to distrust them.
-        self.closed: set[int] = set(state.spool.layered_inodes("NOT clean"))
+        self.closed: set[int] = set(state.spool.layered_inodes(edited=True))
 
     async def sync(self, *inodes: Inode, up_to_layer: int | None = None) -> None:
         """Syncs the database with these inodes' layers. Raises EIO if the disk has ever lost a part of them."""
         await self.sync_intact(*inodes, up_to_layer=up_to_layer)
         for inode in inodes:
-            if cause := self._state.spool.failure(inode, up_to_layer):
+            if cause := self._state.content(inode).failure(up_to_layer):
                 raise OSError(errno.EIO, cause)
 
     async def sync_intact(self, *inodes: Inode, up_to_layer: int | None = None) -> None:
-        """The same, but passes over the layers that have failed. It then removes the spool's trash."""
+        """Syncs as `sync` does, but passes over the layers that have failed. It then removes the spool's trash."""
         while True:
             rollbacks = self._state.db.rollbacks
             await self._join_batch(inodes, up_to_layer)
@@ -72,8 +72,8 @@ class DiskSync:
         wanted = {
             layer: inode
             for inode in inodes
-            for layer in self._state.spool.layers(inode)
-            if layer.changes != layer.synced_changes and not layer.clean and layer.id <= (up_to_layer or layer.id)
+            for layer in self._state.content(inode).layers_up_to(up_to_layer)
+            if layer.changes != layer.synced_changes and not layer.clean
         }
         batch = self._batch
         batch.layers.update(wanted)
@@ -93,7 +93,7 @@ class DiskSync:
         marks = {
             layer: (layer.changes, layer.size, layer.extent_count)
             for layer, inode in batch.layers.items()
-            if layer in spool.layers(inode) and layer.changes != layer.synced_changes and not spool.has_failed(layer)
+            if layer in spool.layers(inode) and layer.changes != layer.synced_changes and not spool.failure(layer)
         }
         if not marks:
             return
@@ -103,7 +103,7 @@ class DiskSync:
         def sync_files() -> None:
             for layer in marks:
                 try:
-                    if error := _sync_file(spool.file(layer.id)):
+                    if error := _sync_file(layer.path):
                         lost[layer] = error
                 except OSError as error:
                     batch.errors[layer.ino] = error
@@ -126,8 +126,7 @@ class DiskSync:
                     layer.synced_changes, layer.synced_size, layer.synced_extents = mark
                     spool.save(layer)
             for inode in {batch.layers[layer] for layer in marks}:
-                if len(spool.layers(inode)) > 1:
-                    spool.drop_covered(inode, self._state.journal.top_layer(inode.ino))
+                self._state.content(inode).drop_covered()
 
     def _fail(self, layer: Layer, error: OSError) -> None:
         cause = f"the local disk failed to keep its changes ({error.strerror}); write the whole file again"
@@ -159,7 +158,7 @@ class DiskSync:
             self._synced_commits = commits
 
     async def sync_closed(self) -> None:
-        """A file that cannot be opened is tried again the next time, and does not hold up the rest."""
+        """Syncs the files closed lately. One that cannot be opened waits for the next time, and holds up no other."""
         waiting, self.closed = list(self.closed), set()
         failure: OSError | None = None
         for start in range(0, len(waiting), _BACKGROUND_BATCH):
@@ -174,25 +173,22 @@ class DiskSync:
             raise failure
 
     async def sync_entries(self, directory: Inode) -> None:
-        """A new file that is not synced would lose its name in a power cut."""
-        state = self._state
-        unsynced = "SELECT 1 FROM layer WHERE layer.ino = dirent.ino AND synced_size IS NULL"
-        entries = state.tree.select(f"due IS NOT NULL AND +parent = ? AND EXISTS ({unsynced})", directory.ino)
-        inodes = (state.inodes[entry.ino] for entry in entries)
+        """Syncs the new files in a directory, which would otherwise lose their names in a power cut."""
+        inodes = (self._state.inodes[entry.ino] for entry in self._state.tree.never_synced(directory.ino))
         await self.sync(*(inode for inode in inodes if inode.base is None))
 
     def note_growth(self, layer: Layer, old_size: int) -> None:
-        """A long file goes to the disk while it is written, so that the sync before its upload has little to do."""
+        """Has a long file written out as it grows, so that the sync before its upload has little to do."""
         start, end = (size - size % _WRITE_BEHIND_STEP for size in (old_size, layer.size))
         if start < end:
-            self._grown[layer.id] = self._grown.get(layer.id, (start,))[0], end
+            self._grown[layer.path] = self._grown.get(layer.path, (start,))[0], end
             self._has_grown.fire()
 
     async def write_behind_forever(self) -> None:
         while True:
             while self._grown:
-                layer_id, (start, end) = self._grown.popitem()
-                await trio.to_thread.run_sync(_start_writing, self._state.spool.file(layer_id), start, end)
+                file, (start, end) = self._grown.popitem()
+                await trio.to_thread.run_sync(_start_writing, file, start, end)
             await self._has_grown.wait()
 
     async def sync_cache(self) -> None:
@@ -216,19 +212,19 @@ class DiskSync:
 
 
 def _is_worth_keeping(inode: Inode) -> bool:
-    """A half-written file is not: after a power cut it would take the place of its predecessor."""
+    """Tells whether to sync a file. After a power cut, a half-written one would take its predecessor's place."""
     return bool(inode.nlink) and (inode.was_closed or not inode.unflushed)
 
 
 def _start_writing(file: str, start: int, end: int) -> None:
-    """Unlike a sync, this leaves a disk's error to be reported to the sync that someone waits for."""
+    """Starts writing a range out. Unlike a sync, it leaves a disk's error to the sync that someone waits for."""
     with contextlib.suppress(OSError), open(file, "rb", buffering=0) as opened:
         span = ctypes.c_int64(start), ctypes.c_int64(end - start)
         ctypes.CDLL(None).sync_file_range(opened.fileno(), *span, _START_WRITING)
 
 
 def _sync_file(file: str) -> OSError | None:
-    """Gives the disk's error, if any. A failure to open the file loses nothing, and is raised."""
+    """Returns the disk's error, if any. A failure to open the file loses nothing, and is raised."""
     descriptor = os.open(file, os.O_RDONLY)
     try:
         return _error_of(lambda: os.fsync(descriptor))

@@ -4,19 +4,16 @@ import contextlib
 import errno
 import hashlib
 import os
-import time
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import cachetools
 import trio
 
 from neofsfs.client.errors import NeoFSError
-from neofsfs.format.rows import FOREIGN
 from neofsfs.state.cache import ReadCache, Run
 from neofsfs.state.checksums import Checksums
-from neofsfs.state.inodes import Inode
+from neofsfs.state.content_map import Stored
 from neofsfs.state.ranges import Range, Ranges, align
 from neofsfs.sync.core.network import Network
 from neofsfs.sync.core.tasks import SharedTask, Signal, Tasks
@@ -25,7 +22,7 @@ from neofsfs.worker.jobs import Fetch, FetchMany
 BLOCK = 256 << 10  # what one block hash covers in a 16 MiB child
 PIECE = 4 << 20
 # An object up to this size is fetched whole, so that its payload hash checks it.
-_WHOLE_OURS, _WHOLE_FOREIGN = 512 << 10, 4 << 20
+SMALL, _SMALL_FOREIGN = 512 << 10, 4 << 20
 _AHEAD_BYTES_MAX = 48 << 20
 _AHEAD_JOBS_MAX = 24
 _FILES_IN_BATCH = 16
@@ -33,25 +30,9 @@ _FAILURE_KEPT = 1.0  # the kernel repeats a failed read at once, which would dou
 _ATTEMPTS = 8
 
 
-class Stored(NamedTuple):
-    id: bytes
-    size: int
-    foreign: bool
-    strict: bool = True  # otherwise unchecked bytes will do, where checking would mean fetching a large piece
-
-    @classmethod
-    def base_of(cls, inode: Inode, *, strict: bool = True) -> "Stored":
-        assert inode.base
-        return cls(inode.base, inode.base_size, bool(inode.base_flags & FOREIGN), strict)
-
-    @property
-    def unchecked_key(self) -> bytes:
-        """Unchecked runs are cached as if of another object, where no upload, pin or strict reader finds them."""
-        return hashlib.sha256(self.id).digest()
-
-    @property
-    def keys(self) -> tuple[bytes, ...]:
-        return (self.id,) if self.strict else (self.id, self.unchecked_key)
+def _unchecked_key(stored: Stored) -> bytes:
+    """Returns the ID under which unchecked runs are cached, where no upload, pin or strict reader finds them."""
+    return hashlib.sha256(stored.id).digest()
 
 
 @dataclass(eq=False)
@@ -65,7 +46,7 @@ class _Reader:
     """Takes its bytes as each run lands, because a small cache may evict one before the next arrives."""
 
     def __init__(self, stored: Stored, start: int, end: int) -> None:
-        self._keys = stored.keys
+        self._keys = (stored.id,) if stored.strict else (stored.id, _unchecked_key(stored))
         self.missing: list[Range] = [(start, end)]
         self.pieces: dict[int, bytes] = {}
 
@@ -96,7 +77,7 @@ class Downloads:
         self._units: cachetools.LRUCache[bytes, int] = cachetools.LRUCache(1024)
         self._had_whole: cachetools.LRUCache[bytes, Ranges] = cachetools.LRUCache(1024)
         self._failures: cachetools.TTLCache[tuple[bytes, int], Exception] = cachetools.TTLCache(
-            256, _FAILURE_KEPT, time.monotonic
+            256, _FAILURE_KEPT, trio.current_time
         )
 
     async def unload_forever(self) -> None:
@@ -127,7 +108,8 @@ class Downloads:
     async def fetch(self, stored: Stored, start: int, end: int) -> None:
         if failure := self._failures.get((stored.id, start // PIECE)):
             raise failure
-        self.request(stored, start, end)
+        for first, last in self._missing(stored, start, end):
+            self._start(stored, first, last)
         for download in list(self._running.get(stored.id, ())):
             if download.start < end and start < download.end:
                 await download.task.done.wait()
@@ -141,12 +123,12 @@ class Downloads:
         return None
 
     def request(self, stored: Stored, start: int, end: int) -> None:
-        """Starts fetching what a reader needs now, whatever the budget."""
-        for first, last in self._missing(stored, start, end):
+        """Starts fetching what a reader needs now, whatever the budget, unless the network is down."""
+        for first, last in self._missing(stored, start, end) if self._network.online else ():
             self._start(stored, first, last)
 
     def prefetch(self, stored: Stored, start: int, end: int) -> int:
-        """Starts fetching as much as the mount's one budget allows, and gives the offset reached."""
+        """Starts fetching as much as the mount's one budget allows, and returns the offset reached."""
         if stored.foreign and stored.id not in self._units:
             return start  # its first range tells in what units it can be checked
         for first, last in self._missing(stored, start, end):
@@ -156,7 +138,7 @@ class Downloads:
         return end
 
     def prefetch_files(self, files: Sequence[Stored]) -> None:
-        """The same for whole small files."""
+        """Starts fetching whole small files, as far as the budget allows."""
         for done in range(0, len(files), _FILES_IN_BATCH):
             if not self._may_prefetch():
                 return
@@ -169,20 +151,23 @@ class Downloads:
                 self._jobs += 1
                 self._tasks.start(self._download_many, batch)
 
+    def is_cached(self, stored: Stored) -> bool:
+        return not self._cache.gaps(stored.id, 0, stored.size)
+
     def unchecked(self, stored: Stored) -> list[Run]:
-        return self._cache.runs(stored.unchecked_key)
+        return self._cache.runs(_unchecked_key(stored))
 
     def _may_prefetch(self) -> bool:
         return self._cache.expected < self.ahead_max and self._jobs < _AHEAD_JOBS_MAX and self._network.online
 
     def _unit(self, stored: Stored) -> int:
-        if stored.size <= (_WHOLE_FOREIGN if stored.foreign else _WHOLE_OURS):
+        if stored.size <= (_SMALL_FOREIGN if stored.foreign else SMALL):
             return stored.size
         unit = self._units.get(stored.id, BLOCK)
         return unit if stored.strict or unit <= PIECE else BLOCK
 
     def _missing(self, stored: Stored, start: int, end: int) -> list[Range]:
-        """A large piece that was evicted comes back by blocks, or readers that evict each other would never get on."""
+        """Returns the ranges to fetch. An evicted large piece comes back by blocks, or readers would starve."""
         had_whole, missing = self._had_whole.get(stored.id), []
         for first, last in self._missing_units(stored, start, end, self._unit(stored)):
             if had_whole and last - first > PIECE and had_whole.covers(first, last):
@@ -230,7 +215,7 @@ class Downloads:
         self._cache.expect(download.start - download.end)
 
     async def _download_many(self, batch: dict[Stored, _Download]) -> None:
-        """What the cheap try does not bring goes the usual way, which retries and knows what a failure means."""
+        """Fetches a batch with one cheap try. What that does not bring goes the usual way, which retries."""
         fetches = [Fetch(each.id, each.size, 0, each.size, self._cache.incoming_file(), each.foreign) for each in batch]
         try:
             fetched = await self._network.run(FetchMany(fetches))
@@ -268,7 +253,7 @@ class Downloads:
             self._had_whole.setdefault(stored.id, Ranges()).add(fetched.start, fetched.start + fetched.length)
         if fetched.data is not None and file:
             self._cache.give_up(4 * fetched.length)
-        key = stored.id if fetched.checked else stored.unchecked_key
+        key = stored.id if fetched.checked else _unchecked_key(stored)
         run = Run(key, fetched.start, fetched.start + fetched.length, fetched.data)
         return self._take_in(run, file, fetched.checksums)
 

@@ -2,7 +2,6 @@
 
 import logging
 import math
-import time
 from collections.abc import Callable
 
 import trio
@@ -96,7 +95,7 @@ class Network:
     async def run(
         self, job: Job[Result], progress: Callable[[int], None] | None = None, stop: trio.Event | None = None
     ) -> Result:
-        """One attempt."""
+        """Runs a job once. One that would send raises Postponed while there is a refusal."""
         sends = isinstance(job, _SENDING_JOBS)
         try:
             if not (sends and self.refusal):
@@ -116,7 +115,7 @@ class Network:
         raise Postponed(str(self.refusal))
 
     async def call(self, job: Job[Result]) -> Result:
-        """For a caller who waits: retries until the timeout has passed."""
+        """Runs a job for a caller who waits, and retries until the timeout has passed."""
         deadline = trio.current_time() + self.timeout
         pauses = backoff(1.0)
         while True:
@@ -154,11 +153,11 @@ class Network:
         return self._connecting.join(None, self._connect)
 
     def _connect_unless_recent(self, max_age: float) -> None:
-        if time.monotonic() - self._asked_at > max_age:
+        if trio.current_time() - self._asked_at > max_age:
             self.connect()
 
     async def _connect(self) -> None:
-        began = time.monotonic()
+        began = trio.current_time()
         try:
             connection = await self.workers.run(Connect())
             self._accept(connection)
@@ -178,7 +177,7 @@ class Network:
 
     def _adopt(self, connection: Connection) -> None:
         was_known, before = self._asked_at > -math.inf, self.read_only
-        self.connection, self._connected_at, self.is_gone = connection, time.monotonic(), False
+        self.connection, self._connected_at, self.is_gone = connection, trio.current_time(), False
         if was_known and self.read_only != before:
             if self.read_only:
                 log.warning("The mount is read-only from now on, and unsent changes wait: %s", self.read_only)
@@ -205,13 +204,13 @@ class Network:
 
     async def recheck(self, not_before: float | None = None) -> None:
         """Asks whether the refusal has passed, unless that was asked since `not_before`: by default, a moment ago."""
-        not_before = time.monotonic() - _RECHECK_AFTER if not_before is None else not_before
+        not_before = trio.current_time() - _RECHECK_AFTER if not_before is None else not_before
         for _ in range(2):  # the first attempt may have been under way already
             if self.refusal and not self.forbidden and self.online and self._asked_at < not_before:
                 await self.briefly(self.connect())
 
     def recheck_soon(self) -> None:
-        """For whoever watches an idle mount, which would otherwise learn of no change in rights or payment."""
+        """Starts asking about rights and payment, of which an idle mount would otherwise learn nothing."""
         if self.forbidden or not self.online:
             return
         if self.refusal:
@@ -220,7 +219,7 @@ class Network:
             self._connect_unless_recent(_CONNECTION_MAX_AGE)
 
     async def recheck_forever(self, has_unsent: Callable[[], bool]) -> None:
-        """Silent unless the container is unpaid or a refusal holds work up."""
+        """Polls while the container is unpaid or a refusal holds work up, and is silent otherwise."""
         while True:
             while not self.refusal:
                 await self.changed.wait()
@@ -229,15 +228,15 @@ class Network:
                 await self.recheck()
 
     async def current(self) -> Connection:
-        """A description of the network whose epoch is recent enough to write into a header."""
+        """Returns a description of the network whose epoch is recent enough to write into a header."""
         max_age = min(_CONNECTION_MAX_AGE, self.connection.network.epoch_seconds / 2) if self.connection else 0
-        if time.monotonic() - self._connected_at > max_age:
+        if trio.current_time() - self._connected_at > max_age:
             await self.connect().outcome()
         assert self.connection
         return self.connection
 
     async def reconnect_forever(self) -> None:
-        """Silent while the network answers."""
+        """Reconnects after each outage, and is silent while the network answers."""
         while True:
             while self.online:
                 await self.changed.wait()

@@ -1,8 +1,7 @@
-"""Small tools for the background tasks. All times are readings of `time.monotonic`."""
+"""Small tools for the background tasks."""
 
 import logging
 import math
-import time
 from collections.abc import Awaitable, Callable, Hashable, Iterable, Iterator
 from typing import Generic, TypeVar, TypeVarTuple
 
@@ -16,8 +15,6 @@ Arguments = TypeVarTuple("Arguments")
 Key = TypeVar("Key", bound=Hashable)
 Item = TypeVar("Item")
 
-# While work is queued, freed places are filled this often and not one by one: a batch shares its syncs of the disk.
-REFILL_EVERY = 0.05
 _SHOWN_FOR = 60.0
 
 
@@ -63,25 +60,6 @@ class Signal:
             await self._lot.park()
 
 
-class Alarm:
-    """A sleep that others can shorten. Asking for a later time than is set costs nothing."""
-
-    def __init__(self) -> None:
-        self._when = math.inf
-        self._scope = trio.CancelScope()
-
-    async def sleep_until(self, when: float) -> None:
-        self._when = math.inf
-        with trio.CancelScope() as self._scope:
-            self.ring_at(when)
-            await trio.sleep_forever()
-
-    def ring_at(self, when: float) -> None:
-        if when < self._when:
-            self._when = when
-            self._scope.deadline = trio.current_time() + when - time.monotonic()
-
-
 class SharedTask:
     """Work that is under way in the background, so that a caller who gives up does not end it."""
 
@@ -89,10 +67,15 @@ class SharedTask:
         self.done = trio.Event()
         self.error: Exception | None = None
 
-    async def outcome(self) -> None:
+    async def result(self) -> Exception | None:
+        """Waits for the end. Returns the error, if any."""
         await self.done.wait()
-        if self.error:
-            raise self.error
+        return self.error
+
+    async def outcome(self) -> None:
+        """Waits for the end, and raises the error, if any."""
+        if error := await self.result():
+            raise error
 
 
 class SharedTasks(Generic[Key]):

@@ -6,6 +6,7 @@ import os
 from collections.abc import Hashable
 from typing import NamedTuple
 
+import trio
 from cachetools import TLRUCache
 
 log = logging.getLogger(__name__)
@@ -21,10 +22,12 @@ class _Warning(NamedTuple):
 
 class Warnings:
     def __init__(self) -> None:
-        self._current: TLRUCache[Hashable, _Warning] = TLRUCache(_KEPT_MAX, lambda _, warning, now: now + warning.lasts)
+        self._current: TLRUCache[Hashable, _Warning] = TLRUCache(
+            _KEPT_MAX, lambda _, warning, now: now + warning.lasts, trio.current_time
+        )
 
     def add(self, key: Hashable, path: bytes | None, problem: str, lasts: float = math.inf) -> None:
-        """`path` is in the container, or None if no one file is concerned."""
+        """Reports a problem with a path in the container, or with None if no one file is concerned."""
         warning = _Warning(path, problem, lasts)
         if self._current.get(key) != warning:
             log.warning("%s%s", "" if path is None else f"{os.fsdecode(path)!r}: ", problem)

@@ -1,9 +1,9 @@
 """Finds all names of a hard-linked file, which may lie in directories that nobody has listed."""
 
 import contextlib
-import time
 
 import cachetools
+import trio
 
 from neofsfs.client.errors import NeoFSError
 from neofsfs.format import names
@@ -27,25 +27,25 @@ class Groups:
 
     def fresh_for(self, group: bytes) -> float:
         searched = self._searched.get(group)
-        return 0.0 if searched is None else max(0.0, searched + self._listings.ttl - time.monotonic())
+        return 0.0 if searched is None else max(0.0, searched + self._listings.ttl - trio.current_time())
 
     def forget(self) -> None:
         self._searched.clear()
 
     async def ensure(self, inode: Inode) -> None:
-        """Without the network, the names that are known have to do."""
+        """Finds a hard-linked file's names. Without the network, those that are known have to do."""
         group = inode.link_group
         if group and inode.nlink and not self.fresh_for(group) and self._network.online:
             task = self._running.join(group, lambda: self._search(inode, group))
             await (self._network.briefly(task) if group in self._searched else task.done.wait())
 
     async def ensure_in(self, directory: Inode) -> None:
-        """For files that are about to become dirty, as no further name can join them then."""
+        """Finds the names of a directory's hard-linked files before they become dirty, when none can join them."""
         if linked := self._state.inodes.grouped_in(directory.ino):
             await for_each(linked, self.ensure, _SEARCHES_AT_ONCE)
 
     async def _search(self, inode: Inode, group: bytes) -> None:
-        tree, started = self._state.tree, time.monotonic()
+        tree, started = self._state.tree, trio.current_time()
         with contextlib.suppress(NeoFSError):
             stored = set(await self._network.run(FindGroup(group)))
             known = set(map(tree.path_of, tree.names_of(inode.ino)))

@@ -8,19 +8,19 @@ import contextlib
 import time
 from collections import Counter
 from collections.abc import Iterator
+from dataclasses import dataclass, field
 from typing import NamedTuple, TypeVar
 
 import trio
 
 from neofsfs.client.errors import NeoFSError
-from neofsfs.format.rows import DELETE_MARKER, DIRECTORY, FOREIGN, Row
+from neofsfs.format.rows import FOREIGN, Kind, Row
 from neofsfs.state.inodes import ROOT, Inode
-from neofsfs.state.objects import Role
+from neofsfs.state.objects import Role, competing
 from neofsfs.state.state import State
 from neofsfs.sync.core.fates import Fates
 from neofsfs.sync.core.network import Network
 from neofsfs.sync.pull.reconcile import Reconciler, Version
-from neofsfs.sync.push.edits import Edits, of_kind
 from neofsfs.worker.jobs import Fate, Listing
 
 Item = TypeVar("Item")
@@ -42,17 +42,16 @@ def _repeated_names(rows: list[Row]) -> set[bytes]:
     return {name for name, count in Counter(row.name for row in rows).items() if count > 1}
 
 
+@dataclass
 class Importer:
-    def __init__(self, state: State, network: Network, edits: Edits, reconciler: Reconciler, fates: Fates) -> None:
-        self._state = state
-        self._network = network
-        self._edits = edits
-        self._reconciler = reconciler
-        self._fates = fates
-        self._looked_into: set[bytes] = set()  # companions whose target was found to be gone
+    _state: State
+    _network: Network
+    _reconciler: Reconciler
+    _fates: Fates
+    _looked_into: set[bytes] = field(default_factory=set)  # companions whose target was found to be gone
 
     async def take(self, directory: Inode, path: bytes, listing: Listing, started: float) -> bool:
-        """Tells whether nothing is left for the next listing to take up.
+        """Imports a listing. Returns whether nothing is left for the next one to take up.
 
         `started` is when the search was sent. It stops early if the directory moves meanwhile.
         """
@@ -127,9 +126,9 @@ class Importer:
         return not any(entry.object or entry.name not in proofs for entry in tree.unbacked(directory.ino))
 
     def _roles(self, directory: Inode, path: bytes) -> dict[bytes, int]:
-        """The root's markers count as its own, since no listing from above brings them."""
+        """Returns the roles of a directory's objects. The root's markers count, as no listing from above has them."""
         objects = self._state.objects
-        markers = of_kind(objects.at(path), True) if directory.ino == ROOT else []
+        markers = competing(objects.at(path), True) if directory.ino == ROOT else []
         return objects.roles_in(path) | {marker.row.id: marker.role for marker in markers}
 
     def _is_at(self, directory: Inode, path: bytes) -> bool:
@@ -137,7 +136,7 @@ class Importer:
 
     async def _fates_now(self, ids: list[bytes]) -> dict[bytes, Fate]:
         with contextlib.suppress(NeoFSError):
-            return await self._fates.fates(ids, time.monotonic()) if ids else {}
+            return await self._fates.of(ids) if ids else {}
         return {}
 
     async def _collect_companions(self, without_target: list[Row]) -> None:
@@ -151,7 +150,7 @@ class Importer:
         if not targets or self._network.read_only:
             return
         fates = await self._fates_now(list(set(targets.values())))
-        self._looked_into |= {row.id for row, key in targets.items() if fates.get(key, Fate.PRESENT) != Fate.PRESENT}
+        self._looked_into |= {row.id for row, key in targets.items() if fates.get(key, Fate.PRESENT).is_gone}
         with self._state.db:
             for row, target in targets.items():
                 if fates.get(target) == Fate.REMOVED and not objects.deleted_at([row.id]):
@@ -160,10 +159,10 @@ class Importer:
                     self._displace([row])
 
     async def _drop_if_gone(self, missing: list[bytes]) -> set[bytes]:
-        """Gives the names at which objects were dropped."""
+        """Returns the names at which objects were dropped."""
         fates = await self._fates_now(missing)
         objects, names = self._state.objects, set()
-        for batch in _batches([key for key, fate in fates.items() if fate != Fate.PRESENT]):
+        for batch in _batches([key for key, fate in fates.items() if fate.is_gone]):
             with self._state.db:
                 for known in filter(None, map(objects.get, batch)):
                     if known.role != Role.DISPLACED:
@@ -175,7 +174,7 @@ class Importer:
         return names
 
     def _add(self, directory: Inode, path: bytes, rows: list[Row], started: float, contested: set[bytes]) -> int:
-        """Takes rows in the order of their names, and gives how many of them got an entry at once."""
+        """Takes rows in the order of their names, and returns how many of them got an entry at once."""
         simple, others, relisted = self._sort_out(directory, path, rows, started, contested)
         self._reconciler.adopt(directory, simple, announce=directory.listed)
         self._state.objects.add((row, Role.NEW, None) for row in others)
@@ -200,8 +199,7 @@ class Importer:
                 if self._is_listed_again(max(died), started):
                     relisted.append(row)
             elif (
-                row.flags & (DIRECTORY | DELETE_MARKER)
-                or row.target
+                row.kind is not Kind.FILE
                 or row.name in taken
                 or row.name in contested
                 or (version.meta and version.meta.group)
@@ -212,8 +210,8 @@ class Importer:
         return _Sorted(simple, others, relisted)
 
     def _is_listed_again(self, died: float, started: float) -> bool:
-        """Whether to delete again an object that a search found. One sent before the deletion proves nothing."""
-        return not self._network.forbidden and time.time() - died > time.monotonic() - started
+        """Tells whether to delete again an object that a search found. One sent before the deletion proves nothing."""
+        return not self._network.forbidden and time.time() - died > trio.current_time() - started
 
     def _delete_again(self, relisted: list[Row]) -> None:
         if relisted:
@@ -221,13 +219,12 @@ class Importer:
             self._displace(relisted)
 
     def _displace(self, rows: list[Row]) -> None:
-        now = time.monotonic()
+        now = trio.current_time()
         self._state.objects.add((row, Role.NEW, None) for row in rows)
         self._state.objects.displace(rows, now, now)
-        self._edits.deletes_due.ring_at(now)
 
     def _is_alive(self, proof: Row, started: float) -> bool:
-        """Whether an object under a directory shows that the directory exists, given what was removed here."""
+        """Tells whether an object under a directory shows that the directory exists, given what was removed here."""
         objects = self._state.objects
         if known := objects.get(proof.id):
             return known.role != Role.DISPLACED and (known.role != Role.HIDDEN or started > objects.covered_at)
@@ -239,7 +236,7 @@ class Importer:
 
 
 def _keys(version: Version) -> tuple[bytes, ...]:
-    """The IDs by which an object can be known as dead: its own, and last its upload's."""
+    """Returns the IDs by which an object can be known as dead: its own, and last its upload's."""
     if version.meta and not version.row.flags & FOREIGN:
         return version.row.id, version.meta.upload
     return (version.row.id,)

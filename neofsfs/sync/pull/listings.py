@@ -4,8 +4,8 @@ import contextlib
 import logging
 import math
 import os
-import time
 from collections.abc import AsyncIterator, Iterator
+from dataclasses import dataclass
 from itertools import chain, takewhile
 from typing import NamedTuple
 
@@ -37,45 +37,38 @@ class _Leaf(NamedTuple):
     started: float
 
 
+@dataclass
 class Listings:
-    def __init__(
-        self,
-        state: State,
-        network: Network,
-        importer: Importer,
-        reconciler: Reconciler,
-        watcher: Watcher,
-        tasks: Tasks,
-        ttl: float,
-    ) -> None:
-        self._state = state
-        self._network = network
-        self._importer = importer
-        self._reconciler = reconciler
-        self._watcher = watcher
-        self.ttl = ttl
+    _state: State
+    _network: Network
+    _searches: Searches
+    _importer: Importer
+    _reconciler: Reconciler
+    _watcher: Watcher
+    _tasks: Tasks
+    ttl: float
+
+    def __post_init__(self) -> None:
         self._expires: dict[int, float] = {}  # for each directory whose entries the kernel may have cached
-        self._running: SharedTasks[bytes] = SharedTasks(tasks)
-        self._searches = Searches(network, tasks, ttl, state.tree.path(ROOT))
-        self._renewals = Renewals(state, network, tasks, ttl)
+        self._running: SharedTasks[bytes] = SharedTasks(self._tasks)
+        self._renewals = Renewals(self._state, self._network, self._tasks, self.ttl)
         self._passed: dict[int, bytes] = {}  # the one name that is known of a directory that was never listed
-        self._listing_later: SharedTasks[int] = SharedTasks(tasks)
-        tasks.keep_running(self._searches.forget_forever)
+        self._listing_later: SharedTasks[int] = SharedTasks(self._tasks)
 
     def fresh_for(self, directory: int) -> float | None:
-        """How long a listing may still be trusted; None if this mount has not used it."""
+        """Returns how long a listing may still be trusted, or None if this mount has not used it."""
         expires = self._expires.get(directory)
-        return None if expires is None else max(0.0, expires - time.monotonic())
+        return None if expires is None else max(0.0, expires - trio.current_time())
 
     def created(self, directory: Inode) -> None:
-        self._expires[directory.ino] = time.monotonic() + self.ttl
+        self._expires[directory.ino] = trio.current_time() + self.ttl
 
     def removed(self, directory: Inode) -> None:
         self._expires.pop(directory.ino, None)
         self._passed.pop(directory.ino, None)
 
     async def ensure_name(self, directory: Inode, name: bytes) -> None:
-        """A path that only passes through a directory does not wait for the first listing, which may be long."""
+        """Makes one name known. A path that only passes through does not wait for a long first listing."""
         if not directory.listed and directory.nlink and await self._finds_alone(directory, name):
             self._listing_later.join(directory.ino, lambda: self._list_later(directory))
         else:
@@ -108,7 +101,7 @@ class Listings:
     async def ensure(self, directory: Inode) -> None:
         """Returns once the entries are fresh, or are known and the network is not to be had."""
         expires = self._expires.get(directory.ino)
-        if (expires is not None and time.monotonic() < expires) or not directory.nlink:
+        if (expires is not None and trio.current_time() < expires) or not directory.nlink:
             return
         if expires is None:
             self._expires[directory.ino] = math.inf if directory.listed and self.ttl == math.inf else 0
@@ -120,12 +113,12 @@ class Listings:
                 await self._renew(directory).outcome()
         elif not self._renew_unchanged(directory, self._state.tree.path(directory.ino)) and self._network.online:
             await self._network.briefly(self._renew(directory))
-        if directory.nlink and self._expires.get(directory.ino, 0) < time.monotonic():
-            self._expires[directory.ino] = time.monotonic() + min(self.ttl, _RETRY_AFTER)
+        if directory.nlink and self._expires.get(directory.ino, 0) < trio.current_time():
+            self._expires[directory.ino] = trio.current_time() + min(self.ttl, _RETRY_AFTER)
 
     async def walk(self, top: Inode, *, anew: bool = False) -> AsyncIterator[Inode]:
-        """Gives each directory of a tree, listed. With `anew`, as NeoFS holds it now, or not at all."""
-        not_before = time.monotonic()
+        """Yields each directory of a tree, listed. With `anew`, as NeoFS holds it now, or not at all."""
+        not_before = trio.current_time()
         pending = [top]
         while pending:
             directory = pending.pop()
@@ -162,14 +155,15 @@ class Listings:
                 self._watcher.attributes_changed(directory.ino)
                 return
         self._renewals.begin_listing(directory, path)
-        began = time.monotonic()
+        began = trio.current_time()
         try:
-            started, listing = await self._searches.listing(path, not_before, wide)
+            found = await self._searches.listing(path, not_before, wide)
         except NeoFSError as error:
             # Without an earlier listing to fall back on, the caller gets the error and reports it.
             level = logging.WARNING if self._network.online and directory.listed else logging.DEBUG
             log.log(level, "Cannot list %r: %s", os.fsdecode(path), error)
             raise
+        listing, started = found.listing, found.started
         agrees = await self._importer.take(directory, path, listing, started)
         if not directory.nlink or self._state.tree.path(directory.ino) != path:
             return
@@ -195,7 +189,7 @@ class Listings:
         self._passed.pop(directory.ino, None)
 
     def _trust(self, directory: Inode, started: float, began: float) -> None:
-        now = time.monotonic()
+        now = trio.current_time()
         # A listing that takes longer than it may be trusted must not keep the mount listing for ever.
         self._expires[directory.ino] = max(started + self.ttl, now + min(self.ttl, 2 * (now - began)))
         self._watcher.attributes_changed(directory.ino)
@@ -205,7 +199,7 @@ class Listings:
 
         Each row dirties a random page of the index of object IDs, so one commit for many directories writes far less.
         """
-        began, room = time.monotonic(), min(self._searches.walked_rows, _ROWS_AHEAD)
+        began, room = trio.current_time(), min(self._searches.walked_rows, _ROWS_AHEAD)
         following = self._next_leaves(directory, room)
         if (first := next(following, None)) is None:
             return
@@ -220,17 +214,17 @@ class Listings:
             self._trust(leaf.directory, leaf.started, began)
 
     def _next_leaves(self, directory: Inode, room: int) -> Iterator[_Leaf]:
-        """The siblings that follow, for as long as they are new, at hand and without subdirectories."""
+        """Yields the siblings that follow, for as long as they are new, at hand and without subdirectories."""
         tree = self._state.tree
         (entry,) = tree.names_of(directory.ino)
         while room > 0 and (following := tree.next_subdirectory(entry)):
             entry, path = following, tree.path_of(following)
             found, sibling = self._searches.peek(path), self._state.inodes[entry.ino]
-            if not found or found[1].proofs or sibling.listed or self._running.get(path):
+            if not found or found.listing.proofs or sibling.listed or self._running.get(path):
                 return
-            room -= len(found[1].rows) + _ROWS_PER_DIRECTORY
+            room -= len(found.listing.rows) + _ROWS_PER_DIRECTORY
             if room >= 0:
-                yield _Leaf(sibling, path, found[1], found[0])
+                yield _Leaf(sibling, path, found.listing, found.started)
 
     async def _prune(self, directory: Inode, listing: Listing) -> None:
         """Removes the subdirectories that have no marker and, as their own listings confirm, nothing in them."""
@@ -240,7 +234,7 @@ class Listings:
             if not entry.is_dir or entry.name in listing.proofs or inode is None or not inode.nlink:
                 continue
             if not tree.is_empty(entry.ino):
-                await self.refresh(inode, time.monotonic(), wide=False)
+                await self.refresh(inode, trio.current_time(), wide=False)
             if tree.get(directory.ino, entry.name) == entry and tree.is_empty(entry.ino):
                 with self._state.db:
                     self._reconciler.remove(entry)
@@ -249,7 +243,7 @@ class Listings:
                 self.removed(inode)
 
     async def find(self, path: bytes) -> Inode | None:
-        """The inode at a path under the mountpoint, listing the directories on the way."""
+        """Returns the inode at a path under the mountpoint, listing the directories on the way."""
         inode = self._state.inodes[ROOT]
         for name in filter(None, path.split(b"/")):
             if not inode.is_dir:

@@ -3,8 +3,9 @@
 import contextlib
 import itertools
 import math
-import time
 from collections.abc import Callable, Iterable
+
+import trio
 
 from neofsfs.client.errors import NeoFSError
 from neofsfs.format import names
@@ -31,12 +32,12 @@ class Locks:
         self._expires = -math.inf
 
     async def ensure(self) -> None:
-        """One search serves the whole container: most have no locks at all."""
-        if time.monotonic() > self._expires and self._network.online:
+        """Brings the locks up to date. One search serves the whole container: most have no locks at all."""
+        if trio.current_time() > self._expires and self._network.online:
             await self._network.briefly(self._running.join(None, self._search))
 
     async def _search(self) -> None:
-        started = time.monotonic()
+        started = trio.current_time()
         with contextlib.suppress(NeoFSError):
             locked = await self._network.run(ListLocks())
             if locked:
@@ -53,7 +54,7 @@ class Locks:
             self._locked = locked
 
     async def add(self, ids: Iterable[bytes], until_epoch: int, progress: Callable[[bytes], None]) -> None:
-        """Each object counts as locked from the moment its lock is sent, so that no change slips in between."""
+        """Locks objects. Each counts as locked from the moment its lock is sent, so that no change slips in between."""
 
         async def lock(object_id: bytes) -> None:
             await self._network.call(Lock(object_id, until_epoch))

@@ -14,14 +14,14 @@ from typing import NamedTuple, Protocol
 
 from neofsfs.format import names, winner
 from neofsfs.format.meta import REPLACES_PREFIX, Meta, clamp_time
-from neofsfs.format.rows import DIRECTORY, SIGNED, Row
+from neofsfs.format.rows import SIGNED, Row
 from neofsfs.state import moved_folders
 from neofsfs.state.backlog import Backlog
+from neofsfs.state.content import set_base
 from neofsfs.state.inodes import Defaults, Inode
-from neofsfs.state.objects import Known, Role
+from neofsfs.state.objects import Known, Role, competing
 from neofsfs.state.state import State
 from neofsfs.state.tree import NO_GENERATION, Entry
-from neofsfs.sync.push.edits import of_kind
 
 log = logging.getLogger(__name__)
 
@@ -53,10 +53,10 @@ class Version(NamedTuple):
         return cls(row, row, own)
 
     @property
-    def kind(self) -> int:
+    def file_type(self) -> int:
         if self.meta:
             return stat.S_IFMT(self.meta.mode)
-        return stat.S_IFDIR if self.row.flags & DIRECTORY else stat.S_IFREG
+        return stat.S_IFDIR if self.row.is_dir else stat.S_IFREG
 
     @property
     def companion(self) -> bytes | None:
@@ -68,8 +68,8 @@ class Version(NamedTuple):
 
 
 def inode_for(ino: int, version: Version, defaults: Defaults) -> Inode:
-    """A new inode that shows a stored version."""
-    inode = Inode(ino, version.kind, 0, 0, 0, 0, 0)
+    """Returns a new inode that shows a stored version."""
+    inode = Inode(ino, version.file_type, 0, 0, 0, 0, 0)
     _take_content(inode, version)
     _take_metadata(inode, version, defaults)
     return inode
@@ -77,9 +77,9 @@ def inode_for(ino: int, version: Version, defaults: Defaults) -> Inode:
 
 def _take_content(inode: Inode, version: Version) -> None:
     row = version.row
-    inode.base, inode.base_size, inode.base_flags, inode.base_gen = row.id, row.size, row.flags, inode.data_gen
-    inode.size = row.size if version.kind in (stat.S_IFREG, stat.S_IFLNK) else 0
-    inode.target = version.meta.target if version.meta and version.kind == stat.S_IFLNK else None
+    set_base(inode, row, inode.data_gen)
+    inode.size = row.size if version.file_type in (stat.S_IFREG, stat.S_IFLNK) else 0
+    inode.target = version.meta.target if version.meta and version.file_type == stat.S_IFLNK else None
     inode.extra = None
 
 
@@ -103,7 +103,7 @@ class Reconciler:
         self._unsettled: set[Inode] = set()
 
     def adopt(self, directory: Inode, versions: Iterable[Version], announce: bool) -> None:
-        """The quick way for files that are alone at a path which has no entry."""
+        """Adds files the quick way. Each must be alone at a path that has no entry."""
         state = self._state
         inodes, entries, rows = [], [], []
         for version in versions:
@@ -119,15 +119,15 @@ class Reconciler:
         state.objects.add(rows)
 
     def reconcile(self, directory: Inode, name: bytes, proof: Row | None) -> None:
-        """`proof` is an object below the name, which makes it a directory even without a marker."""
+        """Makes a name show its objects. `proof` is one below it, which makes it a directory even without a marker."""
         tree, objects = self._state.tree, self._state.objects
         here = objects.at(names.join(tree.path(directory.ino), name))
         current = self._entries_showing(directory, name, here)
         if any(map(self._is_busy, current.values())):
             return
         leaving = {known.row.id for known in here if known.role == Role.DISPLACED}
-        marker = winner.choose([known.row for known in of_kind(here, True)], leaving).winner
-        chosen, copies = winner.choose([known.row for known in of_kind(here, False)], leaving)
+        marker = winner.choose([known.row for known in competing(here, True)], leaving).winner
+        chosen, copies = winner.choose([known.row for known in competing(here, False)], leaving)
         entry = current.get(name)
         if marker or proof or (entry and entry.is_dir):
             chosen, copies = marker, [chosen, *copies] if chosen else copies
@@ -163,7 +163,7 @@ class Reconciler:
         self._assign(here, roles)
 
     def _note_lost_marker(self, entry: Entry, proof: Row | None) -> None:
-        """For a folder that another writer has moved or removed. What was written in it here may stay behind."""
+        """Reports a folder that another writer moved or removed, if what was written in it here stays behind."""
         state, path = self._state, self._state.tree.path_of(entry)
         is_unsent = Backlog.of_subtree(state, entry.ino).summary().files
         if is_unsent or (proof and state.objects.any_within(path, SIGNED)):
@@ -173,7 +173,7 @@ class Reconciler:
     def reconcile_root(self, root: Entry) -> None:
         if self._is_busy(root):
             return
-        here = of_kind(self._state.objects.at(root.name), True)
+        here = competing(self._state.objects.at(root.name), True)
         leaving = {known.row.id for known in here if known.role == Role.DISPLACED}
         marker = winner.choose([known.row for known in here], leaving).winner
         roles = {known.row.id: Role.HIDDEN for known in here if known.role != Role.DISPLACED}
@@ -211,10 +211,10 @@ class Reconciler:
         self, directory: Inode, name: bytes, entry: Entry | None, version: Version, roles: dict[bytes, Role], role: Role
     ) -> None:
         state, row = self._state, version.row
-        is_dir = version.kind == stat.S_IFDIR
+        is_dir = version.file_type == stat.S_IFDIR
         group = version.meta.group if version.meta and role == Role.SHOWN and not is_dir else None
         member = state.inodes.in_group(group) if group else None
-        if member and stat.S_IFMT(member.mode) != version.kind:
+        if member and stat.S_IFMT(member.mode) != version.file_type:
             group = member = None
         inode = state.inodes[entry.ino] if entry else None
         if member and member is not inode and (self._is_in_use(member) or state.tree.is_dirty(member.ino)):
@@ -229,7 +229,7 @@ class Reconciler:
             if (entry.object, entry.companion) == (row.id, version.companion):
                 return
             leaves_group = not is_dir and inode.nlink > 1 and inode.link_group != group
-            if stat.S_IFMT(inode.mode) != version.kind or leaves_group or member not in (None, inode):
+            if stat.S_IFMT(inode.mode) != version.file_type or leaves_group or member not in (None, inode):
                 self.remove(entry)
                 entry = None
         if entry and inode:
@@ -313,7 +313,7 @@ class Reconciler:
             is_same_content = inode.link_group and _state_of(best) == (inode.meta_gen, inode.mtime, inode.size)
             if not (is_same_content or inode.is_dir):
                 inode = self._make_way(inode)
-                inode.data_gen += 1
+                state.content(inode).mark_changed()
             _take_content(inode, best)
         if all(version.described.id != inode.described_by for version in current):
             _take_metadata(inode, best, state.inodes.defaults)
@@ -335,10 +335,10 @@ class Reconciler:
         self._watcher.entry_changed(entry.parent, entry.name)
 
     def _make_way(self, inode: Inode) -> Inode:
-        """Gives the inode that new content may go to. An open one keeps the old bytes, or a reader would get a mix."""
+        """Returns the inode for new content. An open one keeps the old bytes, or a reader would get a mix."""
         state = self._state
         if not inode.handles:
-            state.spool.drop(inode, state.spool.layers(inode))
+            state.content(inode).drop(*state.spool.layers(inode))
             self._watcher.content_changed(inode.ino)
             return inode
         successor = replace(inode, ino=state.inodes.new_number())
@@ -359,11 +359,11 @@ def _state_of(version: Version) -> tuple[int, int, int]:
 
 
 def _same_content(one: Version, other: Version) -> bool:
-    """Judged by size and time, as stored with the bytes or since."""
+    """Tells whether two versions have the same bytes, judged by size and time, as stored with them or since."""
     times = [{meta.mtime for meta in (version.meta, version.row.meta) if meta} for version in (one, other)]
     return one is other or (one.row.size == other.row.size and bool(times[0] & times[1]))
 
 
 def _same_state(one: Version, other: Version) -> bool:
-    """Whether two names of a file were stored from the same change. Concurrent edits can share a counter."""
+    """Tells whether two names of a file were stored from the same change. Concurrent edits can share a counter."""
     return _state_of(one) == _state_of(other)

@@ -8,11 +8,11 @@ so they end after some minutes too.
 import collections
 import contextlib
 import math
-import time
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import cachetools
+import trio
 
 from neofsfs.client.errors import NeoFSError
 from neofsfs.format import names
@@ -45,7 +45,9 @@ class Renewals:
         self._ttl = ttl
         self._listed: dict[bytes, _Listed] = {}  # by path, oldest first
         # By directory, the new objects at or below it. Some can never be shown, so they are not expected for ever.
-        self._expected: cachetools.TTLCache[bytes, dict[bytes, bytes]] = cachetools.TTLCache(math.inf, RENEWABLE_FOR)
+        self._expected: cachetools.TTLCache[bytes, dict[bytes, bytes]] = cachetools.TTLCache(
+            math.inf, RENEWABLE_FOR, trio.current_time
+        )
         self._uses: collections.deque[float] = collections.deque(maxlen=_WALK_LENGTH)
         self._asking: SharedTasks[None] = SharedTasks(tasks)
         self._bookmark = b""
@@ -55,12 +57,12 @@ class Renewals:
     def begin_listing(self, directory: Inode, path: bytes) -> None:
         self._listed.pop(path, None)
         if directory.listed:
-            self._uses.append(time.monotonic())
+            self._uses.append(trio.current_time())
         else:  # a first walk needs few renewals, however long it is
             self._uses.clear()
 
     def note(self, directory: Inode, path: bytes, listing: Listing, started: float) -> None:
-        """For a listing that the tree now agrees with in full."""
+        """Makes a listing renewable. The tree must agree with it in full."""
         # Changes that came meanwhile are not reported again, and were not held against this listing.
         is_current = listing.is_final and started > self._changed_at and self._shows_changes(path, listing)
         if is_current and 0 < self._ttl < RENEWABLE_FOR:
@@ -70,8 +72,8 @@ class Renewals:
             del self._listed[oldest]
 
     def renew(self, directory: Inode, path: bytes) -> float | None:
-        """Gives the time until which the last search for changes lets the listing be trusted, if it does."""
-        now, until = time.monotonic(), self._asked_at + self._ttl
+        """Returns the time until which the last search for changes lets the listing be trusted, if it does."""
+        now, until = trio.current_time(), self._asked_at + self._ttl
         if now >= until or not self._is_renewable(directory, path):
             return None
         self._uses.append(now)
@@ -80,23 +82,23 @@ class Renewals:
     async def ask(self, directory: Inode, path: bytes) -> None:
         """Searches for changes if that can serve this directory, and the tree's last use was a walk or this one is."""
         is_walk = len(self._uses) == _WALK_LENGTH and self._uses[-1] - self._uses[0] < _WALK_SECONDS
-        is_wanted = is_walk and time.monotonic() >= self._rests_until
+        is_wanted = is_walk and trio.current_time() >= self._rests_until
         if (is_wanted or self._asking.get(None)) and self._is_renewable(directory, path):
             await self._asking.join(None, self._ask).done.wait()
 
     def _is_renewable(self, directory: Inode, path: bytes) -> bool:
         listed = self._listed.get(path)
-        if listed is None or time.monotonic() >= listed.started + RENEWABLE_FOR:
+        if listed is None or trio.current_time() >= listed.started + RENEWABLE_FOR:
             return False
         return listed.ino == directory.ino and listed.epoch >= self._epoch
 
     async def _ask(self) -> None:
-        started, changes = time.monotonic(), None
+        started, changes = trio.current_time(), None
         rows = sum(listed.rows for listed in self._listed.values())
         with contextlib.suppress(NeoFSError):  # the directory's own search will report it
             worth = min(_OBJECTS_MIN + _OBJECTS_PER_ROW * rows, _OBJECTS_MAX)
             changes = await self._network.run(FindChanges(self._bookmark, worth))
-        if (took := time.monotonic() - started) > _SLOW_SHARE * self._ttl or changes is None:
+        if (took := trio.current_time() - started) > _SLOW_SHARE * self._ttl or changes is None:
             self._rests_until = started + max(self._ttl, _REST_PER_WASTE * took)
         if changes is not None:
             self._take(changes)
@@ -104,7 +106,7 @@ class Renewals:
 
     def _take(self, changes: Changes) -> None:
         if changes.added or changes.removed:
-            self._changed_at = time.monotonic()
+            self._changed_at = trio.current_time()
         known = self._state.objects.get_many([*changes.added, *changes.removed])
         for key, path in changes.added.items():
             if key not in known or not known[key].visible:  # a hidden one may be a marker that ends a directory
@@ -123,13 +125,13 @@ class Renewals:
                 del expected[key]
 
     def _distrust(self, path: bytes) -> None:
-        """No listing at or above this path is renewed any more."""
+        """Ends the renewal of all listings at or above a path."""
         self._listed.pop(path, None)
         for directory, _ in _way_up(path):
             self._listed.pop(directory, None)
 
     def _shows_changes(self, path: bytes, listing: Listing) -> bool:
-        """A search can leave a row out, and each change is reported only once."""
+        """Tells whether a listing has all reported changes. A search can miss a row, and each is reported once."""
         if expected := self._expected.get(path):
             ids = {row.id for row in (*listing.rows, *listing.own)}
             if any(key not in ids and name not in listing.proofs for key, name in expected.items()):
@@ -139,7 +141,7 @@ class Renewals:
 
 
 def _way_up(path: bytes) -> Iterator[tuple[bytes, bytes]]:
-    """Each directory above a path, with the name in it that leads there."""
+    """Yields each directory above a path, with the name in it that leads there."""
     while path:
         path, name = names.split(path)
         yield path, name

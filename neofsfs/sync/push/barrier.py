@@ -1,8 +1,9 @@
 """Waits until the changes made so far have reached NeoFS, were refused, or cannot move."""
 
 import errno
-import time
 from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import trio
 
@@ -11,23 +12,36 @@ from neofsfs.state.backlog import Backlog
 from neofsfs.state.inodes import Inode
 from neofsfs.state.state import State
 from neofsfs.sync.core.network import Network
+from neofsfs.sync.core.scheduler import Reason, Scheduler
 from neofsfs.sync.push.deletions import Deletions
-from neofsfs.sync.push.edits import Edits
 from neofsfs.sync.push.uploads import Upload, Uploads
 
 _LOOK_EVERY = 0.25
+_HURRIED_MAX = 256
 
 
+class Waiting(NamedTuple):
+    path: bytes
+    action: str
+    reason: Reason
+
+
+@dataclass
 class Barrier:
-    def __init__(self, state: State, network: Network, edits: Edits, uploads: Uploads, deletions: Deletions) -> None:
-        self._state = state
-        self._network = network
-        self._edits = edits
-        self._uploads = uploads
-        self._deletions = deletions
+    _state: State
+    _network: Network
+    _scheduler: Scheduler
+    _uploads: Uploads
+    _deletions: Deletions
+
+    def explain(self, backlog: Backlog, count: int) -> list[Waiting]:
+        """Returns why each of the first uploads, and of the first deletions, is not done."""
+        (entries, objects), explain = backlog.first(count), self._scheduler.explain
+        uploads = (Waiting(self._state.tree.path_of(e), "upload", explain(e, self._uploads.reason(e))) for e in entries)
+        return [*uploads, *(Waiting(k.row.path, "delete", explain(k, self._deletions.reason(k))) for k in objects)]
 
     def obstacle(self) -> Exception | None:
-        """Why work is being retried, if it is."""
+        """Returns why work is being retried, if it is."""
         if refusal := self._network.refusal:
             return refusal
         if self._network.outage:
@@ -36,10 +50,10 @@ class Barrier:
 
     def moved_at(self) -> float:
         moves = (upload.moved_at for upload in self._uploads.active)
-        return max(self._uploads.finished_at, self._deletions.finished_at, *moves)
+        return max([self._scheduler.progressed_at, *moves])
 
     async def stored(self, inode: Inode) -> None:
-        """For fsync. Raises the refusal, or the obstacle that lasted for the whole timeout."""
+        """Waits until a file is stored. Raises the refusal, or the obstacle that lasted for the whole timeout."""
 
         def stall() -> tuple[Exception | None, float]:
             upload = self._uploads.by_inode.get(inode.ino)
@@ -48,7 +62,7 @@ class Barrier:
             return self.obstacle(), upload.moved_at if upload and self._network.outage else self.moved_at()
 
         backlog = Backlog.of_content(self._state, inode.ino)
-        await self._wait(backlog, time.monotonic(), lambda upload: False, stall)
+        await self._wait(backlog, trio.current_time(), lambda upload: False, stall)
         self.raise_refusal(backlog)
 
     def raise_refusal(self, backlog: Backlog) -> None:
@@ -63,11 +77,25 @@ class Barrier:
         def is_awaited(upload: Upload) -> bool:
             return upload.path is not None and upload.since <= before and covers(upload.path)
 
-        self._deletions.awaited.append(before)
+        self._scheduler.awaited.append(before)
         try:
             await self._wait(backlog, before, is_awaited, lambda: (self.obstacle(), self.moved_at()))
         finally:
-            self._deletions.awaited.remove(before)
+            self._scheduler.awaited.remove(before)
+
+    async def send_closed(self, began: float) -> bool:
+        """Sends closed files without their write delay, and waits a moment. Returns False if that can free no room."""
+        if not self._network.online or trio.current_time() - max(began, self.moved_at()) > self._network.timeout:
+            return False
+        tree = self._state.tree
+        closed = [entry.ino for entry in tree.unrefused(_HURRIED_MAX) if not self._state.inodes[entry.ino].unflushed]
+        if not closed and not self._uploads.active:
+            return False
+        with self._state.db:
+            for ino in closed:
+                tree.hurry(ino, trio.current_time())
+        await self._scheduler.changed.wait(_LOOK_EVERY)
+        return True
 
     async def _wait(
         self,
@@ -79,7 +107,7 @@ class Barrier:
         with self._state.db:
             backlog.retry()
         while True:
-            looked = time.monotonic()
+            looked = trio.current_time()
             with self._state.db:
                 backlog.hurry(before)
             if not backlog.has_work(before) and not any(map(is_awaited, self._uploads.active)):
@@ -88,12 +116,10 @@ class Barrier:
             if refusal := self._network.refusal:
                 raise refusal
             self._network.workers.hurry_writes()
-            self._edits.uploads_due.ring_at(0)
-            self._edits.deletes_due.ring_at(0)
             obstacle, moved_at = stall()
             if obstacle and looked - max(before, moved_at) >= self._network.timeout:
                 raise obstacle
             # A long backlog is costly to look at, and a long wait can afford to end a little late.
-            rest = max(10 * (time.monotonic() - looked), min((looked - before) / 100, _LOOK_EVERY))
-            await self._uploads.finished.wait(_LOOK_EVERY)
-            await trio.sleep(max(0.0, looked + rest - time.monotonic()))
+            rest = max(10 * (trio.current_time() - looked), min((looked - before) / 100, _LOOK_EVERY))
+            await self._scheduler.changed.wait(_LOOK_EVERY)
+            await trio.sleep(max(0.0, looked + rest - trio.current_time()))

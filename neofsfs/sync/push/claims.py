@@ -7,7 +7,7 @@ from neofsfs.client.errors import NeoFSError, NotFound
 from neofsfs.client.ids import encode_id
 from neofsfs.format import winner
 from neofsfs.format.meta import format_meta
-from neofsfs.format.rows import FOREIGN, SIGNED, Row, row_of
+from neofsfs.format.rows import FOREIGN, SIGNED, Kind, Row, row_of
 from neofsfs.state.objects import Known, Objects, Role
 from neofsfs.state.state import State
 from neofsfs.sync.core.network import Network
@@ -34,7 +34,7 @@ def evidence_for(objects: Objects, known: Known) -> Evidence:
 
 
 async def signed_row(network: Network, listed: Row) -> Row | None:
-    """Reads an object's header. Gives the row that it makes, or None if the object is gone or at another path."""
+    """Reads an object's header. Returns the row that it makes, or None if the object is gone or at another path."""
     try:
         header = await network.call(Head(listed.id))
     except NotFound:
@@ -44,7 +44,7 @@ async def signed_row(network: Network, listed: Row) -> Row | None:
 
 
 def _replaced_by_next_put(objects: Objects, path: bytes) -> list[Known]:
-    here = (known for known in objects.at(path) if known.row.target is None and known.role != Role.NEW)
+    here = (known for known in objects.at(path) if known.row.kind is not Kind.COMPANION and known.role != Role.NEW)
     return [known for known in here if known.role != Role.HIDDEN or not objects.is_kept(known.row)]
 
 

@@ -6,7 +6,7 @@ hides. History is covered with a delete marker and never deleted.
 
 import logging
 import os
-import time
+from dataclasses import dataclass
 
 import trio
 
@@ -14,21 +14,22 @@ from neofsfs.client.errors import AlreadyRemoved, NeoFSError, NotFound
 from neofsfs.errors import UserError
 from neofsfs.format import winner
 from neofsfs.format.meta import REPLACES_PREFIX
-from neofsfs.format.rows import DELETE_MARKER, DIRECTORY, FOREIGN, SIGNED, Row
+from neofsfs.format.rows import FOREIGN, SIGNED, Kind, Row
 from neofsfs.state.cache import ReadCache
 from neofsfs.state.inodes import Inode
-from neofsfs.state.objects import Known, Role
+from neofsfs.state.objects import Known, Role, competing
 from neofsfs.state.schema import BLOCKED
 from neofsfs.state.state import State
-from neofsfs.state.tree import NO_GENERATION
-from neofsfs.sync.content.bases import Bases
+from neofsfs.state.tree import NO_GENERATION, Entry
+from neofsfs.sync.content.copies import Copies
 from neofsfs.sync.content.disk_sync import DiskSync
+from neofsfs.sync.core.fates import Fates
 from neofsfs.sync.core.network import Network
-from neofsfs.sync.core.tasks import REFILL_EVERY, SharedTask, Tasks, backoff
+from neofsfs.sync.core.scheduler import RETRY_REFUSED_AFTER, Reason, Scheduler
+from neofsfs.sync.core.tasks import Tasks, backoff
 from neofsfs.sync.push.claims import evidence_for
-from neofsfs.sync.push.edits import Edits, of_kind
-from neofsfs.sync.push.uploads import RETRY_REFUSED_AFTER, Uploads
-from neofsfs.worker.evidence import Unproven
+from neofsfs.sync.push.uploads import Uploads
+from neofsfs.worker.evidence import Evidence, Unproven
 from neofsfs.worker.jobs import Delete
 
 log = logging.getLogger(__name__)
@@ -41,141 +42,139 @@ def _upload_of(row: Row) -> list[bytes]:
     return [meta.upload] if not row.flags & FOREIGN and (meta := row.meta) else []
 
 
+def _shown(here: list[Known]) -> Row | None:
+    return next((known.row for known in here if known.role == Role.SHOWN), None)
+
+
+@dataclass
 class Deletions:
-    def __init__(
-        self,
-        state: State,
-        cache: ReadCache,
-        network: Network,
-        disk_sync: DiskSync,
-        edits: Edits,
-        bases: Bases,
-        uploads: Uploads,
-        tasks: Tasks,
-    ) -> None:
-        self._state = state
-        self._cache = cache
-        self._network = network
-        self._disk_sync = disk_sync
-        self._edits = edits
-        self._bases = bases
-        self._uploads = uploads
-        self._tasks = tasks
+    """The scheduler's queue of displaced objects. Nothing else in the mount asks a worker to delete."""
+
+    _state: State
+    _cache: ReadCache
+    _network: Network
+    _scheduler: Scheduler
+    _uploads: Uploads
+    _copies: Copies
+    _fates: Fates
+    _disk_sync: DiskSync
+    _tasks: Tasks
+
+    def __post_init__(self) -> None:
         self._running: set[bytes] = set()
-        self.awaited: list[float] = []  # for each waiting caller, the time up to which it waits for changes
         self.trouble: Exception | None = None  # why the last attempt failed
         self.refusal: NeoFSError | None = None  # the latest
-        self.finished_at = 0.0
 
-    async def start_due_forever(self) -> None:
-        objects = self._state.objects
-        while True:
-            await self._network.wait_writable()
-            if objects.next_due() <= time.monotonic():
-                try:
-                    await self._network.current()  # versioning may have been switched on
-                except (NeoFSError, UserError):
-                    continue
-                with self._state.db:
-                    for known in objects.due(time.monotonic(), self._room()):
-                        self._examine(known)
-                self._uploads.finished.fire()
-            if not self._room():
-                await trio.sleep(REFILL_EVERY)
-            await self._edits.deletes_due.sleep_until(objects.next_due() if self._room() else BLOCKED)
-
-    def _room(self) -> int:
+    def room(self) -> int:
         return _AT_ONCE - len(self._running)
 
-    def _examine(self, known: Known) -> None:
+    def next_due(self) -> float:
+        return self._state.objects.next_due()
+
+    async def start_due(self) -> None:
+        try:
+            await self._network.current()  # versioning may have been switched on
+        except (NeoFSError, UserError):
+            return
+        with self._state.db:
+            for known in self._state.objects.due(trio.current_time(), self.room()):
+                self._start(known)
+        self._scheduler.ended(progressed=False)
+
+    def reason(self, known: Known) -> Reason | None:
+        """Returns what keeps a displaced object from being deleted, if anything does."""
+        if known.row.id in self._running:
+            return Reason.RETRYING if self.trouble else Reason.RUNNING
+        here = self._rivals(known.row)
+        return self._blocker(known, here) if here else None
+
+    def _rivals(self, row: Row) -> list[Known]:
+        """Returns the objects that compete for a row's name. None do if it is a companion, or was deleted before."""
+        objects = self._state.objects
+        has_none = row.kind is Kind.COMPANION or objects.deleted_at([row.id])
+        return [] if has_none else competing(objects.at(row.path), row.is_dir)
+
+    def _blocker(self, known: Known, here: list[Known]) -> Reason | None:
+        row, successor = known.row, _shown(here)
+        if self._waits_for_holder(known):
+            return Reason.IN_USE
+        if not successor and (row.path in self._uploads.by_path or self._unsent_successor(row)):
+            return Reason.SUCCESSOR
+        is_history = self._state.objects.is_kept(row) or (not successor and self._needs_cover(here))
+        return Reason.OLDER if not is_history and self._hides_older(known, here, successor) else None
+
+    def _start(self, known: Known) -> None:
         objects, row = self._state.objects, known.row
         objects.schedule(row.id, BLOCKED, known.error)
         if row.id in self._running:
             return
-        is_relisted = bool(objects.deleted_at([row.id]))
-        if row.target is None and not is_relisted:
-            here = of_kind(objects.at(row.path), bool(row.flags & DIRECTORY))
-            successor = next((other.row for other in here if other.role == Role.SHOWN), None)
-            if self._waits_for_holder(known) or (successor is None and self._waits_for_successor(known)):
-                return
-            if successor is None and self._needs_cover(here):
-                self._uploads.cover(row)
-                return
-            if objects.is_kept(row):
-                objects.assign(row.id, Role.HIDDEN)
-                objects.covered_at = self.finished_at = time.monotonic()
-                objects.wake_at(row.path, self.finished_at)
-                return
-            if self._hides_older(known, here, successor):
-                return
-        self._running.add(row.id)
-        self._tasks.start(self._delete, known)
+        here, holder = self._rivals(row), self._state.named_holder(known)
+        if here and holder and not self._state.tree.is_dirty(holder.ino) and not self._is_named(row, holder):
+            self._copies.rebase(holder)  # not while there is something to send: others may have deleted the twin
+        if here and (reason := self._blocker(known, here)):
+            self._hasten(known, reason)
+        elif not _shown(here) and self._needs_cover(here):
+            self._uploads.cover(row)
+        elif here and objects.is_kept(row):
+            objects.assign(row.id, Role.HIDDEN)
+            objects.covered_at = self._scheduler.progressed_at = trio.current_time()
+            objects.unblock_at(row.path)
+        else:
+            self._running.add(row.id)
+            self._tasks.start(self._delete, known)
+
+    def _is_named(self, row: Row, holder: Inode) -> bool:
+        return any(entry.object == row.id for entry in self._state.tree.names_of(holder.ino))
 
     def _waits_for_holder(self, known: Known) -> bool:
+        """Tells whether the inode that an object was stored from, or shown as, still needs it."""
         holder = self._state.inodes.find(known.ino) if known.ino else None
-        if holder is None:
-            return False
-        entries = self._state.tree.names_of(holder.ino)
-        # Another name's object is no substitute while there is something to send: others may have deleted it.
-        if any(entry.object == known.row.id for entry in entries) or (
-            entries
-            and holder.base == known.row.id
-            and (any(entry.dirty for entry in entries) or not self._bases.rebase(holder))
-        ):
-            self._hurry(known, holder)
-            return True
-        if holder.base != known.row.id:
-            return False
-        if holder.uploading:
-            return True
-        if not holder.handles or not self._bases.needs_base(holder):
-            return False
-        # A removed file that is still open keeps its object, unless someone waits for the deletion.
-        if self._is_awaited(known) and (copying := self._bases.copy_up(holder)):
-            self._tasks.start(self._after_copy, known, copying)
-        return True
+        if holder is None or holder.base != known.row.id:
+            return holder is not None and self._is_named(known.row, holder)
+        return bool(holder.nlink or holder.uploading or (holder.handles and self._state.content(holder).needs_base))
 
-    async def _after_copy(self, known: Known, copying: SharedTask) -> None:
-        await copying.done.wait()
-        with self._state.db:
-            if copying.error:
-                self._fail(known, f"it is still open, and copying it failed: {copying.error}")
-        self._edits.deletes_due.ring_at(0)
+    def _unsent_successor(self, row: Row) -> Entry | None:
+        entry = self._state.tree.resolve(row.path)
+        return entry if entry and entry.dirty and entry.is_dir == row.is_dir else None
 
-    def _waits_for_successor(self, known: Known) -> bool:
-        if known.row.path in self._uploads.by_path:
-            return True
-        entry = self._state.tree.resolve(known.row.path)
-        if entry is None or not entry.dirty or entry.is_dir != bool(known.row.flags & DIRECTORY):
-            return False
-        self._hurry(known, self._state.inodes[entry.ino])
-        return True
+    def _hasten(self, known: Known, reason: Reason) -> None:
+        """Sets going what a deletion waits for, where that is needed."""
+        if reason is Reason.SUCCESSOR and known.row.path not in self._uploads.by_path:
+            if entry := self._unsent_successor(known.row):
+                self._hurry(known, entry.ino)
+        elif reason is Reason.IN_USE and known.ino:
+            holder = self._state.inodes[known.ino]
+            if holder.nlink:
+                self._hurry(known, holder.ino)
+            elif not holder.uploading and self._scheduler.is_awaited(known):
+                self._tasks.start(self._copy_open_file, known, holder)
 
-    def _is_awaited(self, known: Known) -> bool:
-        return any((known.since or 0) <= before for before in self.awaited)
+    async def _copy_open_file(self, known: Known, holder: Inode) -> None:
+        """Lets a removed file that is still open do without its object."""
+        if (copying := self._copies.copy_up(holder)) and (error := await copying.result()):
+            with self._state.db:
+                self._fail(known, f"it is still open, and copying it failed: {error}")
 
-    def _hurry(self, known: Known, inode: Inode) -> None:
+    def _hurry(self, known: Known, ino: int) -> None:
         """Passes a caller's haste on to the upload that this deletion waits for, and that upload's refusal back."""
-        tree = self._state.tree
-        entries = tree.names_of(inode.ino)
+        objects, entries = self._state.objects, self._state.tree.names_of(ino)
         if refusal := next((entry.error for entry in entries if entry.error), None):
             if not known.error:  # the newer objects here need not wait for this one any more
-                self._state.objects.wake_at(known.row.path, time.monotonic())
-            self._state.objects.schedule(known.row.id, BLOCKED, f"what takes its place is not stored: {refusal}")
+                objects.unblock_at(known.row.path)
+            objects.schedule(known.row.id, BLOCKED, f"what takes its place is not stored: {refusal}")
             return
-        self._state.objects.schedule(known.row.id, BLOCKED)
-        if self._is_awaited(known) or not any(entry.dirty for entry in entries):
-            tree.hurry(inode.ino, time.monotonic())
-            self._edits.uploads_due.ring_at(0)
+        objects.schedule(known.row.id, BLOCKED)
+        if self._scheduler.is_awaited(known) or not any(entry.dirty for entry in entries):
+            self._state.tree.hurry(ino, trio.current_time())
 
     def _needs_cover(self, here: list[Known]) -> bool:
-        """Whether a kept version that this mount has seen would take the vacated name."""
+        """Tells whether a kept version that this mount has seen would take the released name."""
         kept = [
             known.row
             for known in here
             if known.role in (Role.HIDDEN, Role.DISPLACED) and self._state.objects.is_kept(known.row)
         ]
-        return bool(kept) and not max(kept, key=winner.rank).flags & DELETE_MARKER
+        return bool(kept) and max(kept, key=winner.rank).kind is not Kind.DELETE_MARKER
 
     def _hides_older(self, known: Known, here: list[Known], successor: Row | None) -> bool:
         """Tells whether deleting this object first would uncover an older one, and take the evidence against it."""
@@ -202,19 +201,18 @@ class Deletions:
             try:
                 await self._try_deleting(known)
                 break
-            except Exception as error:  # the local disk: the object stays parked until this is recorded
+            except Exception as error:  # the local disk: the object stays blocked until this is recorded
                 self.trouble = error
                 log.error("Cannot record a deletion: %s", error, exc_info=not isinstance(error, OSError))
                 await trio.sleep(next(pauses))
         self._running.discard(known.row.id)
-        self._edits.deletes_due.ring_at(0)
-        self._uploads.finished.fire()
+        self._scheduler.ended(progressed=False)
 
     async def _try_deleting(self, known: Known) -> None:
         objects, row = self._state.objects, known.row
         await self._disk_sync.sync()
-        notebook = self._state.journal.resume_log(row.id)
-        job = Delete(row.id, evidence_for(objects, known), bool(row.flags & FOREIGN), row.size, notebook)
+        resume_log = self._state.journal.resume_log(row.id)
+        job = Delete(row.id, evidence_for(objects, known), bool(row.flags & FOREIGN), row.size, resume_log)
         try:
             deleted = await self._send(job, row)
         except (Unproven, NotFound) as error:
@@ -227,7 +225,7 @@ class Deletions:
                 await trio.sleep(_RETRY_AFTER)  # a due time would not do: whoever waits brings it forward
             with self._state.db:
                 if error.retryable:
-                    objects.schedule(row.id, time.monotonic())
+                    objects.schedule(row.id, trio.current_time())
                 else:
                     self._refuse(known, error)
             return
@@ -236,10 +234,10 @@ class Deletions:
                 self._record(known)
             else:
                 objects.mark_versioned(row.id)
-            objects.wake_at(row.path, time.monotonic())
-        if os.path.exists(notebook):
-            self._state.spool.trash.append(notebook)
-        self.trouble, self.finished_at = None, time.monotonic()
+            objects.unblock_at(row.path)
+        if os.path.exists(resume_log):
+            self._state.spool.trash.append(resume_log)
+        self.trouble, self._scheduler.progressed_at = None, trio.current_time()
 
     async def _send(self, job: Delete, row: Row) -> bool:
         try:
@@ -248,23 +246,32 @@ class Deletions:
             if isinstance(error, AlreadyRemoved):
                 raise
         # Nodes say "not found" also while the holders are down, and a complete listing then fails.
-        await self._bases.fates.rows(row.directory, time.monotonic())
+        await self._fates.rows_at(row.path)
         return await self._network.run(job)
+
+    async def delete_version(self, row: Row, why: Evidence) -> None:
+        """Deletes a kept version now, for `prune`."""
+        await self._network.call(Delete(row.id, why, foreign=False, size=row.size))
+        with self._state.db:
+            self._forget(row)
+
+    def _forget(self, row: Row) -> None:
+        self._state.objects.drop(row.id)
+        self._state.objects.mark_deleted(row.id, here=True)
+        self._cache.discard(row.id)
 
     def _record(self, known: Known) -> None:
         objects, row = self._state.objects, known.row
-        objects.drop(row.id)
-        objects.mark_deleted(row.id, here=True)
+        self._forget(row)
         objects.mark_deleted(*_upload_of(row), here=bool(row.flags & SIGNED))
         companions = [other.row for other in objects.at(row.path) if other.row.target == row.id]
-        objects.displace(companions, known.since or 0, time.monotonic())
-        self._cache.discard(row.id)
+        objects.displace(companions, known.since or 0, trio.current_time())
 
     def _give_up(self, row: Row, error: NeoFSError) -> None:
         """Forgets an object without deleting it. If it is alive, the next listing takes it up anew."""
         objects = self._state.objects
         objects.drop(row.id)
-        objects.wake_at(row.path, time.monotonic())
+        objects.unblock_at(row.path)
         if isinstance(error, AlreadyRemoved):
             objects.mark_deleted(row.id)
         elif isinstance(error, Unproven):
@@ -277,13 +284,13 @@ class Deletions:
         self._fail(known, str(error))
         entry = tree.resolve(row.path)
         shown = self._state.objects.get(entry.object) if entry else None
+        is_tied = shown and shown.role == Role.SHOWN and shown.row.timestamp == row.timestamp
         # Other clients know only Timestamps, so a successor that ties with an object that stays is stored once more.
-        if entry and shown and shown.role == Role.SHOWN and row.target is None and shown.row.timestamp == row.timestamp:
-            tree.update(entry._replace(data_gen=NO_GENERATION, since=known.since, due=time.monotonic()))
-            self._edits.uploads_due.ring_at(0)
+        if entry and is_tied and row.kind is not Kind.COMPANION:
+            tree.update(entry._replace(data_gen=NO_GENERATION, since=known.since, due=trio.current_time()))
 
     def _fail(self, known: Known, cause: str) -> None:
         if known.error != cause:
             log.error("Cannot delete the object of %r: %s", os.fsdecode(known.row.path), cause)
-        self._state.objects.wake_at(known.row.path, time.monotonic())
-        self._state.objects.schedule(known.row.id, time.monotonic() + RETRY_REFUSED_AFTER, cause)
+        self._state.objects.unblock_at(known.row.path)
+        self._state.objects.schedule(known.row.id, trio.current_time() + RETRY_REFUSED_AFTER, cause)

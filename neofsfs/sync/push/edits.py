@@ -3,17 +3,18 @@
 Every method runs inside the caller's transaction.
 """
 
-import time
+from dataclasses import dataclass
+
+import trio
 
 from neofsfs.format import names
 from neofsfs.format.meta import REPLACES_PREFIX
-from neofsfs.format.rows import DIRECTORY, Row
+from neofsfs.format.rows import Row
 from neofsfs.state import moved_folders
 from neofsfs.state.inodes import Inode
-from neofsfs.state.objects import Known, Role
+from neofsfs.state.objects import Known, Role, competing
 from neofsfs.state.state import State
 from neofsfs.state.tree import Entry
-from neofsfs.sync.core.tasks import Alarm
 
 _MAX_AGE = 30.0
 _ASSUMED_UPLOAD_RATE = 20 << 20
@@ -21,28 +22,19 @@ _AGE_PER_UPLOAD_TIME = 4
 
 
 def max_age(size: int, write_delay: float) -> float:
-    """How long a file that never rests may stay unsent. It grows with the file, or traffic would be quadratic."""
+    """Returns how long a busy file may stay unsent. It grows with the file, or traffic would be quadratic."""
     return write_delay + max(_MAX_AGE, _AGE_PER_UPLOAD_TIME * size / _ASSUMED_UPLOAD_RATE)
 
 
-def of_kind(known: list[Known], is_dir: bool) -> list[Known]:
-    """The markers or the files among the objects at a path, without companions."""
-    return [one for one in known if one.row.target is None and bool(one.row.flags & DIRECTORY) == is_dir]
-
-
+@dataclass
 class Edits:
-    def __init__(self, state: State, write_delay: float) -> None:
-        self._state = state
-        self.write_delay = write_delay
-        self.uploads_due = Alarm()
-        self.deletes_due = Alarm()
+    _state: State
+    write_delay: float
 
     def window(self) -> tuple[float, float]:
-        """Now, and when a change made now is due."""
-        now = time.monotonic()
-        due = now + self.write_delay
-        self.uploads_due.ring_at(due)
-        return now, due
+        """Returns now, and when a change made now is due."""
+        now = trio.current_time()
+        return now, now + self.write_delay
 
     def changed(self, inode: Inode) -> None:
         """Saves an inode whose metadata or content has changed."""
@@ -57,9 +49,8 @@ class Edits:
         self._state.tree.mark_dirty(inode.ino, now, due, max_age(inode.size, self.write_delay))
 
     def release_name(self, entry: Entry) -> None:
-        """For a name that is about to be removed or renamed. Its conflict copies become files in their own right."""
+        """Displaces the objects of a name that is about to go. Its conflict copies become files of their own."""
         now, due = self.window()
-        self.deletes_due.ring_at(due)
         path = self._state.tree.path_of(entry)
         here = self._state.objects.at(path)
         self.displace(entry, here, now, due)
@@ -70,36 +61,35 @@ class Edits:
                 if copy and copy.object == known.row.id:
                     self.postpone(self._state.inodes[copy.ino])
         if here:
-            self._state.objects.wake_at(path, due)
+            self._state.objects.unblock_at(path)
         if entry.object and all(known.row.id != entry.object for known in here):
-            self._leave_behind(entry, due)
+            self._leave_behind(entry)
 
-    def _leave_behind(self, entry: Entry, due: float) -> None:
-        """For a name whose object is at another path, or has been deleted by another writer."""
+    def _leave_behind(self, entry: Entry) -> None:
+        """Handles a name whose object is at another path, or has been deleted by another writer."""
         inode = self._state.inodes[entry.ino]
         if self._state.objects.get(entry.object):
-            self._state.objects.wake(entry.object, due)
+            self._state.objects.unblock(entry.object)
         elif inode.nlink == 1:
-            inode.data_gen += 1  # the new name is then stored, or withdrawn in favour of what it replaces
+            self._state.content(inode).mark_changed()  # the new name is stored, or gives way to what it replaces
 
     def release_names_below(self, directory: Inode) -> None:
-        """For a directory that is about to move: everything in it must be stored again."""
+        """Displaces everything in a directory that is about to move, and has it stored again."""
         now, due = self.window()
-        self.deletes_due.ring_at(due)
         path = self._state.tree.path(directory.ino)
         moved_folders.remember(self._state, path, directory.ino)
         self._state.objects.displace_within(path, now, due)
-        self._state.objects.wake_within(path, due)
+        self._state.objects.unblock_within(path)
         self._state.tree.mark_dirty_below(directory.ino, now, due)
 
     def displace(self, entry: Entry, here: list[Known], since: float, due: float) -> None:
         """Displaces what a name shows and what that hides, and nothing that no program has seen."""
         objects = self._state.objects
-        seen = [known.row for known in of_kind(here, entry.is_dir) if self._gives_way(known)]
+        seen = [known.row for known in competing(here, entry.is_dir) if self._gives_way(known)]
         own = objects.get(entry.object) if entry.object and all(row.id != entry.object for row in seen) else None
         if own and own.role == Role.COPY:
-            # These lie at another path, where no Put will wake them.
-            objects.displace([own.row, *self._hidden_by(own.row)], since, min(due, time.monotonic()))
+            # These lie at another path, where no Put will unblock them.
+            objects.displace([own.row, *self._hidden_by(own.row)], since, min(due, trio.current_time()))
         objects.displace(seen, since, due)
 
     def _gives_way(self, known: Known) -> bool:

@@ -8,30 +8,33 @@ import math
 import os
 import stat
 import time
+from dataclasses import dataclass
+
+import trio
 
 from neofsfs.client.model import NetworkInfo
 from neofsfs.format import attributes, winner
 from neofsfs.format.meta import REPLACES_MAX, REPLACES_PREFIX, Meta, parse_xattrs
-from neofsfs.format.rows import DIRECTORY, LEADING_SLASH, SIGNED, Row, row_of
+from neofsfs.format.rows import LEADING_SLASH, SIGNED, Kind, Row, row_of
 from neofsfs.settings import MountSettings
 from neofsfs.state.inodes import Inode
 from neofsfs.state.journal import Put
-from neofsfs.state.objects import Known, Role
+from neofsfs.state.objects import Known, Role, competing
 from neofsfs.state.schema import BLOCKED
 from neofsfs.state.state import State
 from neofsfs.state.tree import Entry
-from neofsfs.sync.push.edits import Edits, of_kind
+from neofsfs.sync.push.edits import Edits
 
 
 def _clean(entry: Entry) -> Entry:
     return entry._replace(since=None, due=None, error=None)
 
 
+@dataclass
 class Planner:
-    def __init__(self, state: State, edits: Edits, settings: MountSettings) -> None:
-        self._state = state
-        self._edits = edits
-        self._settings = settings
+    _state: State
+    _edits: Edits
+    _settings: MountSettings
 
     def plan(self, entry: Entry, inode: Inode, path: bytes, network: NetworkInfo) -> Put | None:
         """Freezes the content and journals its Put, or marks the name clean if the container already agrees."""
@@ -46,7 +49,7 @@ class Planner:
         removed = stored is None and has_data and entry.object is not None and not inode.is_dir
         if removed or (in_place and entry.meta_gen == inode.meta_gen):
             self._state.tree.update(_clean(entry))
-            self._state.objects.wake_at(path, time.monotonic())
+            self._state.objects.unblock_at(path)
             return None
         if inode.nlink > 1 and not inode.is_dir:
             inode.link_group = inode.link_group or os.urandom(16)
@@ -60,10 +63,10 @@ class Planner:
         return put
 
     def _moved_back(self, stored: Known, inode: Inode, path: bytes) -> bool:
-        """A base is never deleted, so one that was renamed away and back can simply stay."""
+        """Tells whether a base was renamed away and back. It was never deleted, so it can simply stay."""
         if stored.role != Role.DISPLACED or stored.row.path != path or inode.base != stored.row.id:
             return False
-        return len(of_kind(self._state.objects.at(path), inode.is_dir)) == 1
+        return len(competing(self._state.objects.at(path), inode.is_dir)) == 1
 
     def _companion(self, inode: Inode, target: Row, network: NetworkInfo) -> Put:
         others = [known for known in self._state.objects.at(target.path) if known.row.target == target.id]
@@ -77,21 +80,18 @@ class Planner:
         return Put(meta.upload, inode.ino, target.path, header, network.epoch)
 
     def _whole(self, entry: Entry, inode: Inode, path: bytes, network: NetworkInfo) -> Put:
-        objects, spool = self._state.objects, self._state.spool
+        objects, content = self._state.objects, self._state.content(inode)
         self._edits.displace(entry, objects.at(path), entry.since or 0, BLOCKED)
         replaces, timestamp, leading_slash = self._succession(path, inode.is_dir, inode)
         if inode.nlink == 1 and inode.all_names_known:
             inode.link_group = None
         elif inode.link_group:
             # So that readers can tell a name that lags behind from one that another writer has edited.
-            stored = (
-                objects.get(other.object)
-                for other in self._state.tree.select("ino = ? LIMIT ?", inode.ino, REPLACES_MAX)
-            )
+            stored = (objects.get(other.object) for other in self._state.tree.names_of(inode.ino, REPLACES_MAX))
             twins = [known.row.id[:REPLACES_PREFIX] for known in stored if known and known.row.path != path]
             replaces = tuple(dict.fromkeys([*replaces, *twins]))[:REPLACES_MAX]
         extra = json.loads(inode.extra or "{}")
-        edited = spool.has_edits(inode)
+        edited = content.has_edits
         if edited:
             extra = attributes.after_edit(extra)
             extra.pop(attributes.EXPIRATION, None)  # new content takes the expiry of the mount that writes it
@@ -116,16 +116,16 @@ class Planner:
             header = attributes.companion_header(
                 path, self._settings.container, meta, timestamp, xattrs=xattrs, extra={}
             )
-        spool.seal(inode)
-        top_layer = spool.layers(inode)[-1].id if edited else 0
-        return Put(meta.upload, inode.ino, path, header, network.epoch, 0 if inode.is_dir else inode.size, top_layer)
+        return Put(
+            meta.upload, inode.ino, path, header, network.epoch, 0 if inode.is_dir else inode.size, content.seal()
+        )
 
     def _succession(
         self, path: bytes, is_dir: bool, successor: Inode | None = None
     ) -> tuple[tuple[bytes, ...], int, bool]:
-        """For a new object at a path: what it replaces, its Timestamp, and whether its path starts with a slash."""
+        """Returns what a new object at a path replaces, its Timestamp, and whether its path starts with a slash."""
         objects = self._state.objects
-        here = of_kind(objects.at(path), is_dir)
+        here = competing(objects.at(path), is_dir)
         # Other writers delete what a winner hides, so the only copy of a renamed file must not be hidden.
         displaced = [
             known.row
@@ -139,7 +139,7 @@ class Planner:
         return winner.replaces(displaced), winner.next_timestamp(int(time.time()), displaced, staying), leading_slash
 
     def plan_delete_marker(self, covered: Row, network: NetworkInfo) -> Put:
-        is_dir = bool(covered.flags & DIRECTORY)
+        is_dir = covered.is_dir
         replaces, timestamp, leading_slash = self._succession(covered.path, is_dir)
         defaults, now = self._state.inodes.defaults, time.time_ns()
         meta = Meta(defaults.mode(is_dir), defaults.uid, defaults.gid, now, now, now, os.urandom(16), b"", replaces)
@@ -154,15 +154,16 @@ class Planner:
         row = row_of(object_id, put.size, put.header)
         assert row, "the mount writes only headers that it can read"
         self._state.journal.remove(put)
-        objects.add([(row._replace(flags=row.flags | SIGNED), Role.HIDDEN if put.ino is None else Role.SHOWN, put.ino)])
+        role = Role.HIDDEN if row.kind is Kind.DELETE_MARKER else Role.SHOWN
+        objects.add([(row._replace(flags=row.flags | SIGNED), role, put.ino)])
         if put.ino is None:
             return row
         inode = self._state.inodes[put.ino]
         entries = tree.names_of(put.ino)
-        now = time.monotonic()
-        if row.target is None:
+        now = trio.current_time()
+        if row.kind is not Kind.COMPANION:
             entry = next((entry for entry in entries if tree.path_of(entry) == put.path), None)
-            objects.wake(entry.object if entry else None, now)
+            objects.unblock(entry.object if entry else None)
             entry = entry and entry._replace(object=object_id, companion=None, data_gen=put.data_gen)
             in_place = True
         else:
@@ -188,7 +189,7 @@ class Planner:
     def _displace_replaced_companions(self, row: Row, since: float) -> None:
         replaced = row.replaces
         older = [known.row for known in self._state.objects.at(row.path) if known.row.id[:REPLACES_PREFIX] in replaced]
-        self._state.objects.displace(older, since, time.monotonic())
+        self._state.objects.displace(older, since, trio.current_time())
 
 
 def _meta_of(inode: Inode, replaces: tuple[bytes, ...]) -> Meta:
@@ -205,7 +206,7 @@ def _meta_of(inode: Inode, replaces: tuple[bytes, ...]) -> Meta:
 
 
 def _unexpired(extra: dict[str, str], network: NetworkInfo) -> dict[str, str]:
-    """Nodes refuse an object that has expired already."""
+    """Moves a past expiry to the next epoch, as nodes refuse an object that has expired already."""
     if is_expired(extra, network.epoch):
         return {**extra, attributes.EXPIRATION: str(network.epoch + 1)}
     return extra

@@ -6,7 +6,7 @@ Most need not be: a file that was never synced disappears, and the stored object
 from collections.abc import Iterator
 
 from neofsfs.state.inodes import Inode
-from neofsfs.state.objects import Role, within
+from neofsfs.state.objects import Role
 from neofsfs.state.state import State
 from neofsfs.state.tree import Entry
 
@@ -17,18 +17,17 @@ def exposed_by_rename(state: State, source: Entry, target: Entry | None, exchang
         exposed += _leaving_a_predecessor(state, target)
     elif target and not source.is_dir:
         moving, replaced = state.inodes[source.ino], state.inodes[target.ino]
-        cannot_return = (target.dirty or replaced.nlink > 1) and not _would_vanish(state, replaced)
+        cannot_return = (target.dirty or replaced.nlink > 1) and not state.content(replaced).would_vanish
         # One that was synced half written would keep the name, with that half.
-        if state.spool.has_edits(moving) and (cannot_return or not _would_vanish(state, moving)):
+        if state.content(moving).has_edits and (cannot_return or not state.content(moving).would_vanish):
             exposed.append(moving)
     return exposed
 
 
 def _leaving_a_predecessor(state: State, entry: Entry) -> Iterator[Inode]:
-    """The files that move away from a stored object which they displaced, and which is then free to be deleted."""
+    """Yields the unsynced files that move away from a stored object which they displaced, and so free it to go."""
     if entry.is_dir:
-        condition, parameters = within(state.tree.path(entry.ino))
-        displaced = state.objects.select(f"role = {Role.DISPLACED} AND {condition}", *parameters)
+        displaced = state.objects.displaced_within(state.tree.path(entry.ino))
         successors = [state.tree.resolve(known.row.path) for known in displaced]
     elif entry.object is None:
         here = state.objects.at(state.tree.path_of(entry))
@@ -36,9 +35,4 @@ def _leaving_a_predecessor(state: State, entry: Entry) -> Iterator[Inode]:
     else:
         return
     inodes = (state.inodes[successor.ino] for successor in successors if successor)
-    yield from (inode for inode in inodes if _would_vanish(state, inode))
-
-
-def _would_vanish(state: State, inode: Inode) -> bool:
-    layers = state.spool.layers(inode) if inode.base is None else []
-    return bool(layers) and all(layer.synced_size is None for layer in layers)
+    yield from (inode for inode in inodes if state.content(inode).would_vanish)

@@ -21,7 +21,7 @@ _LONGEST_PUT = 60.0  # a tombstone is dated before it is stored
 
 
 async def redeliver_forever(state: State, network: Network, activity: Signal) -> None:
-    """`activity` fires as deletions start and as uploads end; an abandoned upload deletes too."""
+    """Looks for missed deletions after each `activity`: deletions start, or an upload ends and may delete too."""
     if state.db.setting(_OWED_SINCE) is None:
         began = time.time()
         await activity.wait()

@@ -7,7 +7,6 @@ is abandoned: whatever it left in the container is removed, and the data stays i
 import contextlib
 import logging
 import os
-import time
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
 from typing import TypeVar
@@ -15,16 +14,20 @@ from typing import TypeVar
 import trio
 
 from neofsfs.client.errors import AccessDenied, AlreadyRemoved, Cancelled, NeoFSError, NotFound
-from neofsfs.format.rows import Row
+from neofsfs.format.rows import Kind, Row
 from neofsfs.state.checksums import Damaged
 from neofsfs.state.inodes import Inode
 from neofsfs.state.journal import Put
 from neofsfs.state.schema import AWAITED, BLOCKED
 from neofsfs.state.state import State
-from neofsfs.sync.content.bases import Bases
+from neofsfs.state.tree import Entry
+from neofsfs.sync.content.copies import Copies
 from neofsfs.sync.content.disk_sync import DiskSync
+from neofsfs.sync.content.headers import Headers
+from neofsfs.sync.core.fates import Fates
 from neofsfs.sync.core.network import Network
-from neofsfs.sync.core.tasks import REFILL_EVERY, Signal, Tasks, backoff
+from neofsfs.sync.core.scheduler import RETRY_REFUSED_AFTER, Reason, Scheduler
+from neofsfs.sync.core.tasks import Tasks, backoff
 from neofsfs.sync.pull.reconcile import Reconciler
 from neofsfs.sync.push import claims
 from neofsfs.sync.push.edits import Edits, max_age
@@ -36,7 +39,6 @@ log = logging.getLogger(__name__)
 
 Result = TypeVar("Result")
 
-RETRY_REFUSED_AFTER = 120.0
 _AT_ONCE = 64  # nodes take small Puts no faster with more
 _STARTED_MAX = 256  # including those that pause between attempts
 _WORTH_STOPPING = 16 << 20  # a smaller Put of a deleted file is quicker to finish and delete
@@ -48,15 +50,15 @@ class Upload:
     path: bytes | None = None  # claimed once the Put is journalled
     size: int = 0
     sent: int = 0
-    started_at: float = field(default_factory=time.monotonic)
-    since: float = field(default_factory=time.monotonic)  # the oldest change that it carries
+    started_at: float = field(default_factory=trio.current_time)
+    since: float = field(default_factory=trio.current_time)  # the oldest change that it carries
     moved_at: float = 0.0
     trouble: Exception | None = None  # why the last attempt failed
     stop: trio.Event = field(default_factory=trio.Event)
 
     def note_progress(self, sent: int) -> None:
         if sent > self.sent:
-            self.sent, self.moved_at = sent, time.monotonic()
+            self.sent, self.moved_at = sent, trio.current_time()
 
 
 class _Obsolete(Exception):
@@ -67,66 +69,63 @@ class _BaseAbsent(BaseGone):
     """The base is gone without a tombstone, so it must not be deleted if it turns up again."""
 
 
+@dataclass
 class Uploads:
-    def __init__(
-        self,
-        state: State,
-        network: Network,
-        disk_sync: DiskSync,
-        edits: Edits,
-        planner: Planner,
-        bases: Bases,
-        reconciler: Reconciler,
-        orphans: Orphans,
-        tasks: Tasks,
-    ) -> None:
-        self._state = state
-        self._network = network
-        self._disk_sync = disk_sync
-        self._edits = edits
-        self._planner = planner
-        self._bases = bases
-        self._reconciler = reconciler
-        self._orphans = orphans
-        self._tasks = tasks
+    """The scheduler's queue of dirty names."""
+
+    _state: State
+    _network: Network
+    _scheduler: Scheduler
+    _planner: Planner
+    _edits: Edits
+    _copies: Copies
+    _headers: Headers
+    _fates: Fates
+    _disk_sync: DiskSync
+    _reconciler: Reconciler
+    _orphans: Orphans
+    _tasks: Tasks
+
+    def __post_init__(self) -> None:
         self.active: set[Upload] = set()
         self.by_inode: dict[int, Upload] = {}
         self.by_path: dict[bytes, Upload] = {}
         self.refusals: dict[int, Exception] = {}  # by inode
-        self.finished = Signal()
-        self.finished_at = 0.0
         self._pausing = 0
-        for put in state.journal.all():
-            inode = None if put.ino is None else state.inodes[put.ino]
+        for put in self._state.journal.all():
+            inode = None if put.ino is None else self._state.inodes[put.ino]
             self._start(Upload(inode, put.path), put, resume=True)
 
-    async def start_due_forever(self) -> None:
-        while True:
-            await self._network.wait_writable()
-            room = self._room()
-            if room > 0:
-                with self._state.db:
-                    self._start_due(room)
-            if self._room() <= 0:
-                await trio.sleep(REFILL_EVERY)
-            await self._edits.uploads_due.sleep_until(BLOCKED if self._room() <= 0 else self._state.tree.next_due())
-
-    def _room(self) -> int:
-        """How many more uploads may start. One that pauses between attempts gives up its place."""
+    def room(self) -> int:
+        """Returns how many more uploads may start. One that pauses between attempts gives up its place."""
         return min(_AT_ONCE + self._pausing, _STARTED_MAX) - len(self.active)
 
-    def _start_due(self, room: int) -> None:
-        tree, now = self._state.tree, time.monotonic()
-        for entry in tree.due(now, room):
-            inode = self._state.inodes[entry.ino]
-            if inode.unflushed and inode.writers and entry.due is not None and entry.due > AWAITED:
-                deadline = (entry.since or 0) + max_age(inode.size, self._edits.write_delay)
-                if deadline > now:
-                    tree.schedule(entry, deadline)
-                    continue
-            tree.schedule(entry, BLOCKED)
-            if entry.ino not in self.by_inode and tree.path_of(entry) not in self.by_path:
-                self._start(Upload(inode), None, resume=False)
+    def next_due(self) -> float:
+        return self._state.tree.next_due()
+
+    async def start_due(self) -> None:
+        with self._state.db:
+            for entry in self._state.tree.due(trio.current_time(), self.room()):
+                reason = self.reason(entry)
+                self._state.tree.schedule(entry, self._deadline(entry) if reason is Reason.WRITING else BLOCKED)
+                if reason is None:
+                    self._start(Upload(self._state.inodes[entry.ino]), None, resume=False)
+
+    def reason(self, entry: Entry) -> Reason | None:
+        """Returns what keeps an upload from starting for a dirty name, if anything does."""
+        inode, path = self._state.inodes[entry.ino], self._state.tree.path_of(entry)
+        is_awaited = not AWAITED < (entry.due or 0) < BLOCKED
+        if inode.unflushed and inode.writers and not is_awaited and self._deadline(entry) > trio.current_time():
+            return Reason.WRITING
+        if upload := self.by_inode.get(entry.ino):
+            if upload.path not in (None, path) or (entry.due or 0) < BLOCKED:
+                return Reason.INODE_BUSY
+            return Reason.RETRYING if upload.trouble else Reason.RUNNING
+        return Reason.PATH_BUSY if path in self.by_path else None
+
+    def _deadline(self, entry: Entry) -> float:
+        """Returns when a file is sent even though it is still being written."""
+        return (entry.since or 0) + max_age(self._state.inodes[entry.ino].size, self._edits.write_delay)
 
     def cover(self, row: Row) -> None:
         """Starts the Put of a delete marker over the kept versions at a path."""
@@ -135,7 +134,7 @@ class Uploads:
         self._start(Upload(None, put.path), put, resume=False)
 
     def cancel(self, inode: Inode) -> None:
-        """For an inode that has lost its last name."""
+        """Stops the upload of an inode that has lost its last name."""
         upload = self.by_inode.get(inode.ino)
         if upload and upload.size - upload.sent > _WORTH_STOPPING:
             upload.stop.set()
@@ -184,7 +183,7 @@ class Uploads:
                 await self._pause(upload, error, next(pauses))
 
     async def _commit(self, upload: Upload, change: Callable[[], None]) -> None:
-        """An outcome has to be recorded, however long the local disk stays full."""
+        """Records an outcome, and retries however long the local disk stays full."""
         pauses = backoff(5.0)
         while True:
             try:
@@ -201,7 +200,6 @@ class Uploads:
             log.info("Storing %s failed and will be retried: %s", name, error)
         upload.trouble = error
         self._pausing += 1
-        self._edits.uploads_due.ring_at(0)
         try:
             await trio.sleep(seconds)
         finally:
@@ -210,12 +208,11 @@ class Uploads:
     async def _prepare(self, upload: Upload, reviewed: tuple[bytes, ...] = ()) -> Put | None:
         inode, tree = upload.inode, self._state.tree
         assert inode
-        if copying := self._bases.copying(inode):
+        if copying := self._copies.copying(inode):
             await copying.done.wait()
         network = (await self._network.current()).network
-        while inode.nlink and (inode.extra is None or inode.xattrs is None):
-            await self._bases.load_extra(inode)
-            await self._bases.load_xattrs(inode)
+        if inode.nlink:
+            await self._headers.load_all(inode)
         is_held_up = False
         for entry in tree.names_of(inode.ino):
             if entry.due is None or AWAITED < entry.due < BLOCKED:
@@ -233,7 +230,7 @@ class Uploads:
                 tree.schedule(entry, BLOCKED)
                 put = self._planner.plan(entry._replace(due=BLOCKED), inode, path, network)
             if put:  # a name that turns out to be clean must not keep the others waiting
-                upload.path, upload.started_at = put.path, time.monotonic()
+                upload.path, upload.started_at = put.path, trio.current_time()
                 upload.since = min(upload.since, entry.since or 0)
                 self.by_path[put.path] = upload
                 return put
@@ -252,21 +249,19 @@ class Uploads:
                 raise _Obsolete
             if resume and is_expired(dict(put.header), (await self._network.current()).network.epoch):
                 raise _Obsolete
-            if inode and put.size:
-                await self._bases.drop_doubtful_copy(inode)
+            content = await self._copies.payload(inode, put) if inode else b""
             base = inode.base if inode else None
-            content = self._bases.content(inode, put) if inode else b""
             job, resume = Store(put.header, content, put.epoch, self._state.journal.resume_log(put.id), resume), True
             try:
                 return await self._network.run(job, upload.note_progress, upload.stop)
             except AlreadyRemoved as error:  # an earlier attempt was stored, and another writer deleted it
                 raise _Obsolete from error
             except Damaged as error:
-                if inode and await self._bases.drop_doubtful_copy(inode, error):
+                if inode and await self._copies.drop_doubtful(inode, error):
                     raise _Obsolete from error
                 raise
             except (BaseGone, NotFound) as error:
-                is_absent = isinstance(error, NotFound) and base and await self._bases.fates.is_gone(base)
+                is_absent = isinstance(error, NotFound) and base and await self._fates.is_gone(base)
                 if inode and inode.base != base:
                     raise _Obsolete from error
                 if is_absent:
@@ -275,12 +270,12 @@ class Uploads:
 
         object_id = await self._persist(upload, attempt)
         upload.trouble = None
-        merged = await self._bases.merge(inode, put) if inode else None
+        merged = await self._copies.merge(inode, put) if inode else None
 
         def record() -> None:
             row = self._planner.record(put, object_id, upload.started_at)
-            if inode and row.target is None:
-                self._bases.advance(inode, put, row, merged)
+            if inode and row.kind is not Kind.COMPANION:
+                self._copies.commit(inode, put, row, merged)
 
         await self._commit(upload, record)
         self._state.spool.trash.append(self._state.journal.resume_log(put.id))
@@ -303,16 +298,14 @@ class Uploads:
 
         def forget() -> None:
             journal.remove(put)
-            self._state.objects.mark_deleted(
-                put.id, here=True
-            )  # should it turn up after all, it is deleted and not shown
+            self._state.objects.mark_deleted(put.id, here=True)  # should it turn up, it is deleted and not shown
 
         await self._commit(upload, forget)
         self._state.spool.trash.append(journal.resume_log(put.id))
 
     def _refuse(self, upload: Upload, error: Exception) -> None:
         tree, objects, inode = self._state.tree, self._state.objects, upload.inode
-        retry_at, cause = time.monotonic() + RETRY_REFUSED_AFTER, str(error) or type(error).__name__
+        retry_at, cause = trio.current_time() + RETRY_REFUSED_AFTER, str(error) or type(error).__name__
         if inode is None:
             assert upload.path is not None
             log.error("Cannot mark %r as deleted: %s", os.fsdecode(upload.path), cause)
@@ -321,15 +314,15 @@ class Uploads:
             return
         if isinstance(error, BaseGone) and inode.base:
             if gone := objects.get(inode.base):
-                objects.wake_at(gone.row.path, time.monotonic())
+                objects.unblock_at(gone.row.path)
             objects.drop(inode.base)
             if not isinstance(error, _BaseAbsent):
                 objects.mark_deleted(inode.base)
-            if self._bases.rebase(inode):
+            if self._copies.rebase(inode):
                 return
         dirty = [entry for entry in tree.names_of(inode.ino) if entry.dirty]
         # A writer would not notice that its file has lost its name, so that one is reported as failed for now.
-        if isinstance(error, BaseGone) and not (inode.writers or self._state.spool.has_edits(inode)):
+        if isinstance(error, BaseGone) and not (inode.writers or self._state.content(inode).has_edits):
             for entry in dirty:
                 log.warning("Another writer deleted the file that was renamed to %r", os.fsdecode(tree.path_of(entry)))
                 self._reconciler.remove(entry, self._state.withdraw)
@@ -337,36 +330,32 @@ class Uploads:
             return
         if isinstance(error, BaseGone):
             cause = "another writer deleted the version that these changes build on; `export` saves the changes"
-        cause = self._state.spool.failure(inode) or cause
+        cause = self._state.content(inode).failure() or cause
         self.refusals[inode.ino] = error
         for entry in dirty:
             if entry.error != cause:
                 log.error("Cannot store %r, which stays on this machine: %s", os.fsdecode(tree.path_of(entry)), cause)
             tree.update(entry._replace(due=retry_at, error=cause))
-            objects.wake_at(tree.path_of(entry), time.monotonic())
-            objects.wake(entry.object, time.monotonic())
-        objects.wake(inode.base, time.monotonic())
+            objects.unblock_at(tree.path_of(entry))
+            objects.unblock(entry.object)
+        objects.unblock(inode.base)
 
     def _release(self, upload: Upload) -> None:
-        """Wakes the work that waited for this inode or this path."""
-        tree, inode, now = self._state.tree, upload.inode, time.monotonic()
+        """Unblocks the work that waited for this inode or this path."""
+        tree, inode = self._state.tree, upload.inode
         if upload.path is not None:
-            self._state.objects.wake_at(upload.path, now)
+            self._state.objects.unblock_at(upload.path)
             if entry := tree.resolve(upload.path):
-                tree.wake(entry.ino, now)
+                tree.unblock(entry.ino)
             self.by_path.pop(upload.path, None)
         if inode:
-            tree.wake(inode.ino, now)
-            self._state.objects.wake(inode.base, now)
+            tree.unblock(inode.ino)
+            self._state.objects.unblock(inode.base)
             self.by_inode.pop(inode.ino, None)
             inode.uploading = False
-            self._bases.release_copy(inode)
-            if inode.nlink and self._state.spool.has_edits(inode) and inode.ino not in self.refusals:
-                self._bases.copy_up(inode)
+            self._copies.move_to_cache(inode)
+            if inode.nlink and self._state.content(inode).has_edits and inode.ino not in self.refusals:
+                self._copies.copy_up(inode)
             self._orphans.release(inode)
         self.active.discard(upload)
-        if upload.trouble is None:
-            self.finished_at = now
-        self._edits.uploads_due.ring_at(now)
-        self._edits.deletes_due.ring_at(now)
-        self.finished.fire()
+        self._scheduler.ended(progressed=upload.trouble is None)

@@ -24,7 +24,7 @@ async def cold_machine(lab, tmp_path, *paths):
 async def follow(machine, path):
     inode = machine.state.inodes[ROOT]
     for name in path.split("/"):
-        inode = await machine.fs.namespace.lookup(inode, name.encode())
+        inode = await machine.fs.lookups.lookup(inode, name.encode())
     return inode
 
 

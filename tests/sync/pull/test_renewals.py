@@ -111,8 +111,8 @@ async def test_an_upload_from_an_old_epoch_shows_when_renewals_end(lab, monkeypa
     lab.sandbox.tick_epoch(5)
     watcher, writer = await watcher_and_writer(lab)
     await walk(watcher)
-    notebook = str(writer.settings.state_dir / "notes")
-    await writer.engine.network.run(jobs.Store([("FilePath", "top/d03/late")], b"x", 1, notebook, resume=False))
+    resume_log = str(writer.settings.state_dir / "notes")
+    await writer.engine.network.run(jobs.Store([("FilePath", "top/d03/late")], b"x", 1, resume_log, resume=False))
     assert "top/d03/late" not in (await walk(watcher))[0]
     monkeypatch.setattr(renewals, "RENEWABLE_FOR", TTL)
     assert "top/d03/late" in (await walk(watcher))[0]
@@ -184,7 +184,7 @@ async def test_a_delete_marker_that_was_first_seen_from_below_ends_its_directory
     watcher, _ = await watcher_and_writer(lab)
     directory = await watcher.find("top/d03")
     await seed(lab, {"FilePath": "top/d03/f", "S3-delete-marker": "1", "Timestamp": str(int(time.time()))})
-    await watcher.engine.listings.refresh(directory, time.monotonic())
+    await watcher.engine.listings.refresh(directory, trio.current_time())
     assert "top/d03" not in (await walk(watcher))[0]
 
 

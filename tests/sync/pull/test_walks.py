@@ -2,10 +2,10 @@
 
 import contextlib
 import itertools
-import time
 from collections import Counter
 
 import pytest
+import trio
 
 from neofsfs.state.inodes import ROOT
 from neofsfs.sync.pull import searches
@@ -28,7 +28,7 @@ async def test_a_walk_reads_each_row_about_once(lab, monkeypatch):
     lab.sandbox.seed(lab.container, (({"FilePath": path}, b"x") for path in paths))
     parsed, file_row = [], listing.rows.file_row
     monkeypatch.setattr(listing.rows, "file_row", lambda *hit, **how: parsed.append(hit) or file_row(*hit, **how))
-    await machine.engine.listings.refresh(machine.state.inodes[ROOT], time.monotonic(), wide=False)
+    await machine.engine.listings.refresh(machine.state.inodes[ROOT], trio.current_time(), wide=False)
     tree, found = machine.state.tree, []
     async for directory in machine.engine.listings.walk(machine.state.inodes[ROOT]):
         found += [tree.path_of(entry).decode() for entry in tree.children(directory.ino) if not entry.is_dir]
@@ -41,7 +41,7 @@ async def seeded(lab, paths):
     machine = await lab.machine()
     objects = (({"FilePath": path, "Timestamp": str(stamp)}, path.encode()) for stamp, path in enumerate(paths, 1))
     lab.sandbox.seed(lab.container, objects)
-    await machine.engine.listings.refresh(machine.state.inodes[ROOT], time.monotonic(), wide=False)
+    await machine.engine.listings.refresh(machine.state.inodes[ROOT], trio.current_time(), wide=False)
     return machine
 
 

@@ -137,7 +137,7 @@ async def test_truncation_during_the_upload_of_a_rename_is_no_failure(lab):
     await mine.rename("a", "b")
     await until(lambda: mine.state.journal.all())
     await mine.change("b", size=4)
-    await mine.engine.bases.copy_up(await mine.find("b")).outcome()
+    await mine.engine.copies.copy_up(await mine.find("b")).outcome()
     mine.stalled = ()
     await mine.crash()
     await mine.drain()

@@ -33,7 +33,7 @@ class _Request(ctypes.Structure):
     )
 
 
-class DirectoryCache:
+class ReaddirCache:
     def __init__(self) -> None:
         self._is_layout_proven: bool | None = None  # None until a request has been answered
         self._request: _Request | None = None

@@ -1,0 +1,36 @@
+"""Wires `vfs` and `admin` to a sync engine. Each part of `vfs` is given only what it uses."""
+
+from neofsfs.admin.commands import Commands
+from neofsfs.admin.pins import Pins
+from neofsfs.sync.engine import Engine
+from neofsfs.vfs.files import Files
+from neofsfs.vfs.guard import Guard
+from neofsfs.vfs.history import History
+from neofsfs.vfs.lookups import Lookups
+from neofsfs.vfs.metadata import Metadata
+from neofsfs.vfs.namespace import Namespace
+from neofsfs.vfs.reading import Reading
+from neofsfs.vfs.space import Space
+from neofsfs.vfs.special import Special
+
+
+class Filesystem:
+    def __init__(self, engine: Engine) -> None:
+        settings, state, network, watcher = engine.settings, engine.state, engine.network, engine.watcher
+        listings, groups, headers, copies = engine.listings, engine.groups, engine.headers, engine.copies
+        edits, orphans, disk_sync, barrier = engine.edits, engine.orphans, engine.disk_sync, engine.barrier
+        history, pins = History(state, engine.directories), Pins(engine)
+        self.guard = guard = Guard(state.objects, network, groups, engine.locks)
+        self.space = space = Space(state, engine.cache, disk_sync, barrier)
+        self.special = Special(state, history, headers, engine.fates)
+        self.lookups = Lookups(state.tree, state.inodes, listings, groups, orphans, self.special)
+        self.reading = Reading(
+            state, engine.downloads, copies, listings, engine.probes, watcher, settings.client.verify_strict
+        )
+        self.files = Files(
+            state, guard, space, self.reading, edits, copies, orphans, disk_sync, barrier, watcher, settings.durability
+        )
+        self.namespace = Namespace(state, guard, space, listings, groups, edits, orphans, disk_sync, engine.uploads)
+        self.metadata = Metadata(state, guard, self.files, headers, edits, network)
+        self.commands = Commands(engine, self.metadata, history, pins, self.special)
+        engine.tasks.keep_running(pins.follow_forever)

@@ -1,0 +1,204 @@
+"""A file's content: layers of unsent bytes over its base, the stored object.
+
+Only this module changes an inode's base, layers or `data_gen`. Changes run in the caller's transaction, and the caller
+saves the inode.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from neofsfs.format.rows import FOREIGN, Row
+from neofsfs.state.checksums import Checksums
+from neofsfs.state.content_map import ContentMap, Extent, Stored
+from neofsfs.state.inodes import Inode
+from neofsfs.state.journal import Journal, Put
+from neofsfs.state.ranges import Range
+from neofsfs.state.spool import Layer, Spool
+
+SpoolFile = tuple[int, Checksums]  # the ID of a synced file that no layer names yet
+
+
+def base_of(inode: Inode) -> Stored:
+    assert inode.base, "only a base lies under the lowest layer"
+    return Stored(inode.base, inode.base_size, bool(inode.base_flags & FOREIGN))
+
+
+def set_base(inode: Inode, row: Row, generation: int) -> None:
+    """Makes an object the base. It holds the content as it was at that `data_gen`."""
+    inode.base, inode.base_size, inode.base_flags, inode.base_gen = row.id, row.size, row.flags, generation
+
+
+def _locate(layers: Sequence[Layer], start: int, end: int) -> list[tuple[int, int, Layer | None]]:
+    """Returns the parts of a range in ascending order, each with the layer that holds it, or None for the base."""
+    parts: list[tuple[int, int, Layer | None]] = []
+    unresolved: list[Range] = [(start, end)] if start < end else []
+    for layer in reversed(layers):
+        lower: list[Range] = []
+        for first, last in unresolved:
+            for left, right, written in layer.extents.split(first, min(last, layer.floor)):
+                if written:
+                    parts.append((left, right, layer))
+                else:
+                    lower.append((left, right))
+            if last > layer.floor:
+                parts.append((max(first, layer.floor), last, layer))
+        unresolved = lower
+    parts.extend((first, last, None) for first, last in unresolved)
+    return sorted(parts, key=lambda part: part[0])
+
+
+def _showing(layers: Sequence[Layer]) -> set[Layer]:
+    """Returns the layers that give the content its size or any of its bytes."""
+    parts = _locate(layers, 0, layers[-1].size) if layers else []
+    return {*layers[-1:], *(layer for _, _, layer in parts if layer)}
+
+
+@dataclass(slots=True)
+class FileContent:
+    """A view of one inode that keeps nothing itself, so it stays right after a rollback."""
+
+    _inode: Inode
+    _spool: Spool
+    _journal: Journal
+
+    @property
+    def layers(self) -> list[Layer]:
+        """The lowest comes first."""
+        return self._spool.layers(self._inode)
+
+    def layers_up_to(self, top: int | None) -> list[Layer]:
+        return [layer for layer in self.layers if layer.clean or top is None or layer.id <= top]
+
+    @property
+    def copy(self) -> Layer | None:
+        """The layer that holds a copy of the base."""
+        return next((layer for layer in self.layers if layer.clean), None)
+
+    @property
+    def top(self) -> Layer | None:
+        """The layer that is open for writing."""
+        layers = self.layers
+        return layers[-1] if layers and not (layers[-1].sealed or self._spool.failure(layers[-1])) else None
+
+    @property
+    def has_edits(self) -> bool:
+        return any(not layer.clean for layer in self.layers)
+
+    @property
+    def needs_base(self) -> bool:
+        """Whether some of the content is not in the spool."""
+        size = 0 if self._inode.is_dir else self._inode.size
+        return any(layer is None for _, _, layer in _locate(self.layers, 0, size))
+
+    @property
+    def would_vanish(self) -> bool:
+        """Whether a power cut would leave nothing of it."""
+        layers = self.layers if self._inode.base is None else []
+        return bool(layers) and all(layer.synced_size is None for layer in layers)
+
+    def failure(self, up_to_layer: int | None = None) -> str | None:
+        """Returns why the content cannot be trusted, if some of it lies in a layer that the disk failed to keep."""
+        if not self._spool.has_failures:
+            return None
+        return next(filter(None, map(self._spool.failure, _showing(self.layers_up_to(up_to_layer)))), None)
+
+    def map(self, start: int, end: int) -> ContentMap:
+        """Maps a range of the present content."""
+        return self._map(self.layers, start, end)
+
+    def snapshot(self, put: Put) -> ContentMap:
+        """Maps the content as it was when a Put was planned."""
+        return self._map(self.layers_up_to(put.top_layer), 0, put.size)
+
+    def _map(self, layers: list[Layer], start: int, end: int) -> ContentMap:
+        extents = [
+            Extent(first, last, first, self._spool.local(layer))
+            if layer
+            else Extent(first, last, first, stored=base_of(self._inode))
+            for first, last, layer in _locate(layers, start, end)
+        ]
+        return ContentMap(end, extents)
+
+    def mark_changed(self) -> None:
+        """Has the next upload store a whole object."""
+        self._inode.data_gen += 1
+
+    def open_layer(self, size: int) -> Layer:
+        """Lays an empty layer over the content, which it cuts or extends to `size`."""
+        self.seal()
+        layer = self._spool.open_layer(self._inode, size)
+        self.mark_changed()
+        return layer
+
+    def write(self, offset: int, data: bytes) -> int:
+        """Writes to the open layer, outside any transaction. Returns the count, which is short only on a full disk."""
+        layer = self.layers[-1]
+        written = self._spool.write(layer, offset, data)
+        self._inode.size = layer.size
+        return written
+
+    def truncate(self, size: int) -> None:
+        if (top := self.top) and self._spool.can_resize(top, size):
+            self._spool.resize(top, size)
+        else:
+            self.open_layer(size)
+        self._inode.size = size
+        self.drop_covered()
+
+    def save_checksums(self) -> None:
+        for layer in self.layers[-1:]:
+            self._spool.save_checksums(layer)
+
+    def seal(self) -> int:
+        """Closes the top layer for good. Returns its ID, or 0 if there are no edits."""
+        if not self.has_edits:
+            return 0
+        self._spool.seal(self.layers[-1])
+        return self.layers[-1].id
+
+    def drop_covered(self) -> None:
+        """Drops the layers that lie under a complete one, except those that an upload or a power cut needs."""
+        layers = self.layers
+        if len(layers) < 2:
+            return
+        uploading = self._journal.top_layer(self._inode.ino)
+        if self._spool.has_failures and uploading is None:
+            self.drop(*filter(self._spool.failure, set(layers) - _showing(layers)))
+        cover = max((index for index, layer in enumerate(layers) if not layer.floor), default=0)
+        is_durable = layers[cover].synced_size is not None
+        for layer in layers[:cover]:
+            is_fallback = not is_durable and (layer.synced_size is not None or layer.syncing)
+            is_being_sent = uploading is not None and (layer.clean or layer.id <= uploading)
+            if not (is_fallback or is_being_sent):
+                self.drop(layer)
+
+    def drop(self, *layers: Layer) -> None:
+        for layer in layers:
+            self._spool.drop(self._inode, layer)
+
+    def add_copy(self, file: SpoolFile) -> None:
+        """Takes a file that holds the base, or as much of it as the layers leave visible."""
+        self._spool.add_clean_layer(self._inode, *file)
+
+    def commit(self, put: Put, row: Row, merged: SpoolFile | None) -> None:
+        """Makes a stored Put the base. Its layers give way to one clean copy: the top one, or all of them `merged`."""
+        if put.top_layer:
+            *lower, top = self.layers_up_to(put.top_layer)
+            self.drop(*lower)
+            if not top.floor:
+                top.clean = True
+                self._spool.save(top)
+            else:
+                self.drop(top)
+                if merged:
+                    self.add_copy(merged)
+        set_base(self._inode, row, put.data_gen)
+
+    def rebase(self, twin: bytes) -> None:
+        """Builds on another object that has the same bytes as the base."""
+        self._inode.base = twin
+
+    def revert(self) -> None:
+        """Drops all layers, so that the base shows."""
+        self.drop(*self.layers)
+        self._inode.size, self._inode.data_gen = self._inode.base_size, self._inode.base_gen

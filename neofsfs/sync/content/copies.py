@@ -1,0 +1,210 @@
+"""Copies of stored objects in the spool: making them, using them for uploads, and handing them on to the cache.
+
+A file with edits gets a copy of its base at once, so that the edit outlives another writer's delete.
+"""
+
+import contextlib
+import errno
+import logging
+import os
+import shutil
+from dataclasses import dataclass
+from typing import BinaryIO
+
+import trio
+
+from neofsfs.client.errors import NeoFSError
+from neofsfs.format.rows import Row
+from neofsfs.state.cache import ReadCache, Run
+from neofsfs.state.checksums import Checksums, Damaged
+from neofsfs.state.content import SpoolFile, base_of
+from neofsfs.state.content_map import ContentMap, Extent
+from neofsfs.state.inodes import Inode
+from neofsfs.state.journal import Put
+from neofsfs.state.state import State
+from neofsfs.sync.core.fates import Fates
+from neofsfs.sync.core.network import Network
+from neofsfs.sync.core.tasks import SharedTask, SharedTasks, Tasks, backoff
+from neofsfs.worker.jobs import WriteToSpool
+
+log = logging.getLogger(__name__)
+
+_COPIES_AT_ONCE = 4
+_COPY_AGAIN_AFTER = 5.0
+_CACHE_COPIES_MAX = 64  # each holds a descriptor
+
+
+@dataclass
+class Copies:
+    _state: State
+    _cache: ReadCache
+    _network: Network
+    _fates: Fates
+    _tasks: Tasks
+
+    def __post_init__(self) -> None:
+        self._copying: SharedTasks[int] = SharedTasks(self._tasks)
+        self._slots = trio.CapacityLimiter(_COPIES_AT_ONCE)
+        self._retrying: set[int] = set()
+        self._cache_copies = 0
+
+    async def payload(self, inode: Inode, put: Put) -> ContentMap | bytes:
+        """Returns what a Put sends."""
+        if not put.size:
+            return b""
+        if inode.target is not None:
+            return inode.target
+        await self.drop_doubtful(inode)
+        return self._with_cache(self._state.content(inode).snapshot(put))
+
+    def _with_cache(self, content: ContentMap) -> ContentMap:
+        for stored in content.objects:
+            content = content.with_copies(stored, self._cache.checked_files(stored.id))
+        return content
+
+    def copy_up(self, inode: Inode) -> SharedTask | None:
+        """Starts copying the base into the spool, unless the content does without it."""
+        if self.copying(inode) is None and not self._state.content(inode).needs_base:
+            return None
+        return self._copying.join(inode.ino, lambda: self._copy_or_warn(inode))
+
+    def copying(self, inode: Inode) -> SharedTask | None:
+        return self._copying.get(inode.ino)
+
+    async def drop_doubtful(self, inode: Inode, damage: Damaged | None = None) -> bool:
+        """Falls back on the base if its copy has this damage, or no checksums. Returns whether to read again.
+
+        The copy stays if the base is gone, since it is then all that is left.
+        """
+        content, base = self._state.content(inode), inode.base
+        if damage and all(layer.path != damage.filename for layer in content.layers):
+            return True  # another reader found it first
+        copy = content.copy
+        if not (copy and base and (copy.path == damage.filename if damage else copy.checksums is None)):
+            return False
+        if await self._fates.is_gone(base):
+            return False
+        if content.copy is copy:
+            log.warning("The copy of a stored file is dropped and fetched again: %s", damage or "it has no checksums")
+            with self._state.db:
+                content.drop(copy)
+            self.copy_up(inode)
+        return True
+
+    async def _copy_or_warn(self, inode: Inode) -> None:
+        began, key = trio.current_time(), ("copy", inode.ino)
+        try:
+            await self._copy_base(inode)
+        except (NeoFSError, OSError) as error:
+            for entry in self._state.tree.names_of(inode.ino, limit=1):
+                problem = f"its changes are lost if another writer deletes it now, as it cannot be copied: {error}"
+                self._tasks.warnings.add(key, self._state.tree.path_of(entry), problem)
+            self._tasks.start(self._copy_again, inode, max(_COPY_AGAIN_AFTER, 10 * (trio.current_time() - began)))
+            raise
+        self._tasks.warnings.clear(key)
+
+    async def _copy_again(self, inode: Inode, pause: float) -> None:
+        if inode.ino not in self._retrying:
+            self._retrying.add(inode.ino)
+            await trio.sleep(pause)
+            self._retrying.remove(inode.ino)
+            self._copying.join(inode.ino, lambda: self._copy_or_warn(inode))
+
+    async def _copy_base(self, inode: Inode) -> None:
+        content, pauses = self._state.content(inode), backoff(5.0)
+        while content.needs_base and (inode.handles or (inode.nlink and content.has_edits)):
+            base, generation = base_of(inode), inode.base_gen
+            is_cached = not self._cache.gaps(base.id, 0, base.size)
+            is_sent_whole = self._state.journal.top_layer(inode.ino) == 0
+            size = content.layers[0].floor if content.layers and not (is_cached or is_sent_whole) else base.size
+            try:
+                async with self._slots:
+                    file = await self._write_to_spool(ContentMap(size, [Extent(0, size, stored=base)]))
+            except NeoFSError as error:
+                if not error.retryable:
+                    raise
+                await trio.sleep(next(pauses))
+                await self._network.wait_online()
+                continue
+            if self._state.inodes.find(inode.ino) is inode and inode.base_gen == generation and not content.copy:
+                with self._state.db:
+                    content.add_copy(file)
+                    self._state.objects.unblock(inode.base)
+                self.move_to_cache(inode)
+                return
+            self._state.spool.remove_file(self._state.spool.file(file[0]))
+
+    async def _write_to_spool(self, content: ContentMap) -> SpoolFile:
+        spool = self._state.spool
+        if shutil.disk_usage(spool.directory).free < 2 * content.size:
+            raise OSError(errno.ENOSPC, "there is no room in the state directory for a copy of the stored file")
+        layer_id = spool.new_id()
+        return layer_id, await self._network.run(WriteToSpool(self._with_cache(content), spool.file(layer_id)))
+
+    async def merge(self, inode: Inode, put: Put) -> SpoolFile | None:
+        """Joins the layers of a stored Put in one file, if that is needed to keep its content on this machine."""
+        content = self._state.content(inode)
+        is_wanted = inode.writers or put.size <= self._cache.limit // 2 or self._state.is_pinned(inode)
+        if put.top_layer and content.layers_up_to(put.top_layer)[-1].floor and inode.nlink and is_wanted:
+            snapshot = content.snapshot(put)
+            if not snapshot.objects:
+                with contextlib.suppress(OSError, NeoFSError):
+                    return await self._write_to_spool(snapshot)
+        return None
+
+    def commit(self, inode: Inode, put: Put, row: Row, merged: SpoolFile | None) -> None:
+        """Makes a stored Put the base, and keeps what is cached of it. Runs in the caller's transaction."""
+        old = self._state.objects.get(inode.base) if inode.base else None
+        if old and old.visible and inode.base_gen == put.data_gen:
+            return  # another name of the same file, which is cached under the first one's ID
+        if inode.base and not put.top_layer:
+            self._cache.rename_object(inode.base, row.id)
+        self._state.objects.unblock(inode.base)
+        self._state.content(inode).commit(put, row, merged)
+        self._state.inodes.save(inode)
+
+    def rebase(self, inode: Inode) -> bool:
+        """Moves a hard-linked file onto another name's object with the same bytes. Returns whether there is one."""
+        for entry in self._state.tree.names_of(inode.ino):
+            known = self._state.objects.get(entry.object)
+            if known and entry.data_gen == inode.base_gen and inode.base and inode.base != known.row.id:
+                self._cache.rename_object(inode.base, known.row.id)
+                self._state.content(inode).rebase(known.row.id)
+                inode.described_by = entry.companion or known.row.id
+                self._state.inodes.save(inode)
+                return True
+        return False
+
+    def move_to_cache(self, inode: Inode) -> None:
+        """Hands the copy over to the read cache once nothing is being written over it."""
+        content = self._state.content(inode)
+        if inode.writers or inode.uploading or not inode.nlink or content.has_edits or not (copy := content.copy):
+            return
+        is_pinned = self._state.is_pinned(inode)
+        is_wanted = is_pinned or copy.size <= self._cache.limit // 2
+        if inode.base and copy.checksums is not None and copy.size and is_wanted:
+            if is_pinned:
+                self._cache.keep(inode.base)
+            run = Run(inode.base, 0, copy.size)
+            if not self._cache.add(run, copy.path, copy.checksums, os.link) and self._cache_copies < _CACHE_COPIES_MAX:
+                with contextlib.suppress(OSError):
+                    self._tasks.start(self._copy_to_cache, run, copy.checksums, open(copy.path, "rb"))  # noqa: SIM115
+                    self._cache_copies += 1
+        with self._state.db:
+            content.drop(copy)
+
+    async def _copy_to_cache(self, run: Run, checksums: Checksums, source: BinaryIO) -> None:
+        """Fills a cache on another filesystem. The source is open already, as the spool is about to remove it."""
+        incoming = self._cache.incoming_file()
+
+        def copy() -> None:
+            with source, open(incoming, "xb") as target:
+                shutil.copyfileobj(source, target, 1 << 20)
+
+        with contextlib.suppress(OSError):
+            try:
+                await trio.to_thread.run_sync(copy, abandon_on_cancel=True)
+                self._cache.add(run, incoming, checksums)
+            finally:
+                self._cache_copies -= 1
+                os.unlink(incoming)

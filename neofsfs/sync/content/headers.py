@@ -1,0 +1,80 @@
+"""Reads what search rows leave out, when it is first needed: a file's xattrs and its object's other attributes."""
+
+import json
+from dataclasses import dataclass
+
+from neofsfs.client.errors import AlreadyRemoved, NotFound
+from neofsfs.client.model import ObjectHeader
+from neofsfs.format import attributes, winner
+from neofsfs.format.meta import REPLACES_PREFIX, format_xattrs, parse_xattrs
+from neofsfs.state.inodes import Inode
+from neofsfs.state.state import State
+from neofsfs.sync.core.fates import Fates
+from neofsfs.sync.core.network import Network
+from neofsfs.worker.jobs import Head
+
+
+@dataclass
+class Headers:
+    _state: State
+    _network: Network
+    _fates: Fates
+
+    async def read(self, object_id: bytes) -> ObjectHeader:
+        """Returns an object's header, perhaps a remembered one."""
+        return await self._network.call(Head(object_id))
+
+    async def load_all(self, inode: Inode) -> tuple[dict[str, str], dict[bytes, bytes]]:
+        """Returns the foreign attributes and the xattrs, which are then both known."""
+        while inode.extra is None or inode.xattrs is None:
+            await self.load_extra(inode)
+            await self.load_xattrs(inode)
+        return json.loads(inode.extra), parse_xattrs(inode.xattrs)
+
+    async def load_xattrs(self, inode: Inode) -> dict[bytes, bytes]:
+        while inode.xattrs is None:
+            source = inode.described_by
+            header = await self._attributes(source)
+            if source and not header:  # another writer's chmod or edit must not cost the file its attributes
+                header = await self._attributes(await self._replacement(inode, source))
+            if inode.xattrs is None and inode.described_by == source:
+                inode.xattrs = format_xattrs(parse_xattrs(header.get(attributes.XATTRS, "")))
+                self._save(inode)
+        return parse_xattrs(inode.xattrs) if inode.xattrs else {}
+
+    async def load_extra(self, inode: Inode) -> dict[str, str]:
+        """Returns the foreign attributes that follow the file."""
+        while inode.extra is None:
+            source = inode.base
+            header = await self._attributes(source)
+            if inode.extra is None and inode.base == source:
+                inode.extra = json.dumps(attributes.carried(header))
+                self._save(inode)
+        extra: dict[str, str] = json.loads(inode.extra)
+        return extra
+
+    async def _attributes(self, object_id: bytes | None) -> dict[str, str]:
+        """Returns an object's attributes, or none if it is gone."""
+        try:
+            return (await self.read(object_id)).attributes if object_id else {}
+        except NotFound as error:
+            if object_id and not isinstance(error, AlreadyRemoved) and not await self._fates.is_gone(object_id):
+                raise
+            return {}
+
+    async def _replacement(self, inode: Inode, gone: bytes) -> bytes | None:
+        """Finds the object or companion with which another writer replaced the one that held a file's metadata."""
+        tree, base = self._state.tree, inode.base
+        known = self._state.objects.get(base)
+        paths = [known.row.path] if known else [tree.path_of(entry) for entry in tree.names_of(inode.ino)]
+        if not (base and paths):
+            return None
+        here = [row for row in await self._fates.rows_at(paths[0]) if row.id != gone]
+        shown = winner.choose([row for row in here if row.competes_as(inode.is_dir)]).winner
+        if shown is None or (shown.id != base and base[:REPLACES_PREFIX] not in shown.replaces):
+            return None
+        return (winner.choose([row for row in here if row.target == shown.id]).winner or shown).id
+
+    def _save(self, inode: Inode) -> None:
+        with self._state.db:
+            self._state.inodes.save(inode)

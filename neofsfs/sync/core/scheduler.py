@@ -1,0 +1,112 @@
+"""Starts uploads and deletions when they are due, and names the reason why one waits.
+
+The queue is the database's `due` column, so it survives a crash. The database reports each time that is set there, so
+no other code has to wake the scheduler. All times are on trio's clock.
+"""
+
+import enum
+import math
+from typing import Protocol
+
+import trio
+
+from neofsfs.state.objects import Known
+from neofsfs.state.state import State
+from neofsfs.state.tree import Entry
+from neofsfs.sync.core.network import Network
+from neofsfs.sync.core.tasks import Signal
+
+RETRY_REFUSED_AFTER = 120.0
+_REFILL_EVERY = 0.05  # a full queue is refilled in batches, which share their syncs of the disk
+_RECHECK_BLOCKED_AFTER = 60.0
+
+
+class Reason(enum.Enum):
+    """Why a change is not in NeoFS yet. `status --json` gives the name in lower case, so none may be renamed."""
+
+    DELAY = "it waits for the write delay"
+    WRITING = "it is still being written"
+    QUEUED = "it waits for its turn"
+    RUNNING = "it is being sent"
+    RETRYING = "an attempt failed, and it is being tried again"
+    PATH_BUSY = "another upload to its path is running"
+    INODE_BUSY = "an upload of the same file is running"
+    SUCCESSOR = "what takes its place is not stored yet"
+    IN_USE = "a changed, renamed or open file still builds on it"
+    OLDER = "an older object at its path is deleted first"
+    REFUSED = "it was refused, and is tried again later"
+    OFFLINE = "NeoFS cannot be reached"
+    READ_ONLY = "the mount may not write"
+    UNPAID = "the container is unpaid"
+
+
+class Queue(Protocol):
+    """One kind of work."""
+
+    def room(self) -> int:
+        """Returns how many more may start."""
+
+    def next_due(self) -> float: ...
+
+    async def start_due(self) -> None:
+        """Starts what is due and fits, or marks it as blocked."""
+
+
+class Scheduler:
+    def __init__(self, state: State, network: Network) -> None:
+        self._state = state
+        self._network = network
+        self._sleeps: list[trio.CancelScope] = []
+        self.awaited: list[float] = []  # for each waiting caller, the time up to which it waits for changes
+        self.changed = Signal()  # some work has ended, or turned out not to be needed
+        self.progressed_at = 0.0
+        state.db.on_due = self._wake
+
+    def _wake(self, due: float) -> None:
+        for sleep in self._sleeps:
+            if due < sleep.deadline:
+                sleep.deadline = due
+
+    async def run_forever(self, queue: Queue) -> None:
+        while True:
+            await self._network.wait_writable()
+            if queue.room() > 0 and queue.next_due() <= trio.current_time():
+                await queue.start_due()
+            if queue.room() <= 0:
+                await trio.sleep(_REFILL_EVERY)
+            else:
+                await self._sleep_until(queue.next_due())
+
+    async def _sleep_until(self, due: float) -> None:
+        with trio.move_on_at(due) as sleep:
+            self._sleeps.append(sleep)
+            try:
+                await trio.sleep(math.inf)
+            finally:
+                self._sleeps.remove(sleep)
+
+    async def recheck_blocked_forever(self) -> None:
+        """Has blocked work looked at again when nothing moves, so that a missed release costs only time."""
+        while True:
+            await trio.sleep(_RECHECK_BLOCKED_AFTER)
+            if self.progressed_at < trio.current_time() - _RECHECK_BLOCKED_AFTER and self._state.has_blocked_work():
+                with self._state.db:
+                    self._state.unblock_all()
+
+    def ended(self, *, progressed: bool) -> None:
+        if progressed:
+            self.progressed_at = trio.current_time()
+        self.changed.fire()
+
+    def is_awaited(self, work: Entry | Known) -> bool:
+        return any((work.since or 0) <= before for before in self.awaited)
+
+    def explain(self, work: Entry | Known, own: Reason | None) -> Reason:
+        """Returns the reason that matters most. `own` is what the work's queue says of it."""
+        if work.error:
+            return Reason.REFUSED
+        if self._network.refusal:
+            return Reason.READ_ONLY if self._network.read_only else Reason.UNPAID
+        if self._network.outage:
+            return Reason.OFFLINE
+        return own or (Reason.DELAY if trio.current_time() < (work.due or 0) < math.inf else Reason.QUEUED)
