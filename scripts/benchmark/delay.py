@@ -17,7 +17,7 @@ import subprocess
 import sys
 from collections.abc import Iterator
 
-from neofsfs.sandbox.relay import Relay
+from tests.support.relay import Relay
 
 _CLONE_NEWNET = 0x40000000
 _SET_INTERFACE_FLAGS, _UP = 0x8914, 1

@@ -30,13 +30,13 @@ from pathlib import Path
 from neofsfs.client.client import Client
 from neofsfs.client.errors import NeoFSError
 from neofsfs.client.ids import encode_id
-from neofsfs.sandbox.relay import Relay
 from soaking.audit import audit, is_gone, stored_files
 from soaking.ledger import Finding, Ledger, StoredFile, Tree, is_within, observe
 from soaking.troubles import Network, Troubles, node_away, preload_failing_fsync
 from soaking.work import Change, Work
 from tests.support.mounts import Mount, process_tree
 from tests.support.networks import MAX_OBJECT_SIZE, RealNetwork, Sandbox, localnet
+from tests.support.relay import Relay
 
 AREAS = ["left", "right"]
 KINDS = ["lost", "corrupted", "deleted", "resurrected", "duplicate", "orphaned", "error"]

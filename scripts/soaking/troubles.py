@@ -8,12 +8,12 @@ import subprocess
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from neofsfs.sandbox.relay import Relay
 from soaking.work import write_all
 from tests.safety.troubles import damage, holds, tell_false_rows
 from tests.support.damage import in_maintenance
 from tests.support.mounts import Mount
 from tests.support.networks import RealNetwork, Sandbox, localnet
+from tests.support.relay import Relay
 
 Network = RealNetwork | Sandbox
 

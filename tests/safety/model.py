@@ -22,7 +22,6 @@ import time
 import trio
 
 from neofsfs.client.errors import NeoFSError
-from neofsfs.sandbox.relay import Relay
 from neofsfs.vfs.errors import Refusal
 from neofsfs.worker import jobs
 from tests.safety.aids import fails_with
@@ -30,6 +29,7 @@ from tests.safety.ledger import Ledger
 from tests.safety.troubles import PASSING_CLAIMS, Conditions, damage, holds, tell_false_rows
 from tests.support.clients import Session, named
 from tests.support.machines import PATIENCE, orphaned_children, until
+from tests.support.relay import Relay
 
 _WRITING = (jobs.Store, jobs.Delete, jobs.Abandon)
 _POLICY = "REP 2 IN X CBF 1 SELECT 3 FROM * AS X"  # of four nodes, so the balancer also leads to one outside

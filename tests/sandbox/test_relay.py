@@ -2,7 +2,7 @@ import socket
 
 import pytest
 
-from neofsfs.sandbox.relay import Relay
+from tests.support.relay import Relay
 
 
 @pytest.fixture

@@ -2,8 +2,8 @@
 
 from neofsfs.client.container import Container
 from neofsfs.client.ids import encode_id
-from neofsfs.sandbox.relay import Relay
 from tests.support.clients import Session
+from tests.support.relay import Relay
 
 
 def test_a_container_with_files_is_kept_when_the_balancer_moves_outside_it(cli, network, monkeypatch):

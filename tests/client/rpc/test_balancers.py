@@ -9,8 +9,8 @@ import pytest
 
 from neofsfs.client import errors
 from neofsfs.client.object.service import Route
-from neofsfs.sandbox.relay import Relay
 from tests.support.clients import DATA, eventually
+from tests.support.relay import Relay
 
 SMALL = DATA[:1000]
 NOTICING_SECONDS = 0.1  # once gRPC has seen a connection break, it makes the next one without failing a call
