@@ -1,14 +1,13 @@
 """Who sends an object request, and whether the basic ACL and the eACL let them."""
 
-import operator
-from collections.abc import Callable
 from typing import Any
 
 from neofsfs.client.auth.keys import owner_id_of
 from neofsfs.protocol import acl_pb2, object_pb2
 from neofsfs.sandbox import headers, status, tokens
-from neofsfs.sandbox.cluster import Cluster, ContainerState
-from neofsfs.sandbox.index import integer_of
+from neofsfs.sandbox.cluster import ContainerState
+from neofsfs.sandbox.exchange import Exchange
+from neofsfs.sandbox.index import NUMERIC_MATCHES, integer_of
 from neofsfs.sandbox.store import nodes_in
 
 # In the order of their nibbles in the basic ACL, and of their numbers in an eACL record.
@@ -17,12 +16,7 @@ _ROLE_BITS = {acl_pb2.USER: 8, acl_pb2.SYSTEM: 4, acl_pb2.OTHERS: 2}
 _BEARER_BIT = 1
 _FINAL = 1 << 28
 _STICKY = 1 << 29
-_COMPARISONS: dict[int, Callable[[int, int], bool]] = {
-    acl_pb2.NUM_GT: operator.gt,
-    acl_pb2.NUM_GE: operator.ge,
-    acl_pb2.NUM_LT: operator.lt,
-    acl_pb2.NUM_LE: operator.le,
-}
+_COMPARISONS = {acl_pb2.MatchType.Value(name): compare for name, compare in NUMERIC_MATCHES.items()}
 
 
 def _matches_any(condition: acl_pb2.EACLRecord.Filter, sources: list[dict[str, str]]) -> bool:
@@ -42,13 +36,11 @@ def _matches(condition: acl_pb2.EACLRecord.Filter, value: str) -> bool:
 class Access:
     """The rights of one request. Making it checks the tokens and the basic ACL."""
 
-    def __init__(
-        self, cluster: Cluster, container: ContainerState, request: Any, operation: str, object_id: bytes = b""
-    ) -> None:
-        meta = request.meta_header
+    def __init__(self, exchange: Exchange, container: ContainerState, operation: str, object_id: bytes = b"") -> None:
+        cluster, meta = exchange.cluster, exchange.request.meta_header
         self._cluster, self._container, self._operation, self._object_id = cluster, container, operation, object_id
         self.x_headers: dict[str, str] = {header.key: header.value for header in meta.x_headers}
-        self._key = self._sender_key(request)
+        self._key = self._sender_key(exchange.request)
         self._account = owner_id_of(self._key)
         self._role = self._role_of(self._key)
         self._basic_acl = container.description.container.basic_acl
@@ -102,10 +94,8 @@ class Access:
             if record.operation != _OPERATIONS.index(self._operation) + 1 or not self._is_target(record):
                 continue
             if all(_matches_any(each, sources.get(each.header_type, [])) for each in record.filters):
-                if record.action != acl_pb2.ALLOW:
-                    raise status.denied(
-                        f"access to operation OBJECT_{self._operation} is denied by extended ACL check: denied by rule"
-                    )
+                reason = f"access to operation OBJECT_{self._operation} is denied by extended ACL check: denied by rule"
+                status.permit(record.action == acl_pb2.ALLOW, reason)
                 return
 
     def _is_target(self, record: acl_pb2.EACLRecord) -> bool:

@@ -1,5 +1,6 @@
 """The keys of the search index. Without its first byte, a key is the cursor that a real node would give."""
 
+import operator
 import re
 import uuid
 from collections.abc import Callable
@@ -9,6 +10,7 @@ import base58
 
 from neofsfs.sandbox.headers import ASSOCIATE
 
+NUMERIC_MATCHES = {"NUM_GT": operator.gt, "NUM_GE": operator.ge, "NUM_LT": operator.lt, "NUM_LE": operator.le}
 _INTEGER = re.compile(r"[+-]?[0-9]{1,100}")
 _MAGNITUDE = (1 << 256) - 1
 

@@ -6,7 +6,7 @@ import threading
 import uuid
 from collections import Counter
 from collections.abc import Iterable, Mapping
-from contextlib import AbstractContextManager, ExitStack
+from contextlib import ExitStack
 from pathlib import Path
 from typing import NamedTuple
 
@@ -49,12 +49,13 @@ def _inspect(record: Record) -> StoredObject:
     return StoredObject(record.id, kind, header.payload_length, attributes, nodes_in(record.holders), header)
 
 
-class Network(AbstractContextManager["Network"]):
+class Network(ExitStack):
     """A sandbox, which runs from construction until `close` or the end of its `with` block. Nodes count from 0."""
 
     def __init__(
         self, directory: Path, *, nodes: int = 4, max_object_size: int = 64 << 20, dialect: str = "neofs-0.55"
     ) -> None:
+        super().__init__()
         if dialect not in DIALECTS:
             raise UserError(f"The sandbox cannot pose as {dialect!r}. Choose from {', '.join(DIALECTS)}.")
         if not 1 <= nodes <= _MAX_NODES or max_object_size < 1:
@@ -80,7 +81,7 @@ class Network(AbstractContextManager["Network"]):
             for node in self._nodes:
                 stack.callback(node.stop)
                 node.start()
-            self._resources = stack.pop_all()
+            self.push(stack.pop_all())
         self.magic = self._cluster.magic
         self.key = self._cluster.user_key.secret  # owns what `create_container` and `seed` make
 
@@ -92,12 +93,6 @@ class Network(AbstractContextManager["Network"]):
             raise DirectoryInUse(f"The sandbox in {self.directory} is in use by another process.") from None
         except OSError as error:
             raise UserError(f"Cannot keep a sandbox in {self.directory}: {error.strerror}.") from None
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
-
-    def close(self) -> None:
-        self._resources.close()
 
     def _count(self, call: Call) -> None:
         with self._counting:

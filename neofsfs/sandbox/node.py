@@ -195,7 +195,7 @@ class NodeServer:
         if not hasattr(reply, "meta_header"):
             return reply
         dialect, announced = self._cluster.dialect, request.meta_header.version
-        is_read = method.package == "object" and method.name in ("Get", "Head")
+        is_read = method.bindings is object_pb2 and method.name in ("Get", "Head")
         signed = dialect.frostfs or (announced.major, announced.minor) < (2, 18 if is_read else 22)
         if signed or not is_read:
             reply.meta_header.version.CopyFrom(dialect.version)

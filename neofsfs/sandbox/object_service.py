@@ -32,7 +32,7 @@ def _admit(exchange: Exchange, operation: str) -> tuple[ContainerState, bytes, A
     address = exchange.request.body.address
     require(len(address.object_id.value) == 32, "invalid object address", status.BAD_REQUEST)
     container, object_id = _container(exchange, address.container_id), address.object_id.value
-    return container, object_id, Access(exchange.cluster, container, exchange.request, operation, object_id)
+    return container, object_id, Access(exchange, container, operation, object_id)
 
 
 def _look_up(exchange: Exchange, operation: str) -> tuple[NodeReader, Record, object_pb2.SplitInfo | None]:
@@ -109,11 +109,10 @@ def get_range(exchange: Exchange) -> Iterator[object_pb2.GetRangeResponse]:
 
 
 def _search(exchange: Exchange) -> tuple[Search, bool]:
-    cluster, query = exchange.cluster, exchange.request.body
-    container = _container(exchange, query.container_id)
-    Access(cluster, container, exchange.request, "SEARCH").check_eacl()
-    nodes, complete = nodes_to_ask(cluster, container, exchange.node, exchange.ttl, query.filters)
-    return Search(cluster, container, nodes, query.filters, exchange.injected), complete
+    container = _container(exchange, exchange.request.body.container_id)
+    Access(exchange, container, "SEARCH").check_eacl()
+    nodes, complete = nodes_to_ask(exchange, container)
+    return Search(exchange, container, nodes), complete
 
 
 def search_v2(exchange: Exchange, reply: object_pb2.SearchV2Response) -> None:
@@ -208,7 +207,7 @@ def put(exchange: Exchange, reply: object_pb2.PutResponse) -> None:
     header = init.header
     container = _container(exchange, header.container_id)
     operation = "DELETE" if header.object_type == object_pb2.TOMBSTONE else "PUT"
-    access = Access(exchange.cluster, container, exchange.request, operation, init.object_id.value)
+    access = Access(exchange, container, operation, init.object_id.value)
     access.check_sticky_bit(header)
     writer = NodeWriter(exchange.cluster, container, exchange.node, exchange.ttl)
     access.check_eacl(writer.user_header(header))
@@ -226,9 +225,7 @@ def delete(exchange: Exchange, reply: object_pb2.DeleteResponse) -> None:
     access.check_eacl()
     writer = NodeWriter(cluster, container, exchange.node, exchange.ttl)
     writer.check_paid()
-    header = object_pb2.Header(
-        container_id=exchange.request.body.address.container_id, object_type=object_pb2.TOMBSTONE
-    )
+    header = object_pb2.Header(container_id=refs_pb2.ContainerID(value=container.id), object_type=object_pb2.TOMBSTONE)
     header.owner_id.value = cluster.node_keys[exchange.node].owner_id
     key = _signer(exchange, header)
     in_session = meta.HasField("session_token") or meta.HasField("session_token_v2")

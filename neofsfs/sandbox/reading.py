@@ -119,8 +119,7 @@ class NodeReader:
         start = 0
         for child_id, size in self._children(ends):
             if not span:
-                child = self.find(child_id)
-                yield from self.read(child)
+                yield from self.read(self.find(child_id))
             elif (low := max(span[0], start)) < (high := min(span[0] + span[1], start + size)):
                 yield from self.read(self.find(child_id), (low - start, high - low))
             start += size

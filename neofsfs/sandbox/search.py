@@ -4,24 +4,19 @@ import base64
 import operator
 import random
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
 
 from neofsfs.protocol import object_pb2
 from neofsfs.sandbox import headers, status
-from neofsfs.sandbox.cluster import Cluster, ContainerState
-from neofsfs.sandbox.index import Index, integer_of, unpack_fields
+from neofsfs.sandbox.cluster import ContainerState
+from neofsfs.sandbox.exchange import Exchange
+from neofsfs.sandbox.index import NUMERIC_MATCHES, Index, integer_of, unpack_fields
 from neofsfs.sandbox.status import validate
 from neofsfs.sandbox.store import mask_of
 
 _FLAGS = (headers.ROOT, headers.PHYSICAL)
 _FORBIDDEN = ("", "$Object:objectID", "$Object:containerID", "$Object:homomorphicHash")
 _BEYOND = b"\xff" * 66  # sorts after whatever can follow a prefix in a key
-_NUMERIC: dict[int, Callable[[int, int], bool]] = {
-    object_pb2.NUM_GT: operator.gt,
-    object_pb2.NUM_GE: operator.ge,
-    object_pb2.NUM_LT: operator.lt,
-    object_pb2.NUM_LE: operator.le,
-}
+_NUMERIC = {object_pb2.MatchType.Value(name): compare for name, compare in NUMERIC_MATCHES.items()}
 _TEXTUAL: dict[int, Callable[[str, str], bool]] = {
     object_pb2.STRING_EQUAL: operator.eq,
     object_pb2.STRING_NOT_EQUAL: operator.ne,
@@ -59,12 +54,11 @@ def _predicate(condition: object_pb2.SearchFilter) -> Callable[[dict[str, str]],
     return lambda fields: (number := integer_of(fields.get(key, ""))) is not None and compare(number, bound)
 
 
-def nodes_to_ask(
-    cluster: Cluster, container: ContainerState, node: int, ttl: int, filters: Sequence[object_pb2.SearchFilter]
-) -> tuple[int, bool]:
+def nodes_to_ask(exchange: Exchange, container: ContainerState) -> tuple[int, bool]:
     """Returns the mask of nodes that answer a search, and whether all that were asked did."""
-    if ttl <= 1:
-        return 1 << node, True
+    if exchange.ttl <= 1:
+        return 1 << exchange.node, True
+    cluster, filters = exchange.cluster, exchange.request.body.filters
     wanted, policy = cluster.members(container), container.policy
     by_user_attribute = any(not each.key.startswith(("$Object:", "__NEOFS__")) for each in filters)
     if by_user_attribute and cluster.dialect.samples_ec_search and policy.ec_rules and not policy.replicas:
@@ -77,17 +71,12 @@ def nodes_to_ask(
 
 
 class Search:
-    """One query. `injected` holds the values of the search faults that hit it, by action."""
+    """One query, answered from the objects of the `nodes` and changed by the search faults that hit it."""
 
-    def __init__(
-        self,
-        cluster: Cluster,
-        container: ContainerState,
-        nodes: int,
-        filters: Sequence[object_pb2.SearchFilter],
-        injected: dict[str, Any],
-    ) -> None:
-        self._store, self._number, self._nodes, self._lies = cluster.store, container.number, nodes, injected
+    def __init__(self, exchange: Exchange, container: ContainerState, nodes: int) -> None:
+        self._store, self._number, self._nodes = exchange.cluster.store, container.number, nodes
+        self._lies = exchange.injected
+        filters = exchange.request.body.filters
         self._matches = _matcher(filters)
         self._first = filters[0] if filters else object_pb2.SearchFilter(match_type=object_pb2.NOT_PRESENT)
 
@@ -198,9 +187,8 @@ def check_query(query: object_pb2.SearchV2Request.Body, ttl: int) -> None:
         status.require(name not in _FORBIDDEN, f"prohibited attribute {name}")
     for condition in query.filters:
         if condition.key in _FLAGS:
-            status.require(
-                not condition.match_type and not condition.value, f"{condition.key} takes no matcher or value"
-            )
+            is_bare = not condition.match_type and not condition.value
+            status.require(is_bare, f"{condition.key} takes no matcher or value")
         elif condition.match_type in _NUMERIC:
             validate(integer_of(condition.value) is not None, "non-integer value in a numeric filter")
     if query.attributes:

@@ -45,6 +45,11 @@ def validate(condition: object, message: str) -> None:
     require(condition, message, BAD_REQUEST)
 
 
+def permit(condition: object, reason: str) -> None:
+    if not condition:
+        raise denied(reason)
+
+
 def denied(reason: str) -> StatusError:
     return StatusError(ACCESS_DENIED, "access to object operation denied", reason)
 

@@ -8,7 +8,7 @@ from neofsfs.client.auth.keys import owner_id_of
 from neofsfs.protocol import acl_pb2, session_pb2
 from neofsfs.sandbox import status
 from neofsfs.sandbox.signatures import is_signed
-from neofsfs.sandbox.status import validate
+from neofsfs.sandbox.status import permit, validate
 
 _MAX_DELEGATIONS = 4
 _V1Verb = session_pb2.ObjectSessionContext
@@ -47,8 +47,7 @@ def check_v1(token: session_pb2.SessionToken, epoch: int, verb: str, container_i
     objects = [] if context.verb == _V1Verb.DELETE else [target.value for target in context.target.objects]
     validate(not (objects and object_id) or object_id in objects, "requested object is not related to the session")
     verbs = (_V1Verb.Verb.Value(verb), *_V1_ALSO_SERVED_BY.get(verb, ()))
-    if context.verb not in verbs:
-        raise status.denied("session token verb is invalid")
+    permit(context.verb in verbs, "session token verb is invalid")
 
 
 def check_container_v1(token: session_pb2.SessionToken, epoch: int, verb: str, container_id: bytes) -> None:
@@ -103,20 +102,15 @@ def authenticate_v2(token: session_pb2.SessionTokenV2) -> session_pb2.SessionTok
 def check_v2(token: session_pb2.SessionTokenV2, verb: str, container_id: bytes) -> session_pb2.SessionTokenV2:
     original = authenticate_v2(token)
     _check_lifetime(token.body.lifetime, round(time.time()))
-    if not _grants(token, session_pb2.Verb.Value(verb), container_id):
-        raise status.denied("session token verb is invalid")
+    permit(_grants(token, session_pb2.Verb.Value(verb), container_id), "session token verb is invalid")
     return original
 
 
 def check_bearer(token: acl_pb2.BearerToken, epoch: int, container_id: bytes, owner: bytes, sender: bytes) -> None:
     body, life = token.body, token.body.lifetime
-    if not max(life.iat, life.nbf) <= epoch <= life.exp:
-        raise status.denied("bearer token has expired")
-    if not is_signed(token.signature, body.SerializeToString()):
-        raise status.denied("authenticate bearer token: signature mismatch")
-    if owner_id_of(token.signature.key) != owner or body.issuer.value not in (b"", owner):
-        raise status.denied("bearer token issuer differs from the container owner")
-    if body.eacl_table.container_id.value not in (b"", container_id):
-        raise status.denied("bearer token was created for another container")
-    if body.owner_id.value not in (b"", sender):
-        raise status.denied("bearer token owner differs from the request sender")
+    permit(max(life.iat, life.nbf) <= epoch <= life.exp, "bearer token has expired")
+    permit(is_signed(token.signature, body.SerializeToString()), "authenticate bearer token: signature mismatch")
+    by_owner = owner_id_of(token.signature.key) == owner and body.issuer.value in (b"", owner)
+    permit(by_owner, "bearer token issuer differs from the container owner")
+    permit(body.eacl_table.container_id.value in (b"", container_id), "bearer token was created for another container")
+    permit(body.owner_id.value in (b"", sender), "bearer token owner differs from the request sender")

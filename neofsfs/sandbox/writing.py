@@ -54,9 +54,8 @@ class NodeWriter:
                 self._check_link(head.header, object_pb2.Link.FromString(payload.read(0, payload.size)))
             targets = self._targets(head.header, payload)
         except DecodeError:
-            raise status.StatusError(
-                status.INTERNAL, "could not validate payload content: it cannot be decoded"
-            ) from None
+            message = "could not validate payload content: it cannot be decoded"
+            raise status.StatusError(status.INTERNAL, message) from None
         self._add(head, payload, 1 << self.node if self._local else self._choose_nodes(head), targets)
 
     def write_parts(self, parent_id: bytes, rule: int, parts: Sequence[SealedPart]) -> None:

@@ -1,6 +1,7 @@
 """A bare client that sends exactly what it is told, right or wrong, and returns what comes back."""
 
 import hashlib
+import importlib
 import itertools
 import time
 import uuid
@@ -72,7 +73,7 @@ class Wire:
         return Wire(self.network, self.container, Key.generate().secret)
 
     def call(self, package, name, *bodies, node=0, spoil=None, timeout=30, at_most=None, **meta):
-        method = Method(package, name, None, None)
+        method = Method(importlib.import_module(f"neofsfs.protocol.{package}_pb2"), name, None, None)
         requests = [
             method.request_type(body=body, meta_header={"version": VERSION, "ttl": 2, **meta}) for body in bodies
         ]
