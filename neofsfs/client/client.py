@@ -5,9 +5,8 @@ from collections.abc import Mapping
 from contextlib import AbstractContextManager, suppress
 from decimal import Decimal
 from pathlib import Path
-from types import MappingProxyType
 
-from neofsfs.client.admin import administration, billing
+from neofsfs.client.admin import administration, permissions
 from neofsfs.client.auth import acl, eacl
 from neofsfs.client.auth.identity import Identity
 from neofsfs.client.auth.keys import address_of, parse_address
@@ -70,7 +69,7 @@ class Client(AbstractContextManager["Client"]):
 
     def check_paid(self, container_id: bytes) -> None:
         """Sends a Put that stores nothing, and raises Unpaid if the container has not been paid for."""
-        billing.check_paid(self._context, container_id)
+        permissions.check_paid(self._context, container_id)
 
     def container(self, container_id: bytes) -> Container:
         """Returns the container with this ID. It sends no request, so it works offline."""
@@ -78,16 +77,9 @@ class Client(AbstractContextManager["Client"]):
             self._containers.setdefault(container_id, Container(container_id, self._context, self._administration))
         return self._containers[container_id]
 
-    def create_container(
-        self,
-        policy: str,
-        *,
-        name: str | None = None,
-        basic_acl: int,
-        attributes: Mapping[str, str] = MappingProxyType({}),
-    ) -> bytes:
+    def create_container(self, policy: str, *, basic_acl: int, attributes: Mapping[str, str] | None = None) -> bytes:
         parsed = parse_policy(policy)
-        wanted = {"Timestamp": str(int(time.time())), **attributes, **({"Name": name} if name else {})}
+        wanted = {"Timestamp": str(int(time.time())), **(attributes or {})}
         check_attributes(list(wanted.items()))
         dialect = self._context.pool.dialect
         if dialect.is_frostfs and parsed.ec_rules:
@@ -121,9 +113,8 @@ class Client(AbstractContextManager["Client"]):
         try:
             self._administration.get(container_id)
         except ContainerNotFound:
-            raise UserError(
-                f"there is no container {text} on this network; it was deleted, or the ID or the endpoint is wrong"
-            ) from None
+            causes = "it was deleted, or the ID or the endpoint is wrong"
+            raise UserError(f"there is no container {text} on this network; {causes}") from None
         return container_id
 
     def set_container_attribute(self, container_id: bytes, key: str, value: str) -> None:

@@ -14,7 +14,7 @@ from neofsfs.client.delete.redelivery import Redelivery
 from neofsfs.client.delete.removal import Removal
 from neofsfs.client.delete.retention import Retention
 from neofsfs.client.errors import AlreadyRemoved, BadRequest, NotFound
-from neofsfs.client.model import BadCopy, ContainerInfo, Filter, ObjectHeader, SearchPage, Source
+from neofsfs.client.model import BadCopy, ContainerInfo, Filter, ObjectHeader, Position, SearchPage, Source
 from neofsfs.client.object import headers
 from neofsfs.client.object.context import ClientContext, ContainerContext
 from neofsfs.client.object.headers import Attributes
@@ -42,9 +42,8 @@ class _Parts:
         topology = Topology(container_id, policy, client.network, client.pool, client.settings.direct)
         objects = ObjectService(container_id, client.identity, client.meter)
         self.definition = definition
-        self.context = context = ContainerContext(
-            container_id, client, objects, topology, administration.attributes_of(definition)
-        )
+        attributes = administration.attributes_of(definition)
+        self.context = context = ContainerContext(container_id, client, objects, topology, attributes)
         self.searcher, patient = Searcher(context), Searcher(context, patient=True)
         if client.pool.dialect.is_frostfs:
             self.searcher = patient = LegacySearcher(context)
@@ -85,12 +84,7 @@ class Container:
         return permissions.write_refusal(self._parts.context, self._administration, self._parts.definition)
 
     def search(
-        self,
-        filters: Sequence[Filter],
-        attributes: Sequence[str],
-        *,
-        after: tuple[str, bytes] | None = None,
-        count: int = 1000,
+        self, filters: Sequence[Filter], attributes: Sequence[str], *, after: Position | None = None, count: int = 1000
     ) -> SearchPage:
         """Searches. Returns at most `count` rows after any given position, sorted by first attribute and then ID.
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Literal, NamedTuple, Protocol
 
 Match = Literal["eq", "ne", "absent", "prefix", "gt", "ge", "lt", "le", "flag"]
+Position = tuple[str, bytes]  # of a search row in an index: its first attribute's value and its ID
 
 
 class NetworkInfo(NamedTuple):

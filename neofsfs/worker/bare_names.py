@@ -12,10 +12,9 @@ from collections.abc import Callable
 
 from neofsfs.client.container import Container
 from neofsfs.client.errors import NeoFSError
-from neofsfs.client.model import Filter
+from neofsfs.client.model import Filter, Position
 from neofsfs.format import attributes, rows
 from neofsfs.worker import lookups
-from neofsfs.worker.full_scan import Position
 from neofsfs.worker.pages import PAGE_MAX, Hit, Pages, position_of
 
 log = logging.getLogger(__name__)
@@ -49,7 +48,7 @@ class _Sweep:
             self.found.update(self.step(pages))
 
     def step(self, pages: Pages) -> dict[bytes, Hit]:
-        """The next page's finds, with values in the order of FILE_SLOTS."""
+        """Reads the next page. Returns its objects without a FilePath, with values in the order of FILE_SLOTS."""
         began = time.monotonic()
         if self._since is None:
             page = pages.get(_BY_NAME, "", self._after)
@@ -83,7 +82,7 @@ class BareNames:
         self._working = False
 
     def find(self, pages: Pages, *, thorough: bool) -> tuple[list[Hit], bool]:
-        """The objects, and whether the background work may still bring more."""
+        """Brings the known objects up to date. Returns them, and whether the background work may bring more."""
         if thorough or self._cheap:
             self._sweep_now(pages, thorough=thorough)
         else:

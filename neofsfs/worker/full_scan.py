@@ -1,4 +1,4 @@
-"""Knows which names exist while searches by name cannot be trusted.
+"""Finds out which names exist while searches by name cannot be trusted.
 
 A node's shard that passes 10,000 deleted objects in a row gives up, and answers with no rows and status OK.
 Such a run arises in any index ordered by name, and lasts until the node has collected its garbage. It cannot arise
@@ -18,7 +18,7 @@ from neofsfs.client.base.threads import SharedCalls
 from neofsfs.client.container import Container
 from neofsfs.client.errors import Cancelled, NeoFSError
 from neofsfs.client.ids import ID_SIZE
-from neofsfs.client.model import Filter, NetworkInfo, SearchPage
+from neofsfs.client.model import Filter, NetworkInfo, Position, SearchPage
 from neofsfs.format import attributes
 from neofsfs.worker.lookups import OBJECT_TYPE, TOMBSTONES
 
@@ -34,20 +34,18 @@ _ESTIMATE_SECONDS = 15.0
 _FRESH_SECONDS = 5.0
 _REST_PER_WORK = 20
 _KEPT_SECONDS = 300.0
-_INDEXES = (attributes.FILE_PATH, attributes.COMPANION_PATH, attributes.FILE_NAME)
+PATH_INDEXES = (attributes.FILE_PATH, attributes.COMPANION_PATH, attributes.FILE_NAME)
 # A first filter of "absent" makes a node walk its objects in ID order.
 _FILTERS = (*(Filter(key, "absent") for key in attributes.SERVICE_TYPES), Filter(OBJECT_TYPE, "ne", "LOCK"))
 
-Position = tuple[str, bytes]  # in an index: the attribute's value and the object's ID
-
 
 def _pack(position: Position) -> bytes:
-    """Sorts as the nodes' keys do, in a third of a tuple's memory."""
+    """Packs a position into a third of a tuple's memory. Returns bytes that sort as the nodes' keys do."""
     return position[0].encode() + b"\0" + position[1]
 
 
 def _stands_for(page: SearchPage) -> float:
-    """How many matches each row of a first page in ID order stands for. IDs are hashes, so they lie evenly."""
+    """Returns how many matches each row of a first page in ID order stands for. IDs are hashes, so lie evenly."""
     return 256**ID_SIZE / (int.from_bytes(page.rows[-1][0]) + 1) if page.more and page.rows else 1.0
 
 
@@ -79,7 +77,7 @@ class FullScan:
 
 
 class FullScanner:
-    """Sends requests only when asked for a full scan, apart from finishing one that it began in the background."""
+    """Takes and keeps full scans. It sends requests only when asked, or to finish a scan in the background."""
 
     def __init__(self, container: Container, network: Callable[[], NetworkInfo]) -> None:
         self._container = container
@@ -93,7 +91,7 @@ class FullScanner:
         self.at_risk = False
 
     def assess(self, not_before: float = 0.0) -> bool:
-        """Whether enough deleted objects may await collection to spoil a search. Usually remembered."""
+        """Renews the estimate if it is old. Returns whether enough deleted objects may remain to spoil a search."""
         if self._estimated < max(not_before, time.monotonic() - _ESTIMATE_SECONDS):
             self._shared.run("estimate", self._estimate)  # behind a lock, an outage would cost each caller a timeout
         return self.at_risk
@@ -108,7 +106,7 @@ class FullScanner:
         self.at_risk, self._estimated = at_risk, time.monotonic()
 
     def current(self, cancelled: threading.Event, not_before: float = 0.0, *, patient: bool = False) -> FullScan | None:
-        """A full scan if one is needed and can be had. In a large container only the `patient` wait for a new one."""
+        """Takes a full scan if one is due; in a large container only the `patient` wait. Returns the last, or None."""
         if not self.assess(not_before) or self._objects > OBJECTS_MAX:
             return None
         if patient or self.is_quick():
@@ -127,7 +125,7 @@ class FullScanner:
         return full_scan is None or full_scan.began < not_before or time.monotonic() >= full_scan.fresh_until
 
     def _backlog(self) -> float:
-        """The most tombstones, of any number of the latest epochs, that nodes cannot have collected since."""
+        """Samples the tombstones. Returns the most, over any span of recent epochs, that can still be uncollected."""
         page = self._container.search([TOMBSTONES], [OBJECT_TYPE, "$Object:creationEpoch"], count=_SAMPLE)
         weight = _stands_for(page)
         if len(page.rows) * weight < RISKY_BACKLOG:
@@ -151,16 +149,16 @@ class FullScanner:
 
     def _take(self, cancelled: threading.Event) -> None:
         began = time.monotonic()
-        keys: dict[str, list[bytes]] = {index: [] for index in _INDEXES}
+        keys: dict[str, list[bytes]] = {index: [] for index in PATH_INDEXES}
         after = None
         complete = True
         while True:
             if cancelled.is_set():
                 raise Cancelled("the listing is no longer wanted")
-            page = self._container.search(_FILTERS, [_FILTERS[0].key, *_INDEXES], after=after)
+            page = self._container.search(_FILTERS, [_FILTERS[0].key, *PATH_INDEXES], after=after)
             complete &= page.complete
             for object_id, (_, *values) in page.rows:
-                for index, value in zip(_INDEXES, values, strict=True):
+                for index, value in zip(PATH_INDEXES, values, strict=True):
                     if value:
                         keys[index].append(_pack((value, object_id)))
                         break

@@ -84,7 +84,7 @@ class _Tree:
             self._add_proof(path, self.listings[path].own, prefer=True)
 
     def only(self, name: bytes) -> Listing:
-        """What the top directory holds under one name."""
+        """Returns what the top directory holds under one name."""
         top = self.listings[self._top]
         proofs = {key: row for key, row in top.proofs.items() if key == name}
         return Listing([row for row in top.rows if row.name == name], proofs, complete=False)
@@ -105,7 +105,7 @@ class _Tree:
         self._add_proof(directory, group)
 
     def _add_proof(self, directory: bytes, group: list[Row], *, prefer: bool = False) -> None:
-        """If the rows at one path show anything, `directory` and those above it exist."""
+        """Records that `directory` and those above it exist, if the rows at one path show anything."""
         if directory == self._top:
             return
         parent, name = names.split(directory)
@@ -133,9 +133,8 @@ class Lister:
         self._network = network
         self.recent = RecentChanges(container, network, self._scanner)
         self.missed = MissedDeletions(container)
-        self._bare_names = BareNames(
-            container, lambda: Pages(container, self._scanner, threading.Event(), thorough=False)
-        )
+        background_pages = functools.partial(Pages, container, self._scanner, threading.Event(), thorough=False)
+        self._bare_names = BareNames(container, background_pages)
         self._lock = threading.Lock()
         self._logged: set[bytes] = set()
         self._strays: LRUCache[bytes, list[Row]] = LRUCache(_STRAY_MARKERS_KEPT)
@@ -189,7 +188,7 @@ class Lister:
         return listings
 
     def _recall_strays(self, path: bytes, tree: _Tree) -> None:
-        """Only a listing from above can see a directory's stray markers, so they are remembered from there."""
+        """Remembers the stray markers below, and adds this directory's own, which only a listing from above sees."""
         with self._lock:
             self._strays.update(tree.strays)
             markers = self._strays.get(path, [])

@@ -1,4 +1,4 @@
-"""What travels between the mount and a worker: pickles, each behind its length, on a private socket pair.
+"""Encodes the messages between the mount and a worker: pickles, each behind its length, on a private socket pair.
 
 To a worker go a Setup and then `(number, job)`, or `(number, None)` to stop that job.
 Back come `(kind, number, value, statistics)`, with exactly one ANSWER, `(result, error)`, for each job.

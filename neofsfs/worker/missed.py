@@ -1,4 +1,4 @@
-"""The objects that were deleted while a node was away. That node lists them again when it returns."""
+"""Finds the objects that were deleted while a node was away. That node lists them again when it returns."""
 
 import contextlib
 import logging
@@ -26,7 +26,7 @@ class MissedDeletions:
         self._asked_at = -math.inf
 
     def includes(self, object_id: bytes) -> bool:
-        """Tells whether the object is one of them. A search's claim is checked against the tombstone, once."""
+        """Checks a search's claim against the tombstone, once. Returns whether a node missed the object's deletion."""
         if object_id in self._claimed and object_id not in self._proven:
             with contextlib.suppress(NeoFSError):  # it stays hidden for now
                 if self._container.has_tombstone(object_id):
@@ -37,7 +37,7 @@ class MissedDeletions:
         return object_id in self._claimed
 
     def update(self, *, thorough: bool) -> None:
-        """Costs one search, which finds nothing unless there was an outage within a tombstone's lifetime."""
+        """Searches once for new missed deletions. There are none without an outage in a tombstone's lifetime."""
         not_before = time.monotonic() - (0 if thorough else _TRUSTED_FOR)
         with self._lock:
             if self._asked_at < not_before:

@@ -11,14 +11,14 @@ from collections.abc import Sequence
 from neofsfs.client.container import Container
 from neofsfs.client.errors import Cancelled
 from neofsfs.client.ids import ID_SIZE
-from neofsfs.client.model import ROOT, Filter, SearchPage
+from neofsfs.client.model import ROOT, Filter, Position, SearchPage
 from neofsfs.format import attributes
-from neofsfs.worker.full_scan import FullScanner, Position
+from neofsfs.worker.full_scan import FullScanner
 
 PAGE_MAX = 1000
 FILES_ONLY = (ROOT, *(Filter(key, "absent") for key in attributes.SERVICE_TYPES))
 
-_DELETIONS_WORTH_A_CENSUS = 64
+_DELETIONS_WORTH_A_FULL_SCAN = 64
 
 Hit = tuple[bytes, Sequence[str]]  # a row as the nodes give it
 
@@ -28,7 +28,7 @@ def position_of(hit: Hit) -> Position:
 
 
 class Pages:
-    """The searches of one listing. The first of the `slots` names the index."""
+    """Runs the searches of one listing. The first of the `slots` names the index."""
 
     def __init__(
         self, container: Container, scanner: FullScanner, cancelled: threading.Event, *, thorough: bool
@@ -42,26 +42,23 @@ class Pages:
         self._began = time.monotonic()
         self._not_before = self._began if thorough else 0.0
 
-    def check_cancelled(self) -> None:
-        if self._cancelled.is_set():
-            raise Cancelled("the listing is no longer wanted")
-
     def prepare(self) -> None:
-        """Does what the first page would otherwise have to wait for."""
+        """Estimates the uncollected deletions now, so that the first page need not wait for that."""
         self._scanner.assess(self._not_before)
 
     def search(
         self, filters: Sequence[Filter], slots: Sequence[str], after: Position | None, count: int = PAGE_MAX
     ) -> SearchPage:
-        """As the nodes answer."""
-        self.check_cancelled()
+        """Searches among files, and returns the page as the nodes gave it, unchecked."""
+        if self._cancelled.is_set():
+            raise Cancelled("the listing is no longer wanted")
         page = self._container.search([*filters, *FILES_ONLY], slots, after=after, count=count)
         if not page.complete or (page.more and not page.rows):
             self.complete = False
         return page if page.rows else page._replace(more=False)
 
     def get(self, slots: Sequence[str], prefix: str, after: Position | None, count: int = PAGE_MAX) -> SearchPage:
-        """A page that has rows, unless it is the last."""
+        """Searches by prefix, and adds the rows that nodes left out. Returns a page; only the last can be empty."""
         index = slots[0]
         page = self.search([Filter(index, "prefix", prefix)], slots, after, count)
         if not self._scanner.assess(self._not_before):
@@ -76,7 +73,7 @@ class Pages:
             end = min(ends, default=None)
             missing = [position for position in expected if position not in hits and (end is None or position <= end)]
             may_start_over = full_scan.began < self._began and self._scanner.is_quick()
-            gone_max = _DELETIONS_WORTH_A_CENSUS if may_start_over else len(missing)
+            gone_max = _DELETIONS_WORTH_A_FULL_SCAN if may_start_over else len(missing)
             gone = self._recover(slots, missing, hits, gone_max)
             full_scan.forget(index, gone)
             if len(gone) > gone_max:
@@ -91,7 +88,7 @@ class Pages:
     def _recover(
         self, slots: Sequence[str], missing: list[Position], hits: dict[Position, Hit], gone_max: int
     ) -> list[Position]:
-        """Adds what is missing to `hits` by ever narrower searches, and gives what even an exact one did not find.
+        """Adds the missing rows to `hits` by ever narrower searches. Returns those that even an exact one missed.
 
         A node reads one row past a page, so a search must stop short of the last row before a deleted run.
         """

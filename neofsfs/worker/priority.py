@@ -1,4 +1,4 @@
-"""A worker's share of the CPU."""
+"""Sets a worker's share of the CPU."""
 
 from pathlib import Path
 

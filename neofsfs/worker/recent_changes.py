@@ -7,27 +7,27 @@ compared with what was read before. An upload that began still earlier is not fo
 import os
 import threading
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 from neofsfs.client.container import Container
 from neofsfs.client.errors import Cancelled
 from neofsfs.client.ids import decode_id
 from neofsfs.client.model import Filter, NetworkInfo
 from neofsfs.format import attributes, names
-from neofsfs.worker.full_scan import FullScanner
+from neofsfs.worker.full_scan import PATH_INDEXES, FullScanner
 from neofsfs.worker.jobs import Changes, FindChanges
 from neofsfs.worker.lookups import OBJECT_TYPE, TOMBSTONES
 
 _EPOCH = "$Object:creationEpoch"
-_PATHS = (attributes.FILE_PATH, attributes.COMPANION_PATH, attributes.FILE_NAME)
-_SLOTS = (_EPOCH, OBJECT_TYPE, attributes.ASSOCIATE, *_PATHS)
+_SLOTS = (_EPOCH, OBJECT_TYPE, attributes.ASSOCIATE, *PATH_INDEXES)
 
 
+@dataclass(eq=False)
 class RecentChanges:
-    def __init__(self, container: Container, network: Callable[[bool], NetworkInfo], scanner: FullScanner) -> None:
-        self._container = container
-        self._network = network
-        self._scanner = scanner
-        self._last: tuple[bytes, frozenset[bytes]] = b"", frozenset()  # a bookmark, and the IDs read up to it
+    _container: Container
+    _network: Callable[[bool], NetworkInfo]
+    _scanner: FullScanner
+    _last: tuple[bytes, frozenset[bytes]] = b"", frozenset()  # a bookmark, and the IDs read up to it
 
     def find(self, job: FindChanges, cancelled: threading.Event) -> Changes | None:
         if not self._container.indexes_epochs or self._scanner.assess():
@@ -55,7 +55,7 @@ class RecentChanges:
 
 
 def _enter(changes: Changes, object_id: bytes, values: Sequence[str]) -> bool:
-    """False for a tombstone of the old kind, whose targets no search shows."""
+    """Adds one row to the changes. Returns False for an old kind of tombstone, whose targets no search shows."""
     _, kind, target, *paths = values
     if kind == TOMBSTONES.value:
         try:

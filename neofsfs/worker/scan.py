@@ -9,11 +9,11 @@ import bisect
 import re
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, Future
+from dataclasses import dataclass
 from operator import itemgetter
 
 from neofsfs.client.ids import ID_SIZE
-from neofsfs.client.model import SearchPage
-from neofsfs.worker.full_scan import Position
+from neofsfs.client.model import Position, SearchPage
 from neofsfs.worker.pages import PAGE_MAX, Hit, Pages, position_of
 
 _PAGE_MIN = 4  # enough to find a proof
@@ -28,7 +28,7 @@ _key = itemgetter(0)
 
 
 class _Stream:
-    """One spelling of the prefix. `rows` are those received and not yet taken."""
+    """Reads the rows under one spelling of the prefix. `rows` are those received and not yet taken."""
 
     def __init__(self, pages: Pages, pool: Executor, slots: Sequence[str], prefix: str, stem: str) -> None:
         self.rows: list[Keyed] = []
@@ -44,7 +44,7 @@ class _Stream:
 
     @property
     def reached(self) -> str:
-        """Every row with a lower key has been received."""
+        """Returns the key below which every row has been received."""
         return self._after[0][len(self._prefix) :] if self._after else ""
 
     def request(self, count: int) -> None:
@@ -86,6 +86,7 @@ class _Stream:
             self._after = self._prefix + key, bytes(ID_SIZE)
 
 
+@dataclass(eq=False)
 class Scan:
     """Merges the spellings of a prefix. The first pages are requested at once.
 
@@ -94,35 +95,31 @@ class Scan:
     `only_start` leaves out the keys that do not begin with it.
     """
 
-    def __init__(
-        self,
-        pages: Pages,
-        pool: Executor,
-        slots: Sequence[str],
-        prefixes: Sequence[str],
-        subtree_rows: int,
-        expected: Sequence[str] = (),
-        start: str | None = None,
-        only_start: bool = False,
-    ) -> None:
-        self._stem = start if start and only_start else ""
+    pages: Pages
+    pool: Executor
+    slots: Sequence[str]
+    prefixes: Sequence[str]
+    subtree_rows: int  # how many more rows of subtrees are wanted
+    expected: Sequence[str] = ()
+    start: str | None = None
+    only_start: bool = False
+
+    def __post_init__(self) -> None:
         self.large: list[str] = []
-        self._expected = expected
+        self._stem = self.start if self.start and self.only_start else ""
         self._numbered_run = 0
-        self._streams = [_Stream(pages, pool, slots, prefix, self._stem) for prefix in prefixes]
-        self._subtree_rows = subtree_rows
+        self._streams = [_Stream(self.pages, self.pool, self.slots, prefix, self._stem) for prefix in self.prefixes]
         self._left_at: dict[str, str] = {}  # for each child that was jumped over, the first key not read
-        self._count = min(PAGE_MAX, _ROWS_WORTH_A_REQUEST) if expected and not subtree_rows else PAGE_MAX
+        self._count = min(PAGE_MAX, _ROWS_WORTH_A_REQUEST) if self.expected and not self.subtree_rows else PAGE_MAX
         self._large_subtrees = 0
-        self._start = start
         self._current_child, self._current_rows = "", 0
         self._end: str | None = None  # where a prefetch stopped
         for stream in self._streams:
-            stream.jump_to(start or "")
-        self._request_at(start or "")
+            stream.jump_to(self.start or "")
+        self._request_at(self.start or "")
 
     def batches(self, may_skip: Callable[[str], bool]) -> Iterator[list[Keyed]]:
-        """Rows in key order, those of one key always together. `may_skip` is asked about a child between batches."""
+        """Yields rows in key order, those of one key together. Between batches it asks `may_skip` about a child."""
         while True:
             for stream in self._streams:
                 stream.receive()
@@ -131,13 +128,13 @@ class Scan:
             if horizon is None:
                 yield batch
                 return
-            self._subtree_rows -= sum("/" in key for key, _ in batch) if self._start is None else len(batch)
-            if self._start is not None and self._subtree_rows <= self._track_child(batch, horizon):
+            self.subtree_rows -= sum("/" in key for key, _ in batch) if self.start is None else len(batch)
+            if self.start is not None and self.subtree_rows <= self._track_child(batch, horizon):
                 self._end = horizon
                 yield batch
                 return
             child, slash, _ = horizon.partition("/")
-            wanted = not slash or self._subtree_rows > 0
+            wanted = not slash or self.subtree_rows > 0
             if wanted:  # the next page travels while this one is parsed
                 self._read_on(horizon)
             yield batch
@@ -147,17 +144,17 @@ class Scan:
                 self._read_on(horizon)
 
     def has_read(self, directory: str) -> bool:
-        """Whether all rows at and below this key were read."""
+        """Tells whether all rows at and below this key were read."""
         left_at = self._left_at.get(directory.partition("/")[0], self._end)
-        is_inside = directory >= (self._start or "") and directory.startswith(self._stem)
+        is_inside = directory >= (self.start or "") and directory.startswith(self._stem)
         return is_inside and (left_at is None or directory + "0" <= left_at)
 
     def has_reached(self, key: str) -> bool:
-        """Whether a prefetch went as far as this key."""
+        """Tells whether a prefetch went as far as this key."""
         return self._end is None or key <= self._end
 
     def _track_child(self, batch: list[Keyed], horizon: str) -> int:
-        """Counts the current child's rows. If a new child began in this batch, gives the size of the one before.
+        """Counts the current child's rows. Returns the size of the child before if a new one began here, or else 0.
 
         A prefetch with less room than that stops here, since the next one would read an unfinished child again.
         """
@@ -174,7 +171,7 @@ class Scan:
         self._request_at(horizon)
 
     def _jump(self, child: str, horizon: str, batch: list[Keyed]) -> None:
-        """Long pages pay among small subtrees and short ones among large, so the last page sets the next length."""
+        """Skips the rest of a child, and sizes the next page: long among small subtrees, short among large."""
         self._left_at[child] = horizon
         leading = next(stream for stream in self._streams if stream.more and stream.reached == horizon)
         entries = len({key.partition("/")[0] for key, _ in batch})
@@ -195,13 +192,12 @@ class Scan:
             self.large.append(child)
 
     def _predict(self, child: str) -> Sequence[str]:
-        """The large children after this one: those of last time, or the next in a run of numbered names."""
-        self._numbered_run = (
-            self._numbered_run + 1 if child and self.large and _successor(self.large[-1]) == child else 0
-        )
-        if self._expected:
-            place = bisect.bisect_right(self._expected, child + "/", key=lambda name: name + "/")
-            return self._expected[place : place + _JUMPS_AHEAD]
+        """Guesses the large children after this one. Returns those of last time, or the next numbered names."""
+        follows_last = child and self.large and _successor(self.large[-1]) == child
+        self._numbered_run = self._numbered_run + 1 if follows_last else 0
+        if self.expected:
+            place = bisect.bisect_right(self.expected, child + "/", key=lambda name: name + "/")
+            return self.expected[place : place + _JUMPS_AHEAD]
         guesses = []
         for _ in range(min(self._numbered_run, _JUMPS_AHEAD)):
             guesses.append(child := _successor(child))
@@ -214,7 +210,7 @@ class Scan:
 
 
 def _successor(name: str) -> str:
-    """The name with its last number raised by one, or "" if it has none."""
+    """Returns the name with its last number raised by one, or "" if it has none."""
     if not (match := _NUMBERED.fullmatch(name[:255])):
         return ""
     start, number, end = match.groups()

@@ -260,10 +260,10 @@ class _Worker:
         return process.returncode
 
 
+@dataclasses.dataclass(eq=False)
 class Workers:
-    def __init__(self, reader: _Worker, writer: _Worker) -> None:
-        self._reader = reader
-        self._writer = writer
+    _reader: _Worker
+    _writer: _Worker
 
     async def run(
         self, job: Job[Result], *, progress: Callable[[int], None] | None = None, stop: trio.Event | None = None
@@ -291,7 +291,7 @@ class Workers:
 
     @property
     def pids(self) -> list[int]:
-        """The running workers, the reading one first."""
+        """Returns the process IDs of the running workers, the reading one first."""
         return [worker.pid for worker in (self._reader, self._writer) if worker.pid]
 
 
@@ -329,7 +329,7 @@ async def _host_shielded_tasks(task_status: trio.TaskStatus[trio.Nursery]) -> No
 
 
 def _total(parts: Iterable[Statistics]) -> Statistics:
-    """Adds up statistics. Where workers disagree about a node, the failure is reported."""
+    """Adds up statistics, and returns the total. Where workers disagree about a node, the failure is reported."""
     requests = Counter(dict.fromkeys(REQUEST_KINDS, 0))
     uploaded = downloaded = 0
     nodes: dict[str, NodeHealth] = {}

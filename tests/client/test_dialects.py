@@ -226,14 +226,14 @@ def test_erasure_coded_objects_are_left_to_the_node(sandbox, connect, monkeypatc
     container_id = sandbox.create_container()
     stored, stream = connect(sandbox, container_id).put(b"data"), peer.Peer.stream
 
-    def answer_with_chunks(self, method, request, **options):
+    def answer_with_chunks(self, method, request, work):
         kind = {"Get": object_pb2.GetRequest, "Head": object_pb2.HeadRequest}.get(
             method.rpartition("ObjectService/")[2]
         )
         if kind and (kind.FromString(request).body.raw or not assembles):
             yield field(1, field(4, b"a list of chunks"))
         else:
-            yield from stream(self, method, request, **options)
+            yield from stream(self, method, request, work)
 
     monkeypatch.setattr(peer.Peer, "stream", answer_with_chunks)
     session = connect(sandbox, container_id)

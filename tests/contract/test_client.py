@@ -78,7 +78,7 @@ def test_network_facts(network, connect):
 
 def test_the_life_of_a_container(connect):
     client, name = connect(key=Key.generate().secret), f"c{uuid.uuid4().hex[:12]}"
-    created = client.create_container("REP 2 CBF 1", name=name, basic_acl=PRIVATE, attributes={"Colour": "blue"})
+    created = client.create_container("REP 2 CBF 1", basic_acl=PRIVATE, attributes={"Colour": "blue", "Name": name})
     info = client.container_info(created)
     assert (info.owner, info.name, info.basic_acl) == (client.address, name, PRIVATE)
     assert (info.policy.split(), info.attributes["Colour"]) == (["REP", "2", "CBF", "1"], "blue")

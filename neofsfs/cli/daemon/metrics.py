@@ -6,6 +6,7 @@ import socketserver
 import threading
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import dataclass
 from http import HTTPStatus
 from pathlib import Path
 
@@ -21,9 +22,9 @@ log = logging.getLogger(__name__)
 PATIENCE = 10.0
 
 
+@dataclass(eq=False)
 class StatusCollector(Collector):
-    def __init__(self, fetch_status: Callable[[], Reply]) -> None:
-        self._fetch_status = fetch_status
+    _fetch_status: Callable[[], Reply]
 
     def collect(self) -> Iterator[Metric]:
         status = self._fetch_status()

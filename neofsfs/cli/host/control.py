@@ -4,6 +4,7 @@ import json
 import os
 import socket
 from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -17,9 +18,9 @@ CONTROL_ATTRIBUTE = "user.neofs.control"
 Reply = dict[str, Any]
 
 
+@dataclass(eq=False)
 class Channel:
-    def __init__(self, state_dir: Path) -> None:
-        self._state_dir = state_dir
+    _state_dir: Path
 
     @classmethod
     def of(cls, mountpoint: Path) -> "Channel":

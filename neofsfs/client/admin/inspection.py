@@ -16,7 +16,7 @@ from neofsfs.client.object.race import FINAL
 from neofsfs.client.object.service import IsSplit, PartIndex, Route
 from neofsfs.client.placement.topology import Member, PlacementVector
 from neofsfs.client.read.header_cache import HeaderCache, ObjectLayout
-from neofsfs.client.read.ranges import uncheckable
+from neofsfs.client.read.holders import uncheckable
 from neofsfs.client.read.reading import MAX_NESTING, Reader
 from neofsfs.client.read.reassembly import part_hash, part_size
 from neofsfs.protocol.object_pb2 import REGULAR
@@ -87,9 +87,8 @@ class Inspector:
             return self._audit_piece(layout.signed)
         if depth > MAX_NESTING:
             return [BadCopy(layout.signed.id, "", "split too many times over")]
-        found = (
-            self._audit_piece(layout.link) if layout.link else [BadCopy(layout.signed.id, "", "the LINK is missing")]
-        )
+        missing_link = BadCopy(layout.signed.id, "", "the LINK is missing")
+        found = self._audit_piece(layout.link) if layout.link else [missing_link]
         for problems in self._client.threads.each(partial(self._audit_child, depth), layout.children, _PIECES_AT_ONCE):
             found += problems
         return found

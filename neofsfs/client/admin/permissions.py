@@ -1,10 +1,17 @@
-"""Tells beforehand whether a container's access rules are certain to refuse our Puts, and what would help."""
+"""Tells beforehand whether a container's access rules or unpaid bills will refuse our Puts, and what would help."""
 
+from contextlib import suppress
+
+from neofsfs.client import errors
 from neofsfs.client.admin.administration import Administration
 from neofsfs.client.auth import acl, eacl
 from neofsfs.client.auth.identity import Grant, delegation_chain
 from neofsfs.client.auth.keys import address_of
-from neofsfs.client.object.context import ContainerContext
+from neofsfs.client.model import BytesSource
+from neofsfs.client.object import headers
+from neofsfs.client.object.context import ClientContext, ContainerContext
+from neofsfs.client.object.service import ObjectService, Route
+from neofsfs.client.rpc.peer import Peer
 from neofsfs.protocol.container_pb2 import Container
 from neofsfs.protocol.session_pb2 import OBJECT_PUT
 
@@ -75,3 +82,25 @@ def _eacl_refusal(
         return f"the bearer token {refusal}; {_NEW_TOKEN}"
     other_way = " or issue a bearer token (--bearer)" if takes_bearer else ", as the basic ACL ignores bearer tokens"
     return f"the container's eACL {refusal}; the owner must change it{other_way}"
+
+
+def check_paid(client: ClientContext, container: bytes) -> None:
+    """Raises Unpaid if a Put does, as no other call tells whether a container is paid for.
+
+    The Put's header has no payload hash, which nodes refuse after checking payment.
+    """
+    objects = ObjectService(container, client.identity, client.meter)
+    grant, epoch = objects.grant(OBJECT_PUT), client.network.info().epoch
+
+    def offer(peer: Peer) -> None:
+        signed = headers.sign(headers.draft(container, peer.dialect.version, grant, epoch), client.identity.key)
+        try:
+            objects.put(Route(peer), signed, BytesSource(b""), grant)
+        except errors.UnderMaintenance:
+            raise  # another node is asked
+        except (errors.NodeError, errors.BadRequest, errors.AccessDenied, errors.SessionExpired):
+            pass
+
+    if not client.pool.dialect.is_frostfs:
+        with suppress(errors.UnderMaintenance):
+            client.pool.run(offer)

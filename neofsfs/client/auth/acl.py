@@ -1,7 +1,7 @@
 """The basic ACL of a container: 32 bits, with one nibble for each operation.
 
 Operations are "get", "head", "put", "delete", "search", "range" and "rangehash".
-Roles are "owner", "container" (its storage nodes) and "others".
+Roles are "owner" and "others"; the third, the container's storage nodes, is never ours.
 """
 
 import difflib
@@ -11,10 +11,9 @@ from neofsfs.errors import UserError
 
 OPERATIONS = ("get", "head", "put", "delete", "search", "range", "rangehash")  # from the lowest nibble
 
-_ROLE_BITS = {"owner": 8, "container": 4, "others": 2}
+_ROLE_BITS = {"owner": 8, "others": 2}
 _BEARER_BIT = 1
 _FINAL = 1 << 28
-_REPLICATION = ("get", "head", "put", "search", "rangehash")  # always open to the container's nodes
 
 _FINAL_PRESETS = {
     "private": 0x1C8C8CCC,
@@ -44,8 +43,6 @@ def format_basic_acl(basic_acl: int) -> str:
 
 
 def allows(basic_acl: int, operation: str, role: str) -> bool:
-    if role == "container" and operation.lower() in _REPLICATION:
-        return True
     return bool(_nibble(basic_acl, operation) & _ROLE_BITS[role])
 
 

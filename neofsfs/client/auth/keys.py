@@ -93,9 +93,8 @@ def sole_key(script: bytes) -> bytes | None:
 def verify_witness(script: bytes, invocation: bytes, data: bytes, magic: int) -> bool:
     """Tells whether this is a single-signature witness that signs `data` on the chain with that magic."""
     public, message = sole_key(script), (magic % 2**32).to_bytes(4, "little") + hashlib.sha256(data).digest()
-    return (
-        public is not None and invocation[:2] == b"\x0c\x40" and verify(public, SCHEME_RFC6979, invocation[2:], message)
-    )
+    opcode, signature = invocation[:2], invocation[2:]
+    return public is not None and opcode == b"\x0c\x40" and verify(public, SCHEME_RFC6979, signature, message)
 
 
 def owner_id_of(public: bytes) -> bytes:

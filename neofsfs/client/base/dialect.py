@@ -3,8 +3,6 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
-from neofsfs.errors import UserError
-
 ApiVersion = tuple[int, int]
 
 GREETING_VERSION: ApiVersion = (2, 22)  # announced until a node has told its own
@@ -34,9 +32,8 @@ class Dialect:
 
     def spellings(self, key: str) -> list[str]:
         """Returns the names that an attribute may be stored under."""
-        return (
-            [key, _FROSTFS_SYSTEM + key.removeprefix(_SYSTEM)] if self.is_frostfs and key.startswith(_SYSTEM) else [key]
-        )
+        has_two = self.is_frostfs and key.startswith(_SYSTEM)
+        return [key, _FROSTFS_SYSTEM + key.removeprefix(_SYSTEM)] if has_two else [key]
 
     def respell(self, attributes: dict[str, str]) -> dict[str, str]:
         """Returns the attributes with FrostFS's system names changed to NeoFS's. On NeoFS they are unchanged."""
@@ -61,11 +58,6 @@ _NEOFS = (
 _FROSTFS = replace(_OLDEST_NEOFS, name="frostfs", version=(2, 13), is_frostfs=True, writes_at_once=3)
 _BY_NAME = {dialect.name: dialect for dialect in (*_NEOFS, _FROSTFS)}
 NAMES = ("auto", "neofs", *_BY_NAME)
-
-
-def check_choice(choice: str) -> None:
-    if choice not in NAMES:
-        raise UserError(f"unknown dialect {choice[:40]!r}; use one of {', '.join(NAMES)}")
 
 
 def dialect_for(reported: ApiVersion, choice: str, serves_search_v2: Callable[[], bool]) -> Dialect:

@@ -2,15 +2,13 @@
 
 import base64
 import re
-from typing import TypeVar
 
 from google.protobuf import json_format
-from google.protobuf.message import DecodeError, Message
+from google.protobuf.message import DecodeError
 
+from neofsfs.client.base.wire import M
 from neofsfs.errors import UserError
 from neofsfs.textfile import decode_text, parse_json
-
-M = TypeVar("M", bound=Message)
 
 
 def decode_message(data: bytes, kind: type[M], name: str) -> M:

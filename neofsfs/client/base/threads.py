@@ -19,25 +19,21 @@ R = TypeVar("R")
 # Tasks wait for other tasks, so the pool must never be what limits them. Threads are made only as needed.
 _MAX_THREADS = 4096
 
-_stop_events: ContextVar[tuple[threading.Event, ...]] = ContextVar("stop_events", default=())
-
-
-def stop_events() -> tuple[threading.Event, ...]:
-    return _stop_events.get()
+stop_events: ContextVar[tuple[threading.Event, ...]] = ContextVar("stop_events", default=())
 
 
 def check_cancelled() -> None:
-    if any(event.is_set() for event in _stop_events.get()):
+    if any(event.is_set() for event in stop_events.get()):
         raise Cancelled("the request was cancelled")
 
 
 @contextmanager
 def cancelled_by(*events: threading.Event | None) -> Iterator[None]:
-    token = _stop_events.set((*_stop_events.get(), *(event for event in events if event)))
+    token = stop_events.set((*stop_events.get(), *(event for event in events if event)))
     try:
         yield
     finally:
-        _stop_events.reset(token)
+        stop_events.reset(token)
 
 
 class ThreadPool:
@@ -45,7 +41,7 @@ class ThreadPool:
         self._pool = ThreadPoolExecutor(_MAX_THREADS, thread_name_prefix="neofs")
 
     def start(self, task: Callable[[], R], stop: threading.Event | None = None) -> Future[R]:
-        inherited = stop_events()
+        inherited = stop_events.get()
 
         def run() -> R:
             with cancelled_by(*inherited, stop):

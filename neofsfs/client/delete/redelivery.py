@@ -3,6 +3,7 @@
 import logging
 from collections import Counter
 from contextlib import suppress
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from neofsfs.client.delete.removal import Removal
@@ -29,17 +30,15 @@ class _Tombstone(NamedTuple):
     first_child: bytes | None
 
 
+@dataclass(eq=False)
 class Redelivery:
-    def __init__(
-        self, context: ContainerContext, cache: HeaderCache, retention: Retention, removal: Removal, searcher: Searcher
-    ) -> None:
-        self._context = context
-        self._cache = cache
-        self._retention = retention
-        self._removal = removal
-        self._searcher = searcher
-        self._delivered: set[bytes] = set()  # by the unfinished attempts so far
-        self._sweeps: Counter[tuple[bytes, bytes]] = Counter()
+    _context: ContainerContext
+    _cache: HeaderCache
+    _retention: Retention
+    _removal: Removal
+    _searcher: Searcher
+    _delivered: set[bytes] = field(default_factory=set)  # by the unfinished attempts so far
+    _sweeps: Counter[tuple[bytes, bytes]] = field(default_factory=Counter)
 
     def missed_since(self, since: float) -> tuple[set[bytes], bool]:
         page, targets = self._search(since), set()

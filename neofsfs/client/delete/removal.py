@@ -7,6 +7,7 @@ tombstone also names the chain, which is searched for when the node returns.
 """
 
 from contextlib import suppress
+from dataclasses import dataclass
 from functools import partial
 
 from neofsfs.client import errors
@@ -26,12 +27,12 @@ _TOMBSTONES_AT_ONCE = 8
 _FIRST = "$Object:split.first"
 
 
+@dataclass(eq=False)
 class Removal:
-    def __init__(self, context: ContainerContext, cache: HeaderCache, retention: Retention, searcher: Searcher) -> None:
-        self._context = context
-        self._cache = cache
-        self._retention = retention
-        self._searcher = searcher
+    _context: ContainerContext
+    _cache: HeaderCache
+    _retention: Retention
+    _searcher: Searcher
 
     def delete(self, object_id: bytes, resume_log: ResumeLog) -> None:
         """Deletes the root, then any children left. Only an outage fails the second step, which just frees space."""

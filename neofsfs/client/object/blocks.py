@@ -84,9 +84,8 @@ class BlockHashes:
 
     @classmethod
     def of(cls, payload: bytes | bytearray) -> "BlockHashes | None":
-        hasher = BlockHasher(len(payload))
-        hasher.update(payload)
-        return cls.parse(hasher.attribute(), len(payload))
+        size = block_size(len(payload))
+        return cls(size, len(payload), digests_of(payload, size)) if size else None
 
     def matches(self, offset: int, data: bytes | bytearray | memoryview) -> bool:
         """Tells whether `data` matches its hashes. It must be whole blocks; only the payload's last may be short."""

@@ -5,13 +5,10 @@ import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from functools import partial
-from typing import TypeVar
 
 from neofsfs.client import errors
-from neofsfs.client.base.threads import ThreadPool
+from neofsfs.client.base.threads import R, ThreadPool
 from neofsfs.client.object.service import Route
-
-R = TypeVar("R")
 
 # No other node would answer differently.
 REFUSALS = (errors.AccessDenied, errors.SessionExpired, errors.Cancelled)

@@ -7,6 +7,7 @@ are *true* is left to the callers.
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager, nullcontext
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from google.protobuf.message import Message
@@ -19,7 +20,7 @@ from neofsfs.client.ids import ID_SIZE
 from neofsfs.client.model import Source
 from neofsfs.client.object import headers
 from neofsfs.client.object.headers import Signed
-from neofsfs.client.rpc.peer import Peer
+from neofsfs.client.rpc.peer import Peer, Workload
 from neofsfs.client.rpc.status import INCOMPLETE
 from neofsfs.protocol import object_pb2 as pb
 from neofsfs.protocol import session_pb2
@@ -81,11 +82,11 @@ class _Unassembled(Unsupported):
         )
 
 
+@dataclass(eq=False)
 class ObjectService:
-    def __init__(self, container: bytes, identity: Identity, meter: Meter) -> None:
-        self._container = container
-        self._identity = identity
-        self._meter = meter
+    _container: bytes
+    _identity: Identity
+    _meter: Meter
 
     def grant(self, verb: int) -> Grant:
         return self._identity.grant(self._container, verb)
@@ -204,7 +205,8 @@ class ObjectService:
                 busy_for = 0 if signed.id else extra  # a draft's stream cannot move to another node
                 extra += min(payload.size, CHUNK_SIZE) / _SLOWEST_CHUNK_RATE
                 requests = messages() if payload.size > _SHORT_STREAM else list(messages())
-                reply = peer.send(_SERVICE + "Put", requests, pb.PutResponse, payload.size, extra, helpers, busy_for)
+                work = Workload(payload.size, extra, helpers, busy_for)
+                reply = peer.send(_SERVICE + "Put", requests, pb.PutResponse, work)
             else:  # on the wire a stream of one message is a plain call, which needs no feeding thread
                 reply = peer.ask(_SERVICE + "Put", first, pb.PutResponse, extra=extra, helpers=helpers)
         if not signed.id and _SESSION_OF_ANOTHER_NODE in reply.meta_header.status.message:
@@ -229,7 +231,7 @@ class ObjectService:
         self._meter.request("search")
         request = self._request(Route(peer), session_pb2.OBJECT_SEARCH, body)
         ids: set[bytes] = set()
-        with closing(peer.stream(_SERVICE + "Search", request, size=_MAX_SEARCH_IDS)) as replies:
+        with closing(peer.stream(_SERVICE + "Search", request, Workload(_MAX_SEARCH_IDS))) as replies:
             for encoded in replies:
                 reply = decode(pb.SearchResponse, encoded, peer.address)
                 peer.check(reply)
@@ -255,7 +257,7 @@ class ObjectService:
         is_get, object_id = isinstance(body, pb.GetRequest.Body), body.address.object_id.value
         method, verb = ("Get", session_pb2.OBJECT_GET) if is_get else ("GetRange", session_pb2.OBJECT_RANGE)
         request = self._request(route, verb, body)
-        with closing(route.peer.stream(_SERVICE + method, request, size=size, within=within)) as replies:
+        with closing(route.peer.stream(_SERVICE + method, request, Workload(size, within=within))) as replies:
             yield (_content(route.peer, encoded, method, object_id) for encoded in replies)
 
     def _receive(

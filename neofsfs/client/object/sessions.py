@@ -57,11 +57,9 @@ class Sessions:
         A `private` one is not reused, so it identifies the objects of one upload.
         """
         if not self.possible(verb):
-            advice = (
-                "this container needs the owner's key or a bearer token"
-                if self._context.node_seals
-                else "use --split client"
-            )
+            advice = "use --split client"
+            if self._context.node_seals:
+                advice = "this container needs the owner's key or a bearer token"
             raise Unsupported(f"this session token cannot be passed on to a node; {advice}")
         own = self._context.objects.grant(verb)
         key = peer.key, verb, own.session_v2.signature.sign if own.session_v2 is not None else b""

@@ -1,19 +1,18 @@
 """Facts about the whole network, cached: the epoch, its settings and the map of nodes."""
 
 import time
-from typing import TypeVar
+from contextlib import suppress
 
 from google.protobuf.message import Message
 
 from neofsfs.client.auth.identity import Grant, Identity
 from neofsfs.client.base.threads import SharedCalls
+from neofsfs.client.base.wire import M
 from neofsfs.client.errors import NeoFSError, NodeError
 from neofsfs.client.model import NetworkInfo
 from neofsfs.client.rpc.peer import Peer
 from neofsfs.client.rpc.pool import Pool
 from neofsfs.protocol import netmap_pb2
-
-M = TypeVar("M", bound=Message)
 
 _SERVICE = "/neo.fs.v2.netmap.NetmapService/"
 _LONGEST_CACHING = 120.0
@@ -57,10 +56,8 @@ class NetworkState:
             return self._shared.run("info", self._fetch_info)
         if time.monotonic() >= self._stale_at and any(peer.up for peer in self._pool.peers()):
             self._stale_at = time.monotonic() + _RETRY_REFRESH
-            try:
+            with suppress(NodeError):
                 return self._shared.run("info", self._fetch_info)
-            except NodeError:
-                return known
         return known
 
     def without_homomorphic_hash(self) -> bool:

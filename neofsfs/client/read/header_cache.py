@@ -78,15 +78,15 @@ class HeaderCache:
         """Asks the nodes for an object, and returns its layout. Raises NotFound unless it still exists."""
         return self._ask(object_id, exists=True)
 
-    def header(self, object_id: bytes, *, fresh: bool = False) -> Signed:
+    def header(self, object_id: bytes) -> Signed:
         """Returns an object's verified header alone, even where an eACL refuses the list of its children."""
         with self._lock:
             root = self._roots.get(object_id)
-        if root and not fresh:
+        if root:
             return root
         with suppress(AccessDenied):
-            return (self.fresh(object_id) if fresh else self.layout(object_id)).signed
-        root = self._holders.ask(object_id, partial(self._head_of_root, object_id), exists=fresh)
+            return self.layout(object_id).signed
+        root = self._holders.ask(object_id, partial(self._head_of_root, object_id))
         with self._lock:
             self._roots[object_id] = root
         return root

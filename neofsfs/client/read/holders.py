@@ -2,17 +2,15 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import TypeVar
 
 from neofsfs.client import errors
+from neofsfs.client.base.threads import R
 from neofsfs.client.ids import encode_id
 from neofsfs.client.object.context import ContainerContext
 from neofsfs.client.object.race import FINAL, REFUSALS, race
 from neofsfs.client.object.service import Route
 from neofsfs.client.placement.topology import Member
 from neofsfs.client.search.searcher import Searcher
-
-R = TypeVar("R")
 
 _MAX_SPARES = 8
 
@@ -82,6 +80,11 @@ class Holders:
 
 def no_good_copy(object_id: bytes, cause: errors.NeoFSError) -> errors.Corrupt:
     return errors.Corrupt(f"no good copy of object {encode_id(object_id)}: {cause}")
+
+
+def uncheckable(object_id: bytes) -> errors.Unsupported:
+    reason = "has only a homomorphic hash, so its bytes cannot be verified"
+    return errors.Unsupported(f"object {encode_id(object_id)} {reason}")
 
 
 def direct_routes(members: Sequence[Member]) -> list[Route]:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from typing import NamedTuple
 
-from neofsfs.client.errors import Corrupt, Unsupported
+from neofsfs.client.errors import Corrupt
 from neofsfs.client.ids import encode_id
 from neofsfs.client.object import blocks
 from neofsfs.client.object.headers import Signed
@@ -88,10 +88,6 @@ class PieceRead:
     def _hashes(self) -> blocks.BlockHashes | None:
         assert self.signed is not None
         return self.learned or block_hashes(self.signed)
-
-
-def uncheckable(object_id: bytes) -> Unsupported:
-    return Unsupported(f"object {encode_id(object_id)} has only a homomorphic hash, so its bytes cannot be verified")
 
 
 def block_hashes(signed: Signed) -> blocks.BlockHashes | None:

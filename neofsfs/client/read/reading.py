@@ -21,17 +21,8 @@ from neofsfs.client.object.headers import Child, Signed
 from neofsfs.client.object.race import REFUSALS
 from neofsfs.client.object.service import IsSplit, Route
 from neofsfs.client.read.header_cache import HeaderCache, ObjectLayout
-from neofsfs.client.read.holders import Holders
-from neofsfs.client.read.ranges import (
-    WIDEST_CHECK,
-    ByteRun,
-    PieceRead,
-    WrongSize,
-    block_hashes,
-    overlap,
-    uncheckable,
-    widen,
-)
+from neofsfs.client.read.holders import Holders, uncheckable
+from neofsfs.client.read.ranges import WIDEST_CHECK, ByteRun, PieceRead, WrongSize, block_hashes, overlap, widen
 from neofsfs.client.read.reassembly import Reassembly, SharedFetches
 from neofsfs.client.read.root_reading import RootReader
 
@@ -166,9 +157,8 @@ class Reader:
             root = self._cache.header(object_id)
         if root.size != size:
             raise WrongSize(root, size)
-        for run in self._roots.runs(
-            root, range(position, wanted.stop), _narrow_hashes(root), strict=mode is _CheckMode.CHECK
-        ):
+        rest = range(position, wanted.stop)
+        for run in self._roots.runs(root, rest, _narrow_hashes(root), strict=mode is _CheckMode.CHECK):
             yield run if position == wanted.start else run.cut(range(position, size))
 
     def _read_span(self, object_id: bytes, size: int, wanted: range, mode: _CheckMode, depth: int) -> Iterator[ByteRun]:
@@ -257,7 +247,7 @@ class Reader:
 
         reads: list[Callable[[], bytes | bytearray]]
         if vectors := self._context.topology.view().ec_vectors(piece.id):
-            parts = Reassembly(self._context, self._holders, self._shared, piece, vectors[0], everywhere=False)
+            parts = Reassembly(self._context, self._holders, self._shared, piece, vectors[0], _everywhere=False)
             reads = [partial(parts.read, span, from_parity=True)]
         else:
             routes = [route for route in self._holders.primaries(piece.id) if not route.peer.slow]

@@ -9,6 +9,7 @@ import threading
 import time
 from collections.abc import Callable, Hashable
 from concurrent.futures import FIRST_COMPLETED, Future, wait
+from dataclasses import dataclass
 from functools import partial
 from itertools import combinations, islice
 from typing import NamedTuple
@@ -83,30 +84,24 @@ def part_hash(parent: Signed, rules: list[Rule], part: PartIndex) -> bytes | Non
     return hashes[sum(rule.total for rule in rules[: part.rule]) + part.number] if hashes else None
 
 
+@dataclass(eq=False)
 class Reassembly:
-    """One read of an EC piece. With `everywhere` it looks for each part on all nodes, not only on its holders."""
+    """One read of an EC piece. With `_everywhere` it looks for each part on all nodes, not only on its holders."""
 
-    def __init__(
-        self,
-        context: ContainerContext,
-        holders: Holders,
-        shared: SharedFetches,
-        piece: PieceRead,
-        vector: PlacementVector,
-        everywhere: bool,
-    ) -> None:
-        assert vector.rule.ec_index is not None
-        self._context = context
-        self._client = context.client
-        self._holders = holders
-        self._shared = shared
-        self._degraded = any(member.down for member in vector.members[: vector.rule.data])
-        self._piece = piece
-        self._vector = vector
-        self._rule = vector.rule
-        self._rule_index = vector.rule.ec_index
-        self._everywhere = everywhere
-        self._part_size = part_size(piece.size, vector.rule)
+    _context: ContainerContext
+    _holders: Holders
+    _shared: SharedFetches
+    _piece: PieceRead
+    _vector: PlacementVector
+    _everywhere: bool
+
+    def __post_init__(self) -> None:
+        self._client = self._context.client
+        self._rule = self._vector.rule
+        assert self._rule.ec_index is not None
+        self._rule_index = self._rule.ec_index
+        self._degraded = any(member.down for member in self._vector.members[: self._rule.data])
+        self._part_size = part_size(self._piece.size, self._rule)
         self._fetches: dict[tuple[int, range], _Fetch] = {}
         self._over = threading.Event()
 
@@ -159,16 +154,13 @@ class Reassembly:
         if self._piece.can_check(span):
             return
         assert self._piece.signed is not None
+        rules = self._context.topology.ec_rules
         for number, part_range in part_ranges.items():
-            expected = part_hash(
-                self._piece.signed, self._context.topology.ec_rules, PartIndex(self._rule_index, number)
-            )
+            expected = part_hash(self._piece.signed, rules, PartIndex(self._rule_index, number))
             if expected and len(part_range) == self._part_size:
                 start = number * self._part_size - span.start
-                if (
-                    hashlib.sha256(data[start : start + len(part_range)].ljust(len(part_range), b"\0")).digest()
-                    != expected
-                ):
+                part = data[start : start + self._part_size].ljust(self._part_size, b"\0")
+                if hashlib.sha256(part).digest() != expected:
                     raise errors.Corrupt(f"part {number} does not match its hash")
 
     def _record_bad_parts(self, suspects: set[int]) -> None:

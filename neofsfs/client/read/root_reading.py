@@ -17,8 +17,8 @@ from neofsfs.client.object.blocks import BlockHashes, digests_of
 from neofsfs.client.object.context import ContainerContext
 from neofsfs.client.object.headers import Signed
 from neofsfs.client.object.service import Route, refusing_split
-from neofsfs.client.read.holders import Holders, no_good_copy
-from neofsfs.client.read.ranges import ByteRun, uncheckable, widen
+from neofsfs.client.read.holders import Holders, no_good_copy, uncheckable
+from neofsfs.client.read.ranges import ByteRun, widen
 
 _BLOCK = 256 << 10
 _WINDOW = 16 << 20  # a multiple of every narrow block size

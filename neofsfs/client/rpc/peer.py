@@ -14,16 +14,15 @@ import time
 from collections.abc import Generator, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any, NamedTuple
 
 import grpc
-from google.protobuf.message import Message
 
 from neofsfs.client import errors
 from neofsfs.client.auth.identity import Identity
 from neofsfs.client.base.dialect import GREETING_VERSION, Dialect, dialect_for
 from neofsfs.client.base.threads import Budget, check_cancelled, stop_events
-from neofsfs.client.base.wire import decode
+from neofsfs.client.base.wire import M, decode
 from neofsfs.client.model import NodeHealth
 from neofsfs.client.rpc import short_streams, status
 from neofsfs.client.rpc.channels import Channels
@@ -34,7 +33,6 @@ from neofsfs.protocol.object_pb2 import SearchV2Request
 
 log = logging.getLogger(__name__)
 
-M = TypeVar("M", bound=Message)
 
 TICK = 0.1
 _PROBE_INTERVAL = 0.5
@@ -74,12 +72,20 @@ class PeerContext:
         return min(8.0, self.timeout * 0.45)
 
 
+class Workload(NamedTuple):
+    """What a call involves, which decides how long it may take. Times are in seconds."""
+
+    size: int = 0  # bytes to send or receive, roughly
+    extra: float = 0  # how much longer than the timeout it may stand still
+    helpers: Sequence["Peer"] = ()  # the nodes that this one waits for
+    busy_for: float = 0  # for this long at a time the node may be too busy to answer a probe, and is not given up
+    within: float = math.inf  # a call that takes longer fails, and its node counts as slow
+
+
 @dataclass(eq=False)
 class _ActiveCall:
-    size: int
+    work: Workload
     limit: float
-    helpers: Sequence["Peer"]
-    busy_for: float
     stop_events: tuple[threading.Event, ...]
     idle: float = 0.0
     handle: Any = None
@@ -192,32 +198,20 @@ class Peer:
 
     def ask(self, method: str, request: bytes, kind: type[M], *, extra: float = 0, helpers: Sequence["Peer"] = ()) -> M:
         """Sends one request, and returns its reply with the status unchecked. `helpers` are nodes that it waits for."""
-        with closing(self.stream(method, request, extra=extra, helpers=helpers)) as replies:
+        with closing(self.stream(method, request, Workload(extra=extra, helpers=helpers))) as replies:
             reply = next(replies, None)
             # Reading to the end of the stream spares the node a cancellation.
             if reply is None or next(replies, None) is not None:
                 raise errors.NodeError(f"expected exactly one reply (node {self.address})")
         return decode(kind, reply, self.address)
 
-    def stream(
-        self,
-        method: str,
-        request: bytes,
-        *,
-        size: int = 0,
-        extra: float = 0,
-        helpers: Sequence["Peer"] = (),
-        within: float = math.inf,
-    ) -> Generator[bytes, None, None]:
-        """Sends a request now. Returns a generator of encoded replies, about `size` bytes in all; close it when done.
-
-        A call that takes longer than `within` seconds fails, and its node counts as slow.
-        """
+    def stream(self, method: str, request: bytes, work: Workload) -> Generator[bytes, None, None]:
+        """Sends a request now. Returns a generator of encoded replies; close it when done."""
 
         def exchange() -> Generator[bytes, None, None]:
-            with self._call(size, extra, helpers) as (channel, call, deadline):
+            with self._call(work) as (channel, call, deadline):
                 begin: grpc.UnaryStreamMultiCallable[bytes, bytes] = channel.unary_stream(method)
-                call.handle = begin(request, timeout=min(deadline, within))
+                call.handle = begin(request, timeout=deadline)
                 yield b""  # the request is on its way
                 for reply in call.handle:
                     call.idle = self._quiet = 0.0
@@ -228,21 +222,9 @@ class Peer:
         next(replies)
         return replies
 
-    def send(
-        self,
-        method: str,
-        requests: Iterable[bytes],
-        kind: type[M],
-        size: int,
-        extra: float,
-        helpers: Sequence["Peer"],
-        busy_for: float = 0,
-    ) -> M:
-        """Streams requests, and returns the one reply. What `requests` raises is raised here. A list is sent faster.
-
-        For `busy_for` seconds at a time the node may be too busy with it to answer a probe, and is not given up.
-        """
-        with self._call(size, extra, helpers, busy_for) as (channel, call, deadline):
+    def send(self, method: str, requests: Iterable[bytes], kind: type[M], work: Workload) -> M:
+        """Streams requests, and returns the one reply. What `requests` raises is raised here. A list is sent faster."""
+        with self._call(work) as (channel, call, deadline):
             if isinstance(requests, list) and (short := short_streams.start(channel, method, requests, deadline)):
                 call.handle = short
                 return decode(kind, self._check_signer(short.result()), self.address)
@@ -309,21 +291,19 @@ class Peer:
         return not self.up or (self._quiet >= self._probe_age - TICK and not self._may_be_busy())
 
     def _may_be_busy(self) -> bool:
-        return any(call.idle < call.busy_for for call in list(self._calls))
+        return any(call.idle < call.work.busy_for for call in list(self._calls))
 
     def _probe_stalled(self, call: _ActiveCall) -> None:
-        for peer in (self, *call.helpers):
+        for peer in (self, *call.work.helpers):
             if peer.up and peer._quiet >= self._shared.stall:
                 peer.probe()
             elif peer.silent:
                 call.abort(peer.unreachable())
 
     @contextmanager
-    def _call(
-        self, size: int, extra: float, helpers: Sequence["Peer"], busy_for: float = 0
-    ) -> Iterator[tuple[grpc.Channel, _ActiveCall, float]]:
+    def _call(self, work: Workload) -> Iterator[tuple[grpc.Channel, _ActiveCall, float]]:
         check_cancelled()
-        call = _ActiveCall(size, self._shared.timeout + extra, helpers, busy_for, stop_events())
+        call = _ActiveCall(work, self._shared.timeout + work.extra, stop_events.get())
         with self._shared.changed:
             channel = self._channel
             if channel is None:
@@ -333,7 +313,7 @@ class Peer:
             self._quiet = max(self._quiet, self._shared.stall)  # no ticks were counted while all was idle
             self._shared.busy.set()
         try:
-            yield channel, call, call.limit + size / _SLOWEST_RATE + 2 * TICK
+            yield channel, call, min(call.limit + work.size / _SLOWEST_RATE + 2 * TICK, work.within)
             self._quiet = 0.0
         except (grpc.RpcError, grpc.FutureCancelledError, ValueError) as error:
             if isinstance(error, ValueError) and channel is self._channel:  # else the channel was closed under us
@@ -412,7 +392,7 @@ class Peer:
 
         Returns the node's reply, or None.
         """
-        queued_for = sum(call.size for call in list(self._calls)) / _CONGESTED_RATE
+        queued_for = sum(call.work.size for call in list(self._calls)) / _CONGESTED_RATE
         try:
             return self._greet(in_use, min(self._shared.probe_limit + queued_for, self._shared.timeout * 0.7))
         except (grpc.RpcError, ValueError) as error:

@@ -6,19 +6,16 @@ One watchdog thread times every call and probe. It sleeps while there are none, 
 import threading
 import time
 from collections.abc import Callable, Iterable, Sequence
-from typing import TypeVar
 
 from neofsfs.client import errors
 from neofsfs.client.auth.identity import Identity
-from neofsfs.client.base.dialect import Dialect, check_choice
-from neofsfs.client.base.threads import check_cancelled
+from neofsfs.client.base.dialect import NAMES, Dialect
+from neofsfs.client.base.threads import R, check_cancelled
 from neofsfs.client.rpc.channels import Channels
 from neofsfs.client.rpc.endpoints import Endpoint, parse_endpoint
 from neofsfs.client.rpc.peer import TICK, Peer, PeerContext
 from neofsfs.errors import UserError
 from neofsfs.settings import ClientSettings
-
-R = TypeVar("R")
 
 _MAX_NODE_ERRORS = 3
 _BACKOFF = 0.1
@@ -29,7 +26,8 @@ class Pool:
         endpoints = dict.fromkeys(map(parse_endpoint, settings.endpoints))
         if not endpoints:
             raise UserError("no storage node is configured; give one with --rpc-endpoint HOST:PORT")
-        check_choice(settings.dialect)
+        if settings.dialect not in NAMES:
+            raise UserError(f"unknown dialect {settings.dialect[:40]!r}; use one of {', '.join(NAMES)}")
         self._changed = threading.Condition()
         self._busy = threading.Event()
         self._shared = PeerContext(

@@ -21,7 +21,7 @@ from neofsfs.client import errors
 from neofsfs.client.base.threads import SharedCalls
 from neofsfs.client.base.wire import decode
 from neofsfs.client.ids import encode_id
-from neofsfs.client.model import ROOT, Filter, SearchPage
+from neofsfs.client.model import ROOT, Filter, Position, SearchPage
 from neofsfs.client.object import headers
 from neofsfs.client.object.context import ContainerContext
 from neofsfs.client.object.service import Route
@@ -53,7 +53,7 @@ class LegacySearcher(Searcher):
         )
 
     def page(
-        self, filters: Sequence[Filter], attributes: Sequence[str], after: tuple[str, bytes] | None, count: int
+        self, filters: Sequence[Filter], attributes: Sequence[str], after: Position | None, count: int
     ) -> SearchPage:
         count = max(1, min(count, MAX_COUNT))
         rows = list(islice(self._rows(filters, attributes, after, count + 1), count + 1))
@@ -67,7 +67,7 @@ class LegacySearcher(Searcher):
         return self._context.topology.enough_answer(fresh=True)
 
     def _rows(
-        self, filters: Sequence[Filter], attributes: Sequence[str], after: tuple[str, bytes] | None, batch: int
+        self, filters: Sequence[Filter], attributes: Sequence[str], after: Position | None, batch: int
     ) -> Iterator[SearchRow]:
         query = Query(self._context.id, filters, attributes)
         start, ids = query.start(after), self._ids(filters)
@@ -88,9 +88,8 @@ class LegacySearcher(Searcher):
         spellings = self._client.pool.dialect.spellings
         # A lock names its targets in its payload, where no search looks.
         of_locks = Filter(_TYPE, "eq", "LOCK") in filters
-        sent = [
-            wider for each in filters if (wider := _for_node(each)) and not (of_locks and each.key == headers.ASSOCIATE)
-        ]
+        searchable = [each for each in filters if not (of_locks and each.key == headers.ASSOCIATE)]
+        sent = filter(None, map(_for_node, searchable))
         ids: set[bytes] = set()
         for variant in product(*([each._replace(key=key) for key in spellings(each.key)] for each in sent)):
             body = Query(self._context.id, variant, []).legacy_request()
@@ -125,9 +124,8 @@ class LegacySearcher(Searcher):
         with self._lock:
             record = self._records.get(object_id)
         try:
-            record = record or self._shared.run(
-                object_id, lambda: self._client.pool.run(partial(self._fetch, object_id))
-            )
+            fetch = partial(self._client.pool.run, partial(self._fetch, object_id))
+            record = record or self._shared.run(object_id, fetch)
         except errors.NotFound as error:
             self.check_absence(error)
             return []

@@ -8,7 +8,7 @@ import base58
 
 from neofsfs.client.errors import BadRequest, NodeError
 from neofsfs.client.ids import ID_SIZE
-from neofsfs.client.model import Filter
+from neofsfs.client.model import Filter, Position
 from neofsfs.client.object.headers import ASSOCIATE
 from neofsfs.protocol import object_pb2 as pb
 
@@ -55,7 +55,7 @@ class Query:
             self._first.match in _NUMERIC or self._first.key in (*_BASE58_KEYS, *_HEX_KEYS)
         )
 
-    def start(self, after: tuple[str, bytes] | None) -> SortKey | None:
+    def start(self, after: Position | None) -> SortKey | None:
         """Returns the sort key to resume after, or None if it precedes the filter's range, where a node would stop."""
         if after is None:
             return None

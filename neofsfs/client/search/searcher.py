@@ -13,7 +13,7 @@ from functools import partial
 from typing import NamedTuple
 
 from neofsfs.client import errors
-from neofsfs.client.model import Filter, SearchPage
+from neofsfs.client.model import Filter, Position, SearchPage
 from neofsfs.client.object.context import ContainerContext
 from neofsfs.client.object.race import FINAL
 from neofsfs.client.object.service import Route
@@ -52,7 +52,7 @@ class Searcher:
         self._has_seen_rows = False
 
     def page(
-        self, filters: Sequence[Filter], attributes: Sequence[str], after: tuple[str, bytes] | None, count: int
+        self, filters: Sequence[Filter], attributes: Sequence[str], after: Position | None, count: int
     ) -> SearchPage:
         query = Query(self._context.id, filters, attributes)
         count = max(1, min(count, MAX_COUNT))
@@ -73,7 +73,7 @@ class Searcher:
                 return SearchPage(rows, False, complete)
         raise errors.NodeError(f"a search returned more than {_MAX_ROWS} rows")
 
-    def ids_on(self, route: Route, filters: Sequence[Filter], after: tuple[str, bytes], count: int) -> set[bytes]:
+    def ids_on(self, route: Route, filters: Sequence[Filter], after: Position, count: int) -> set[bytes]:
         """Asks one node for one page. Returns the IDs in it."""
         query = Query(self._context.id, filters, [])
         return {object_id for _, object_id in self._ask_one(route, query, query.start(after), count).found.rows}

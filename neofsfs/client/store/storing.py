@@ -23,7 +23,7 @@ from neofsfs.client.object.service import Route
 from neofsfs.client.placement.topology import Member, PlacementVector, View
 from neofsfs.client.rpc.peer import Peer
 from neofsfs.client.store.payloads import EncodedPart
-from neofsfs.protocol.object_pb2 import REGULAR, TOMBSTONE, Header
+from neofsfs.protocol.object_pb2 import REGULAR, TOMBSTONE
 
 # Another node may do better.
 _NODE_FAULTS = (errors.Unreachable, errors.NodeError, errors.Incomplete, errors.ContainerNotFound)
@@ -86,12 +86,8 @@ class Storer:
         self, parent: Signed, rule_index: int, number: int, part: EncodedPart, grant: Grant
     ) -> Callable[[Route], bytes]:
         known = parent.header
-        header = Header(
-            version=known.version,
-            container_id=known.container_id,
-            owner_id=known.owner_id,
-            creation_epoch=known.creation_epoch,
-        )
+        version, owner = (known.version.major, known.version.minor), Grant(known.owner_id.value)
+        header = headers.draft(known.container_id.value, version, owner, known.creation_epoch)
         headers.set_payload(header, part.payload.size, part.digest)
         headers.add_attributes(header, [(headers.EC_RULE, str(rule_index)), (headers.EC_PART, str(number))])
         headers.set_parent(header, parent)

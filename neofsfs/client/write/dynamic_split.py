@@ -73,9 +73,8 @@ class DynamicSplit:
                 upload.resume_log.note_stream(child_size)
             pause = min(source.size, child_size) / _SLOWEST_STORING + source.size // child_size * LINK_SECONDS_PER_CHILD
             try:
-                object_id = self._context.objects.put(
-                    Route(peer), Signed(b"", header, None), _Reporting(source, upload.progress), grant, extra=pause
-                )
+                draft, payload = Signed(b"", header, None), _Reporting(source, upload.progress)
+                object_id = self._context.objects.put(Route(peer), draft, payload, grant, extra=pause)
             except BaseException as error:
                 self._broke_at = time.monotonic()
                 if isinstance(error, errors.UnderMaintenance):

@@ -1,7 +1,7 @@
 """Finds and removes what earlier attempts at an upload left behind: roots, and chains of children without one."""
 
 import os
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -36,9 +36,8 @@ class Leftovers:
     _searcher: Searcher
 
     def roots(self, nonce: str) -> tuple[list[bytes], bool]:
-        return self._search(
-            [Filter(headers.NONCE, "eq", nonce), ROOT], lambda root: root.attribute(headers.NONCE) == nonce
-        )
+        filters = [Filter(headers.NONCE, "eq", nonce), ROOT]
+        return self._search(filters, lambda root: root.attribute(headers.NONCE) == nonce)
 
     def _search(self, filters: list[Filter], claim: Callable[[Signed], bool]) -> tuple[list[bytes], bool]:
         """Searches. Returns the IDs whose headers confirm the claim, and whether the search was complete."""
@@ -49,9 +48,7 @@ class Leftovers:
         """Deletes an upload's roots and chains, except `keep`. Returns whether all its searches were complete."""
         roots, all_roots_seen = self.roots(nonce)
         unwanted = [root_id for root_id in roots if keep is None or root_id != keep.signed.id]
-        first_children, complete = self._first_children(
-            nonce, epoch, self.stream_sizes(resume_log), resume_log.sessions
-        )
+        first_children, complete = self._first_children(nonce, epoch, resume_log)
         first_children.update(resume_log.chains)
         for root_id in unwanted:
             self._retention.delete(root_id)
@@ -68,15 +65,13 @@ class Leftovers:
         limit = self._context.client.network.info().max_object_size
         return {limit, min(limit, CHILD_SIZE)}
 
-    def _first_children(
-        self, nonce: str, epoch: int, sizes: Collection[int], sessions: Collection[bytes]
-    ) -> tuple[set[bytes], bool]:
+    def _first_children(self, nonce: str, epoch: int, resume_log: ResumeLog) -> tuple[set[bytes], bool]:
         """Finds an upload's first children. Returns their IDs, and whether the searches were complete.
 
         No index covers the root's draft in a first child, so headers are read. In split V1 each child is its own chain.
         """
         candidates, complete = [], True
-        for size in sizes:
+        for size in self.stream_sizes(resume_log):
             filters = [Filter(_LENGTH, "eq", str(size)), Filter("$Object:creationEpoch", "ge", str(max(0, epoch - 1)))]
             page = self._searcher.everything(filters, [_LENGTH, _FIRST])
             candidates += [object_id for object_id, (_, first) in page.rows if not first]
@@ -86,7 +81,7 @@ class Leftovers:
             with suppress(errors.NotFound, errors.Corrupt):
                 child = self._cache.layout(object_id).signed
                 if child.header.split.split_id:
-                    return child.header.session_token.body.id in sessions
+                    return child.header.session_token.body.id in resume_log.sessions
                 return child.parent().attribute(headers.NONCE) == nonce
             return False
 
@@ -94,9 +89,8 @@ class Leftovers:
         return {object_id for object_id, ours in zip(candidates, verdicts, strict=True) if ours}, complete
 
     def _remove_chain(self, first: bytes) -> bool:
-        later, complete = self._search(
-            [Filter(_FIRST, "eq", encode_id(first))], lambda child: child.header.split.first.value == first
-        )
+        filters = [Filter(_FIRST, "eq", encode_id(first))]
+        later, complete = self._search(filters, lambda child: child.header.split.first.value == first)
         if not self._context.topology.ec_rules or self._context.node_seals:
             self._context.client.threads.each(self._retention.delete, later, _REQUESTS_AT_ONCE)
             self._retention.delete(first)  # last, so that a crash leaves the rest findable

@@ -37,7 +37,6 @@ def test_a_bad_basic_acl_gets_advice(text, advice):
     ("preset", "role", "refused"),
     [
         ("private", "owner", []),
-        ("private", "container", ["delete", "range"]),
         ("private", "others", list(acl.OPERATIONS)),
         ("public-read", "others", ["put", "delete"]),
         ("public-append", "others", ["delete"]),

@@ -308,12 +308,12 @@ def test_verified_bytes_outvote_a_lying_node(sandbox, connect, monkeypatch, poli
     else:
         claim.body.split_info.link.value = b"\7" * 32
 
-    def lying(peer, method, request, **options):
+    def lying(peer, method, request, work):
         if peer.address == liar and method.endswith(("/Get", "/Head")) and "Object" in method:
             lies.append(method)
             yield claim.SerializeToString()
         else:
-            yield from stream(peer, method, request, **options)
+            yield from stream(peer, method, request, work)
 
     monkeypatch.setattr(Peer, "stream", lying)
     for liar in sandbox.endpoints:  # noqa: B007 - `lying` reads it
