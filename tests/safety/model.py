@@ -98,6 +98,8 @@ class Model:
         for path, data in (await cold.files()).items():
             self._ledger.check_bytes(path, data)
         self._check_container()
+        for machine in self._machines if self._disks else ():
+            await machine.crash()  # a copy whose commit failed stays in the spool until the next mount
         spools = [spool_of(machine) for machine in self._machines]
         await until(lambda: not any(any(spool.iterdir()) for spool in spools), lambda: "a spool file is left over")
 
