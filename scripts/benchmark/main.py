@@ -22,6 +22,7 @@ from tests.support.networks import localnet
 
 _PEER_PROGRAMS = {"GeeseFS": "geesefs", "rclone": "rclone", "merl111": "merl-mount"}
 _COMMAND_LINE, _BARE, _ERASURE_CODED, _FAR = "neofs-cli", "bare client", "ours, EC 2/1", "ours, 40 ms away"
+_BASELINE = "baseline"
 _ROUND_TRIP = 0.040
 _PARTS = ("table", "degraded", "resources", "open", "git", "scale", "crowds")
 
@@ -31,6 +32,7 @@ def _arguments() -> argparse.Namespace:
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(_PARTS)}; all by default")
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--only", action="append", metavar="CONTENDER", help="a column of the table; may repeat")
+    parser.add_argument("--baseline", type=Path, help="another checkout of this project, as one more column")
     parser.add_argument("--limit", type=float, default=40, help="seconds after which a step counts as unfinished")
     parser.add_argument("--files", type=int, default=100_000, help="the size of the tree in `scale`")
     parser.add_argument("--keep", type=Path, help="a directory that keeps the seeded sandboxes between runs")
@@ -54,16 +56,24 @@ def _new_network(work: Path) -> Iterator[Network]:
         shutil.rmtree(directory)
 
 
-def _contenders() -> list[str]:
+def _contenders(baseline: Path | None) -> list[str]:
     has_gateway = shutil.which("neofs-s3-gw")
     peers = [
         name for name, program in _PEER_PROGRAMS.items() if shutil.which(program) and (has_gateway or name == "merl111")
     ]
-    return [report.US, *peers, _COMMAND_LINE, _BARE, _ERASURE_CODED, *[_FAR] * (os.geteuid() == 0)]
+    return [
+        report.US,
+        *[_BASELINE] * bool(baseline),
+        *peers,
+        _COMMAND_LINE,
+        _BARE,
+        _ERASURE_CODED,
+        *[_FAR] * (os.geteuid() == 0),
+    ]
 
 
-def _take_turn(name: str, turn: Round, network: Network, data: Data, limit: float) -> None:
-    our_mount = functools.partial(ours, ["-c", network.config])
+def _take_turn(name: str, turn: Round, network: Network, data: Data, arguments: argparse.Namespace) -> None:
+    our_mount, limit = functools.partial(ours, ["-c", network.config]), arguments.limit
 
     def filled() -> str:
         container = network.container("REP 2")
@@ -84,6 +94,9 @@ def _take_turn(name: str, turn: Round, network: Network, data: Data, limit: floa
         workloads.command_line_rows(turn, network, network.container("REP 2"), data)
     elif name == _BARE:
         workloads.bare_client_rows(turn, network, network.container("REP 2"), data)
+    elif name == _BASELINE:
+        checkout = arguments.baseline.resolve()
+        on_mount(functools.partial(our_mount, prefix=("env", "-C", checkout, f"PYTHONPATH={checkout}")))
     elif name == _FAR:
         with distance(network.endpoints, _ROUND_TRIP) as prefix:
             on_mount(functools.partial(our_mount, prefix=prefix))
@@ -92,12 +105,13 @@ def _take_turn(name: str, turn: Round, network: Network, data: Data, limit: floa
 
 
 def _table(work: Path, data: Data, arguments: argparse.Namespace) -> None:
-    results: report.Results = {name: {} for name in _contenders() if not arguments.only or name in arguments.only}
+    contenders = _contenders(arguments.baseline)
+    results: report.Results = {name: {} for name in contenders if not arguments.only or name in arguments.only}
     failures: dict[str, dict[str, str]] = defaultdict(dict)
     for number in range(arguments.rounds):
         for name in results:
             with _new_network(work) as network:
-                _take_turn(name, Round(results[name], failures[name]), network, data, arguments.limit)
+                _take_turn(name, Round(results[name], failures[name]), network, data, arguments)
             times = " ".join(f"{samples[-1].seconds:.2f}" for samples in results[name].values())
             print(f"round {number + 1}, {name}: {times} {failures[name] or ''}", file=sys.stderr, flush=True)
     print(report.times_table(results, failures), report.costs_table(results), sep="\n", flush=True)
