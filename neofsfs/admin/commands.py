@@ -256,14 +256,8 @@ class Commands:
         if not await self._history.has(self._stored_path(path)):
             await self._find(path)  # a wrong path deserves an error
         rows = await pruning.prune(self._engine, self._stored_path(path), older_than, dry_run)
-        return {
-            "versions": [
-                {
-                    "path": self._shown(row.path),
-                    "object": encode_id(row.id),
-                    "timestamp": row.seconds,
-                    "size": row.size,
-                }
-                for row in rows
-            ]
-        }
+        versions = [
+            {"path": self._shown(row.path), "object": encode_id(row.id), "timestamp": row.seconds, "size": row.size}
+            for row in rows
+        ]
+        return {"versions": versions}

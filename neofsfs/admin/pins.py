@@ -1,5 +1,6 @@
 """Keeps chosen trees on this machine for offline use, and follows their new versions."""
 
+import functools
 import os
 import shutil
 from collections import Counter
@@ -62,10 +63,8 @@ class Pins:
     def __init__(self, engine: Engine) -> None:
         self._engine = engine
         self._state = engine.state
+        self._protect = functools.partial(protect_pinned, engine.state, engine.cache)
         self._protect()
-
-    def _protect(self) -> None:
-        protect_pinned(self._state, self._engine.cache)
 
     async def pin(self, path: bytes, top: Inode, progress: Progress) -> Size:
         was_pinned = path in self._state.pins()

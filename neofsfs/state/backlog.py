@@ -1,6 +1,7 @@
 """The work that has not reached NeoFS yet, as seen from one file, directory or subtree."""
 
 import json
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from neofsfs.format import names
@@ -11,6 +12,7 @@ from neofsfs.state.state import State
 from neofsfs.state.tree import Entry
 
 _Condition = tuple[str, tuple[object, ...]]
+_TABLES = ("dirent", "object")
 _FAILURES_SHOWN = 1000
 
 
@@ -59,33 +61,41 @@ class Backlog:
         # With one inode in question, its own index is the short way.
         return f"{'+' * (self._priority == URGENT)}due IS NOT NULL AND {condition}", parameters
 
-    def _update(self, table: str, change: str, condition: str, *parameters: object) -> None:
-        where, scope = self._where(table)
-        query = f"UPDATE {table} SET {change} WHERE {condition} AND {where}"
-        self._state.db.execute(query, (*parameters, *scope))
+    def _update(self, change: str, condition: str, *parameters: object, tables: Sequence[str] = _TABLES) -> None:
+        for table in tables:
+            where, scope = self._where(table)
+            self._state.db.execute(f"UPDATE {table} SET {change} WHERE {condition} AND {where}", (*parameters, *scope))
+
+    def _any(self, condition: str, *parameters: object) -> bool:
+        return any(
+            self._state.db.value(f"SELECT 1 FROM {table} WHERE {condition} AND {where}", *parameters, *scope)
+            for table, (where, scope) in zip(_TABLES, map(self._where, _TABLES), strict=True)
+        )
+
+    def reset(self) -> None:
+        """Makes everything due for a new mount, on whose clock the old times mean nothing."""
+        self._update("since = 0, due = ?, error = NULL", "1", AWAITED)
 
     def retry(self) -> None:
         """Gives refused work another chance, and has waiting deletions looked at again."""
-        for table in self._conditions:
-            self._update(table, "error = NULL", "error IS NOT NULL")
-        self._update("object", "due = ?", "1", self._priority)
+        self._update("error = NULL", "error IS NOT NULL")
+        self._update("due = ?", "1", self._priority, tables=["object"])
 
     def hurry(self, before: float) -> None:
         """Moves forward the work that waits only for its due time."""
         due = "+due" if self._priority == URGENT else "due"
         condition = f"{due} > ? AND {due} < ? AND since <= ? AND error IS NULL"
-        for table in self._conditions:
-            self._update(table, "due = ?", condition, self._priority, self._priority, BLOCKED, before)
+        self._update("due = ?", condition, self._priority, self._priority, BLOCKED, before)
+
+    def unblock(self) -> None:
+        """Has all blocked work looked at again. It commits nothing if there is none."""
+        if self._any("due = ?", BLOCKED):
+            with self._state.db:
+                self._update("due = coalesce(since, 0)", "due = ?", BLOCKED)
 
     def has_work(self, before: float) -> bool:
         """Tells whether anything is left, apart from refused work."""
-        for table in self._conditions:
-            where, scope = self._where(table)
-            if self._state.db.value(
-                f"SELECT 1 FROM {table} WHERE since <= ? AND error IS NULL AND {where}", before, *scope
-            ):
-                return True
-        return False
+        return self._any("since <= ? AND error IS NULL", before)
 
     def summary(self, before: float = BLOCKED) -> Summary:
         where, scope = self._where("dirent")
@@ -99,21 +109,20 @@ class Backlog:
         deletes = self._state.db.value(f"SELECT count(*) FROM object WHERE since <= ? AND {where}", before, *scope)
         return Summary(files, int(total), deletes)
 
-    def first(self, count: int) -> tuple[list[Entry], list[Known]]:
+    def first(self, count: int, condition: str = "1") -> tuple[list[Entry], list[Known]]:
         """Returns that many of the dirty names, and of the displaced objects."""
-        (entries, of_entries), (objects, of_objects) = self._where("dirent"), self._where("object")
+        (entries, of_entries), (objects, of_objects) = map(self._where, _TABLES)
         return (
-            self._state.tree.select(f"{entries} LIMIT {count}", *of_entries),
-            self._state.objects.select(f"{objects} LIMIT {count}", *of_objects),
+            self._state.tree.select(f"{entries} AND {condition} LIMIT {count}", *of_entries),
+            self._state.objects.select(f"{objects} AND {condition} LIMIT {count}", *of_objects),
         )
 
     def failures(self, otherwise: str | None = None) -> dict[bytes, str]:
         """Returns the cause of each refusal, by path in the container. `otherwise` is the cause for all other work."""
-        tree, limit = self._state.tree, f"{'' if otherwise else 'AND error IS NOT NULL'} LIMIT {_FAILURES_SHOWN}"
-        where, scope = self._where("object")
-        failures = {known.row.path: known.error for known in self._state.objects.select(f"{where} {limit}", *scope)}
-        where, scope = self._where("dirent")
-        failures |= {tree.path_of(entry): entry.error for entry in tree.select(f"{where} {limit}", *scope)}
+        tree, (where, scope) = self._state.tree, self._where("dirent")
+        entries, objects = self.first(_FAILURES_SHOWN, "1" if otherwise else "error IS NOT NULL")
+        failures = {known.row.path: known.error for known in objects}
+        failures |= {tree.path_of(entry): entry.error for entry in entries}
         for ino in self._state.spool.failed_inodes():  # it may be long before an upload finds that out
             if cause := self._state.content(self._state.inodes[ino]).failure():
                 failures |= dict.fromkeys(map(tree.path_of, tree.select(f"ino = ? AND {where}", ino, *scope)), cause)

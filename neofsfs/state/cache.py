@@ -202,6 +202,12 @@ class ReadCache:
         self._evict(self.limit, _SPARED)
         return True
 
+    def take_in(self, run: Run, file: str, checksums: Checksums | None) -> bool:
+        """Adds an incoming file, or removes it. Returns whether it was added."""
+        if not (is_added := self.add(run, file, checksums)):
+            _unlink(file)
+        return is_added
+
     def expect(self, size: int) -> None:
         """Makes room for a download, or with a negative size notes its end."""
         self.expected += size

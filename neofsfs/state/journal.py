@@ -10,6 +10,8 @@ from neofsfs.state.database import Database
 
 @dataclass
 class Put:
+    """A row of the `put` table."""
+
     id: bytes
     ino: int | None
     path: bytes
@@ -46,20 +48,8 @@ class Journal:
         return top
 
     def add(self, put: Put) -> None:
-        self._db.execute(
-            "INSERT INTO put VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, 0)",
-            (
-                put.id,
-                put.ino,
-                put.path,
-                json.dumps(put.header),
-                put.epoch,
-                put.size,
-                put.top_layer,
-                put.data_gen,
-                put.meta_gen,
-            ),
-        )
+        values = {**vars(put), "header": json.dumps(put.header)}
+        self._db.execute(f"INSERT INTO put VALUES ({', '.join('?' * len(values))})", list(values.values()))
 
     def abandon(self, put: Put) -> None:
         """Marks a Put as never to be sent again, only cleaned up."""

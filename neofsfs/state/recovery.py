@@ -5,13 +5,12 @@ import errno
 import logging
 import os
 import shutil
+import subprocess
 import time
-from collections.abc import Iterator
 from pathlib import Path
 
-from neofsfs.state.inodes import Inode
-from neofsfs.state.ranges import Range
-from neofsfs.state.schema import AWAITED
+from neofsfs.state.backlog import Backlog
+from neofsfs.state.inodes import ROOT, Inode
 from neofsfs.state.spool import Layer
 from neofsfs.state.state import State
 from neofsfs.state.tree import Entry
@@ -43,8 +42,7 @@ def recover(state: State, boot: str) -> list[Entry]:
         for ino in set(state.spool.layered_inodes()) - uploading - set(state.spool.layered_inodes(edited=True)):
             content = state.content(state.inodes[ino])
             content.drop(*content.layers)
-        for table in ("dirent", "object"):
-            state.db.execute(f"UPDATE {table} SET since = 0, due = ?, error = NULL WHERE due IS NOT NULL", (AWAITED,))
+        Backlog.of_subtree(state, ROOT).reset()
         state.objects.forget_old_deletions()
         state.db.set(_RUNNING, boot)
     state.db.sync()
@@ -95,7 +93,9 @@ def _undo_unsynced(state: State, inode: Inode, aside: Path) -> list[Entry]:
         _set_aside(state, layers[trusted:], aside, state.tree.relative(state.tree.path_of(entries[0])))
     layer = layers[trusted]
     if layer.synced_size is not None and layer.size >= layer.synced_size:
-        _cut_back(state, layer, layer.synced_size)
+        os.truncate(layer.path, layer.synced_size)
+        layer.size = layer.synced_size
+        state.spool.drop_unsynced_extents(layer)
         trusted += 1
     state.content(inode).drop(*layers[trusted:])
     for put in state.journal.all():
@@ -129,12 +129,6 @@ def _is_whole(layer: Layer) -> bool:
     return layer.size == layer.synced_size and layer.extent_count == layer.synced_extents
 
 
-def _cut_back(state: State, layer: Layer, size: int) -> None:
-    os.truncate(layer.path, size)
-    layer.size = size
-    state.spool.drop_unsynced_extents(layer)
-
-
 def _revert_to_base(state: State, inode: Inode) -> None:
     state.content(inode).revert()
     if base := state.objects.get(inode.described_by) or state.objects.get(inode.base):
@@ -159,26 +153,9 @@ def _set_aside(state: State, layers: list[Layer], aside: Path, path: bytes) -> N
 
 
 def _copy_sparse(file: str, copy: Path) -> None:
-    """Copies a file with its holes, unless that could fill the disk."""
-    status = os.stat(file)
-    if shutil.disk_usage(copy.parent).free < 2 * 512 * status.st_blocks:
+    """Copies a file with its holes, which `shutil` would fill, unless that could fill the disk."""
+    if shutil.disk_usage(copy.parent).free < 2 * 512 * os.stat(file).st_blocks:
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
-    with open(file, "rb", buffering=0) as source, open(copy, "wb", buffering=0) as target:
-        target.truncate(status.st_size)
-        for start, end in _data_ranges(source.fileno()):
-            target.seek(start)
-            while start < end:
-                start += os.sendfile(target.fileno(), source.fileno(), start, end - start)
-
-
-def _data_ranges(descriptor: int) -> Iterator[Range]:
-    end = 0
-    while True:
-        try:
-            start = os.lseek(descriptor, end, os.SEEK_DATA)
-        except OSError as error:
-            if error.errno == errno.ENXIO:
-                return
-            raise
-        end = os.lseek(descriptor, start, os.SEEK_HOLE)
-        yield start, end
+    done = subprocess.run(["cp", "--", file, copy], capture_output=True, check=False)
+    if done.returncode:
+        raise OSError(errno.EIO, os.fsdecode(done.stderr).strip())

@@ -13,7 +13,6 @@ from neofsfs.state.database import BALLAST_NAME, FILE_NAME, Database, lock_direc
 from neofsfs.state.inodes import ROOT, Defaults, Inode, Inodes
 from neofsfs.state.journal import Journal
 from neofsfs.state.objects import Known, Objects, Role
-from neofsfs.state.schema import BLOCKED, UNBLOCK
 from neofsfs.state.spool import Spool
 from neofsfs.state.tree import Entry, Tree
 
@@ -104,13 +103,6 @@ class State:
         with self.db:
             self.db.execute("DELETE FROM pin")
             self.db.executemany("INSERT INTO pin VALUES (?)", [(path,) for path in paths])
-
-    def has_blocked_work(self) -> bool:
-        return any(self.db.value(f"SELECT 1 FROM {table} WHERE due = ?", BLOCKED) for table in ("dirent", "object"))
-
-    def unblock_all(self) -> None:
-        for table in ("dirent", "object"):
-            self.db.execute(f"UPDATE {table} {UNBLOCK} AND due IS NOT NULL")
 
     def destroy(self, inode: Inode) -> None:
         """Removes an inode that has no name, handle or upload, and lets its base be deleted."""

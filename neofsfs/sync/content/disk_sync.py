@@ -9,7 +9,6 @@ import ctypes
 import errno
 import logging
 import os
-from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import trio
@@ -147,7 +146,10 @@ class DiskSync:
         commits, trash = db.commits, self._state.spool.take_trash()
 
         def sync_and_remove() -> None:
-            self._failure = _error_of(db.sync)
+            try:
+                db.sync()
+            except OSError as error:
+                self._failure = error
             for file in () if self._failure else trash:
                 with contextlib.suppress(FileNotFoundError):
                     os.unlink(file)
@@ -224,17 +226,12 @@ def _start_writing(file: str, start: int, end: int) -> None:
 
 
 def _sync_file(file: str) -> OSError | None:
-    """Returns the disk's error, if any. A failure to open the file loses nothing, and is raised."""
+    """Syncs a file. Returns the disk's error, if any. A failure to open the file loses nothing, and is raised."""
     descriptor = os.open(file, os.O_RDONLY)
     try:
-        return _error_of(lambda: os.fsync(descriptor))
-    finally:
-        os.close(descriptor)
-
-
-def _error_of(sync: Callable[[], None]) -> OSError | None:
-    try:
-        sync()
+        os.fsync(descriptor)
     except OSError as error:
         return error
+    finally:
+        os.close(descriptor)
     return None

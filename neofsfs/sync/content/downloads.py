@@ -1,9 +1,7 @@
 """Brings ranges of stored objects into the read cache, each only once however many readers want it."""
 
-import contextlib
 import errno
 import hashlib
-import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
@@ -12,7 +10,6 @@ import trio
 
 from neofsfs.client.errors import NeoFSError
 from neofsfs.state.cache import ReadCache, Run
-from neofsfs.state.checksums import Checksums
 from neofsfs.state.content_map import Stored
 from neofsfs.state.ranges import Range, Ranges, align
 from neofsfs.sync.core.network import Network
@@ -223,7 +220,7 @@ class Downloads:
             fetched = [None] * len(batch)
         self._jobs -= 1
         for (stored, download), fetch, checksums in zip(batch.items(), fetches, fetched, strict=True):
-            if checksums and self._take_in(Run(stored.id, 0, stored.size), fetch.file, checksums):
+            if checksums and self._cache.take_in(Run(stored.id, 0, stored.size), fetch.file, checksums):
                 self._finish(stored, download)
             else:
                 self._launch(stored, download)
@@ -255,11 +252,4 @@ class Downloads:
             self._cache.give_up(4 * fetched.length)
         key = stored.id if fetched.checked else _unchecked_key(stored)
         run = Run(key, fetched.start, fetched.start + fetched.length, fetched.data)
-        return self._take_in(run, file, fetched.checksums)
-
-    def _take_in(self, run: Run, file: str, checksums: Checksums | None) -> bool:
-        if self._cache.add(run, file, checksums):
-            return True
-        with contextlib.suppress(OSError):
-            os.unlink(file)
-        return False
+        return self._cache.take_in(run, file, fetched.checksums)

@@ -3,6 +3,7 @@
 import logging
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import trio
 
@@ -41,31 +42,23 @@ class Postponed(NeoFSError):
     retryable = True
 
 
+@dataclass
 class Network:
-    def __init__(
-        self,
-        workers: Workers,
-        tasks: Tasks,
-        timeout: float,
-        accept: Callable[[Connection], None],
-        forbidden: str | None,
-    ) -> None:
-        """`accept` sees each fresh description of the network first, and may refuse it with UserError.
+    workers: Workers
+    _tasks: Tasks
+    timeout: float
+    _accept: Callable[[Connection], None]  # sees each fresh description of the network first, and may raise UserError
+    forbidden: str | None  # why the mount's options rule out writing, if they do
 
-        `forbidden` says why the mount's options rule out writing, if they do.
-        """
-        self.forbidden = forbidden
-        self.workers = workers
-        self.timeout = timeout
+    def __post_init__(self) -> None:
         self.outage: str | None = "not connected yet"
         self.connection: Connection | None = None
         self.unpaid: Unpaid | None = None
         self.is_gone = False  # the container; local state then serves as in an outage
         self.changed = Signal()
-        self._accept = accept
         self._connected_at = -math.inf
         self._asked_at = -math.inf  # when the last finished attempt to connect began
-        self._connecting: SharedTasks[None] = SharedTasks(tasks)
+        self._connecting: SharedTasks[None] = SharedTasks(self._tasks)
 
     @property
     def online(self) -> bool:

@@ -10,6 +10,8 @@ from typing import Protocol
 
 import trio
 
+from neofsfs.state.backlog import Backlog
+from neofsfs.state.inodes import ROOT
 from neofsfs.state.objects import Known
 from neofsfs.state.state import State
 from neofsfs.state.tree import Entry
@@ -56,14 +58,14 @@ class Scheduler:
     def __init__(self, state: State, network: Network) -> None:
         self._state = state
         self._network = network
-        self._sleeps: list[trio.CancelScope] = []
+        self._sleeps: dict[type[Queue], trio.CancelScope] = {}
         self.awaited: list[float] = []  # for each waiting caller, the time up to which it waits for changes
         self.changed = Signal()  # some work has ended, or turned out not to be needed
         self.progressed_at = 0.0
         state.db.on_due = self._wake
 
     def _wake(self, due: float) -> None:
-        for sleep in self._sleeps:
+        for sleep in self._sleeps.values():
             if due < sleep.deadline:
                 sleep.deadline = due
 
@@ -75,23 +77,15 @@ class Scheduler:
             if queue.room() <= 0:
                 await trio.sleep(_REFILL_EVERY)
             else:
-                await self._sleep_until(queue.next_due())
-
-    async def _sleep_until(self, due: float) -> None:
-        with trio.move_on_at(due) as sleep:
-            self._sleeps.append(sleep)
-            try:
-                await trio.sleep(math.inf)
-            finally:
-                self._sleeps.remove(sleep)
+                with trio.move_on_at(queue.next_due()) as self._sleeps[type(queue)]:
+                    await trio.sleep_forever()
 
     async def recheck_blocked_forever(self) -> None:
         """Has blocked work looked at again when nothing moves, so that a missed release costs only time."""
         while True:
             await trio.sleep(_RECHECK_BLOCKED_AFTER)
-            if self.progressed_at < trio.current_time() - _RECHECK_BLOCKED_AFTER and self._state.has_blocked_work():
-                with self._state.db:
-                    self._state.unblock_all()
+            if self.progressed_at < trio.current_time() - _RECHECK_BLOCKED_AFTER:
+                Backlog.of_subtree(self._state, ROOT).unblock()
 
     def ended(self, *, progressed: bool) -> None:
         if progressed:

@@ -67,15 +67,10 @@ class SharedTask:
         self.done = trio.Event()
         self.error: Exception | None = None
 
-    async def result(self) -> Exception | None:
-        """Waits for the end. Returns the error, if any."""
-        await self.done.wait()
-        return self.error
-
     async def outcome(self) -> None:
-        """Waits for the end, and raises the error, if any."""
-        if error := await self.result():
-            raise error
+        await self.done.wait()
+        if self.error:
+            raise self.error
 
 
 class SharedTasks(Generic[Key]):

@@ -9,7 +9,7 @@ import time
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 import trio
 
@@ -18,20 +18,15 @@ from neofsfs.format.rows import FOREIGN, Kind, Row
 from neofsfs.state.inodes import ROOT, Inode
 from neofsfs.state.objects import Role, competing
 from neofsfs.state.state import State
+from neofsfs.sync.core.directory_cache import Found
 from neofsfs.sync.core.fates import Fates
 from neofsfs.sync.core.network import Network
 from neofsfs.sync.pull.reconcile import Reconciler, Version
-from neofsfs.worker.jobs import Fate, Listing
+from neofsfs.worker.jobs import Fate
 
 Item = TypeVar("Item")
 
 _BATCH = 500  # rows in one transaction, between which system calls are served
-
-
-class _Sorted(NamedTuple):
-    simple: list[Version]  # files that are alone at a free name
-    others: list[Row]  # left to the reconciler
-    relisted: list[Row]  # deleted here, and listed again
 
 
 def _batches(items: list[Item]) -> Iterator[list[Item]]:
@@ -50,12 +45,12 @@ class Importer:
     _fates: Fates
     _looked_into: set[bytes] = field(default_factory=set)  # companions whose target was found to be gone
 
-    async def take(self, directory: Inode, path: bytes, listing: Listing, started: float) -> bool:
+    async def take(self, directory: Inode, path: bytes, found: Found) -> bool:
         """Imports a listing. Returns whether nothing is left for the next one to take up.
 
-        `started` is when the search was sent. It stops early if the directory moves meanwhile.
+        It stops early if the directory moves meanwhile.
         """
-        state = self._state
+        state, listing, started = self._state, found.listing, found.started
         known = self._roles(directory, path)
         rows = [*listing.rows, *listing.own] if directory.ino == ROOT else listing.rows
         is_new = not known and directory.ino != ROOT and state.tree.is_empty(directory.ino)
@@ -105,12 +100,12 @@ class Importer:
                 self._reconciler.settle()
         return self._agrees(directory, path, rows, listing.proofs)
 
-    def take_at_once(self, directory: Inode, path: bytes, listing: Listing, started: float) -> bool:
+    def take_at_once(self, directory: Inode, path: bytes, found: Found) -> bool:
         """Takes a first listing of plain files, in the caller's transaction. For any other it writes nothing."""
-        if listing.relisted or self._roles(directory, path) or not self._state.tree.is_empty(directory.ino):
+        if found.listing.relisted or self._roles(directory, path) or not self._state.tree.is_empty(directory.ino):
             return False
-        rows = sorted(listing.rows, key=lambda row: row.name)
-        simple = self._sort_out(directory, path, rows, started, _repeated_names(rows)).simple if rows else []
+        rows = sorted(found.listing.rows, key=lambda row: row.name)
+        simple = self._sort_out(directory, path, rows, found.started, _repeated_names(rows))[0] if rows else []
         if len(simple) < len(rows):
             return False
         self._reconciler.adopt(directory, simple, announce=False)
@@ -183,7 +178,8 @@ class Importer:
 
     def _sort_out(
         self, directory: Inode, path: bytes, rows: list[Row], started: float, contested: set[bytes]
-    ) -> _Sorted:
+    ) -> tuple[list[Version], list[Row], list[Row]]:
+        """Returns the files alone at a free name, the rows for the reconciler, and those listed though deleted."""
         objects, tree = self._state.objects, self._state.tree
         versions = [Version.of(row) for row in rows]
         uploading = self._state.journal.uploads()
@@ -207,7 +203,7 @@ class Importer:
                 others.append(row)
             else:
                 simple.append(version)
-        return _Sorted(simple, others, relisted)
+        return simple, others, relisted
 
     def _is_listed_again(self, died: float, started: float) -> bool:
         """Tells whether to delete again an object that a search found. One sent before the deletion proves nothing."""

@@ -7,13 +7,13 @@ import os
 from collections.abc import AsyncIterator, Iterator
 from dataclasses import dataclass
 from itertools import chain, takewhile
-from typing import NamedTuple
 
 import trio
 
 from neofsfs.client.errors import Incomplete, NeoFSError, TimedOut
 from neofsfs.state.inodes import ROOT, Inode
 from neofsfs.state.state import State
+from neofsfs.sync.core.directory_cache import Found
 from neofsfs.sync.core.network import Network
 from neofsfs.sync.core.tasks import SharedTask, SharedTasks, Tasks
 from neofsfs.sync.pull.importing import Importer
@@ -28,13 +28,6 @@ _RETRY_AFTER = 1.0
 _LIST_PASSED_AFTER = 0.5  # the program that passed through a directory goes first
 _ROWS_AHEAD = 2500  # in one transaction, during which no system call is served
 _ROWS_PER_DIRECTORY = 5  # what one costs by itself
-
-
-class _Leaf(NamedTuple):
-    directory: Inode
-    path: bytes
-    listing: Listing
-    started: float
 
 
 @dataclass
@@ -85,13 +78,13 @@ class Listings:
 
     async def _take_name(self, directory: Inode, path: bytes, name: bytes) -> None:
         try:
-            started, found = await self._searches.name(path, name)
+            found = await self._searches.name(path, name)
         except TimedOut:
             raise
         except NeoFSError:  # the listing retries, and reports it
             return
         if found and not (directory.listed or self._running.get(path)):
-            await self._importer.take(directory, path, found, started)
+            await self._importer.take(directory, path, found)
             self._passed[directory.ino] = name
 
     async def _list_later(self, directory: Inode) -> None:
@@ -163,21 +156,20 @@ class Listings:
             level = logging.WARNING if self._network.online and directory.listed else logging.DEBUG
             log.log(level, "Cannot list %r: %s", os.fsdecode(path), error)
             raise
-        listing, started = found.listing, found.started
-        agrees = await self._importer.take(directory, path, listing, started)
+        agrees = await self._importer.take(directory, path, found)
         if not directory.nlink or self._state.tree.path(directory.ino) != path:
             return
-        if not listing.complete:
+        if not found.listing.complete:
             raise Incomplete(f"too few nodes answered to list {os.fsdecode(path)!r} in full")
         if agrees:
-            self._renewals.note(directory, path, listing, started)
+            self._renewals.note(directory, path, found)
         else:
-            await self._prune(directory, listing)
+            await self._prune(directory, found.listing)
         if directory.nlink:
             is_first = not directory.listed
             if is_first:
                 self._mark_listed(directory)
-            self._trust(directory, started, began)
+            self._trust(directory, found.started, began)
             if is_first and not_before is None:
                 with contextlib.suppress(OSError):  # a full disk is reported to whoever asks for those
                     self._list_next_leaves(directory)
@@ -206,14 +198,14 @@ class Listings:
         with self._state.db:
             # Going on past one that is not plain would try it again after each directory before it.
             leaves = list(takewhile(lambda leaf: self._importer.take_at_once(*leaf), chain([first], following)))
-            for leaf in leaves:
-                self._mark_listed(leaf.directory)
-        for leaf in leaves:
-            self._searches.used(leaf.path)
-            self._renewals.note(*leaf)
-            self._trust(leaf.directory, leaf.started, began)
+            for leaf, _, _ in leaves:
+                self._mark_listed(leaf)
+        for leaf, path, found in leaves:
+            self._searches.used(path)
+            self._renewals.note(leaf, path, found)
+            self._trust(leaf, found.started, began)
 
-    def _next_leaves(self, directory: Inode, room: int) -> Iterator[_Leaf]:
+    def _next_leaves(self, directory: Inode, room: int) -> Iterator[tuple[Inode, bytes, Found]]:
         """Yields the siblings that follow, for as long as they are new, at hand and without subdirectories."""
         tree = self._state.tree
         (entry,) = tree.names_of(directory.ino)
@@ -224,7 +216,7 @@ class Listings:
                 return
             room -= len(found.listing.rows) + _ROWS_PER_DIRECTORY
             if room >= 0:
-                yield _Leaf(sibling, path, found.listing, found.started)
+                yield sibling, path, found
 
     async def _prune(self, directory: Inode, listing: Listing) -> None:
         """Removes the subdirectories that have no marker and, as their own listings confirm, nothing in them."""

@@ -18,6 +18,7 @@ from neofsfs.client.errors import NeoFSError
 from neofsfs.format import names
 from neofsfs.state.inodes import Inode
 from neofsfs.state.state import State
+from neofsfs.sync.core.directory_cache import Found
 from neofsfs.sync.core.network import Network
 from neofsfs.sync.core.tasks import SharedTasks, Tasks
 from neofsfs.worker.jobs import Changes, FindChanges, Listing
@@ -61,8 +62,9 @@ class Renewals:
         else:  # a first walk needs few renewals, however long it is
             self._uses.clear()
 
-    def note(self, directory: Inode, path: bytes, listing: Listing, started: float) -> None:
+    def note(self, directory: Inode, path: bytes, found: Found) -> None:
         """Makes a listing renewable. The tree must agree with it in full."""
+        listing, started = found.listing, found.started
         # Changes that came meanwhile are not reported again, and were not held against this listing.
         is_current = listing.is_final and started > self._changed_at and self._shows_changes(path, listing)
         if is_current and 0 < self._ttl < RENEWABLE_FOR:

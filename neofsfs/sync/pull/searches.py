@@ -14,7 +14,7 @@ from neofsfs.format import names
 from neofsfs.sync.core.directory_cache import DirectoryCache, Found
 from neofsfs.sync.core.network import Network
 from neofsfs.sync.core.tasks import SharedTask, SharedTasks, Tasks
-from neofsfs.worker.jobs import FindName, ListDirectory, Listing
+from neofsfs.worker.jobs import FindName, ListDirectory
 
 _PREFETCH_MIN, _PREFETCH_MAX = 2000, 12_000
 _RESUMES_WITHIN = 5.0  # a walk that pauses for longer starts with a small prefetch again
@@ -76,13 +76,13 @@ class Searches:
         """Tells whether a listing is at hand, or may be about to be."""
         return self.peek(path) is not None or self._prefetching.get(None) is not None
 
-    async def name(self, path: bytes, name: bytes) -> tuple[float, Listing | None]:
-        """Searches for one name. Returns when it asked, and a listing of that name if one page settles it."""
+    async def name(self, path: bytes, name: bytes) -> Found | None:
+        """Searches for one name. Returns a listing of that name alone, if one page of rows settles it."""
         started = trio.current_time()
         listings = await self._network.run(FindName(path, name))
         found = listings.pop(path, None)
         self._cache.keep(listings, started)
-        return started, found
+        return Found(found, started) if found else None
 
     async def _from_prefetch(self, path: bytes, oldest: float, may_start: bool) -> Found | None:
         if under_way := self._prefetching.get(None):

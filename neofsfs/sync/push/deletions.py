@@ -151,7 +151,10 @@ class Deletions:
 
     async def _copy_open_file(self, known: Known, holder: Inode) -> None:
         """Lets a removed file that is still open do without its object."""
-        if (copying := self._copies.copy_up(holder)) and (error := await copying.result()):
+        try:
+            if copying := self._copies.copy_up(holder):
+                await copying.outcome()
+        except (NeoFSError, OSError) as error:
             with self._state.db:
                 self._fail(known, f"it is still open, and copying it failed: {error}")
 

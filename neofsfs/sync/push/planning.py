@@ -113,12 +113,10 @@ class Planner:
                 versioned=objects.keep_versions and not inode.is_dir,
             )
         else:
-            header = attributes.companion_header(
-                path, self._settings.container, meta, timestamp, xattrs=xattrs, extra={}
-            )
-        return Put(
-            meta.upload, inode.ino, path, header, network.epoch, 0 if inode.is_dir else inode.size, content.seal()
-        )
+            container = self._settings.container
+            header = attributes.companion_header(path, container, meta, timestamp, xattrs=xattrs, extra={})
+        size = 0 if inode.is_dir else inode.size
+        return Put(meta.upload, inode.ino, path, header, network.epoch, size, content.seal())
 
     def _succession(
         self, path: bytes, is_dir: bool, successor: Inode | None = None
