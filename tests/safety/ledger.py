@@ -64,9 +64,10 @@ class Ledger:
         """A foreign object hides every object at its path that is not younger, seen or not."""
         return int(attributes["Timestamp"]) <= self.foreign_puts.get(attributes["FilePath"], -math.inf)
 
-    def stored_files(self):
+    def stored_files(self, prefix=""):
         live = self._lab.sandbox.live_objects(self._lab.container)
-        return [one for one in live if not one.attributes.get("FilePath", "/").endswith("/")]
+        files = (one for one in live if not one.attributes.get("FilePath", "/").endswith("/"))
+        return [one for one in files if one.attributes["FilePath"].startswith(prefix)]
 
     def check_objects(self):
         """Each new object must hold what was written, and each that has gone needs a call that accounts for it."""

@@ -349,7 +349,7 @@ class Model:
 
     async def _false_rows(self, machine):
         """They may hide a file, which a private directory would show as a change, so they are about shared ones."""
-        files = [one for one in self._ledger.stored_files() if one.attributes["FilePath"].startswith("shared/")]
+        files = self._ledger.stored_files("shared/")
         self._note(machine, " ", tell_false_rows(self._faults, files, self._chance, PASSING_CLAIMS, times=16))
         await self._refresh(machine)
 
@@ -357,7 +357,9 @@ class Model:
         """A new machine has only the rows to go by. It replaces and removes some of what it is shown, and leaves."""
         self._faults.clear()
         self._conditions.end()
-        told = tell_false_rows(self._faults, self._ledger.stored_files(), self._chance)
+        told = []
+        for top in ("shared/", "own"):  # apart, or it could be shown a private file in `shared` and rightly remove it
+            told += tell_false_rows(self._faults, self._ledger.stored_files(top), self._chance)
         visitor, chance = await self._lab.machine(), random.Random(self._chance.random())
         self._note(visitor, "is told", told)
         for path in sorted(path for path, (_, file) in view(visitor, "shared/").items() if file):

@@ -40,7 +40,7 @@ async def test_nothing_is_lost_and_all_mounts_converge(lab, seed):
             "disagree|resurrected|leftover|private directory changed|belong to no file",
         ),
         (checksums, "_checksum", lambda _: checksums._OF_ZEROS, ["damaged spool", "damaged cache"], "wrong bytes"),
-        (Deleter, "_check", lambda *_: None, ["misled visitor"], "deleted without evidence"),
+        (Deleter, "_check", lambda *_: None, ["misled visitor"], "deleted without evidence|lost"),
     ],
     ids=["put before delete", "journal", "checksums", "deletion gate"],
 )
