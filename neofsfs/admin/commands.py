@@ -141,7 +141,7 @@ class Commands:
     async def refresh(self, path: bytes) -> Json:
         engine, tree = self._engine, self._state.tree
         engine.locks.forget()
-        engine.directories.forget_history()
+        engine.directories.forget_shared()
         engine.groups.forget()
         inode: Inode | None = self._state.inodes[ROOT]
         for name in filter(None, path.split(b"/")):

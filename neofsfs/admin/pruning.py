@@ -10,7 +10,7 @@ from neofsfs.format import history, names, winner
 from neofsfs.format.rows import Kind, Row
 from neofsfs.state.inodes import ROOT
 from neofsfs.state.objects import Role
-from neofsfs.sync.core.directory_cache import Found, View
+from neofsfs.sync.core.directory_cache import Found
 from neofsfs.sync.core.tasks import for_each
 from neofsfs.sync.engine import Engine
 from neofsfs.sync.push.claims import signed_row
@@ -32,12 +32,12 @@ async def prune(engine: Engine, top: bytes, older_than: float, dry_run: bool) ->
         found = await _list(engine, path := pending.pop())
         await for_each(found.by_name.values(), pruning.prune_path, _PATHS_AT_ONCE)
         pending += [names.join(path, name) for name in found.listing.proofs]
-    engine.directories.forget_history()
+    engine.directories.forget_shared()
     return sorted(pruning.pruned, key=lambda row: (row.path, row.seconds))
 
 
 async def _list(engine: Engine, path: bytes) -> Found:
-    return await engine.directories.complete(path, trio.current_time(), View.THOROUGH | View.HISTORY)
+    return await engine.directories.complete(path, trio.current_time(), history=True)
 
 
 @dataclass
@@ -77,7 +77,7 @@ class _Pruning:
             rows = [signed for row in rows if (signed := await signed_row(self.engine.network, row))]
         while doomed := history.prunable(rows, self.cutoff, self._is_held):
             doubted = {row.id for row in [*unlisted, *history.shown(rows), history.versions(rows)[-1]] if row}
-            fates = await self.engine.fates.of(list(doubted))
+            fates = await self.engine.fates.of(list(doubted), retry=True)
             alive = [row for row in rows if fates.get(row.id, Fate.PRESENT) is Fate.PRESENT]
             if len(alive) == len(rows):
                 break

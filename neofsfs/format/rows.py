@@ -32,6 +32,7 @@ NAME_ONLY = 32  # has a FileName and no FilePath
 NEWER_FORMAT = 64
 SIGNED = 128  # taken from the object's header, not from a search
 UNSEEN = 256  # displaced while no name showed it
+WAS_COPY = 512  # displaced while it had a conflict name, so perhaps by a system call on another name
 
 _INTEGER = re.compile(r"[+-]?[0-9]{1,80}")
 _NUMBER_MAX = 2**62  # leaves room to add one within 64 bits

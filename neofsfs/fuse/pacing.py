@@ -70,7 +70,7 @@ class _RequestLock:
 
 
 def install() -> None:
-    """Returns pyfuse3 the quicker wait, if its event loop is the one known here. Call it before `pyfuse3.main`."""
+    """Gives pyfuse3 the quicker wait, if its event loop is the one known here. Call it before `pyfuse3.main`."""
     if vars(pyfuse3).get("trio") is not trio or "_wait_fuse_readable" not in vars(pyfuse3):
         log.warning("Requests will be slower: this pyfuse3 has an unknown event loop")
         return

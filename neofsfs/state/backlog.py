@@ -110,11 +110,11 @@ class Backlog:
         return Summary(files, int(total), deletes)
 
     def first(self, count: int, condition: str = "1") -> tuple[list[Entry], list[Known]]:
-        """Returns that many of the dirty names, and of the displaced objects."""
+        """Returns that many of the dirty names, and of the displaced objects. Running work comes first."""
         (entries, of_entries), (objects, of_objects) = map(self._where, _TABLES)
         return (
-            self._state.tree.select(f"{entries} AND {condition} LIMIT {count}", *of_entries),
-            self._state.objects.select(f"{objects} AND {condition} LIMIT {count}", *of_objects),
+            self._state.tree.select(f"{entries} AND {condition} ORDER BY due DESC LIMIT {count}", *of_entries),
+            self._state.objects.select(f"{objects} AND {condition} ORDER BY due DESC LIMIT {count}", *of_objects),
         )
 
     def failures(self, otherwise: str | None = None) -> dict[bytes, str]:

@@ -47,12 +47,6 @@ def _locate(layers: Sequence[Layer], start: int, end: int) -> list[tuple[int, in
     return sorted(parts, key=lambda part: part[0])
 
 
-def _showing(layers: Sequence[Layer]) -> set[Layer]:
-    """Returns the layers that give the content its size or any of its bytes."""
-    parts = _locate(layers, 0, layers[-1].size) if layers else []
-    return {*layers[-1:], *(layer for _, _, layer in parts if layer)}
-
-
 @dataclass(slots=True)
 class FileContent:
     """A view of one inode that keeps nothing itself, so it stays right after a rollback."""
@@ -96,11 +90,17 @@ class FileContent:
         layers = self.layers if self._inode.base is None else []
         return bool(layers) and all(layer.synced_size is None for layer in layers)
 
+    def showing(self, up_to_layer: int | None = None) -> set[Layer]:
+        """Returns the layers that give the content its size or any of its bytes."""
+        layers = self.layers_up_to(up_to_layer)
+        parts = _locate(layers, 0, layers[-1].size) if layers else []
+        return {*layers[-1:], *(layer for _, _, layer in parts if layer)}
+
     def failure(self, up_to_layer: int | None = None) -> str | None:
         """Returns why the content cannot be trusted, if some of it lies in a layer that the disk failed to keep."""
         if not self._spool.has_failures:
             return None
-        return next(filter(None, map(self._spool.failure, _showing(self.layers_up_to(up_to_layer)))), None)
+        return next(filter(None, map(self._spool.failure, self.showing(up_to_layer))), None)
 
     def map(self, start: int, end: int) -> ContentMap:
         """Maps a range of the present content."""
@@ -163,7 +163,7 @@ class FileContent:
             return
         uploading = self._journal.top_layer(self._inode.ino)
         if self._spool.has_failures and uploading is None:
-            self.drop(*filter(self._spool.failure, set(layers) - _showing(layers)))
+            self.drop(*filter(self._spool.failure, set(layers) - self.showing()))
         cover = max((index for index, layer in enumerate(layers) if not layer.floor), default=0)
         is_durable = layers[cover].synced_size is not None
         for layer in layers[:cover]:

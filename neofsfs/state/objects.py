@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from neofsfs.format import names
-from neofsfs.format.rows import DELETE_MARKER, DIRECTORY, UNSEEN, VERSIONED, Kind, Row
+from neofsfs.format.rows import DELETE_MARKER, DIRECTORY, UNSEEN, VERSIONED, WAS_COPY, Kind, Row
 from neofsfs.state.database import Database
 from neofsfs.state.schema import BLOCKED, UNBLOCK
 
@@ -24,7 +24,8 @@ class Role(enum.IntEnum):
     DISPLACED = 4  # by a local system call: it is deleted once that is safe
 
 
-_DISPLACE = f"role = {Role.DISPLACED}, flags = flags | {UNSEEN} * (role NOT IN ({Role.SHOWN}, {Role.COPY}))"
+_DISPLACE = f"""role = {Role.DISPLACED},
+    flags = flags | CASE role WHEN {Role.SHOWN} THEN 0 WHEN {Role.COPY} THEN {WAS_COPY} ELSE {UNSEEN} END"""
 
 
 class Known(NamedTuple):
@@ -122,7 +123,8 @@ class Objects:
 
     def correct(self, row: Row) -> None:
         """Replaces what a search said of an object."""
-        query = f"UPDATE object SET flags = flags & {UNSEEN | VERSIONED} | ?, timestamp = ?, meta = ? WHERE id = ?"
+        kept = UNSEEN | VERSIONED | WAS_COPY
+        query = f"UPDATE object SET flags = flags & {kept} | ?, timestamp = ?, meta = ? WHERE id = ?"
         self._db.execute(query, (row.flags, row.timestamp, row.meta_text, row.id))
 
     def is_kept(self, row: Row) -> bool:
@@ -152,16 +154,16 @@ class Objects:
         query = "UPDATE object SET due = ?, error = ? WHERE id = ? AND +due IS NOT NULL"
         self._db.execute(query, (due, error, object_id))
 
-    def unblock(self, object_id: bytes | None) -> None:
-        """Has a blocked deletion looked at again."""
-        self._db.execute(f"UPDATE object {UNBLOCK} AND id = ?", (object_id,))
+    def unblock(self, object_id: bytes | None, due: float | None = None) -> None:
+        """Has a blocked deletion looked at again, by default at once."""
+        self._db.execute(f"UPDATE object {UNBLOCK} AND id = ?", (due, object_id))
 
-    def unblock_at(self, path: bytes) -> None:
-        self._db.execute(f"UPDATE object {UNBLOCK} AND directory = ? AND name = ?", names.split(path))
+    def unblock_at(self, path: bytes, due: float | None = None) -> None:
+        self._db.execute(f"UPDATE object {UNBLOCK} AND directory = ? AND name = ?", (due, *names.split(path)))
 
-    def unblock_within(self, path: bytes) -> None:
+    def unblock_within(self, path: bytes, due: float) -> None:
         condition, parameters = within(path)
-        self._db.execute(f"UPDATE object {UNBLOCK} AND {condition}", parameters)
+        self._db.execute(f"UPDATE object {UNBLOCK} AND {condition}", (due, *parameters))
 
     def due(self, now: float, count: int) -> list[Known]:
         return self.select("due <= ? ORDER BY due LIMIT ?", now, count)

@@ -9,7 +9,7 @@ import math
 BLOCKED = math.inf
 AWAITED = 0.0
 URGENT = -1.0
-UNBLOCK = "SET due = coalesce(since, 0) WHERE +due = 9e999"  # due at once, the oldest change first
+UNBLOCK = "SET due = coalesce(?, since, 0) WHERE +due = 9e999"  # without a time: at once, the oldest change first
 
 APPLICATION_ID = 0x4E46534D
 

@@ -203,7 +203,7 @@ class Tree:
         )
 
     def unblock(self, ino: int) -> None:
-        self._db.execute(f"UPDATE dirent {UNBLOCK} AND ino = ?", (ino,))
+        self._db.execute(f"UPDATE dirent {UNBLOCK} AND ino = ?", (None, ino))
 
     def unrefused(self, count: int) -> list[Entry]:
         """Returns the first dirty names that can be sent."""

@@ -116,7 +116,7 @@ async def open_engine(
             network.reconnect_forever,
             lambda: engine.scheduler.run_forever(engine.uploads),
             lambda: engine.scheduler.run_forever(engine.deletions),
-            engine.scheduler.recheck_blocked_forever,
+            lambda: engine.scheduler.recheck_blocked_forever(lambda: bool(engine.uploads.active)),
             lambda: engine.directories.expire_forever(settings.metadata_ttl),
             engine.disk_sync.sync_spool_forever,
             engine.disk_sync.sync_cache_forever,

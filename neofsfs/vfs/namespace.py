@@ -164,7 +164,7 @@ class Namespace:
         inode.ctime = now
         self._inodes.save(inode)
         if not inode.nlink:
-            self._orphans.unlinked(inode)
+            self._orphans.unlinked(inode, self._edits.window()[1])
             self._uploads.cancel(inode)
             self._listings.removed(inode)
 

@@ -46,7 +46,7 @@ class Reading:
                 if inode.base == base:  # otherwise an upload finished meanwhile, and its predecessor was deleted
                     raise
             except Damaged as error:
-                if not await self._copies.drop_doubtful(inode, error):
+                if not await self._copies.replace_copy(inode, error.filename, error):
                     raise
 
     async def _read(self, inode: Inode, stream: Stream, start: int, end: int) -> bytes:

@@ -47,8 +47,8 @@ class Deleter:
 
     def _holds(self, object_id: bytes, why: evidence.Evidence) -> bool:
         match why:
-            case evidence.Requested():
-                return True
+            case evidence.Requested(path):
+                return path is None or ((row := self._row(object_id)) is not None and row.path == path)
             case evidence.Tombstoned():
                 return self._container.has_tombstone(object_id)
             case evidence.Replaced(by):

@@ -13,6 +13,7 @@ class Unproven(NeoFSError):
 class Requested:
     """A local system call removed or replaced what a name showed, or this mount has deleted the object before."""
 
+    path: bytes | None = None  # where its header must put it, if only a search row tied it to that name
     claim = "was removed here"
 
 

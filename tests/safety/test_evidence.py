@@ -264,3 +264,14 @@ async def test_a_deletion_is_not_given_up_at_one_not_found(lab):
     await machine.remove("d")
     assert not await machine.sync()
     assert failed and not stored_paths(lab)
+
+
+@in_lab
+async def test_removing_a_file_does_not_delete_another_that_a_false_row_puts_beside_it(lab):
+    await with_files(lab, precious=b"unrelated", junk=b"junk")
+    victim = id_of(lab, b"unrelated")
+    with lab.sandbox.faults.alter_row(victim, {"FilePath": "junk", "FileName": "junk", "Timestamp": "1"}):
+        visitor = await lab.machine()
+        await visitor.remove("junk")
+        await visitor.sync()
+    assert (await lab.cold_files()).get("precious") == b"unrelated", lab.stored()

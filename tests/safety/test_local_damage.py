@@ -1,5 +1,6 @@
 """Bytes that the local disk damaged or lost never become a stored object, and the user is told."""
 
+import contextlib
 import errno
 import os
 import random
@@ -7,8 +8,11 @@ import shutil
 from pathlib import Path
 
 import pytest
+import trio
 
+from neofsfs.client.errors import NeoFSError
 from neofsfs.errors import UserError
+from neofsfs.sandbox import status
 from neofsfs.state.export import export_unsent
 from tests.safety.aids import HELD_BACK, fails_with
 from tests.support.machines import in_lab, until
@@ -217,3 +221,35 @@ def test_a_second_mount_of_the_cache_directory_leaves_pinned_data(make_mount):
     make_mount("--cache-size", "1K", cache_dir=first.cache_dir).unmount()
     assert (first.path / "f").read_bytes() == OLD
     assert first.status()["downloaded_bytes"] == downloaded
+
+
+@in_lab
+async def test_an_intact_copy_without_checksums_outlives_a_failed_head(lab):
+    machine = await machine_with_stored_file(lab)
+    await machine.write("f", b"edit", offset=0)
+    inode = await machine.find("f")
+    await until(lambda: len(machine.state.spool.layers(inode)) == 2)
+    other = await lab.machine()
+    await other.remove("f")
+    await other.sync()
+    machine.state.db.execute("DELETE FROM layer_checksums")  # as release 0.1.0 left it
+    await machine.kill()
+    shutil.rmtree(machine.settings.cache_dir)  # no upload reads that release's cache
+    with lab.sandbox.faults.refuse(status.INTERNAL, kind="head"):
+        await machine.start()
+        await trio.sleep(1)
+    await machine.sync()
+    assert lab.stored() == [("f", b"edit" + OLD[4:])]
+
+
+@in_lab
+async def test_a_damaged_copy_of_a_deleted_version_outlives_a_failed_head(lab, tmp_path):
+    machine, other = await machine_with_damaged_copy(lab), await lab.machine()
+    await other.remove("f")
+    await other.sync()
+    with lab.sandbox.faults.refuse(status.BUSY, kind="head"), contextlib.suppress(OSError, NeoFSError):
+        await machine.read("f")
+    await machine.kill()
+    with contextlib.suppress(UserError):
+        export_unsent(machine.settings.state_dir, tmp_path / "rescued")
+    assert (tmp_path / "rescued/f").read_bytes()[200_000:] == OLD[200_000:]

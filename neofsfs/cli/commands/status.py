@@ -90,6 +90,7 @@ def status_rows(now: Reply, before: Reply | None = None, seconds: float = 0) -> 
         more = [f"and {len(items) - ITEMS_SHOWN:,} more; --json lists them"] if len(items) > ITEMS_SHOWN else []
         return labelled(label, items[:ITEMS_SHOWN] + more)
 
+    queue = now.get("queue", [])[:ITEMS_SHOWN]
     return [
         ("Mountpoint", now["mountpoint"]),
         ("Container", now["container"]),
@@ -99,7 +100,7 @@ def status_rows(now: Reply, before: Reply | None = None, seconds: float = 0) -> 
         *labelled("Read-only", filter(None, [now["read_only"]])),
         ("Unsent", describe_queue(now) or "nothing"),
         *labelled("Waiting", filter(None, [now["waiting"]])),
-        *listed("Queue", [f"{item['action']} {item['path']}: {item['detail']}" for item in now.get("queue", ())]),
+        *labelled("Queue", ["{action} {path}: {detail}".format_map(each) for each in queue]),
         ("Uploaded", transferred("uploaded_bytes")),
         ("Downloaded", transferred("downloaded_bytes")),
         ("Cache", f"{format_size(now['cache_bytes'])} of {format_size(now['cache_limit'])}"),

@@ -13,19 +13,20 @@ from typing import BinaryIO
 
 import trio
 
-from neofsfs.client.errors import NeoFSError
+from neofsfs.client.errors import NeoFSError, NotFound
 from neofsfs.format.rows import Row
 from neofsfs.state.cache import ReadCache, Run
-from neofsfs.state.checksums import Checksums, Damaged
-from neofsfs.state.content import SpoolFile, base_of
-from neofsfs.state.content_map import ContentMap, Extent
+from neofsfs.state.checksums import Checksums
+from neofsfs.state.content import FileContent, SpoolFile, base_of
+from neofsfs.state.content_map import ContentMap, Extent, Stored
 from neofsfs.state.inodes import Inode
 from neofsfs.state.journal import Put
+from neofsfs.state.spool import Layer
 from neofsfs.state.state import State
 from neofsfs.sync.core.fates import Fates
 from neofsfs.sync.core.network import Network
 from neofsfs.sync.core.tasks import SharedTask, SharedTasks, Tasks, backoff
-from neofsfs.worker.jobs import WriteToSpool
+from neofsfs.worker.jobs import BaseGone, WriteToSpool
 
 log = logging.getLogger(__name__)
 
@@ -54,8 +55,11 @@ class Copies:
             return b""
         if inode.target is not None:
             return inode.target
-        await self.drop_doubtful(inode)
-        return self._with_cache(self._state.content(inode).snapshot(put))
+        content = self._state.content(inode)
+        copy = content.copy
+        if copy and copy.checksums is None and copy in content.showing(put.top_layer):
+            await self.replace_copy(inode, copy.path, "it has no checksums")
+        return self._with_cache(content.snapshot(put))
 
     def _with_cache(self, content: ContentMap) -> ContentMap:
         for stored in content.objects:
@@ -71,25 +75,31 @@ class Copies:
     def copying(self, inode: Inode) -> SharedTask | None:
         return self._copying.get(inode.ino)
 
-    async def drop_doubtful(self, inode: Inode, damage: Damaged | None = None) -> bool:
-        """Falls back on the base if its copy has this damage, or no checksums. Returns whether to read again.
+    async def replace_copy(self, inode: Inode, file: str, problem: object) -> bool:
+        """Fetches the base again if its copy is this file. Returns whether the content has stopped using the file.
 
-        The copy stays if the base is gone, since it is then all that is left.
+        The old copy goes only once the new one is here: if the base is gone, it is all that is left.
         """
-        content, base = self._state.content(inode), inode.base
-        if damage and all(layer.path != damage.filename for layer in content.layers):
-            return True  # another reader found it first
-        copy = content.copy
-        if not (copy and base and (copy.path == damage.filename if damage else copy.checksums is None)):
-            return False
-        if await self._fates.is_gone(base):
-            return False
-        if content.copy is copy:
-            log.warning("The copy of a stored file is dropped and fetched again: %s", damage or "it has no checksums")
+        content = self._state.content(inode)
+        if (copy := content.copy) and copy.path == file:
+            log.warning("The copy of a stored file is fetched again: %s", problem)
+            base = base_of(inode)
+            async with self._slots:
+                try:
+                    if content.copy is copy:  # another reader may have been first
+                        self._swap(content, copy, await self._fetch(base, base.size))
+                except (BaseGone, NotFound) as error:
+                    if isinstance(error, NotFound) and not await self._fates.is_gone(base.id):
+                        raise
+        return all(layer.path != file for layer in content.layers)
+
+    def _swap(self, content: FileContent, old: Layer, new: SpoolFile) -> None:
+        if content.copy is old:
             with self._state.db:
-                content.drop(copy)
-            self.copy_up(inode)
-        return True
+                content.drop(old)
+                content.add_copy(new)
+        else:
+            self._state.spool.remove_file(self._state.spool.file(new[0]))
 
     async def _copy_or_warn(self, inode: Inode) -> None:
         began, key = trio.current_time(), ("copy", inode.ino)
@@ -119,7 +129,7 @@ class Copies:
             size = content.layers[0].floor if content.layers and not (is_cached or is_sent_whole) else base.size
             try:
                 async with self._slots:
-                    file = await self._write_to_spool(ContentMap(size, [Extent(0, size, stored=base)]))
+                    file = await self._fetch(base, size)
             except NeoFSError as error:
                 if not error.retryable:
                     raise
@@ -133,6 +143,9 @@ class Copies:
                 self.move_to_cache(inode)
                 return
             self._state.spool.remove_file(self._state.spool.file(file[0]))
+
+    async def _fetch(self, base: Stored, size: int) -> SpoolFile:
+        return await self._write_to_spool(ContentMap(size, [Extent(0, size, stored=base)]))
 
     async def _write_to_spool(self, content: ContentMap) -> SpoolFile:
         spool = self._state.spool

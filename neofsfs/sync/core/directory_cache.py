@@ -3,14 +3,15 @@
 Each carries the time at which its search was sent, and whoever uses it says how old it may be.
 """
 
-import enum
 import functools
 import math
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import trio
+from cachetools import TTLCache
 
 from neofsfs.client.errors import Incomplete
 from neofsfs.format.rows import Row
@@ -18,18 +19,16 @@ from neofsfs.sync.core.network import Network
 from neofsfs.sync.core.tasks import SharedTasks, Tasks
 from neofsfs.worker.jobs import ListDirectory, Listing
 
-_ROWS_MAX = 36_000
-_SECONDS_MAX = 60.0
+_KEPT_ROWS_MAX = 36_000
+_KEPT_SECONDS_MAX = 60.0
+_SHARED_FOR = 5.0
 _HISTORY_TRUSTED_FOR = 1.0
-_EXPIRE_EVERY = 5.0
 
 
-class View(enum.Flag):
-    """How a directory is searched."""
-
-    PLAIN = 0  # kept only until it is imported, as the database holds it from then on
-    THOROUGH = enum.auto()  # the worker uses nothing that it remembers
-    HISTORY = enum.auto()  # a subdirectory exists even if all that it holds is deleted versions
+class _Search(NamedTuple):
+    path: bytes
+    thorough: bool
+    history: bool
 
 
 @dataclass
@@ -53,14 +52,14 @@ class Found:
 class DirectoryCache:
     def __init__(self, network: Network, tasks: Tasks) -> None:
         self._network = network
-        self._found: dict[tuple[bytes, View], Found] = {}  # oldest first
-        self._searching: SharedTasks[tuple[bytes, View]] = SharedTasks(tasks)
-        self.rows = 0
+        self._kept: dict[bytes, Found] = {}  # only until they are imported; oldest first
+        self.kept_rows = 0
+        self._shared = TTLCache[_Search, Found](math.inf, _SHARED_FOR, trio.current_time)
+        self._searching: SharedTasks[_Search] = SharedTasks(tasks)
 
-    async def complete(self, path: bytes, not_before: float, view: View = View.THOROUGH) -> Found:
+    async def complete(self, path: bytes, not_before: float, *, history: bool = False) -> Found:
         """Returns a listing from which absence follows, or raises Incomplete. Callers who wait together share one."""
-        while not (found := self.peek(path, not_before, view)):
-            await self._search(path, view)
+        found = await self._share(_Search(path, True, history), lambda found: found.started >= not_before)
         if not found.listing.complete:
             raise Incomplete("too few nodes answered to tell which objects there are")
         return found
@@ -68,57 +67,47 @@ class DirectoryCache:
     async def history(self, path: bytes) -> Found:
         """Returns a listing for browsing versions. Its age counts from its arrival, or a slow one would never serve."""
         oldest = trio.current_time() - _HISTORY_TRUSTED_FOR
-        while not (found := self._found.get((path, View.HISTORY))) or found.ended < oldest:
-            await self._search(path, View.HISTORY)
-        return found
+        return await self._share(_Search(path, False, True), lambda found: found.ended >= oldest)
 
-    async def _search(self, path: bytes, view: View) -> None:
+    async def _share(self, key: _Search, will_do: Callable[[Found], bool]) -> Found:
         async def search() -> None:
-            started = trio.current_time()
-            job = ListDirectory(path, thorough=View.THOROUGH in view, history=View.HISTORY in view)
-            self._add((path, view), Found((await self._network.call(job))[path], started, trio.current_time()))
+            started, job = trio.current_time(), ListDirectory(key.path, thorough=key.thorough, history=key.history)
+            self._shared[key] = Found((await self._network.call(job))[key.path], started, trio.current_time())
 
-        await self._searching.join((path, view), search).outcome()
-
-    def peek(self, path: bytes, not_before: float, view: View = View.PLAIN) -> Found | None:
-        found = self._found.get((path, view))
-        return found if found and found.started >= not_before else None
-
-    def take(self, path: bytes, not_before: float) -> Found | None:
-        """Removes a listing that waits to be imported, and returns it if it is new enough."""
-        found = self.peek(path, not_before)
-        self._remove((path, View.PLAIN))
+        while not ((found := self._shared.get(key)) and will_do(found)):
+            await self._searching.join(key, search).outcome()
         return found
+
+    def forget_shared(self) -> None:
+        self._shared.clear()
 
     def keep(self, listings: dict[bytes, Listing], started: float) -> None:
         """Holds listings that a search brought along until they are imported."""
         for path, listing in listings.items():
+            self.take(path)
             if listing.complete:
-                self._add((path, View.PLAIN), Found(listing, started))
-            else:
-                self._remove((path, View.PLAIN))
+                self._kept[path] = Found(listing, started)
+                self.kept_rows += self._kept[path].cost
+        while self.kept_rows > _KEPT_ROWS_MAX:
+            self.take(next(iter(self._kept)))
 
-    def kept_paths(self, not_before: float) -> Iterator[bytes]:
-        return (path for (path, view), found in self._found.items() if not view and found.started >= not_before)
+    def peek(self, path: bytes, not_before: float) -> Found | None:
+        found = self._kept.get(path)
+        return found if found and found.started >= not_before else None
 
-    def forget_history(self) -> None:
-        for key in [key for key in self._found if View.HISTORY in key[1]]:
-            self._remove(key)
+    def take(self, path: bytes, not_before: float = -math.inf) -> Found | None:
+        """Removes a kept listing. Returns it if it is new enough."""
+        found = self.peek(path, not_before)
+        if removed := self._kept.pop(path, None):
+            self.kept_rows -= removed.cost
+        return found
+
+    def kept_paths(self, not_before: float) -> list[bytes]:
+        return [path for path, found in self._kept.items() if found.started >= not_before]
 
     async def expire_forever(self, ttl: float) -> None:
         while True:
-            await trio.sleep(_EXPIRE_EVERY)
-            oldest = trio.current_time() - min(max(ttl, _EXPIRE_EVERY), _SECONDS_MAX)
-            for key in [key for key, found in self._found.items() if found.started < oldest]:
-                self._remove(key)
-
-    def _add(self, key: tuple[bytes, View], found: Found) -> None:
-        self._remove(key)
-        self._found[key] = found
-        self.rows += found.cost
-        while self.rows > _ROWS_MAX and len(self._found) > 1:
-            self._remove(next(iter(self._found)))
-
-    def _remove(self, key: tuple[bytes, View]) -> None:
-        if found := self._found.pop(key, None):
-            self.rows -= found.cost
+            await trio.sleep(_SHARED_FOR)
+            self._shared.expire()
+            for path in self._kept.keys() - self.kept_paths(trio.current_time() - min(ttl, _KEPT_SECONDS_MAX)):
+                self.take(path)

@@ -18,14 +18,14 @@ class Fates:
     _network: Network
     _directories: DirectoryCache
 
-    async def of(self, ids: list[bytes]) -> dict[bytes, Fate]:
-        """Finds out what became of objects.
+    async def of(self, ids: list[bytes], *, retry: bool = False) -> dict[bytes, Fate]:
+        """Finds out what became of objects. PRESENT also stands for "cannot be told".
 
         Nodes also say "not found" when the holders are down. So for a known object, ABSENT needs a complete listing,
         begun after this call, to agree.
         """
         asked = trio.current_time()
-        fates = await self._network.run(Confirm(ids))
+        fates = await (self._network.call if retry else self._network.run)(Confirm(ids))
         absent = self._objects.get_many([key for key, fate in fates.items() if fate is Fate.ABSENT])
         for key, known in absent.items():
             if any(row.id == key for row in await self.rows_at(known.row.path, asked)):

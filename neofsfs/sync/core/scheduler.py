@@ -6,6 +6,7 @@ no other code has to wake the scheduler. All times are on trio's clock.
 
 import enum
 import math
+from collections.abc import Callable
 from typing import Protocol
 
 import trio
@@ -29,6 +30,7 @@ class Reason(enum.Enum):
     DELAY = "it waits for the write delay"
     WRITING = "it is still being written"
     QUEUED = "it waits for its turn"
+    COPY_UP = "its stored version is being fetched first"
     RUNNING = "it is being sent"
     RETRYING = "an attempt failed, and it is being tried again"
     PATH_BUSY = "another upload to its path is running"
@@ -80,11 +82,13 @@ class Scheduler:
                 with trio.move_on_at(queue.next_due()) as self._sleeps[type(queue)]:
                     await trio.sleep_forever()
 
-    async def recheck_blocked_forever(self) -> None:
-        """Has blocked work looked at again when nothing moves, so that a missed release costs only time."""
+    async def recheck_blocked_forever(self, is_busy: Callable[[], bool]) -> None:
+        """Has blocked work looked at once more after each spell of activity, so that no missed release can hang it."""
+        checked = 0.0
         while True:
             await trio.sleep(_RECHECK_BLOCKED_AFTER)
-            if self.progressed_at < trio.current_time() - _RECHECK_BLOCKED_AFTER:
+            if checked < self.progressed_at < trio.current_time() - _RECHECK_BLOCKED_AFTER and not is_busy():
+                checked = trio.current_time()
                 Backlog.of_subtree(self._state, ROOT).unblock()
 
     def ended(self, *, progressed: bool) -> None:
@@ -97,7 +101,7 @@ class Scheduler:
 
     def explain(self, work: Entry | Known, own: Reason | None) -> Reason:
         """Returns the reason that matters most. `own` is what the work's queue says of it."""
-        if work.error:
+        if work.error and own not in (Reason.RUNNING, Reason.RETRYING):
             return Reason.REFUSED
         if self._network.refusal:
             return Reason.READ_ONLY if self._network.read_only else Reason.UNPAID

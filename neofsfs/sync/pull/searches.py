@@ -60,7 +60,7 @@ class Searches:
     def _note_use(self, found: Found) -> None:
         self._used_rows += found.cost
         self.walked_rows += found.cost
-        if self._resume_at and self._cache.rows < _PREFETCH_MAX < 2 * self._used_rows + self._cache.rows:
+        if self._resume_at and self._cache.kept_rows < _PREFETCH_MAX < 2 * self._used_rows + self._cache.kept_rows:
             self._prefetch_from(self._resume_at)
 
     def peek(self, path: bytes) -> Found | None:
@@ -68,7 +68,7 @@ class Searches:
         return self._cache.peek(path, trio.current_time() - self._ttl)
 
     def used(self, path: bytes) -> None:
-        if found := self._cache.take(path, -math.inf):
+        if found := self._cache.take(path):
             self._last_at = trio.current_time()
             self._note_use(found)
 
@@ -100,7 +100,7 @@ class Searches:
         return any(other > path and names.split(other)[0] == parent for other in self._cache.kept_paths(oldest))
 
     def _prefetch_from(self, first: bytes) -> SharedTask:
-        rows = max(_PREFETCH_MIN, min(2 * (self._used_rows + self._cache.rows), _PREFETCH_MAX))
+        rows = max(_PREFETCH_MIN, min(2 * (self._used_rows + self._cache.kept_rows), _PREFETCH_MAX))
         self._resume_at, self._used_rows = None, 0
         return self._prefetching.join(None, lambda: self._prefetch(first, rows))
 

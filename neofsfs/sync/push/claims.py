@@ -7,7 +7,7 @@ from neofsfs.client.errors import NeoFSError, NotFound
 from neofsfs.client.ids import encode_id
 from neofsfs.format import winner
 from neofsfs.format.meta import format_meta
-from neofsfs.format.rows import FOREIGN, SIGNED, Kind, Row, row_of
+from neofsfs.format.rows import FOREIGN, SIGNED, WAS_COPY, Kind, Row, row_of
 from neofsfs.state.objects import Known, Objects, Role
 from neofsfs.state.state import State
 from neofsfs.sync.core.network import Network
@@ -21,7 +21,7 @@ def evidence_for(objects: Objects, known: Known) -> Evidence:
     """Finds the reason why a displaced object is to be deleted."""
     row = known.row
     if known.was_shown or objects.deleted_here(row.id):
-        return Requested()
+        return Requested(row.path if row.flags & WAS_COPY else None)
     if not row.flags & FOREIGN and (meta := row.meta) and objects.deleted_here(meta.upload):
         return LeftByUpload(meta.upload)
     if row.target and objects.deleted_at([row.target]):

@@ -61,7 +61,7 @@ class Deletions:
     _tasks: Tasks
 
     def __post_init__(self) -> None:
-        self._running: set[bytes] = set()
+        self._running: dict[bytes, Reason] = {}
         self.trouble: Exception | None = None  # why the last attempt failed
         self.refusal: NeoFSError | None = None  # the latest
 
@@ -84,7 +84,7 @@ class Deletions:
     def reason(self, known: Known) -> Reason | None:
         """Returns what keeps a displaced object from being deleted, if anything does."""
         if known.row.id in self._running:
-            return Reason.RETRYING if self.trouble else Reason.RUNNING
+            return self._running[known.row.id]
         here = self._rivals(known.row)
         return self._blocker(known, here) if here else None
 
@@ -120,7 +120,7 @@ class Deletions:
             objects.covered_at = self._scheduler.progressed_at = trio.current_time()
             objects.unblock_at(row.path)
         else:
-            self._running.add(row.id)
+            self._running[row.id] = Reason.RUNNING
             self._tasks.start(self._delete, known)
 
     def _is_named(self, row: Row, holder: Inode) -> bool:
@@ -208,7 +208,7 @@ class Deletions:
                 self.trouble = error
                 log.error("Cannot record a deletion: %s", error, exc_info=not isinstance(error, OSError))
                 await trio.sleep(next(pauses))
-        self._running.discard(known.row.id)
+        del self._running[known.row.id]
         self._scheduler.ended(progressed=False)
 
     async def _try_deleting(self, known: Known) -> None:
@@ -224,7 +224,7 @@ class Deletions:
             return
         except NeoFSError as error:
             if error.retryable:
-                self.trouble = error
+                self.trouble, self._running[row.id] = error, Reason.RETRYING
                 await trio.sleep(_RETRY_AFTER)  # a due time would not do: whoever waits brings it forward
             with self._state.db:
                 if error.retryable:

@@ -61,15 +61,15 @@ class Edits:
                 if copy and copy.object == known.row.id:
                     self.postpone(self._state.inodes[copy.ino])
         if here:
-            self._state.objects.unblock_at(path)
+            self._state.objects.unblock_at(path, due)
         if entry.object and all(known.row.id != entry.object for known in here):
-            self._leave_behind(entry)
+            self._leave_behind(entry, due)
 
-    def _leave_behind(self, entry: Entry) -> None:
+    def _leave_behind(self, entry: Entry, due: float) -> None:
         """Handles a name whose object is at another path, or has been deleted by another writer."""
         inode = self._state.inodes[entry.ino]
         if self._state.objects.get(entry.object):
-            self._state.objects.unblock(entry.object)
+            self._state.objects.unblock(entry.object, due)
         elif inode.nlink == 1:
             self._state.content(inode).mark_changed()  # the new name is stored, or gives way to what it replaces
 
@@ -79,7 +79,7 @@ class Edits:
         path = self._state.tree.path(directory.ino)
         moved_folders.remember(self._state, path, directory.ino)
         self._state.objects.displace_within(path, now, due)
-        self._state.objects.unblock_within(path)
+        self._state.objects.unblock_within(path, due)
         self._state.tree.mark_dirty_below(directory.ino, now, due)
 
     def displace(self, entry: Entry, here: list[Known], since: float, due: float) -> None:

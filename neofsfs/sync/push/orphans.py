@@ -9,10 +9,10 @@ class Orphans:
         self._state = state
         self._known_to_kernel: dict[int, Inode] = {}
 
-    def unlinked(self, inode: Inode) -> None:
+    def unlinked(self, inode: Inode, due: float) -> None:
         """Keeps an inode that a system call removed until the kernel forgets it."""
         self._known_to_kernel[inode.ino] = inode
-        self._state.objects.unblock(inode.base)
+        self._state.objects.unblock(inode.base, due)
 
     def forgotten(self, ino: int) -> None:
         if inode := self._known_to_kernel.pop(ino, None):

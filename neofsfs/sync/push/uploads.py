@@ -120,6 +120,8 @@ class Uploads:
         if upload := self.by_inode.get(entry.ino):
             if upload.path not in (None, path) or (entry.due or 0) < BLOCKED:
                 return Reason.INODE_BUSY
+            if upload.path is None and self._copies.copying(inode):
+                return Reason.COPY_UP
             return Reason.RETRYING if upload.trouble else Reason.RUNNING
         return Reason.PATH_BUSY if path in self.by_path else None
 
@@ -257,7 +259,7 @@ class Uploads:
             except AlreadyRemoved as error:  # an earlier attempt was stored, and another writer deleted it
                 raise _Obsolete from error
             except Damaged as error:
-                if inode and await self._copies.drop_doubtful(inode, error):
+                if inode and await self._copies.replace_copy(inode, error.filename, error):
                     raise _Obsolete from error
                 raise
             except (BaseGone, NotFound) as error:

@@ -144,11 +144,7 @@ async def test_a_replaced_object_waits_for_its_successor(lab):
 
 @in_lab
 async def test_uploads_beyond_the_limit_wait_their_turn(lab):
-    machine = await lab.machine()
-    machine.stalled = jobs.Store
-    for number in range(66):
-        await machine.write(f"f{number}", b"")
-    await trio.sleep(1)
+    machine = await with_stalled_uploads(lab, 66)
     assert sorted(reason for *_, reason in queue(machine)) == ["queued"] * 2 + ["running"] * 64
     machine.stalled = ()
     await trio.sleep(1)
@@ -191,5 +187,119 @@ async def test_callers_share_a_listing_only_if_it_began_late_enough(lab):
     await trio.sleep(0.001)
     assert (await directories.complete(b"", trio.current_time())).started > asked
     assert len(machine.jobs) == 2
-    await trio.sleep(66)
-    assert directories.rows == 0
+
+
+@pytest.mark.parametrize("first", ["rewritten", "replaced"])
+@in_lab
+async def test_removing_a_name_keeps_the_write_delay_for_a_blocked_predecessor(lab, first):
+    """A program writes f for longer than the delay, then removes it and starts again (a download that retries)."""
+    machine = await lab.machine(write_delay=2)
+    await machine.write("f", b"only stored copy")
+    await machine.sync()
+    if first == "replaced":
+        await machine.remove("f")
+    else:
+        await machine.write("f.tmp", b"x")
+        await machine.rename("f.tmp", "f")
+    async with machine.opened("f", os.O_WRONLY | os.O_CREAT) as handle:
+        await machine.fs.files.write(handle, 0, b"half")
+        await trio.sleep(2.5)
+    assert lab.stored() == [("f", b"only stored copy")]
+    await machine.remove("f")
+    await trio.sleep(0.01)
+    async with machine.opened("f", os.O_WRONLY | os.O_CREAT) as handle:
+        await machine.fs.files.write(handle, 0, b"second try")
+        await trio.sleep(3)
+        assert lab.stored() == [("f", b"only stored copy")]
+
+
+async def with_stalled_uploads(lab, files):
+    machine = await lab.machine()
+    machine.stalled = jobs.Store
+    for number in range(files):
+        await machine.write(f"f{number}", b"")
+    await trio.sleep(1)
+    return machine
+
+
+@in_lab
+async def test_a_long_queue_shows_what_runs(lab):
+    assert "running" in {reason for *_, reason in queue(await with_stalled_uploads(lab, 200))}
+
+
+@in_lab
+async def test_slow_uploads_still_say_running_after_two_minutes(lab):
+    machine = await with_stalled_uploads(lab, 64)
+    await trio.sleep(125)
+    assert {reason for *_, reason in queue(machine)} == {"running"}
+
+
+@in_lab
+async def test_a_refused_upload_that_runs_again_says_so(lab):
+    machine = await lab.machine()
+    failing(machine, jobs.Store, AccessDenied("not now"), times=1)
+    await machine.write("f", b"data")
+    await trio.sleep(1)
+    machine.stalled = jobs.Store
+    await trio.sleep(125)
+    assert machine.engine.uploads.active and queue(machine) == [("upload", "f", "running")]
+
+
+@in_lab
+async def test_an_upload_that_waits_for_its_copy_up_is_not_being_sent(lab):
+    await with_stored(lab, "f", b"old data")
+    machine = await lab.machine()
+    machine.stalled = jobs.WriteToSpool
+    await machine.write("f", b"n", offset=0)
+    await trio.sleep(30)
+    assert not [job for job in machine.jobs if isinstance(job, jobs.Store)]
+    assert ("upload", "f", "copy_up") in queue(machine)
+
+
+@in_lab
+async def test_one_deletions_failure_is_not_anothers_reason(lab):
+    machine = await with_stored(lab, "a", b"a")
+    await machine.write("b", b"b")
+    await machine.sync()
+    failing(machine, jobs.Delete, Incomplete("too few"), times=1)
+    await machine.remove("a")
+    await trio.sleep(0.1)
+    machine.stalled = jobs.Delete
+    await machine.remove("b")
+    await trio.sleep(0.1)
+    assert ("delete", "b", "running") in queue(machine)
+
+
+@in_lab
+async def test_an_idle_mount_with_a_removed_open_file_sends_nothing(lab):
+    await with_stored(lab, "f", b"data" * 200_000)
+    machine = await lab.machine()
+    async with machine.opened("f", os.O_RDONLY):
+        await machine.remove("f")
+        await trio.sleep(600)
+        machine.jobs.clear()
+        await trio.sleep(3600)
+        kinds = [type(job).__name__ for job in machine.jobs]
+        assert not kinds, {kind: kinds.count(kind) for kind in kinds}
+
+
+@in_lab
+async def test_prune_retries_a_passing_failure(lab):
+    machine = await lab.machine(keep_versions=True)
+    for data in (b"1", b"2"):
+        await machine.write("f", data)
+        await machine.sync()
+    failing(machine, jobs.Confirm, Incomplete("a node did not answer"), times=1)
+    assert len((await machine.fs.commands.prune(b"", -10, False))["versions"]) == 1
+
+
+@in_lab
+async def test_browsing_the_versions_of_a_large_directory_reuses_its_listing(lab, monkeypatch):
+    monkeypatch.setattr("neofsfs.sync.core.directory_cache._KEPT_ROWS_MAX", 36)
+    lab.sandbox.seed(lab.container, [({"FilePath": f"big/f{n}", "Timestamp": "1"}, b"x") for n in range(40)])
+    machine = await lab.machine()
+    await machine.fs.special.find(b".neofs/versions/big/f0")
+    machine.jobs.clear()
+    for n in range(20):  # what `ls -l` does: the kernel keeps no entry of .neofs
+        assert await machine.fs.special.find(b".neofs/versions/big/f%d" % n)
+    assert len([job for job in machine.jobs if isinstance(job, jobs.ListDirectory)]) <= 4
