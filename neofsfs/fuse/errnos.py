@@ -2,9 +2,9 @@
 
 import errno
 import functools
+import inspect
 import logging
-from collections.abc import Callable, Coroutine
-from typing import Any, ParamSpec, TypeVar
+from collections.abc import Awaitable, Callable
 
 import cachetools
 import pyfuse3
@@ -14,9 +14,6 @@ from neofsfs.errors import UserError
 from neofsfs.vfs.errors import Refusal
 
 log = logging.getLogger(__name__)
-
-Parameters = ParamSpec("Parameters")
-Result = TypeVar("Result")
 
 _ERRNOS: dict[type[Exception], int] = {
     errors.AccessDenied: errno.EACCES,
@@ -41,11 +38,17 @@ def errno_of(operation: str, error: Exception) -> int:
     return next((number for kind, number in _ERRNOS.items() if isinstance(error, kind)), errno.EIO)
 
 
-def handler(
-    method: Callable[Parameters, Coroutine[Any, Any, Result]],
-) -> Callable[Parameters, Coroutine[Any, Any, Result]]:
+def answering_with_errnos(operations: type[pyfuse3.Operations]) -> type[pyfuse3.Operations]:
+    """Makes each handler of the class raise nothing but FUSEError. Returns the class."""
+    for name, method in list(vars(operations).items()):
+        if inspect.iscoroutinefunction(method) and not name.startswith("_") and name != "forget":  # it has no reply
+            setattr(operations, name, _guarded(method))
+    return operations
+
+
+def _guarded(method: Callable[..., Awaitable[object]]) -> Callable[..., Awaitable[object]]:
     @functools.wraps(method)
-    async def guarded(*arguments: Parameters.args, **keywords: Parameters.kwargs) -> Result:
+    async def guarded(*arguments: object, **keywords: object) -> object:
         try:
             return await method(*arguments, **keywords)
         except Refusal as refusal:

@@ -30,7 +30,7 @@ from pyfuse3 import (
 
 from neofsfs.filesystem import Filesystem
 from neofsfs.format.names import NAME_MAX
-from neofsfs.fuse.errnos import handler
+from neofsfs.fuse.errnos import answering_with_errnos, errno_of
 from neofsfs.fuse.kernel import Kernel
 from neofsfs.fuse.readdir_cache import ReaddirCache
 from neofsfs.state.inodes import Inode
@@ -47,6 +47,7 @@ _INODES_MAX = 1 << 32
 _DOTS = 2  # the positions that "." and ".." take in a directory stream
 
 
+@answering_with_errnos
 class Operations(pyfuse3.Operations):
     supports_dot_lookup = False
     # With the write-back cache the kernel keeps its own size for a file, and ignores other writers' versions.
@@ -85,7 +86,6 @@ class Operations(pyfuse3.Operations):
         self._kernel.stale_size.discard(inode.ino)
         return result
 
-    @handler
     async def lookup(self, parent_inode: InodeT, name: FileNameT, ctx: RequestContext) -> EntryAttributes:
         directory = self._inode(parent_inode)
         if inode := await self._lookups.lookup(directory, name):
@@ -98,15 +98,12 @@ class Operations(pyfuse3.Operations):
         return absent
 
     async def forget(self, inode_list: Sequence[tuple[InodeT, int]]) -> None:
-        with contextlib.suppress(pyfuse3.FUSEError):  # there is no reply to carry it
-            await self._forget(inode_list)
+        try:
+            for ino, _ in inode_list:
+                self._lookups.forget(ino)
+        except Exception as error:
+            errno_of("forget", error)  # only logged: there is no reply to carry it
 
-    @handler
-    async def _forget(self, inode_list: Sequence[tuple[InodeT, int]]) -> None:
-        for ino, _ in inode_list:
-            self._lookups.forget(ino)
-
-    @handler
     async def getattr(self, inode: InodeT, ctx: RequestContext) -> EntryAttributes:
         node = self._inode(inode)
         if node.listed or node.link_group:
@@ -114,7 +111,6 @@ class Operations(pyfuse3.Operations):
             await self._kernel.caught_up(inode, _INVALIDATION_PATIENCE)
         return self._attributes(node)
 
-    @handler
     async def setattr(
         self, inode: InodeT, attr: EntryAttributes, fields: SetattrFields, fh: FileHandleT | None, ctx: RequestContext
     ) -> EntryAttributes:
@@ -130,7 +126,6 @@ class Operations(pyfuse3.Operations):
         await self._fs.metadata.change(node, change, has_handle=fh is not None)
         return self._attributes(node)
 
-    @handler
     async def readlink(self, inode: InodeT, ctx: RequestContext) -> FileNameT:
         return FileNameT(await self._fs.reading.target(self._inode(inode)))
 
@@ -139,23 +134,19 @@ class Operations(pyfuse3.Operations):
     ) -> Inode:
         return await self._fs.namespace.create(self._place(parent, name), mode, Owner(ctx.uid, ctx.gid), rdev, target)
 
-    @handler
     async def mknod(
         self, parent_inode: InodeT, name: FileNameT, mode: ModeT, rdev: int, ctx: RequestContext
     ) -> EntryAttributes:
         return self._attributes(await self._make(parent_inode, name, mode, ctx, rdev))
 
-    @handler
     async def mkdir(self, parent_inode: InodeT, name: FileNameT, mode: ModeT, ctx: RequestContext) -> EntryAttributes:
         return self._attributes(await self._make(parent_inode, name, mode, ctx))
 
-    @handler
     async def symlink(
         self, parent_inode: InodeT, name: FileNameT, target: FileNameT, ctx: RequestContext
     ) -> EntryAttributes:
         return self._attributes(await self._make(parent_inode, name, stat.S_IFLNK | 0o777, ctx, target=target))
 
-    @handler
     async def create(
         self, parent_inode: InodeT, name: FileNameT, mode: ModeT, flags: FlagT, ctx: RequestContext
     ) -> tuple[FileInfo, EntryAttributes]:
@@ -167,7 +158,6 @@ class Operations(pyfuse3.Operations):
             raise
         return FileInfo(FileHandleT(self._fs.files.open_new(inode, flags))), self._attributes(inode)
 
-    @handler
     async def link(
         self, inode: InodeT, new_parent_inode: InodeT, new_name: FileNameT, ctx: RequestContext
     ) -> EntryAttributes:
@@ -175,15 +165,12 @@ class Operations(pyfuse3.Operations):
         await self._fs.namespace.link(node, self._place(new_parent_inode, new_name))
         return self._attributes(node)
 
-    @handler
     async def unlink(self, parent_inode: InodeT, name: FileNameT, ctx: RequestContext) -> None:
         await self._fs.namespace.remove(self._place(parent_inode, name), is_dir=False)
 
-    @handler
     async def rmdir(self, parent_inode: InodeT, name: FileNameT, ctx: RequestContext) -> None:
         await self._fs.namespace.remove(self._place(parent_inode, name), is_dir=True)
 
-    @handler
     async def rename(
         self,
         parent_inode_old: InodeT,
@@ -202,7 +189,6 @@ class Operations(pyfuse3.Operations):
                 if (moved := self._lookups.child(*place)) and moved.is_dir:
                     self._kernel.expire_pages(moved.ino)  # its ".."
 
-    @handler
     async def open(self, inode: InodeT, flags: FlagT, ctx: RequestContext) -> FileInfo:
         node = self._inode(inode)
         await self._fs.files.prepare(node, flags)
@@ -211,27 +197,21 @@ class Operations(pyfuse3.Operations):
         number = self._fs.files.open(node, flags, ctx.uid)
         return FileInfo(FileHandleT(number), keep_cache=self._kernel.may_keep_pages(inode))
 
-    @handler
     async def read(self, fh: FileHandleT, off: int, size: int) -> bytes:
         return await self._fs.files.read(fh, off, size)
 
-    @handler
     async def write(self, fh: FileHandleT, off: int, buf: bytes) -> int:
         return await self._fs.files.write(fh, off, buf)
 
-    @handler
     async def flush(self, fh: FileHandleT) -> None:
         await self._fs.files.flush(fh)
 
-    @handler
     async def fsync(self, fh: FileHandleT, datasync: bool) -> None:
         await self._fs.files.fsync(fh)
 
-    @handler
     async def release(self, fh: FileHandleT) -> None:
         self._fs.files.release(fh)
 
-    @handler
     async def opendir(self, inode: InodeT, ctx: RequestContext) -> FileHandleT:
         number = next(self._directory_numbers)
         directory = self._open_directories[number] = self._inode(inode)
@@ -239,7 +219,6 @@ class Operations(pyfuse3.Operations):
             self._readdir_cache.allow(number, keep=self._kernel.may_keep_pages(inode))
         return FileHandleT(number)
 
-    @handler
     async def readdir(self, fh: FileHandleT, start_id: int, token: ReaddirToken) -> None:
         directory = self._open_directories[fh]
         entries = await self._lookups.entries(directory, max(0, start_id - _DOTS), renew=not start_id)
@@ -249,15 +228,12 @@ class Operations(pyfuse3.Operations):
                 if not pyfuse3.readdir_reply(token, FileNameT(name), self._attributes(inode), position + _DOTS):
                     return
 
-    @handler
     async def fsyncdir(self, fh: FileHandleT, datasync: bool) -> None:
         await self._fs.files.fsync_directory(self._open_directories[fh])
 
-    @handler
     async def releasedir(self, fh: FileHandleT) -> None:
         del self._open_directories[fh]
 
-    @handler
     async def statfs(self, ctx: RequestContext) -> StatvfsData:
         files, used = self._fs.space.usage()
         result = StatvfsData()
@@ -269,19 +245,15 @@ class Operations(pyfuse3.Operations):
         result.f_namemax = NAME_MAX
         return result
 
-    @handler
     async def getxattr(self, inode: InodeT, name: XAttrNameT, ctx: RequestContext) -> bytes:
         return await self._fs.metadata.get_xattr(self._inode(inode), name)
 
-    @handler
     async def listxattr(self, inode: InodeT, ctx: RequestContext) -> Sequence[XAttrNameT]:
         names = await self._fs.metadata.list_xattrs(self._inode(inode))
         return [XAttrNameT(name) for name in names if ctx.uid == 0 or not name.startswith(b"trusted.")]
 
-    @handler
     async def setxattr(self, inode: InodeT, name: XAttrNameT, value: bytes, ctx: RequestContext) -> None:
         await self._fs.metadata.set_xattr(self._inode(inode), name, value)
 
-    @handler
     async def removexattr(self, inode: InodeT, name: XAttrNameT, ctx: RequestContext) -> None:
         await self._fs.metadata.set_xattr(self._inode(inode), name, None)

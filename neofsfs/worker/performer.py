@@ -21,31 +21,13 @@ _SMALL_FETCH = 1 << 20  # the number of threads bounds these, and someone is usu
 
 
 class Performer:
-    def __init__(self, settings: ClientSettings, container: bytes, at: float | None) -> None:
-        self._client = Client(settings)
-        self._container_id = container
-        self._at = at
-        self._opened: _OpenContainer | None = None
-
-    def statistics(self) -> Statistics:
-        return self._client.statistics()
-
-    def perform(self, job: jobs.Job[Any], cancelled: threading.Event, progress: Callable[[int], None]) -> object:
-        if self._opened is None:
-            opened = _OpenContainer(self._client, self._container_id, self._at)
-            self._opened = self._opened or opened  # another thread may have been quicker
-        return self._opened.perform(job, cancelled, progress)
-
-
-class _OpenContainer:
-    def __init__(self, client: Client, container_id: bytes, at: float | None) -> None:
-        self._client = client
-        self._id = container_id
-        self._container: Container = client.container(container_id)
+    def __init__(self, settings: ClientSettings, container_id: bytes, at: float | None) -> None:
+        self.client = Client(settings)
+        self._container = self.client.container(container_id)
         self._blocks = BaseBlocks(self._container)
         self._deleter = Deleter(self._container)
         self._fetching = Budget(_FETCH_BYTES_AT_ONCE)
-        self._lister = Lister(self._container, client.network_info, at)
+        self._lister = Lister(self._container, self.client.network_info, at)
 
     def perform(self, job: jobs.Job[Any], cancelled: threading.Event, progress: Callable[[int], None]) -> object:
         container = self._container
@@ -84,11 +66,11 @@ class _OpenContainer:
             case jobs.MayAskEveryNode():
                 return container.may_ask_every_node()
             case jobs.Connect():
-                network = self._client.network_info(fresh=True)
+                network = self.client.network_info(fresh=True)
                 container.greet_holders()
-                return jobs.Connection(network, self._client.container_info(self._id), container.write_refusal())
+                return jobs.Connection(network, self.client.container_info(container.id), container.write_refusal())
             case jobs.CheckPaid():
-                self._client.check_paid(self._id)
+                self.client.check_paid(container.id)
             case jobs.WriteToSpool():
                 with ContentSource(job.content, self._blocks, cancelled) as source:
                     return write_to_spool(source, job.file)

@@ -172,5 +172,5 @@ class _Server:
             return
         self._statistics_due = time.monotonic() + _PROGRESS_INTERVAL_SECONDS
         with self._sending:  # so that counters never arrive out of order
-            statistics = pickle.dumps(self._performer.statistics()) if self._performer else b""
+            statistics = pickle.dumps(self._performer.client.statistics()) if self._performer else b""
             self._channel.send(kind, number, value, statistics)

@@ -100,7 +100,7 @@ class ThreadWorkers:
         self._machine = machine
         self._performer = Performer(machine.settings.client, machine.settings.container, None)
         self._running = set()
-        self.statistics = self._performer.statistics
+        self.statistics = self._performer.client.statistics
 
     def hurry_writes(self):
         pass
@@ -131,7 +131,7 @@ class ThreadWorkers:
     def close(self):
         for cancelled in self._running:
             cancelled.set()
-        self._performer._client.close()
+        self._performer.client.close()
 
 
 class NoKernel:
