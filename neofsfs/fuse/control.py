@@ -96,25 +96,19 @@ class Control:
 
     async def _carry_out(self, request: Json, progress: Progress) -> Json:
         commands, path = self._commands, os.fsencode(request.get("path", "")).strip(b"/")
-        match request["command"]:
-            case "status":
-                return commands.status()
-            case "sync":
-                return await commands.sync(path, request.get("timeout"), progress)
-            case "unmount":
-                return await self._unmount(request.get("wait", True), progress)
-            case "refresh":
-                return await commands.refresh(path)
-            case "info":
-                return await commands.info(path)
-            case "verify":
-                return await commands.verify(path, progress)
-            case "pin":
-                return await commands.pin(path, progress)
-            case "unpin":
-                return await commands.unpin(path)
-            case "lock":
-                return await commands.lock(path, request["seconds"], progress)
-            case "prune":
-                return await commands.prune(path, request["older_than"], request["dry_run"])
+        if request["command"] == "status":
+            return commands.status()
+        actions: dict[str, Callable[[], Awaitable[Json]]] = {
+            "sync": lambda: commands.sync(path, request.get("timeout"), progress),
+            "unmount": lambda: self._unmount(request.get("wait", True), progress),
+            "refresh": lambda: commands.refresh(path),
+            "info": lambda: commands.info(path),
+            "verify": lambda: commands.verify(path, progress),
+            "pin": lambda: commands.pin(path, progress),
+            "unpin": lambda: commands.unpin(path),
+            "lock": lambda: commands.lock(path, request["seconds"], progress),
+            "prune": lambda: commands.prune(path, request["older_than"], request["dry_run"]),
+        }
+        if action := actions.get(str(request["command"])):
+            return await action()
         raise UserError(f"This mount does not know the command {request['command']!r}. Mount again to upgrade it.")

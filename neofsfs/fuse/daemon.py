@@ -6,9 +6,8 @@ import logging
 import os
 import signal
 import subprocess
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from pathlib import Path
-from typing import Protocol
 
 import pyfuse3
 import trio
@@ -39,15 +38,11 @@ _TASKS_MAX = 4096
 _KERNEL_READ_AHEAD_KB = 1024
 _UNMOUNT_PATIENCE = 30
 
-
-class Host(Protocol):
-    """The process around a mount."""
-
-    def reserve_mountpoint(self) -> contextlib.AbstractContextManager[None]: ...
-    def mounted(self, container: ContainerInfo | None) -> None: ...
+Reservation = contextlib.AbstractContextManager[None]  # of the mountpoint, held while mounting
+OnMounted = Callable[[ContainerInfo | None], None]
 
 
-def serve(settings: MountSettings, host: Host) -> int:
+def serve(settings: MountSettings, reservation: Reservation, on_mounted: OnMounted) -> int:
     """Runs a mount to its end, and returns the exit status. Raises UserError if it cannot start."""
     uid = os.getuid() if settings.uid is None else settings.uid
     gid = os.getgid() if settings.gid is None else settings.gid
@@ -60,7 +55,7 @@ def serve(settings: MountSettings, host: Host) -> int:
             if settings.client.verify_strict:
                 cache.drop_legacy()
             try:
-                return trio.run(_serve, settings, state, cache, host)
+                return trio.run(_serve, settings, state, cache, reservation, on_mounted)
             except ExceptionGroup as group:
                 cause: Exception = group
                 while isinstance(cause, ExceptionGroup):
@@ -68,7 +63,9 @@ def serve(settings: MountSettings, host: Host) -> int:
                 raise cause from None
 
 
-async def _serve(settings: MountSettings, state: State, cache: ReadCache, host: Host) -> int:
+async def _serve(
+    settings: MountSettings, state: State, cache: ReadCache, reservation: Reservation, on_mounted: OnMounted
+) -> int:
     kernel = Kernel()
     async with (
         open_workers(settings.client, settings.container, state.lock_fd, settings.at) as workers,
@@ -77,7 +74,7 @@ async def _serve(settings: MountSettings, state: State, cache: ReadCache, host: 
         may_be_refused = engine.network.read_only or settings.client.bearer_file or settings.client.session_file
         if settings.subdir or (may_be_refused and not state.inodes[ROOT].listed):
             await _check_root(engine)
-        return await _Mount(engine, kernel, host).run()
+        return await _Mount(engine, kernel).run(reservation, on_mounted)
 
 
 async def _check_root(engine: Engine) -> None:
@@ -112,12 +109,11 @@ def _escape(option: str) -> str:
 
 
 class _Mount:
-    def __init__(self, engine: Engine, kernel: Kernel, host: Host) -> None:
+    def __init__(self, engine: Engine, kernel: Kernel) -> None:
         self._fs = Filesystem(engine)
         self._engine = engine
         self._mountpoint = engine.settings.mountpoint
         self._kernel = kernel
-        self._host = host
         self._control = Control(self._fs.commands, self._unmount)
         self._draining = trio.CancelScope()
         self._drains_at_end = True
@@ -125,22 +121,22 @@ class _Mount:
         self._is_serving = False
         self._is_detached = False
 
-    async def run(self) -> int:
+    async def run(self, reservation: Reservation, on_mounted: OnMounted) -> int:
         with trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT, signal.SIGHUP) as signals:
             async with trio.open_nursery() as nursery:
                 await nursery.start(self._control.serve, self._engine.state.directory)
-                self._mount()
+                self._mount(reservation)
                 nursery.start_soon(self._obey, signals)
-                nursery.start_soon(self._announce)
+                nursery.start_soon(self._announce, on_mounted)
                 await self._serve_requests()
                 status = await self._finish()
                 async with self._control.unmounting:
                     nursery.cancel_scope.cancel()
         return status
 
-    def _mount(self) -> None:
+    def _mount(self, reservation: Reservation) -> None:
         try:
-            with self._host.reserve_mountpoint():
+            with reservation:
                 pyfuse3.init(Operations(self._fs, self._kernel), str(self._mountpoint), _mount_options(self._engine))
         except RuntimeError as error:
             raise UserError(f"Cannot mount on {self._mountpoint}.\n`neofs-mount doctor` can tell why.") from error
@@ -149,14 +145,14 @@ class _Mount:
         self._kernel.start()
         gc.freeze()  # the collector need not look at the program's own objects again
 
-    async def _announce(self) -> None:
+    async def _announce(self, on_mounted: OnMounted) -> None:
         engine = self._engine
         with contextlib.suppress(OSError):
             await trio.to_thread.run_sync(_widen_read_ahead, self._mountpoint, abandon_on_cancel=True)
         if engine.network.read_only and not engine.settings.read_only and engine.settings.at is None:
             log.warning("Mounted read-only: %s", engine.network.read_only)
         log.info("Mounted on %r", str(self._mountpoint))
-        self._host.mounted(engine.network.connection.container if engine.network.connection else None)
+        on_mounted(engine.network.connection.container if engine.network.connection else None)
         with contextlib.suppress(NeoFSError, OSError):  # so that the root can be written to if the network goes now
             await engine.listings.ensure(engine.state.inodes[ROOT])
 

@@ -14,7 +14,7 @@ from neofsfs.sandbox import signatures, status
 from neofsfs.sandbox.cluster import Cluster
 from neofsfs.sandbox.exchange import Exchange
 from neofsfs.sandbox.faults import Call, Fault, Garbling
-from neofsfs.sandbox.methods import Method, methods_of
+from neofsfs.sandbox.methods import CallStyle, Method, methods_of
 from neofsfs.sandbox.payloads import CHUNK_SIZE
 from neofsfs.sandbox.store import nodes_in
 
@@ -22,6 +22,11 @@ _log = logging.getLogger(__name__)
 _MESSAGE_LIMIT = 4 << 20
 _THREADS = 128  # hung calls each hold one
 _UNKNOWN_TO_FROSTFS = (status.INCOMPLETE, status.BAD_REQUEST, status.BUSY, status.QUOTA_EXCEEDED, status.AWAIT_TIMEOUT)
+_HANDLER_MAKERS: dict[CallStyle, Callable[..., "grpc.RpcMethodHandler[Any, Any]"]] = {
+    "unary": grpc.unary_unary_rpc_method_handler,
+    "upload": grpc.stream_unary_rpc_method_handler,
+    "download": grpc.unary_stream_rpc_method_handler,
+}
 
 
 def reserve_port() -> socket.socket:
@@ -93,21 +98,11 @@ class NodeServer:
         threads.shutdown(wait=False)
 
     def _handler(self, method: Method) -> "grpc.RpcMethodHandler[Any, Any]":
-        def download(request: Any, context: grpc.ServicerContext) -> Iterator[bytes]:
-            return self._serve(method, iter([request]), context)
+        def answer(given: Any, context: grpc.ServicerContext) -> bytes | Iterator[bytes]:
+            replies = self._serve(method, given if method.style == "upload" else iter([given]), context)
+            return replies if method.style == "download" else next(replies, b"")
 
-        def unary(request: Any, context: grpc.ServicerContext) -> bytes:
-            return upload(iter([request]), context)
-
-        def upload(requests: Iterator[Any], context: grpc.ServicerContext) -> bytes:
-            return next(self._serve(method, requests, context), b"")
-
-        decode = method.request_type.FromString
-        if method.style == "download":
-            return grpc.unary_stream_rpc_method_handler(download, decode)
-        if method.style == "upload":
-            return grpc.stream_unary_rpc_method_handler(upload, decode)
-        return grpc.unary_unary_rpc_method_handler(unary, decode)
+        return _HANDLER_MAKERS[method.style](answer, method.request_type.FromString)
 
     def _serve(self, method: Method, requests: Iterator[Any], context: grpc.ServicerContext) -> Iterator[bytes]:
         request = next(requests, None) or method.request_type()

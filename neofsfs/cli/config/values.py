@@ -8,6 +8,7 @@ import re
 import time
 from collections.abc import Callable
 from datetime import datetime
+from functools import partial
 from pathlib import Path
 
 _NUMBER = r"(\d{1,18}(?:\.\d{1,18})?|\.\d{1,18})"
@@ -40,12 +41,6 @@ def size(text: str) -> int:
     return int(float(match[1]) * (1 << 10 * power))
 
 
-def positive_size(text: str) -> int:
-    if (value := size(text)) == 0:
-        raise ValueError("expected a size above zero")
-    return value
-
-
 def duration(text: str) -> float:
     if re.fullmatch(_NUMBER, text):
         text += "s"
@@ -61,10 +56,14 @@ def duration(text: str) -> float:
     return seconds
 
 
-def positive_duration(text: str) -> float:
-    if (value := duration(text)) == 0:
-        raise ValueError("expected a time above zero")
+def _above_zero(parse: Callable[[str], float], noun: str, text: str) -> float:
+    if (value := parse(text)) == 0:
+        raise ValueError(f"expected a {noun} above zero")
     return value
+
+
+positive_size = partial(_above_zero, size, "size")
+positive_duration = partial(_above_zero, duration, "time")
 
 
 def duration_or_infinity(text: str) -> float:
@@ -116,18 +115,15 @@ def whole_number(least: int, most: int) -> Callable[[str], int]:
     return parse
 
 
-def user(text: str) -> int:
+def _number_of(noun: str, look_up: Callable[[str], int], text: str) -> int:
     try:
-        return whole_number(0, LARGEST_ID)(text) if text.isdigit() else pwd.getpwnam(text).pw_uid
+        return whole_number(0, LARGEST_ID)(text) if text.isdigit() else look_up(text)
     except KeyError:
-        raise ValueError("no such user") from None
+        raise ValueError(f"no such {noun}") from None
 
 
-def group(text: str) -> int:
-    try:
-        return whole_number(0, LARGEST_ID)(text) if text.isdigit() else grp.getgrnam(text).gr_gid
-    except KeyError:
-        raise ValueError("no such group") from None
+user = partial(_number_of, "user", lambda name: pwd.getpwnam(name).pw_uid)
+group = partial(_number_of, "group", lambda name: grp.getgrnam(name).gr_gid)
 
 
 def umask(text: str) -> int:

@@ -10,7 +10,7 @@ import os
 import pickle
 import socket
 import sys
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 from neofsfs.cli.daemon.launch import Plan
@@ -62,23 +62,13 @@ class Starter:
                 log.warning("cannot tell systemd that the mount is ready: %s", error)
 
 
-@dataclass(frozen=True)
-class _Host:
-    plan: Plan
-    starter: Starter
-    logs: Logs
-
-    def reserve_mountpoint(self) -> contextlib.AbstractContextManager[None]:
-        return mount_table.reserve(self.plan.settings.mountpoint)
-
-    def mounted(self, container: ContainerInfo | None) -> None:
-        plan, settings = self.plan, self.plan.settings
-        self.logs.mounted(settings.state_dir)
-        if plan.name_note:
-            container_names.remember(plan.name_note, settings.container)
-        elif plan.notes_home and container:
-            container_names.remember_mounted_by_id(container, settings.client, plan.notes_home)
-        self.starter.ready()
+def _on_mounted(plan: Plan, starter: Starter, logs: Logs, container: ContainerInfo | None) -> None:
+    logs.mounted(plan.settings.state_dir)
+    if plan.name_note:
+        container_names.remember(plan.name_note, plan.settings.container)
+    elif plan.notes_home and container:
+        container_names.remember_mounted_by_id(container, plan.settings.client, plan.notes_home)
+    starter.ready()
 
 
 def _start_services(plan: Plan, stack: contextlib.ExitStack) -> MountSettings:
@@ -115,7 +105,9 @@ def main(plan_fd: int, report_fd: int | None = None) -> int:
         tell_launcher = partial(starter.report, "warning") if starter.in_background else None
         logs = Logs(plan.log_level, plan.log_file, tell_launcher)
         with contextlib.ExitStack() as stack:
-            status = serve(_start_services(plan, stack), _Host(plan, starter, logs))
+            settings = _start_services(plan, stack)
+            reservation = mount_table.reserve(settings.mountpoint)
+            status = serve(settings, reservation, partial(_on_mounted, plan, starter, logs))
         logs.drain()
         return status
     except KeyboardInterrupt:
