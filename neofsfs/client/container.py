@@ -1,6 +1,5 @@
 """The interface for searching, reading, writing and deleting one container's objects."""
 
-import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -9,12 +8,12 @@ from typing import Any
 from neofsfs.client.admin import administration, permissions
 from neofsfs.client.admin.administration import Administration
 from neofsfs.client.admin.inspection import Inspector
-from neofsfs.client.base.threads import SharedCalls, cancelled_by
+from neofsfs.client.base.threads import SharedCalls
 from neofsfs.client.delete.redelivery import Redelivery
 from neofsfs.client.delete.removal import Removal
 from neofsfs.client.delete.retention import Retention
 from neofsfs.client.errors import AlreadyRemoved, BadRequest, NotFound
-from neofsfs.client.model import BadCopy, ContainerInfo, Filter, ObjectHeader, Position, SearchPage, Source
+from neofsfs.client.model import BadCopy, Filter, ObjectHeader, Position, SearchPage, Source
 from neofsfs.client.object import headers
 from neofsfs.client.object.context import ClientContext, ContainerContext
 from neofsfs.client.object.headers import Attributes
@@ -66,10 +65,6 @@ class Container:
         self._shared = SharedCalls()
 
     @property
-    def info(self) -> ContainerInfo:
-        return administration.summary(self.id, self._parts.definition)
-
-    @property
     def indexes_epochs(self) -> bool:
         """Tells whether a search by creation epoch is cheap and finds every kind of object."""
         has_own_index = "__NEOFS__METAINFO_CONSISTENCY" in self._parts.context.attributes
@@ -92,6 +87,13 @@ class Container:
         nodes answer and their surplus rows would have to be asked for again. Missing attributes are empty.
         """
         return self._parts.searcher.page(filters, attributes, after, count)
+
+    def pages(self, filters: Sequence[Filter], attributes: Sequence[str]) -> Iterator[SearchPage]:
+        """Yields the pages of a search, asking for each only when it is wanted. An empty one is the last."""
+        yield (page := self.search(filters, attributes))
+        while page.more and page.rows:
+            object_id, values = page.rows[-1]
+            yield (page := self.search(filters, attributes, after=(values[0], object_id)))
 
     def search_all(self, filters: Sequence[Filter], attributes: Sequence[str]) -> SearchPage:
         return self._parts.searcher.everything(filters, attributes)
@@ -146,7 +148,6 @@ class Container:
         resume_log: Path | None = None,
         resume: bool = False,
         progress: Callable[[int], None] | None = None,
-        cancelled: threading.Event | None = None,
     ) -> bytes:
         """Uploads an object. Returns its ID once every child, every part and the LINK are stored.
 
@@ -155,8 +156,7 @@ class Container:
         tombstoned meanwhile, this may raise AlreadyRemoved. `progress` is told the bytes sent so far.
         """
         upload = UploadRequest(attributes, source, epoch, ResumeLog(resume_log), progress or (lambda _: None))
-        with cancelled_by(cancelled):
-            return self._parts.writer.put(upload, resume)
+        return self._parts.writer.put(upload, resume)
 
     def abandon(self, attributes: Attributes, *, epoch: int, resume_log: Path | None) -> None:
         """Deletes all that an upload has stored, finished or not."""
@@ -188,9 +188,6 @@ class Container:
     def lock(self, object_id: bytes, until_epoch: int) -> None:
         self._parts.retention.lock(object_id, until_epoch)
 
-    def locked_until(self, object_id: bytes) -> int | None:
-        return self._parts.retention.locked_until(object_id)
-
     def describe(self, object_id: bytes) -> dict[str, Any]:
         """Returns the header, children, parts and nodes, ready for JSON. An unsplit object is its own only child."""
         return self._parts.inspector.describe(object_id)
@@ -208,5 +205,5 @@ class Container:
         return self._loaded or self._shared.run("load", self._load)
 
     def _load(self) -> _Parts:
-        self._loaded = self._loaded or _Parts(self.id, self._administration.get(self.id), self._client)
+        self._loaded = self._loaded or _Parts(self.id, self._administration.definition(self.id), self._client)
         return self._loaded

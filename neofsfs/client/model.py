@@ -14,6 +14,7 @@ class NetworkInfo(NamedTuple):
     max_object_size: int
     epoch_seconds: float
     charges: bool = False  # for storage, so that a container can be unpaid
+    without_homomorphic_hash: bool = False
 
 
 class ContainerInfo(NamedTuple):

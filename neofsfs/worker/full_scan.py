@@ -150,21 +150,16 @@ class FullScanner:
     def _take(self, cancelled: threading.Event) -> None:
         began = time.monotonic()
         keys: dict[str, list[bytes]] = {index: [] for index in PATH_INDEXES}
-        after = None
         complete = True
-        while True:
+        for page in self._container.pages(_FILTERS, [_FILTERS[0].key, *PATH_INDEXES]):
             if cancelled.is_set():
                 raise Cancelled("the listing is no longer wanted")
-            page = self._container.search(_FILTERS, [_FILTERS[0].key, *PATH_INDEXES], after=after)
             complete &= page.complete
             for object_id, (_, *values) in page.rows:
                 for index, value in zip(PATH_INDEXES, values, strict=True):
                     if value:
                         keys[index].append(_pack((value, object_id)))
                         break
-            if not page.more or not page.rows:
-                break
-            after = "", page.rows[-1][0]
         for index_keys in keys.values():
             index_keys.sort()
         self._keep(FullScan(began, keys, complete))

@@ -1,6 +1,7 @@
 """Questions about particular objects: their fate, their hard-link group, their locks and their S3 tags."""
 
 import contextlib
+import itertools
 import math
 import threading
 import time
@@ -59,16 +60,11 @@ def _find_tombstoned(container: Container, ids: Sequence[bytes]) -> list[bytes]:
     """Pages through the tombstones for as long as that is cheaper than asking about each ID."""
     unknown = {encode_id(object_id): object_id for object_id in ids}
     found = []
-    after = None
-    pages = 0
+    pages = container.pages([TOMBSTONES], [OBJECT_TYPE, attributes.ASSOCIATE])
+    affordable = itertools.islice(pages, math.ceil(len(ids) / _HEADS_WORTH_A_PAGE))
     with contextlib.suppress(NeoFSError):
-        while len(unknown) > _HEADS_WORTH_A_PAGE and pages * _HEADS_WORTH_A_PAGE < len(ids):
-            page = container.search([TOMBSTONES], [OBJECT_TYPE, attributes.ASSOCIATE], after=after)
+        while len(unknown) > _HEADS_WORTH_A_PAGE and (page := next(affordable, None)):
             found += [unknown.pop(victim) for _, (_, victim) in page.rows if victim in unknown]
-            if not page.more or not page.rows:
-                break
-            after = TOMBSTONES.value, page.rows[-1][0]
-            pages += 1
     return found
 
 

@@ -7,9 +7,9 @@ from typing import Any
 
 from neofsfs.client.base.threads import Budget, cancelled_by
 from neofsfs.client.client import Client
-from neofsfs.client.container import Container
-from neofsfs.client.model import BytesSource, Source, Statistics
+from neofsfs.client.model import BytesSource, Source
 from neofsfs.settings import ClientSettings
+from neofsfs.state.content_map import ContentMap
 from neofsfs.worker import jobs, lookups
 from neofsfs.worker.content import BaseBlocks, ContentSource
 from neofsfs.worker.deleting import Deleter
@@ -38,8 +38,11 @@ class Performer:
             case jobs.FetchMany():
                 with cancelled_by(cancelled):
                     return fetch_many(container, job)
-            case jobs.Store():
-                return self._store(job, cancelled, progress)
+            case jobs.Store(content=bytes() as payload):
+                return self._store(job, BytesSource(payload), cancelled, progress)
+            case jobs.Store(content=ContentMap() as content):
+                with ContentSource(content, self._blocks, cancelled) as source:
+                    return self._store(job, source, cancelled, progress)
             case jobs.ListDirectory():
                 return self._lister.list(job, cancelled)
             case jobs.FindName():
@@ -82,19 +85,11 @@ class Performer:
                 raise TypeError(f"{type(job).__name__} is not a job")
         return None
 
-    def _store(self, job: jobs.Store, cancelled: threading.Event, progress: Callable[[int], None]) -> bytes:
-        def put(source: Source) -> bytes:
+    def _store(
+        self, job: jobs.Store, source: Source, cancelled: threading.Event, progress: Callable[[int], None]
+    ) -> bytes:
+        resume_log = Path(job.resume_log)
+        with cancelled_by(cancelled):
             return self._container.put(
-                job.header,
-                source,
-                epoch=job.epoch,
-                resume_log=Path(job.resume_log),
-                resume=job.resume,
-                progress=progress,
-                cancelled=cancelled,
+                job.header, source, epoch=job.epoch, resume_log=resume_log, resume=job.resume, progress=progress
             )
-
-        if isinstance(job.content, bytes):
-            return put(BytesSource(job.content))
-        with ContentSource(job.content, self._blocks, cancelled) as source:
-            return put(source)

@@ -36,11 +36,12 @@ class RecentChanges:
         if bookmark != job.bookmark:  # the last answer did not arrive
             seen = frozenset()
         recent = [Filter(_EPOCH, "ge", str(max(0, epoch - 1)))]
-        changes, read, after = Changes(os.urandom(8), epoch, {}, set()), set[bytes](), None
+        changes, read = Changes(os.urandom(8), epoch, {}, set()), set[bytes]()
+        pages = self._container.pages(recent, _SLOTS)
         while len(read) <= job.objects_max:
             if cancelled.is_set():
                 raise Cancelled("the changes are no longer wanted")
-            page = self._container.search(recent, _SLOTS, after=after)
+            page = next(pages)
             if not page.complete or (page.more and not page.rows):
                 return None
             for object_id, values in page.rows:
@@ -50,7 +51,6 @@ class RecentChanges:
             if not page.more:
                 self._last = changes.bookmark, frozenset(read)
                 return changes
-            after = page.rows[-1][1][0], page.rows[-1][0]
         return None
 
 

@@ -12,6 +12,7 @@ from neofsfs.client.auth.keys import Key
 from neofsfs.client.client import Client
 from neofsfs.client.model import ROOT, BytesSource, Filter
 from neofsfs.errors import UserError
+from neofsfs.worker.lookups import list_locks
 from tests.conftest import REAL
 from tests.support.networks import EACL_PUBLIC_READ_WRITE, PRIVATE, PUBLIC_READ
 
@@ -99,7 +100,7 @@ def test_container_attributes(network, connect):
         return
     client.set_container_attribute(container_id, "S3_TAGS", '{"a":"b"}')
     assert client.container_info(container_id).attributes["S3_TAGS"] == '{"a":"b"}'
-    client.remove_container_attribute(container_id, "S3_TAGS")
+    client.set_container_attribute(container_id, "S3_TAGS", None)
     assert "S3_TAGS" not in client.container_info(container_id).attributes
 
 
@@ -157,9 +158,9 @@ def test_a_lock_blocks_deletion(network, connect, container_id):
     client = connect()
     container, stored = client.container(container_id), put(client, container_id, named("f"))
     until = client.network_info().epoch + 3
-    assert container.locked_until(stored) is None
+    assert list_locks(container).get(stored) is None
     container.lock(stored, until)
-    assert container.locked_until(stored) == until
+    assert list_locks(container).get(stored) == until
     with pytest.raises(errors.Locked):
         container.delete(stored)
     assert read(container, stored, 4) == b"data"

@@ -15,6 +15,7 @@ from neofsfs.client.auth.wallet import load_key
 from neofsfs.client.client import Client
 from neofsfs.client.ids import decode_id
 from neofsfs.client.model import BytesSource, Filter
+from neofsfs.worker.lookups import list_locks
 from tests.real.round_trip import check_files_go_both_ways, run, settle, write_random
 from tests.support.clients import Breaking, Session, eventually, named
 from tests.support.mounts import Mount
@@ -172,7 +173,7 @@ def test_a_resumed_upload_is_kept_and_can_be_locked(old_network, container_id, s
     assert session.container.put(attributes, source, resume=True, **upload) == stored
     assert session.container.audit(stored) == []
     session.container.lock(stored, upload["epoch"] + 3)
-    assert session.container.locked_until(stored) == upload["epoch"] + 3
+    assert list_locks(session.container).get(stored) == upload["epoch"] + 3
     with pytest.raises(errors.Locked):
         session.container.delete(stored)
     assert [decode_id(found) for found in old_network.find(container_id, "--root")] == [stored]

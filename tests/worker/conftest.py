@@ -7,6 +7,7 @@ import pytest
 import trio
 
 from neofsfs.client.client import Client
+from neofsfs.client.container import Container
 from neofsfs.worker.jobs import ListDirectory
 from neofsfs.worker.listing import Lister
 from neofsfs.worker.workers import open_workers
@@ -30,6 +31,8 @@ class Bucket:
     def search(self, filters, *arguments, **options):
         self.searches.append(filters[0].key)
         return self.container.search(filters, *arguments, **options)
+
+    pages = Container.pages  # so that its searches are recorded too
 
     def __getattr__(self, name):
         return getattr(self.container, name)

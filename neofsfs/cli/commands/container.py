@@ -113,19 +113,15 @@ def _attribute(text: str) -> tuple[str, str]:
 def _measure(objects: "Container") -> dict[str, Any]:
     """Counts whole objects page by page, and returns their number and size, or None if we may not search."""
     number = size = 0
-    after, complete = None, True
-    while True:
-        try:
-            page = objects.search([Filter(PAYLOAD_LENGTH, "ge", "0"), ROOT], [PAYLOAD_LENGTH], after=after)
-        except AccessDenied:
-            return UNKNOWN_SIZE
-        number += len(page.rows)
-        size += sum(int(values[0]) for _, values in page.rows)
-        complete = complete and page.complete
-        if not page.more or not page.rows:
-            return {"objects": number, "size": size, "size_complete": complete}
-        last, values = page.rows[-1]
-        after = (values[0], last)
+    complete = True
+    try:
+        for page in objects.pages([Filter(PAYLOAD_LENGTH, "ge", "0"), ROOT], [PAYLOAD_LENGTH]):
+            number += len(page.rows)
+            size += sum(int(values[0]) for _, values in page.rows)
+            complete &= page.complete
+    except AccessDenied:
+        return UNKNOWN_SIZE
+    return {"objects": number, "size": size, "size_complete": complete}
 
 
 def _facts(client: "Client", info: ContainerInfo) -> dict[str, Any]:
@@ -230,7 +226,7 @@ def set_attribute(name: str, attribute: str, **flags: Any) -> None:
 def remove_attribute(name: str, key: str, **flags: Any) -> None:
     """Remove a container attribute."""
     with _connect(flags) as client:
-        client.remove_container_attribute(client.resolve_container(name), key)
+        client.set_container_attribute(client.resolve_container(name), key, None)
 
 
 @_subcommand("set-eacl")

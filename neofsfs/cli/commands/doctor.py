@@ -196,9 +196,9 @@ def _check_container(report: Report, client: "Client", name: str) -> None:
         report.warn("container", f"a mount would be read-only: {refusal}")
     limit = str(int(time.time()) + TOLERATED_SKEW)
     ahead = container.search([Filter("Timestamp", "gt", limit), ROOT], ["Timestamp"], count=100).rows
-    report.ok("container", f"{encode_id(container.info.id)} can be listed")
+    report.ok("container", f"{encode_id(container.id)} can be listed")
     if not refusal:  # nodes tell only those who may write
-        client.check_paid(container.info.id)
+        client.check_paid(container.id)
         report.ok("container", "nothing rules out writing")
     if ahead:
         report.warn(

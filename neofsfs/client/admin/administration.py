@@ -6,16 +6,22 @@ import time
 import uuid
 from collections.abc import Callable, Mapping
 from decimal import Decimal
+from pathlib import Path
 
+from neofsfs.client.auth.acl import is_final
+from neofsfs.client.auth.eacl import format_table, load_table
 from neofsfs.client.auth.identity import Grant, signature
-from neofsfs.client.auth.keys import OWNER_ID_SIZE, address_of
+from neofsfs.client.auth.keys import OWNER_ID_SIZE, address_of, parse_address
 from neofsfs.client.base.dialect import NO_HOMOMORPHIC_HASH
 from neofsfs.client.errors import AccessDenied, BadRequest, ContainerNotFound, NodeError, Unsupported, printable
 from neofsfs.client.model import ContainerInfo
 from neofsfs.client.object.context import ClientContext
-from neofsfs.client.placement.policy import format_policy
+from neofsfs.client.object.headers import check_attributes
+from neofsfs.client.placement.policy import format_policy, parse_policy
+from neofsfs.client.placement.selection import Placement, PlacementError, nodes_of
 from neofsfs.client.rpc import status
 from neofsfs.client.rpc.peer import Peer
+from neofsfs.errors import UserError
 from neofsfs.protocol import accounting_pb2, session_pb2
 from neofsfs.protocol import container_pb2 as pb
 from neofsfs.protocol.acl_pb2 import EACLTable
@@ -41,28 +47,50 @@ class Administration:
         self._identity = context.identity
         self._ask = context.network.ask
 
-    def balance(self, owner: bytes) -> Decimal:
-        body = accounting_pb2.BalanceRequest.Body(owner_id=OwnerID(value=owner))
+    @property
+    def address(self) -> str:
+        """Returns the address of the account that requests act for."""
+        return address_of(self._context.identity.owner)
+
+    def balance(self, owner: str | None = None) -> Decimal:
+        try:
+            owner_id = parse_address(owner or self.address)
+        except ValueError as error:
+            raise UserError(str(error)) from None
+        body = accounting_pb2.BalanceRequest.Body(owner_id=OwnerID(value=owner_id))
         reply = self._ask("/neo.fs.v2.accounting.AccountingService/Balance", body, accounting_pb2.BalanceResponse)
         return Decimal(reply.body.balance.value).scaleb(-min(reply.body.balance.precision, _MAX_PRECISION))
 
-    def create(self, policy: PlacementPolicy, basic_acl: int, attributes: Mapping[str, str]) -> bytes:
+    def create_container(self, policy: str, *, basic_acl: int, attributes: Mapping[str, str] | None = None) -> bytes:
+        parsed = parse_policy(policy)
+        wanted = {"Timestamp": str(int(time.time())), **(attributes or {})}
+        check_attributes(list(wanted.items()))
+        dialect = self._context.pool.dialect
+        if dialect.is_frostfs and parsed.ec_rules:
+            raise UserError("EC policies are NeoFS's, and FrostFS would misread one; use a REP policy")
+        if dialect.homomorphic_hash and self._context.network.info(fresh=True).without_homomorphic_hash:
+            wanted[NO_HOMOMORPHIC_HASH] = "true"  # or the Inner Ring drops the request in silence
+        try:
+            # The network would accept a policy that it cannot satisfy, and then refuse every object.
+            Placement(parsed, nodes_of(self._context.network.netmap()), bytes(32))
+        except PlacementError as error:
+            raise UserError(str(error)) from None
         grant = self._identity.grant(b"", session_pb2.CONTAINER_PUT)
         container = pb.Container(
-            owner_id=OwnerID(value=grant.owner), nonce=uuid.uuid4().bytes, basic_acl=basic_acl, placement_policy=policy
+            owner_id=OwnerID(value=grant.owner), nonce=uuid.uuid4().bytes, basic_acl=basic_acl, placement_policy=parsed
         )
-        container.version.major, container.version.minor = self._context.pool.dialect.version
-        for key, value in attributes.items():
+        container.version.major, container.version.minor = dialect.version
+        for key, value in wanted.items():
             self._check_attribute(key, value)
             container.attributes.add(key=key, value=value)
         encoded = container.SerializeToString()
         container_id = hashlib.sha256(encoded).digest()
         body = pb.PutRequest.Body(container=container, signature=self._sign(encoded))
         self._ask(_SERVICE + "Put", body, pb.PutResponse, status.AWAIT_TIMEOUT, grant=grant, extra=_CHAIN_WAIT)
-        self._await(lambda: self._exists(container_id), f"create the container; {_advice(policy, attributes)}")
+        self._await(lambda: self._exists(container_id), f"create the container; {_advice(parsed, wanted)}")
         return container_id
 
-    def get(self, container_id: bytes) -> pb.Container:
+    def definition(self, container_id: bytes) -> pb.Container:
         body = pb.GetRequest.Body(container_id=ContainerID(value=container_id))
         container = self._ask(_SERVICE + "Get", body, pb.GetResponse).body.container
         # Its attributes may have changed since, so it cannot be checked against its ID.
@@ -70,11 +98,20 @@ class Administration:
             raise NodeError("a node described a container without an owner")
         return container
 
-    def owned_by(self, owner: bytes) -> list[bytes]:
-        reply = self._ask(_SERVICE + "List", pb.ListRequest.Body(owner_id=OwnerID(value=owner)), pb.ListResponse)
+    def container_info(self, container_id: bytes) -> ContainerInfo:
+        container = self.definition(container_id)
+        attributes = attributes_of(container)
+        name = next((attributes[key] for key in NAME_ATTRIBUTES if key in attributes), None)
+        owner = address_of(container.owner_id.value)
+        policy = format_policy(container.placement_policy)
+        return ContainerInfo(container_id, owner, name, policy, container.basic_acl, attributes)
+
+    def list_containers(self) -> list[bytes]:
+        body = pb.ListRequest.Body(owner_id=OwnerID(value=self._identity.owner))
+        reply = self._ask(_SERVICE + "List", body, pb.ListResponse)
         return [found.value for found in reply.body.container_ids]
 
-    def delete(self, container_id: bytes) -> None:
+    def delete_container(self, container_id: bytes) -> None:
         grant = self._as_owner(container_id, session_pb2.CONTAINER_DELETE)
         body = pb.DeleteRequest.Body(container_id=ContainerID(value=container_id), signature=self._sign(container_id))
         self._ask(_SERVICE + "Delete", body, pb.DeleteResponse, status.AWAIT_TIMEOUT, grant=grant, extra=_CHAIN_WAIT)
@@ -85,7 +122,14 @@ class Administration:
         reply = self._ask(_SERVICE + "GetExtendedACL", body, pb.GetExtendedACLResponse, status.EACL_NOT_FOUND)
         return reply.body.eacl if reply.body.HasField("eacl") else None
 
-    def set_eacl(self, container_id: bytes, table: EACLTable) -> None:
+    def get_eacl(self, container_id: bytes) -> str | None:
+        table = self.eacl(container_id)
+        return None if table is None else format_table(table)
+
+    def set_eacl(self, container_id: bytes, table_file: Path) -> None:
+        table = load_table(table_file)
+        if is_final(self.definition(container_id).basic_acl):
+            raise UserError("the container's basic ACL is final and rules out an eACL; the eacl-* presets allow one")
         grant = self._as_owner(container_id, session_pb2.CONTAINER_SETEACL)
         table.container_id.value = container_id
         table.version.major, table.version.minor = self._context.pool.dialect.version
@@ -94,8 +138,9 @@ class Administration:
         self._ask(method, body, pb.SetExtendedACLResponse, status.AWAIT_TIMEOUT, grant=grant, extra=_CHAIN_WAIT)
         self._await(lambda: self.eacl(container_id) == table, "set the eACL")
 
-    def change_attribute(self, container_id: bytes, key: str, value: str | None) -> None:
+    def set_container_attribute(self, container_id: bytes, key: str, value: str | None) -> None:
         """Sets a container attribute, or removes it if `value` is None, and waits for the change to show."""
+        check_attributes([] if value is None else [(key, value)])
         if self._context.pool.dialect.is_frostfs:
             raise Unsupported("FrostFS cannot change the attributes of a container")
         request: pb.SetAttributeRequest | pb.RemoveAttributeRequest
@@ -128,7 +173,7 @@ class Administration:
                 raise status.error_for(reply.status, peer.address)
 
         self._context.pool.run(send)
-        self._await(lambda: attributes_of(self.get(container_id)).get(key) == value, "change the attribute")
+        self._await(lambda: attributes_of(self.definition(container_id)).get(key) == value, "change the attribute")
 
     def _check_attribute(self, key: str, value: str) -> None:
         """Raises BadRequest for a system attribute that the network would refuse without saying why."""
@@ -144,14 +189,14 @@ class Administration:
     def _as_owner(self, container_id: bytes, verb: int) -> Grant:
         """Returns the grant for a change, or raises unless we are the owner: the chain ignores others silently."""
         grant = self._identity.grant(container_id, verb)
-        owner = self.get(container_id).owner_id.value
+        owner = self.definition(container_id).owner_id.value
         if grant.owner != owner:
             raise AccessDenied(f"only the container's owner, {address_of(owner)}, may change it")
         return grant
 
     def _exists(self, container_id: bytes) -> bool:
         try:
-            self.get(container_id)
+            self.definition(container_id)
         except ContainerNotFound:
             return False
         return True
@@ -179,11 +224,3 @@ def _advice(policy: PlacementPolicy, attributes: Mapping[str, str]) -> str:
 
 def attributes_of(container: pb.Container) -> dict[str, str]:
     return {attribute.key: attribute.value for attribute in container.attributes}
-
-
-def summary(container_id: bytes, container: pb.Container) -> ContainerInfo:
-    attributes = attributes_of(container)
-    name = next((attributes[key] for key in NAME_ATTRIBUTES if key in attributes), None)
-    owner = address_of(container.owner_id.value)
-    policy = format_policy(container.placement_policy)
-    return ContainerInfo(container_id, owner, name, policy, container.basic_acl, attributes)

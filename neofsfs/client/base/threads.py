@@ -4,12 +4,12 @@ Cancellation is ambient: a task carries the events of the task that started it, 
 """
 
 import threading
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator, MutableMapping
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import partial
-from typing import TypeVar
+from typing import Generic, TypeVar
 
 from neofsfs.client.errors import Cancelled
 
@@ -79,8 +79,6 @@ class Budget:
 
     def take(self, amount: int) -> None:
         amount = min(amount, self._total)
-        if not amount:
-            return
         with self._changed:
             while self._free < amount:
                 check_cancelled()
@@ -101,6 +99,27 @@ class Budget:
             yield
         finally:
             self.give(amount)
+
+
+class SharedCache(Generic[T, R]):
+    """Lets threads share a cachetools cache, which changes even when it is read."""
+
+    def __init__(self, cache: MutableMapping[T, R]) -> None:
+        self._cache = cache
+        self._lock = threading.Lock()
+
+    def get(self, key: T) -> R | None:
+        with self._lock:
+            return self._cache.get(key)
+
+    def put(self, key: T, value: R) -> R:
+        with self._lock:
+            self._cache[key] = value
+        return value
+
+    def drop(self, key: T) -> None:
+        with self._lock:
+            self._cache.pop(key, None)
 
 
 class SharedCalls:

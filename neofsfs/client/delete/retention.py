@@ -8,14 +8,13 @@ Where only nodes can make objects, an ordinary deletion is a Delete request, and
 import math
 import time
 from collections.abc import Callable
-from contextlib import suppress
 from functools import partial
 
 from neofsfs.client import errors
 from neofsfs.client.auth.identity import Grant
 from neofsfs.client.delete.broadcasts import Broadcasts
 from neofsfs.client.ids import encode_id
-from neofsfs.client.model import BytesSource, Filter
+from neofsfs.client.model import BytesSource
 from neofsfs.client.object import headers
 from neofsfs.client.object.context import ContainerContext
 from neofsfs.client.object.service import IsSplit, Route
@@ -158,14 +157,6 @@ class Retention:
                 raise
             return [object_id]
         return [object_id, *(child.id for child in children or ()), *([link.id] if link else [])]
-
-    def locked_until(self, object_id: bytes) -> int | None:
-        filters = [Filter(headers.ASSOCIATE, "eq", encode_id(object_id)), Filter("$Object:objectType", "eq", "LOCK")]
-        epochs = []
-        for _, (_, expiration) in self._searcher.everything(filters, [headers.ASSOCIATE, headers.EXPIRATION]).rows:
-            with suppress(ValueError):
-                epochs.append(int(expiration))
-        return max(epochs, default=None)
 
     def _draft(self, kind: object_pb2.ObjectType.ValueType, target: bytes, last_epoch: int, grant: Grant) -> Header:
         attributes = [(headers.ASSOCIATE, encode_id(target)), (headers.EXPIRATION, str(last_epoch))]

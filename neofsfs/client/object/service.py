@@ -312,11 +312,8 @@ def _content(peer: Peer, encoded: bytes, method: str, object_id: bytes) -> _Cont
     chunk = sole_field(body, 2 if method == "Get" else 1) if body else None
     if chunk is not None:
         return chunk
-    reply: pb.GetResponse | pb.GetRangeResponse
-    if method == "Get":
-        reply = decode(pb.GetResponse, encoded, peer.address)
-    else:
-        reply = decode(pb.GetRangeResponse, encoded, peer.address)
+    kind: type[pb.GetResponse | pb.GetRangeResponse] = pb.GetResponse if method == "Get" else pb.GetRangeResponse
+    reply = decode(kind, encoded, peer.address)
     peer.check(reply)
     if reply.body.HasField("split_info"):
         raise _split(reply.body.split_info, peer)

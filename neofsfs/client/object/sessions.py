@@ -1,7 +1,6 @@
 """Session tokens that let one node seal objects in our name, in one container and for nothing else."""
 
 import os
-import threading
 import time
 from collections.abc import Callable
 
@@ -9,6 +8,7 @@ from cachetools import TTLCache
 
 from neofsfs.client.auth.identity import Grant, signature
 from neofsfs.client.auth.keys import owner_id_of
+from neofsfs.client.base.threads import SharedCache
 from neofsfs.client.errors import Incomplete, SessionExpired, Unsupported
 from neofsfs.client.object.context import ContainerContext
 from neofsfs.client.rpc.peer import Peer
@@ -25,8 +25,7 @@ class Sessions:
     def __init__(self, context: ContainerContext) -> None:
         self._context = context
         self._identity = context.client.identity
-        self._lock = threading.Lock()
-        self._grants: TTLCache[tuple[bytes, int, bytes], Grant] = TTLCache(64, _REUSE_FOR)
+        self._grants = SharedCache[tuple[bytes, int, bytes], Grant](TTLCache(64, _REUSE_FOR))
 
     def possible(self, verb: int = pb.OBJECT_PUT) -> bool:
         """Tells whether we can issue a session to a node. A delegated one can be passed on only if V2 and not final."""
@@ -63,16 +62,14 @@ class Sessions:
             raise Unsupported(f"this session token cannot be passed on to a node; {advice}")
         own = self._context.objects.grant(verb)
         key = peer.key, verb, own.session_v2.signature.sign if own.session_v2 is not None else b""
-        with self._lock:
-            session = None if fresh or private else self._grants.get(key)
+        session = None if fresh or private else self._grants.get(key)
         if session is None:
             if peer.dialect.session_v2:
                 session = Grant(own.owner, session_v2=self._issue_v2(peer, verb, own.session_v2))
             else:
                 session = Grant(own.owner, session_v1=self._issue_v1(peer, verb))
             if not private:
-                with self._lock:
-                    self._grants[key] = session
+                self._grants.put(key, session)
         return session._replace(bearer=own.bearer)
 
     def _issue_v2(self, peer: Peer, verb: int, delegated: pb.SessionTokenV2 | None) -> pb.SessionTokenV2:

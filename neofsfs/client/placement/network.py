@@ -27,7 +27,6 @@ class NetworkState:
         self._shared = SharedCalls()
         self._info: NetworkInfo | None = None
         self._stale_at = 0.0
-        self._without_homomorphic_hash = False
 
     def ask(
         self,
@@ -60,10 +59,6 @@ class NetworkState:
                 return self._shared.run("info", self._fetch_info)
         return known
 
-    def without_homomorphic_hash(self) -> bool:
-        self.info(fresh=True)
-        return self._without_homomorphic_hash
-
     def netmap(self) -> netmap_pb2.Netmap:
         return self.ask(_SERVICE + "NetmapSnapshot", None, netmap_pb2.NetmapSnapshotResponse).body.netmap
 
@@ -75,8 +70,8 @@ class NetworkState:
         epoch_seconds = float(numbers.get(b"EpochDuration") or _DEFAULT_EPOCH_SECONDS)
         if self._pool.dialect.is_frostfs:
             epoch_seconds *= (reply.ms_per_block or 1000) / 1000
-        self._without_homomorphic_hash = bool(numbers.get(b"HomomorphicHashingDisabled"))
+        no_hash = bool(numbers.get(b"HomomorphicHashingDisabled"))
         size, charges = numbers[b"MaxObjectSize"], bool(numbers.get(b"BasicIncomeRate"))
-        self._info = NetworkInfo(reply.current_epoch, reply.magic_number, size, epoch_seconds, charges)
+        self._info = NetworkInfo(reply.current_epoch, reply.magic_number, size, epoch_seconds, charges, no_hash)
         self._stale_at = time.monotonic() + min(epoch_seconds / 2, _LONGEST_CACHING)
         return self._info

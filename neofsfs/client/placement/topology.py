@@ -44,25 +44,6 @@ class Rule(NamedTuple):
         return self.total - self.data
 
 
-class Copies:
-    """The fewest copies that a successful Put has stored. Under an initial placement policy the rest follow later."""
-
-    def __init__(self, rules: list[Rule], initial: PlacementPolicy.Initial) -> None:
-        self._rules = rules
-        self._limits = [rule.total if rule.ec_index is None else 1 for rule in rules]  # a set of parts counts as one
-        if len(initial.replica_limits) == len(rules):
-            self._limits = list(initial.replica_limits)
-        self._least = min(initial.max_replicas or sum(self._limits), sum(self._limits))
-
-    def may_be_hidden(self, unheard: Sequence[int]) -> bool:
-        """Tells whether a search can miss an object if `unheard` nodes of each rule did not answer."""
-        room = sum(
-            min(limit, count) if rule.ec_index is None else limit * (count > rule.redundancy)
-            for rule, limit, count in zip(self._rules, self._limits, unheard, strict=True)
-        )
-        return any(unheard) and room >= self._least
-
-
 class Member:
     """A node of the container, found at its `own` addresses and at any where `signed` replies carry its key."""
 
@@ -161,7 +142,11 @@ class Topology:
             for index, rule in enumerate(policy.ec_rules)
         ]
         self.rules = [*(Rule(max(1, rule.count)) for rule in policy.replicas), *self.ec_rules]
-        self._copies = Copies(self.rules, policy.initial)
+        # The fewest copies that a successful Put has stored. Under an initial placement policy the rest follow later.
+        self._limits = [rule.total if rule.ec_index is None else 1 for rule in self.rules]  # all parts count as one
+        if len(policy.initial.replica_limits) == len(self.rules):
+            self._limits = list(policy.initial.replica_limits)
+        self._least = min(policy.initial.max_replicas or sum(self._limits), sum(self._limits))
         self._shared = SharedCalls()
         self._view = View(self.rules, None, {})
         self._epoch: int | None = None
@@ -190,14 +175,22 @@ class Topology:
     def suffice(self, view: View, answered: Collection[Member]) -> bool:
         """Tells whether the local search results of the nodes that answered include every object."""
         unheard = [sum(member not in answered for member in members) for _, members in view.container_vectors]
-        return bool(unheard) and not self._copies.may_be_hidden(unheard)
+        return bool(unheard) and not self._may_be_hidden(unheard)
 
     def enough_answer(self, *, fresh: bool = False) -> bool:
         """Probes all nodes, for when placement is unknown. Returns whether too few are down to hide any object."""
         self.probe_all(fresh=fresh)
         candidates = self.view().candidates
         down = sum(member.lost or (member.down and any(peer.refused for peer in member.peers)) for member in candidates)
-        return not self._copies.may_be_hidden([down] * len(self.rules))
+        return not self._may_be_hidden([down] * len(self.rules))
+
+    def _may_be_hidden(self, unheard: Sequence[int]) -> bool:
+        """Tells whether a search can miss an object if `unheard` nodes of each rule did not answer."""
+        room = sum(
+            min(limit, count) if rule.ec_index is None else limit * (count > rule.redundancy)
+            for rule, limit, count in zip(self.rules, self._limits, unheard, strict=True)
+        )
+        return any(unheard) and room >= self._least
 
     def _rebuild(self, epoch: int) -> None:
         try:

@@ -2,7 +2,6 @@
 
 import hashlib
 import logging
-import threading
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import partial
@@ -10,7 +9,7 @@ from typing import NamedTuple
 
 from cachetools import LRUCache
 
-from neofsfs.client.base.threads import SharedCalls
+from neofsfs.client.base.threads import SharedCache, SharedCalls
 from neofsfs.client.errors import AccessDenied, Corrupt, NodeError, NotFound
 from neofsfs.client.ids import ID_SIZE, encode_id
 from neofsfs.client.model import Filter
@@ -43,29 +42,24 @@ class HeaderCache:
         self._context = context
         self._holders = holders
         self._searcher = searcher
-        self._lock = threading.Lock()
-        self._layouts: LRUCache[bytes, ObjectLayout] = LRUCache(_CACHE_BYTES, _footprint)
-        self._roots: LRUCache[bytes, Signed] = LRUCache(_ROOTS_KEPT)  # whose LINK we may not read
+        self._layouts = SharedCache[bytes, ObjectLayout](LRUCache(_CACHE_BYTES, _footprint))
+        self._roots = SharedCache[bytes, Signed](LRUCache(_ROOTS_KEPT))  # whose LINK we may not read
         self._shared = SharedCalls()
 
     def known(self, object_id: bytes) -> ObjectLayout | None:
-        with self._lock:
-            return self._layouts.get(object_id)
+        return self._layouts.get(object_id)
 
     def remember(self, layout: ObjectLayout) -> ObjectLayout:
-        with self._lock:
-            self._layouts[layout.signed.id] = layout
-        return layout
+        return self._layouts.put(layout.signed.id, layout)
 
     def forget(self, object_id: bytes) -> None:
-        with self._lock:
-            self._layouts.pop(object_id, None)
-            self._roots.pop(object_id, None)
+        self._layouts.drop(object_id)
+        self._roots.drop(object_id)
 
-    def accept(self, signed: Signed) -> ObjectLayout:
-        """Verifies and caches an unsplit object's header. Returns its layout, or raises Corrupt."""
+    def accept(self, signed: Signed) -> Signed:
+        """Verifies and caches an unsplit object's header. Returns it, or raises Corrupt."""
         headers.authenticate(signed, self._context.id, signed.id)
-        return self.remember(ObjectLayout(signed))
+        return self.remember(ObjectLayout(signed)).signed
 
     def layout(self, object_id: bytes, split: IsSplit | None = None) -> ObjectLayout:
         """Returns an object's header and children, cached if known. `split` is a node's answer that saves a Head."""
@@ -80,16 +74,11 @@ class HeaderCache:
 
     def header(self, object_id: bytes) -> Signed:
         """Returns an object's verified header alone, even where an eACL refuses the list of its children."""
-        with self._lock:
-            root = self._roots.get(object_id)
-        if root:
+        if root := self._roots.get(object_id):
             return root
         with suppress(AccessDenied):
             return self.layout(object_id).signed
-        root = self._holders.ask(object_id, partial(self._head_of_root, object_id))
-        with self._lock:
-            self._roots[object_id] = root
-        return root
+        return self._roots.put(object_id, self._holders.ask(object_id, partial(self._head_of_root, object_id)))
 
     def confirmed(self, ids: Iterable[bytes], claim: Callable[[Signed], bool]) -> list[Signed]:
         """Checks unsigned search rows against their objects' headers. Returns the headers that satisfy `claim`."""
@@ -144,7 +133,7 @@ class HeaderCache:
             return []
 
     def _head(self, object_id: bytes, route: Route) -> ObjectLayout:
-        return self.accept(self._context.objects.head(route, object_id, raw=True))
+        return ObjectLayout(self.accept(self._context.objects.head(route, object_id, raw=True)))
 
     def _head_of_root(self, object_id: bytes, route: Route) -> Signed:
         with refusing_split():

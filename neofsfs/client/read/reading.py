@@ -4,7 +4,6 @@ A split object is read child by child. Children may be split again, as the S3 ga
 """
 
 import enum
-import threading
 from bisect import bisect_right
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, suppress
@@ -13,7 +12,7 @@ from functools import partial
 from cachetools import LRUCache
 
 from neofsfs.client import errors
-from neofsfs.client.base.threads import SharedCalls
+from neofsfs.client.base.threads import SharedCache, SharedCalls
 from neofsfs.client.ids import encode_id
 from neofsfs.client.object.blocks import BlockChecker, BlockHashes
 from neofsfs.client.object.context import ContainerContext
@@ -58,8 +57,7 @@ class Reader:
         self._roots = RootReader(context, holders)
         self._shared = SharedFetches()
         self._learning = SharedCalls()
-        self._lock = threading.Lock()
-        self._learned: LRUCache[bytes, BlockHashes | None] = LRUCache(_PIECES_LEARNED)
+        self._learned = SharedCache[bytes, BlockHashes | None](LRUCache(_PIECES_LEARNED))
 
     def runs(self, object_id: bytes, size: int, wanted: range, *, strict: bool = False) -> Iterator[ByteRun]:
         """Reads a range that is not empty. Yields adjacent runs that cover at least `wanted`.
@@ -87,7 +85,7 @@ class Reader:
         with ExitStack() as calls:
             for object_id, size in sizes.items():
                 if route := self._holders.best(object_id):
-                    piece = PieceRead(object_id, size, None, self._accept)
+                    piece = PieceRead(object_id, size, None, self._cache.accept)
                     with suppress(errors.NeoFSError):
                         call = self._context.objects.start_get(route, object_id, size, piece.take_header, within)
                         started.append((piece, calls.enter_context(call)))
@@ -109,7 +107,7 @@ class Reader:
             if self._context.topology.ec_rules or (child := self._child_with(object_id, size, wanted)) is None:
                 return False
             layout, span = self._cache.known(child.id), overlap(wanted, child.offset, child.size)
-            piece = PieceRead(child.id, child.size, layout and layout.signed, self._accept)
+            piece = PieceRead(child.id, child.size, layout and layout.signed, self._cache.accept)
             if span == piece.whole or span != piece.plan(span, strict=True) or (layout and layout.children is not None):
                 return False
             self._holders.ask(piece.id, partial(self._stream, piece, span, write), len(span))
@@ -142,9 +140,6 @@ class Reader:
         on_header = piece.take_header if piece.signed is None else None
         self._context.objects.get(route, piece.id, piece.size, span, raw=True, on_header=on_header, take=take)
 
-    def _accept(self, signed: Signed) -> Signed:
-        return self._cache.accept(signed).signed
-
     def _read_or_relay(self, object_id: bytes, size: int, wanted: range, mode: _CheckMode) -> Iterator[ByteRun]:
         """Yields the runs of a range. If an eACL refuses the children, it has a node assemble the object."""
         position = wanted.start
@@ -168,7 +163,7 @@ class Reader:
         if layout is None and size > _LIKELY_SPLIT and depth == 0:
             layout = self._cache.layout(object_id)
         if layout is None or layout.children is None:
-            piece = PieceRead(object_id, size, layout and layout.signed, self._accept)
+            piece = PieceRead(object_id, size, layout and layout.signed, self._cache.accept)
             try:
                 yield self._read_piece(piece, wanted, mode)
                 return
@@ -218,8 +213,7 @@ class Reader:
         return run
 
     def _read_widened(self, piece: PieceRead, wanted: range, mode: _CheckMode) -> ByteRun:
-        with self._lock:
-            piece.learned = self._learned.get(piece.id)
+        piece.learned = self._learned.get(piece.id)
         # Once a copy is known to be damaged, an unchecked range might well come from it.
         strict = mode is _CheckMode.CHECK or (piece.size > WIDEST_CHECK and self._client.meter.has_bad_copy(piece.id))
         span = piece.plan(wanted, strict)
@@ -264,9 +258,7 @@ class Reader:
 
     def _fetch_and_hash(self, piece: PieceRead) -> bytes | bytearray:
         data = self._fetch(piece, piece.whole)
-        hashes = BlockHashes.of(data) if piece.can_check(piece.whole) else None
-        with self._lock:
-            self._learned[piece.id] = hashes
+        self._learned.put(piece.id, BlockHashes.of(data) if piece.can_check(piece.whole) else None)
         return data
 
     def _fetch(self, piece: PieceRead, span: range) -> bytes | bytearray:

@@ -5,13 +5,12 @@ takes one pass over the whole payload. The block hashes noted on the way check e
 """
 
 import hashlib
-import threading
 from collections.abc import Iterator
 from functools import partial
 
 from cachetools import LRUCache
 
-from neofsfs.client.base.threads import SharedCalls
+from neofsfs.client.base.threads import SharedCache, SharedCalls
 from neofsfs.client.errors import Corrupt
 from neofsfs.client.object.blocks import BlockHashes, digests_of
 from neofsfs.client.object.context import ContainerContext
@@ -30,16 +29,14 @@ class RootReader:
         self._context = context
         self._holders = holders
         self._learning = SharedCalls()
-        self._lock = threading.Lock()
-        self._learned: LRUCache[bytes, BlockHashes] = LRUCache(_ROOTS_LEARNED)
+        self._learned = SharedCache[bytes, BlockHashes](LRUCache(_ROOTS_LEARNED))
 
     def runs(self, root: Signed, wanted: range, hashes: BlockHashes | None, *, strict: bool) -> Iterator[ByteRun]:
         """Yields adjacent runs that cover at least `wanted`, checked against `hashes`, the root's block hashes.
 
         Without them, and unless `strict`, the runs may go unchecked.
         """
-        with self._lock:
-            hashes = self._learned.get(root.id) or hashes
+        hashes = self._learned.get(root.id) or hashes
         if strict and hashes is None:
             hashes = self._learning.run(root.id, partial(self._compute_hashes, root))
         return self._windows(root, widen(wanted, hashes.block_size, root.size) if hashes else wanted, hashes)
@@ -53,9 +50,7 @@ class RootReader:
             digests.append(digests_of(run.data, _BLOCK))
         if whole.digest() != root.sha256:
             raise no_good_copy(root.id, Corrupt("the payload that a node assembled does not match its hash"))
-        with self._lock:
-            hashes = self._learned[root.id] = BlockHashes(_BLOCK, root.size, b"".join(digests))
-        return hashes
+        return self._learned.put(root.id, BlockHashes(_BLOCK, root.size, b"".join(digests)))
 
     def _windows(self, root: Signed, span: range, hashes: BlockHashes | None) -> Iterator[ByteRun]:
         for start in range(span.start, span.stop, _WINDOW):

@@ -35,15 +35,13 @@ class Pool:
         )
         self._peers = {endpoint: Peer(endpoint, self._shared) for endpoint in endpoints}
         self.configured = list(self._peers.values())
-        self._watchdog: threading.Thread | None = None
         self._closed = False
+        threading.Thread(target=self._watch, name="neofs-watchdog", daemon=True).start()
 
     def peer(self, endpoint: Endpoint) -> Peer:
         with self._changed:
             self._check_open()
-            if endpoint not in self._peers:
-                self._peers[endpoint] = Peer(endpoint, self._shared)
-            return self._peers[endpoint]
+            return self._peers.setdefault(endpoint, Peer(endpoint, self._shared))
 
     def peers(self) -> list[Peer]:
         return list(self._peers.values())
@@ -118,7 +116,7 @@ class Pool:
 
     def _reachable(self) -> list[Peer]:
         """Returns the configured nodes that are up, or else any that are. If none is, it probes, and may raise."""
-        self._start_watchdog()
+        self._check_open()
         up = [peer for peer in self.configured if peer.available()] or [peer for peer in self.peers() if peer.up]
         if not up:
             self._probe(self.configured)
@@ -130,7 +128,7 @@ class Pool:
         raise errors.Unreachable(f"{first.unreachable()}{f' (nor {len(others)} more)' if others else ''}")
 
     def _probe(self, peers: Iterable[Peer]) -> None:
-        self._start_watchdog()
+        self._check_open()
         for peer in peers:
             peer.probe()
 
@@ -143,14 +141,6 @@ class Pool:
     def _check_open(self) -> None:
         if self._closed:
             raise errors.Cancelled("the client is closed")
-
-    def _start_watchdog(self) -> None:
-        self._check_open()
-        if self._watchdog is None:
-            with self._changed:
-                if self._watchdog is None:
-                    self._watchdog = threading.Thread(target=self._watch, name="neofs-watchdog", daemon=True)
-                    self._watchdog.start()
 
     def _watch(self) -> None:
         while not self._closed:

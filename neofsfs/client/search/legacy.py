@@ -9,7 +9,6 @@ import hashlib
 import operator
 import re
 import sys
-import threading
 from bisect import bisect_right
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
@@ -18,7 +17,7 @@ from itertools import islice, product
 from cachetools import LRUCache
 
 from neofsfs.client import errors
-from neofsfs.client.base.threads import SharedCalls
+from neofsfs.client.base.threads import SharedCache, SharedCalls
 from neofsfs.client.base.wire import decode
 from neofsfs.client.ids import encode_id
 from neofsfs.client.model import ROOT, Filter, Position, SearchPage
@@ -45,11 +44,10 @@ _TEXTUAL: dict[str, Callable[[str, str], bool]] = {"eq": operator.eq, "ne": oper
 class LegacySearcher(Searcher):
     def __init__(self, context: ContainerContext) -> None:
         super().__init__(context)
-        self._lock = threading.Lock()
         self._shared = SharedCalls()
-        self._records: LRUCache[bytes, list[Fields]] = LRUCache(_CACHE_BYTES, _footprint)
-        self._sorted: LRUCache[tuple[Filter, ...], tuple[set[bytes], list[SortedRow]]] = LRUCache(
-            _SORTED_ROWS_KEPT, lambda entry: min(_SORTED_ROWS_KEPT, len(entry[0]) + 100)
+        self._records = SharedCache[bytes, list[Fields]](LRUCache(_CACHE_BYTES, _footprint))
+        self._sorted = SharedCache[tuple[Filter, ...], tuple[set[bytes], list[SortedRow]]](
+            LRUCache(_SORTED_ROWS_KEPT, lambda entry: min(_SORTED_ROWS_KEPT, len(entry[0]) + 100))
         )
 
     def page(
@@ -98,19 +96,16 @@ class LegacySearcher(Searcher):
 
     def _all_sorted(self, query: Query, filters: Sequence[Filter], ids: set[bytes]) -> list[SortedRow]:
         """Returns the sorted matches among `ids`. They are cached, since the same IDs always give the same rows."""
-        with self._lock:
-            earlier = self._sorted.get(tuple(filters))
+        earlier = self._sorted.get(tuple(filters))
         if earlier and earlier[0] == ids:
             return earlier[1]
         matches = sorted(self._matches(query, filters, list(ids)), key=operator.itemgetter(0))
-        with self._lock:
-            if all(object_id in self._records for object_id in ids):  # else one that was not found may yet be
-                self._sorted[tuple(filters)] = ids, matches
+        if all(map(self._records.get, ids)):  # else one that was not found may yet be
+            self._sorted.put(tuple(filters), (ids, matches))
         return matches
 
     def _matches(self, query: Query, filters: Sequence[Filter], ids: Sequence[bytes]) -> Iterator[SortedRow]:
-        with self._lock:
-            records = {object_id: self._records.get(object_id) for object_id in ids}
+        records = {object_id: self._records.get(object_id) for object_id in ids}
         unknown = [object_id for object_id, record in records.items() if record is None]
         fetched = self._client.threads.each(partial(self._record, ROOT in filters), unknown, _HEADS_AT_ONCE)
         records.update(zip(unknown, fetched, strict=True))
@@ -121,11 +116,9 @@ class LegacySearcher(Searcher):
 
     def _record(self, is_root: bool, object_id: bytes) -> list[Fields]:
         """Returns an object's fields, a lock's once for each target, or an empty list if the object has gone."""
-        with self._lock:
-            record = self._records.get(object_id)
         try:
             fetch = partial(self._client.pool.run, partial(self._fetch, object_id))
-            record = record or self._shared.run(object_id, fetch)
+            record = self._records.get(object_id) or self._shared.run(object_id, fetch)
         except errors.NotFound as error:
             self.check_absence(error)
             return []
@@ -133,9 +126,7 @@ class LegacySearcher(Searcher):
             if is_root:
                 raise
             return []  # an EC chunk, which stands for no object of its own
-        with self._lock:
-            self._records[object_id] = record
-        return record
+        return self._records.put(object_id, record)
 
     def _fetch(self, object_id: bytes, peer: Peer) -> list[Fields]:
         signed = self._context.objects.head(Route(peer), object_id, raw=False)

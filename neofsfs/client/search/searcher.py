@@ -80,9 +80,7 @@ class Searcher:
 
     def check_absence(self, error: errors.NotFound) -> None:
         """Raises Incomplete if a "not found" cannot be trusted, because all the object's holders may be down."""
-        if isinstance(error, errors.AlreadyRemoved):
-            return
-        if not self._sees_everything():
+        if not isinstance(error, errors.AlreadyRemoved) and not self._sees_everything():
             raise errors.Incomplete(f"too many of the container's nodes are down to trust this answer: {error}")
 
     def _sees_everything(self) -> bool:

@@ -62,13 +62,12 @@ class Writer:
                 any_up = any(peer.up for peer in self._client.pool.peers())
                 if not (by_node and nonce and attempts_left and any_up) or isinstance(error, errors.TimedOut):
                     raise
-                resume = True
             except errors.Incomplete as error:
                 if not (nonce and attempts_left):
                     raise
                 if not (self._context.may_be_overload(error) or self._storer.nodes_in_maintenance()):
                     raise
-                resume = True
+            resume = True
         self._cache.remember(layout)
         upload.progress(upload.source.size)
         return layout.signed.id

@@ -30,9 +30,9 @@ def test_a_bad_system_attribute_is_named(client, key, value):
 def test_a_lock_takes_a_future_time(client):
     until = str(int(time.time()) + 600)
     container_id = client.create_container("REP 2", basic_acl=PRIVATE, attributes={LOCK_UNTIL: until})
-    assert client.container(container_id).info.attributes[LOCK_UNTIL] == until
+    assert client.container_info(container_id).attributes[LOCK_UNTIL] == until
     with pytest.raises(errors.BadRequest, match=f"{LOCK_UNTIL} takes a future time"):
-        client._administration.change_attribute(container_id, LOCK_UNTIL, "abc")
+        client.set_container_attribute(container_id, LOCK_UNTIL, "abc")
 
 
 @pytest.mark.parametrize(

@@ -5,6 +5,7 @@ import threading
 import pytest
 
 from neofsfs.client import errors
+from neofsfs.client.base.threads import cancelled_by
 from neofsfs.client.rpc import short_streams
 from neofsfs.client.rpc.channels import Channels
 from neofsfs.client.rpc.endpoints import parse_endpoint
@@ -81,5 +82,6 @@ def test_a_small_put_that_hangs_can_be_cancelled(sandbox, connect):
         sandbox.faults.hook(lambda _: cancelled.set(), kind="put"),
         sandbox.faults.hang(kind="put"),
         pytest.raises(errors.Cancelled),
+        cancelled_by(cancelled),
     ):
-        session.put(b"small", cancelled=cancelled)
+        session.put(b"small")

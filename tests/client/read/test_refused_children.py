@@ -1,5 +1,8 @@
 """An eACL that allows a file by its attribute or ID refuses children of it, which have neither."""
 
+import tempfile
+from pathlib import Path
+
 import pytest
 
 from neofsfs.client import errors
@@ -21,7 +24,9 @@ def allow_only(owner, key, value):
     for action, filters in ((acl_pb2.ALLOW, [only]), (acl_pb2.DENY, [])):
         for operation in (acl_pb2.GET, acl_pb2.HEAD):
             table.records.add(operation=operation, action=action, filters=filters, targets=[{"role": acl_pb2.OTHERS}])
-    owner.client._administration.set_eacl(owner.container.id, table)
+    with tempfile.NamedTemporaryFile(buffering=0) as file:
+        file.write(table.SerializeToString())
+        owner.client.set_eacl(owner.container.id, Path(file.name))
 
 
 @pytest.fixture(autouse=True)

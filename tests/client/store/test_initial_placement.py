@@ -17,7 +17,7 @@ def create(monkeypatch):
     def create_container(network, **initial):
         policy = parse_policy("REP 2 CBF 1")
         policy.initial.CopyFrom(Initial(**initial))
-        monkeypatch.setattr(client, "parse_policy", lambda _: policy)
+        monkeypatch.setattr("neofsfs.client.admin.administration.parse_policy", lambda _: policy)
         with client.Client(network.settings()) as owner:
             return owner.create_container("", basic_acl=0x1C8C8CCC)
 

@@ -3,6 +3,7 @@
 import pytest
 
 from neofsfs.client.errors import NodeError
+from neofsfs.worker.lookups import list_locks
 from tests.support.clients import DATA
 from tests.support.damage import create, in_maintenance
 
@@ -23,7 +24,7 @@ def store_read_lock_and_delete(writer, reader):
     locked, deleted = stored
     until = writer.client.network_info().epoch + 5
     writer.container.lock(locked, until)
-    assert reader.container.locked_until(locked) == until
+    assert list_locks(reader.container).get(locked) == until
     writer.container.delete(deleted)
     assert reader.listing() == sorted([*before, locked])
 

@@ -9,6 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from neofsfs.client import errors
+from neofsfs.client.base.threads import cancelled_by
 from neofsfs.client.object import context
 from neofsfs.client.object.service import CHUNK_SIZE
 from neofsfs.client.store.resume_log import ResumeLog
@@ -171,7 +172,7 @@ def test_a_chain_of_ours_is_removed_when_a_node_finishes_the_upload(sandbox, con
 def test_cancelling_ends_a_put_that_hangs(sandbox, connect, split):
     session, cancelled = connect(sandbox, sandbox.create_container(), split=split), threading.Event()
     with sandbox.faults.hang(kind="put") as hang, ThreadPoolExecutor() as pool:
-        upload = pool.submit(session.put, SPLIT, cancelled=cancelled)
+        upload = pool.submit(cancelled_by(cancelled)(session.put), SPLIT)
         eventually(lambda: hang.hits)
         cancelled.set()
         assert isinstance(upload.exception(20), errors.Cancelled)
