@@ -1,7 +1,6 @@
 """Questions about particular objects: their fate, their hard-link group, their locks and their S3 tags."""
 
 import contextlib
-import itertools
 import math
 import threading
 import time
@@ -61,10 +60,11 @@ def _find_tombstoned(container: Container, ids: Sequence[bytes]) -> list[bytes]:
     unknown = {encode_id(object_id): object_id for object_id in ids}
     found = []
     pages = container.pages([TOMBSTONES], [OBJECT_TYPE, attributes.ASSOCIATE])
-    affordable = itertools.islice(pages, math.ceil(len(ids) / _HEADS_WORTH_A_PAGE))
     with contextlib.suppress(NeoFSError):
-        while len(unknown) > _HEADS_WORTH_A_PAGE and (page := next(affordable, None)):
+        for number, page in enumerate(pages, 1) if len(unknown) > _HEADS_WORTH_A_PAGE else ():
             found += [unknown.pop(victim) for _, (_, victim) in page.rows if victim in unknown]
+            if len(unknown) <= _HEADS_WORTH_A_PAGE or number * _HEADS_WORTH_A_PAGE >= len(ids):
+                break
     return found
 
 

@@ -5,7 +5,7 @@ import pytest
 from neofsfs.client import client
 from neofsfs.client.object.service import Route
 from neofsfs.client.placement.policy import parse_policy
-from neofsfs.client.placement.topology import Copies, Rule
+from neofsfs.client.placement.topology import Rule, Topology
 from neofsfs.client.store import storing
 from neofsfs.protocol.netmap_pb2 import PlacementPolicy
 
@@ -60,4 +60,7 @@ def test_a_search_without_one_holder_is_incomplete(sandbox, connect, create):
     ],
 )
 def test_how_many_nodes_a_search_may_miss(rules, initial, unheard, is_hidden):
-    assert Copies(rules, Initial(**initial)).may_be_hidden(unheard) == is_hidden
+    replicas = [{"count": rule.total} for rule in rules if rule.ec_index is None]
+    codes = [{"data_part_num": r.data, "parity_part_num": r.redundancy} for r in rules if r.ec_index is not None]
+    policy = PlacementPolicy(replicas=replicas, ec_rules=codes, initial=initial)
+    assert Topology(b"", policy, None, None, direct=True)._may_be_hidden(unheard) == is_hidden
