@@ -13,7 +13,6 @@ from neofsfs.state.objects import Role
 from neofsfs.sync.core.directory_cache import Found
 from neofsfs.sync.core.tasks import for_each
 from neofsfs.sync.engine import Engine
-from neofsfs.sync.push.claims import signed_row
 from neofsfs.worker.evidence import Describes, Replaced, Requested
 from neofsfs.worker.jobs import Fate
 
@@ -74,7 +73,7 @@ class _Pruning:
         unlisted = [row for row in known if row.id not in ids and not row.is_dir]
         rows = listed + unlisted
         if history.prunable(rows, self.cutoff, self._is_held):
-            rows = [signed for row in rows if (signed := await signed_row(self.engine.network, row))]
+            rows = [signed for row in rows if (signed := await self.engine.headers.signed_row(row))]
         while doomed := history.prunable(rows, self.cutoff, self._is_held):
             doubted = {row.id for row in [*unlisted, *history.shown(rows), history.versions(rows)[-1]] if row}
             fates = await self.engine.fates.of(list(doubted), retry=True)

@@ -33,6 +33,7 @@ NEWER_FORMAT = 64
 SIGNED = 128  # taken from the object's header, not from a search
 UNSEEN = 256  # displaced while no name showed it
 WAS_COPY = 512  # displaced while it had a conflict name, so perhaps by a system call on another name
+_NOTED = VERSIONED | SIGNED | UNSEEN | WAS_COPY
 
 _INTEGER = re.compile(r"[+-]?[0-9]{1,80}")
 _NUMBER_MAX = 2**62  # leaves room to add one within 64 bits
@@ -71,6 +72,10 @@ class Row(NamedTuple):
     @property
     def is_dir(self) -> bool:
         return bool(self.flags & DIRECTORY)
+
+    def agrees_with(self, other: "Row") -> bool:
+        """Compares two rows, apart from what a mount notes in its own."""
+        return self[:3] + self[4:] == other[:3] + other[4:] and not (self.flags ^ other.flags) & ~_NOTED
 
     def competes_as(self, is_dir: bool) -> bool:
         """Tells whether it counts in choosing the directory, or the file, that its path shows."""

@@ -176,8 +176,9 @@ class FileContent:
         for layer in layers:
             self._spool.drop(self._inode, layer)
 
-    def add_copy(self, file: SpoolFile) -> None:
+    def set_copy(self, file: SpoolFile) -> None:
         """Takes a file that holds the base, or as much of it as the layers leave visible."""
+        self.drop(*filter(None, [self.copy]))
         self._spool.add_clean_layer(self._inode, *file)
 
     def commit(self, put: Put, row: Row, merged: SpoolFile | None) -> None:
@@ -191,7 +192,7 @@ class FileContent:
             else:
                 self.drop(top)
                 if merged:
-                    self.add_copy(merged)
+                    self.set_copy(merged)
         set_base(self._inode, row, put.data_gen)
 
     def rebase(self, twin: bytes) -> None:

@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from neofsfs.format import names
-from neofsfs.format.rows import DELETE_MARKER, DIRECTORY, UNSEEN, VERSIONED, WAS_COPY, Kind, Row
+from neofsfs.format.rows import DELETE_MARKER, DIRECTORY, SIGNED, UNSEEN, VERSIONED, WAS_COPY, Kind, Row
 from neofsfs.state.database import Database
 from neofsfs.state.schema import BLOCKED, UNBLOCK
 
@@ -101,6 +101,11 @@ class Objects:
     def roles_in(self, directory: bytes) -> dict[bytes, int]:
         query = "SELECT id, role FROM object WHERE directory = ? AND name != x''"
         return dict(self._db.execute(query, (directory,)))
+
+    def unsigned_in(self, directory: bytes) -> list[Row]:
+        """Returns the rows in a directory that rest on a search alone, except the displaced ones."""
+        condition = f"directory = ? AND name != x'' AND NOT flags & {SIGNED} AND role != {Role.DISPLACED}"
+        return [known.row for known in self.select(condition, directory)]
 
     def names_in(self, directory: bytes, role: Role) -> set[bytes]:
         query = "SELECT name FROM object WHERE directory = ? AND name != x'' AND role = ?"

@@ -80,7 +80,8 @@ def _adopt_open_layers(state: State) -> None:
 def _undo_unsynced(state: State, inode: Inode, aside: Path) -> list[Entry]:
     """Takes a file back to its last synced or stored content, as the rest may be zeros. Returns the names lost."""
     layers = state.spool.layers(inode)
-    trusted = 0
+    covers = (index for index, layer in enumerate(layers) if not layer.floor and layer.synced_size is not None)
+    trusted = max(covers, default=0)  # what lies under a synced, complete layer does not matter
     while trusted < len(layers) and _is_whole(layers[trusted]):
         trusted += 1
     if trusted == len(layers):

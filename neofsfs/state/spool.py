@@ -261,6 +261,10 @@ class Spool:
             named = {self.file(layer_id) for (layer_id,) in self._db.execute("SELECT id FROM layer")}
             self.trash = [file for file in self.trash if file not in named]
 
+    def remove_unless_named(self, ino: int, layer_id: int) -> None:
+        if not self._db.value("SELECT 1 FROM layer WHERE ino = ? AND id = ?", ino, layer_id):
+            self.remove_file(self.file(layer_id))
+
     def remove_file(self, file: str) -> None:
         self._descriptors.close(file)
         with contextlib.suppress(FileNotFoundError):

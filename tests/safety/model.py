@@ -26,7 +26,7 @@ from neofsfs.vfs.errors import Refusal
 from neofsfs.worker import jobs
 from tests.safety.aids import fails_with
 from tests.safety.ledger import Ledger
-from tests.safety.troubles import PASSING_CLAIMS, Conditions, damage, holds, tell_false_rows
+from tests.safety.troubles import Conditions, damage, holds, tell_false_rows
 from tests.support.clients import Session, named
 from tests.support.machines import PATIENCE, orphaned_children, until
 from tests.support.relay import Relay
@@ -98,8 +98,6 @@ class Model:
         for path, data in (await cold.files()).items():
             self._ledger.check_bytes(path, data)
         self._check_container()
-        for machine in self._machines if self._disks else ():
-            await machine.crash()  # a copy whose commit failed stays in the spool until the next mount
         spools = [spool_of(machine) for machine in self._machines]
         await until(lambda: not any(any(spool.iterdir()) for spool in spools), lambda: "a spool file is left over")
 
@@ -350,7 +348,7 @@ class Model:
     async def _false_rows(self, machine):
         """They may hide a file, which a private directory would show as a change, so they are about shared ones."""
         files = self._ledger.stored_files("shared/")
-        self._note(machine, " ", tell_false_rows(self._faults, files, self._chance, PASSING_CLAIMS, times=16))
+        self._note(machine, " ", tell_false_rows(self._faults, files, self._chance, times=16))
         await self._refresh(machine)
 
     async def _mislead_visitor(self, _):

@@ -275,3 +275,37 @@ async def test_removing_a_file_does_not_delete_another_that_a_false_row_puts_bes
         await visitor.remove("junk")
         await visitor.sync()
     assert (await lab.cold_files()).get("precious") == b"unrelated", lab.stored()
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [{"FilePath": "elsewhere"}, {"FilePath": None}, {"$Object:payloadLength": "3"}, {"S3-Meta-DeleteMarker": "true"}],
+    ids=["another path", "bare name", "another size", "delete marker"],
+)
+@in_lab
+async def test_a_false_row_is_corrected_by_the_next_true_listing(lab, changes):
+    writer = await lab.machine()
+    await writer.mkdir("d")
+    await writer.write("d/a", b"precious")
+    await writer.sync()
+    victim = id_of(lab, b"precious")
+    with lab.sandbox.faults.alter_row(victim, changes):
+        machine = await lab.machine()
+    await machine.crash()
+    await machine.refresh()
+    assert await machine.files() == {"d/a": b"precious"}
+    await machine.refresh()
+    await machine.remove("d/a")
+    assert not await machine.sync() and not lab.stored()
+
+
+@pytest.mark.parametrize("size", ["0", "3"])
+@pytest.mark.parametrize("change", ["rename", "append"])
+@in_lab
+async def test_a_false_size_does_not_cut_a_file_short(lab, size, change):
+    await with_files(lab, a=b"precious")
+    with lab.sandbox.faults.alter_row(id_of(lab, b"precious"), {"$Object:payloadLength": size}):
+        machine = await lab.machine()
+    await (machine.rename("a", "b") if change == "rename" else machine.write("a", b"!", offset=int(size)))
+    await machine.sync()
+    assert b"precious" in (await lab.cold_files()).values()

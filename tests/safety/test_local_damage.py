@@ -14,6 +14,7 @@ from neofsfs.client.errors import NeoFSError
 from neofsfs.errors import UserError
 from neofsfs.sandbox import status
 from neofsfs.state.export import export_unsent
+from neofsfs.worker import jobs
 from tests.safety.aids import HELD_BACK, fails_with
 from tests.support.machines import in_lab, until
 from tests.support.mounts import Mount, wait_until
@@ -253,3 +254,47 @@ async def test_a_damaged_copy_of_a_deleted_version_outlives_a_failed_head(lab, t
     with contextlib.suppress(UserError):
         export_unsent(machine.settings.state_dir, tmp_path / "rescued")
     assert (tmp_path / "rescued/f").read_bytes()[200_000:] == OLD[200_000:]
+
+
+@in_lab
+async def test_a_file_whose_spool_file_went_missing_between_mounts_can_be_written_again(lab):
+    machine = await lab.machine(write_delay=3600)
+    await machine.write("a", b"doomed")
+    await machine.engine.disk_sync.sync(await machine.find("a"))
+    await machine.kill()
+    (file,) = (machine.settings.state_dir / "spool").iterdir()
+    file.unlink()
+    await machine.start()
+    await machine.write("a", b"written again")
+    assert not await machine.sync()
+    assert lab.stored() == [("a", b"written again")]
+
+
+@in_lab
+async def test_a_synced_rewrite_over_a_failed_layer_survives_a_power_cut(lab):
+    machine = await lab.machine()
+    machine.stalled = jobs.Abandon  # as with a slow or absent network
+    lab.disk.fails = lambda file: file.parent.name == "spool"
+    await machine.write("a", b"doomed")
+    await until(lambda: machine.fs.commands.status()["failed"])
+    lab.disk.fails = lambda file: False
+    await machine.write("a", b"written again")
+    await machine.engine.disk_sync.sync(await machine.find("a"))  # fsync with --durability local
+    await machine.cut_power()
+    machine.stalled = ()
+    await machine.sync()
+    assert lab.stored() == [("a", b"written again")]
+
+
+@in_lab
+async def test_a_copy_of_the_base_that_cannot_be_recorded_is_removed(lab):
+    lab.sandbox.seed(lab.container, [({"FilePath": "a"}, b"stored")])
+    machine = await lab.machine(write_delay=3600)
+    machine.offline = True
+    await machine.write("a", b"!", offset=6)
+    with machine.full_disk():
+        machine.offline = False
+        await until(lambda: len(list((machine.settings.state_dir / "spool").iterdir())) > 1)
+        await trio.sleep(0.5)
+    assert not await machine.sync()
+    await until(lambda: not any((machine.settings.state_dir / "spool").iterdir()), lambda: "a spool file is left over")

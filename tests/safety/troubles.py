@@ -9,9 +9,6 @@ import re
 from neofsfs.client.ids import encode_id
 from neofsfs.client.object.headers import NONCE
 
-# A mount never reads the row of a known object again, so it would go on showing what the other claims say.
-PASSING_CLAIMS = ("deleted", "deleted while a node was away", "tags")
-
 
 def damage(file, chance):
     """Flips a bit of the file, cuts it short or removes it."""
@@ -32,7 +29,7 @@ def holds(file, data):
     return False
 
 
-def tell_false_rows(faults, files, chance, kinds=(), **scope):
+def tell_false_rows(faults, files, chance, **scope):
     """Makes searches say things of these stored files that could get them deleted. Returns the kinds of claim."""
 
     def with_upload_of(other):
@@ -65,7 +62,7 @@ def tell_false_rows(faults, files, chance, kinds=(), **scope):
     chance, told = random.Random(chance.random()), []  # the caller's later choices must not depend on the files
     for one, other in itertools.pairwise(files):
         if chance.random() < 0.5:
-            told.append(chance.choice(kinds or list(claims)))
+            told.append(chance.choice(list(claims)))
             claims[told[-1]](one, other)
     return told
 

@@ -17,11 +17,10 @@ from neofsfs.client.errors import NeoFSError, NotFound
 from neofsfs.format.rows import Row
 from neofsfs.state.cache import ReadCache, Run
 from neofsfs.state.checksums import Checksums
-from neofsfs.state.content import FileContent, SpoolFile, base_of
-from neofsfs.state.content_map import ContentMap, Extent, Stored
+from neofsfs.state.content import SpoolFile, base_of
+from neofsfs.state.content_map import ContentMap, Extent
 from neofsfs.state.inodes import Inode
 from neofsfs.state.journal import Put
-from neofsfs.state.spool import Layer
 from neofsfs.state.state import State
 from neofsfs.sync.core.fates import Fates
 from neofsfs.sync.core.network import Network
@@ -87,19 +86,11 @@ class Copies:
             async with self._slots:
                 try:
                     if content.copy is copy:  # another reader may have been first
-                        self._swap(content, copy, await self._fetch(base, base.size))
+                        await self._fetch(inode, base.size)
                 except (BaseGone, NotFound) as error:
                     if isinstance(error, NotFound) and not await self._fates.is_gone(base.id):
                         raise
         return all(layer.path != file for layer in content.layers)
-
-    def _swap(self, content: FileContent, old: Layer, new: SpoolFile) -> None:
-        if content.copy is old:
-            with self._state.db:
-                content.drop(old)
-                content.add_copy(new)
-        else:
-            self._state.spool.remove_file(self._state.spool.file(new[0]))
 
     async def _copy_or_warn(self, inode: Inode) -> None:
         began, key = trio.current_time(), ("copy", inode.ino)
@@ -123,29 +114,34 @@ class Copies:
     async def _copy_base(self, inode: Inode) -> None:
         content, pauses = self._state.content(inode), backoff(5.0)
         while content.needs_base and (inode.handles or (inode.nlink and content.has_edits)):
-            base, generation = base_of(inode), inode.base_gen
+            base = base_of(inode)
             is_cached = not self._cache.gaps(base.id, 0, base.size)
             is_sent_whole = self._state.journal.top_layer(inode.ino) == 0
             size = content.layers[0].floor if content.layers and not (is_cached or is_sent_whole) else base.size
             try:
                 async with self._slots:
-                    file = await self._fetch(base, size)
+                    if inode.base == base.id and not content.copy:  # it may have changed during the wait for a slot
+                        await self._fetch(inode, size)
             except NeoFSError as error:
                 if not error.retryable:
                     raise
                 await trio.sleep(next(pauses))
                 await self._network.wait_online()
-                continue
-            if self._state.inodes.find(inode.ino) is inode and inode.base_gen == generation and not content.copy:
-                with self._state.db:
-                    content.add_copy(file)
-                    self._state.objects.unblock(inode.base)
+            if content.copy:
                 self.move_to_cache(inode)
                 return
-            self._state.spool.remove_file(self._state.spool.file(file[0]))
 
-    async def _fetch(self, base: Stored, size: int) -> SpoolFile:
-        return await self._write_to_spool(ContentMap(size, [Extent(0, size, stored=base)]))
+    async def _fetch(self, inode: Inode, size: int) -> None:
+        """Copies that much of the base, and puts it in place of any old copy unless the base has changed meanwhile."""
+        content, generation = self._state.content(inode), inode.base_gen
+        file = await self._write_to_spool(ContentMap(size, [Extent(0, size, stored=base_of(inode))]))
+        try:
+            if self._state.inodes.find(inode.ino) is inode and inode.base_gen == generation:
+                with self._state.db:
+                    content.set_copy(file)
+                    self._state.objects.unblock(inode.base)
+        finally:
+            self._state.spool.remove_unless_named(inode.ino, file[0])
 
     async def _write_to_spool(self, content: ContentMap) -> SpoolFile:
         spool = self._state.spool

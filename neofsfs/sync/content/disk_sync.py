@@ -105,7 +105,10 @@ class DiskSync:
                     if error := _sync_file(layer.path):
                         lost[layer] = error
                 except OSError as error:
-                    batch.errors[layer.ino] = error
+                    if isinstance(error, FileNotFoundError):
+                        lost[layer] = error
+                    if layer.size >= 0:  # otherwise it was missing at the start, and a newer layer may cover it
+                        batch.errors[layer.ino] = error
             self._failure = self._failure or _sync_file(str(spool.directory))
 
         for layer in marks:

@@ -1,17 +1,22 @@
-"""Reads what search rows leave out, when it is first needed: a file's xattrs and its object's other attributes."""
+"""Reads signed headers: to check a search row, and for what rows leave out, such as xattrs, when it is first needed."""
 
 import json
+import logging
 from dataclasses import dataclass
 
 from neofsfs.client.errors import AlreadyRemoved, NotFound
+from neofsfs.client.ids import encode_id
 from neofsfs.client.model import ObjectHeader
 from neofsfs.format import attributes, winner
 from neofsfs.format.meta import REPLACES_PREFIX, format_xattrs, parse_xattrs
+from neofsfs.format.rows import SIGNED, Row, row_of
 from neofsfs.state.inodes import Inode
 from neofsfs.state.state import State
 from neofsfs.sync.core.fates import Fates
 from neofsfs.sync.core.network import Network
 from neofsfs.worker.jobs import Head
+
+log = logging.getLogger(__name__)
 
 
 @dataclass
@@ -24,6 +29,15 @@ class Headers:
         """Returns an object's header, perhaps a remembered one."""
         return await self._network.call(Head(object_id))
 
+    async def signed_row(self, listed: Row) -> Row | None:
+        """Returns the row that an object's header makes, or None if the object is gone or at another path."""
+        try:
+            header = await self.read(listed.id)
+        except NotFound:
+            return None
+        row = row_of(header.id, header.size, header.attributes.items())
+        return row._replace(flags=row.flags | SIGNED) if row and row.path == listed.path else None
+
     async def load_all(self, inode: Inode) -> tuple[dict[str, str], dict[bytes, bytes]]:
         """Returns the foreign attributes and the xattrs, which are then both known."""
         while inode.extra is None or inode.xattrs is None:
@@ -34,33 +48,38 @@ class Headers:
     async def load_xattrs(self, inode: Inode) -> dict[bytes, bytes]:
         while inode.xattrs is None:
             source = inode.described_by
-            header = await self._attributes(source)
+            header = await self._unless_gone(source)
             if source and not header:  # another writer's chmod or edit must not cost the file its attributes
-                header = await self._attributes(await self._replacement(inode, source))
+                header = await self._unless_gone(await self._replacement(inode, source))
             if inode.xattrs is None and inode.described_by == source:
-                inode.xattrs = format_xattrs(parse_xattrs(header.get(attributes.XATTRS, "")))
-                self._save(inode)
+                with self._state.db:
+                    text = header.attributes.get(attributes.XATTRS, "") if header else ""
+                    inode.xattrs = format_xattrs(parse_xattrs(text))
+                    self._state.inodes.save(inode)
         return parse_xattrs(inode.xattrs) if inode.xattrs else {}
 
     async def load_extra(self, inode: Inode) -> dict[str, str]:
         """Returns the foreign attributes that follow the file."""
         while inode.extra is None:
             source = inode.base
-            header = await self._attributes(source)
+            header = await self._unless_gone(source)
             if inode.extra is None and inode.base == source:
-                inode.extra = json.dumps(attributes.carried(header))
-                self._save(inode)
+                with self._state.db:
+                    inode.extra = json.dumps(attributes.carried(header.attributes if header else {}))
+                    self._state.inodes.save(inode)
+                    if header and header.size != inode.base_size:  # what is stored from it must not replace it
+                        log.warning("A search gave a false size for object %s, which is kept", encode_id(header.id))
+                        self._state.objects.drop(header.id)
         extra: dict[str, str] = json.loads(inode.extra)
         return extra
 
-    async def _attributes(self, object_id: bytes | None) -> dict[str, str]:
-        """Returns an object's attributes, or none if it is gone."""
+    async def _unless_gone(self, object_id: bytes | None) -> ObjectHeader | None:
         try:
-            return (await self.read(object_id)).attributes if object_id else {}
+            return await self.read(object_id) if object_id else None
         except NotFound as error:
             if object_id and not isinstance(error, AlreadyRemoved) and not await self._fates.is_gone(object_id):
                 raise
-            return {}
+            return None
 
     async def _replacement(self, inode: Inode, gone: bytes) -> bytes | None:
         """Finds the object or companion with which another writer replaced the one that held a file's metadata."""
@@ -74,7 +93,3 @@ class Headers:
         if shown is None or (shown.id != base and base[:REPLACES_PREFIX] not in shown.replaces):
             return None
         return (winner.choose([row for row in here if row.target == shown.id]).winner or shown).id
-
-    def _save(self, inode: Inode) -> None:
-        with self._state.db:
-            self._state.inodes.save(inode)

@@ -14,15 +14,16 @@ from typing import TypeVar
 import trio
 
 from neofsfs.client.errors import NeoFSError
-from neofsfs.format.rows import FOREIGN, Kind, Row
+from neofsfs.format.rows import FOREIGN, SIGNED, Kind, Row, row_of
 from neofsfs.state.inodes import ROOT, Inode
 from neofsfs.state.objects import Role, competing
 from neofsfs.state.state import State
+from neofsfs.sync.content.headers import Headers
 from neofsfs.sync.core.directory_cache import Found
 from neofsfs.sync.core.fates import Fates
 from neofsfs.sync.core.network import Network
 from neofsfs.sync.pull.reconcile import Reconciler, Version
-from neofsfs.worker.jobs import Fate
+from neofsfs.worker.jobs import Fate, Listing
 
 Item = TypeVar("Item")
 
@@ -43,6 +44,7 @@ class Importer:
     _network: Network
     _reconciler: Reconciler
     _fates: Fates
+    _headers: Headers
     _looked_into: set[bytes] = field(default_factory=set)  # companions whose target was found to be gone
 
     async def take(self, directory: Inode, path: bytes, found: Found) -> bool:
@@ -54,7 +56,6 @@ class Importer:
         known = self._roles(directory, path)
         rows = [*listing.rows, *listing.own] if directory.ino == ROOT else listing.rows
         is_new = not known and directory.ino != ROOT and state.tree.is_empty(directory.ino)
-        fresh = sorted((row for row in rows if row.id not in known), key=lambda row: row.name)
         changed: set[bytes] = set()
         if listing.complete:
             listed = {row.id for row in rows}
@@ -62,6 +63,9 @@ class Importer:
             changed |= await self._drop_if_gone(missing)
             await self._collect_companions([row for row in rows if row.target and row.target not in listed])
 
+        for key in await self._drop_if_false(directory, path, listing) if known else ():
+            known.pop(key, None)
+        fresh = sorted((row for row in rows if row.id not in known), key=lambda row: row.name)
         if listing.relisted and not self._network.forbidden:
             with state.db:
                 self._delete_again([row for row in listing.relisted if not state.objects.get(row.id)])
@@ -167,6 +171,26 @@ class Importer:
                         names.add(known.row.name)
             await trio.lowlevel.checkpoint()
         return names
+
+    async def _drop_if_false(self, directory: Inode, path: bytes, listing: Listing) -> list[bytes]:
+        """Lets headers decide where a listing contradicts an earlier one. Returns the objects whose rows were false."""
+        objects, listed, dropped = self._state.objects, {row.id: row for row in listing.rows}, []
+        with contextlib.suppress(NeoFSError):
+            for row in objects.unsigned_in(path):
+                if row.agrees_with(listed[row.id]) if row.id in listed else not listing.complete:
+                    continue
+                header = await self._headers.read(row.id)
+                signed, known = row_of(row.id, header.size, header.attributes.items()), objects.get(row.id)
+                if known and known.role != Role.DISPLACED and self._is_at(directory, path):
+                    with self._state.db:
+                        if signed and signed.agrees_with(row):
+                            objects.correct(signed._replace(flags=signed.flags | SIGNED))
+                        else:
+                            objects.drop(row.id)
+                            dropped.append(row.id)
+                            self._reconciler.reconcile(directory, row.name, None)
+                            self._reconciler.settle()
+        return dropped
 
     def _add(self, directory: Inode, path: bytes, rows: list[Row], started: float, contested: set[bytes]) -> int:
         """Takes rows in the order of their names, and returns how many of them got an entry at once."""

@@ -227,6 +227,7 @@ class Reconciler:
             roles[version.companion] = Role.SHOWN
         if entry and inode:
             if (entry.object, entry.companion) == (row.id, version.companion):
+                state.objects.assign(row.id, role, inode.ino)  # its row may have been entered anew
                 return
             leaves_group = not is_dir and inode.nlink > 1 and inode.link_group != group
             if stat.S_IFMT(inode.mode) != version.file_type or leaves_group or member not in (None, inode):

@@ -3,16 +3,15 @@
 import logging
 import os
 
-from neofsfs.client.errors import NeoFSError, NotFound
+from neofsfs.client.errors import NeoFSError
 from neofsfs.client.ids import encode_id
 from neofsfs.format import winner
 from neofsfs.format.meta import format_meta
-from neofsfs.format.rows import FOREIGN, SIGNED, WAS_COPY, Kind, Row, row_of
+from neofsfs.format.rows import FOREIGN, SIGNED, WAS_COPY, Kind
 from neofsfs.state.objects import Known, Objects, Role
 from neofsfs.state.state import State
-from neofsfs.sync.core.network import Network
+from neofsfs.sync.content.headers import Headers
 from neofsfs.worker.evidence import Describes, Evidence, LeftByUpload, Replaced, Requested, Tombstoned
-from neofsfs.worker.jobs import Head
 
 log = logging.getLogger(__name__)
 
@@ -33,16 +32,6 @@ def evidence_for(objects: Objects, known: Known) -> Evidence:
     return Replaced(winner.hider(row, (other.row for other in reversed(others))))
 
 
-async def signed_row(network: Network, listed: Row) -> Row | None:
-    """Reads an object's header. Returns the row that it makes, or None if the object is gone or at another path."""
-    try:
-        header = await network.call(Head(listed.id))
-    except NotFound:
-        return None
-    row = row_of(header.id, header.size, header.attributes.items())
-    return row._replace(flags=row.flags | SIGNED) if row and row.path == listed.path else None
-
-
 def _replaced_by_next_put(objects: Objects, path: bytes) -> list[Known]:
     here = (known for known in objects.at(path) if known.row.kind is not Kind.COMPANION and known.role != Role.NEW)
     return [known for known in here if known.role != Role.HIDDEN or not objects.is_kept(known.row)]
@@ -56,7 +45,7 @@ def needs_review(objects: Objects, path: bytes) -> bool:
     )
 
 
-async def review(state: State, network: Network, path: bytes) -> None:
+async def review(state: State, headers: Headers, path: bytes) -> None:
     """Corrects the rows at a path from their headers, so that the next Put does not sign a false claim.
 
     An object that turns out not to have been replaced is left for the next listing to show.
@@ -65,7 +54,7 @@ async def review(state: State, network: Network, path: bytes) -> None:
     here = _replaced_by_next_put(objects, path)
     for listed in (known.row for known in here if not known.row.flags & SIGNED):
         try:
-            row = await signed_row(network, listed)
+            row = await headers.signed_row(listed)
         except NeoFSError as error:
             if error.retryable and len(here) > 1:
                 raise

@@ -226,7 +226,7 @@ class Uploads:
                 is_held_up = True
                 continue
             if path not in reviewed and claims.needs_review(self._state.objects, path):
-                await claims.review(self._state, self._network, path)
+                await claims.review(self._state, self._headers, path)
                 return await self._prepare(upload, (*reviewed, path))  # the names may have changed meanwhile
             with self._state.db:
                 tree.schedule(entry, BLOCKED)
@@ -343,14 +343,14 @@ class Uploads:
         objects.unblock(inode.base)
 
     def _release(self, upload: Upload) -> None:
-        """Unblocks the work that waited for this inode or this path."""
+        """Unblocks the work that waited for this inode or this path. A repeat finds that others may own them."""
         tree, inode = self._state.tree, upload.inode
-        if upload.path is not None:
+        if upload.path is not None and self.by_path.get(upload.path, upload) is upload:
             self._state.objects.unblock_at(upload.path)
             if entry := tree.resolve(upload.path):
                 tree.unblock(entry.ino)
             self.by_path.pop(upload.path, None)
-        if inode:
+        if inode and self.by_inode.get(inode.ino, upload) is upload:
             tree.unblock(inode.ino)
             self._state.objects.unblock(inode.base)
             self.by_inode.pop(inode.ino, None)

@@ -303,3 +303,23 @@ async def test_browsing_the_versions_of_a_large_directory_reuses_its_listing(lab
     for n in range(20):  # what `ls -l` does: the kernel keeps no entry of .neofs
         assert await machine.fs.special.find(b".neofs/versions/big/f%d" % n)
     assert len([job for job in machine.jobs if isinstance(job, jobs.ListDirectory)]) <= 4
+
+
+@in_lab
+async def test_one_upload_runs_for_a_file_even_if_the_end_of_the_last_is_recorded_late(lab):
+    machine, failures = await lab.machine(), []
+
+    def at_the_end_of_the_first_upload():
+        if lab.stored() and not machine.engine.uploads.active and not failures:
+            failures.append(trio.current_time())
+            return True
+        return False
+
+    with machine.full_disk(at_the_end_of_the_first_upload):
+        await machine.write("f", b"first")
+        await trio.sleep(0.03)
+    machine.stalled = jobs.Store
+    for data in (b"second", b"third"):
+        await machine.write("f", data)
+        await trio.sleep(1)
+    assert failures and len(machine.state.journal.all()) == 1
