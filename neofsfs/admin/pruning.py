@@ -1,11 +1,12 @@
 """Deletes older versions for good."""
 
+import contextlib
 import time
 from dataclasses import dataclass
 
 import trio
 
-from neofsfs.client.errors import Locked
+from neofsfs.client.errors import Locked, NotFound
 from neofsfs.format import history, names, winner
 from neofsfs.format.rows import Kind, Row
 from neofsfs.state.inodes import ROOT
@@ -73,7 +74,7 @@ class _Pruning:
         unlisted = [row for row in known if row.id not in ids and not row.is_dir]
         rows = listed + unlisted
         if history.prunable(rows, self.cutoff, self._is_held):
-            rows = [signed for row in rows if (signed := await self.engine.headers.signed_row(row))]
+            rows = [signed for row in rows if (signed := await self._signed(row))]
         while doomed := history.prunable(rows, self.cutoff, self._is_held):
             doubted = {row.id for row in [*unlisted, *history.shown(rows), history.versions(rows)[-1]] if row}
             fates = await self.engine.fates.of(list(doubted), retry=True)
@@ -82,6 +83,11 @@ class _Pruning:
                 break
             rows = alive
         return rows, doomed
+
+    async def _signed(self, row: Row) -> Row | None:
+        with contextlib.suppress(NotFound):
+            return await self.engine.headers.signed_row(row)
+        return None
 
     def _is_held(self, row: Row) -> bool:
         """Tells whether it is locked, or this mount still shows it or builds on it."""

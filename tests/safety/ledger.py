@@ -7,7 +7,9 @@ import math
 import re
 from dataclasses import dataclass, field
 
+from neofsfs.format.attributes import NONCE
 from neofsfs.sandbox.status import StatusError
+from neofsfs.worker.jobs import Abandon
 
 OBJECT_LIMIT = 8192
 
@@ -47,6 +49,7 @@ class Ledger:
         self._lab, self._chance = lab, chance
         self.versions = {}  # by size
         self.foreign_puts = {}  # the latest timestamp at each path
+        self.machines = []
         self._gone = set()
         self._objects = {}  # the files in the container at the last look, by ID
 
@@ -79,12 +82,16 @@ class Ledger:
                 del now[key]  # it is being deleted
             else:
                 self.check_bytes(f"the object at {now[key].attributes['FilePath']}", data)
+        # A refused upload removes what it had stored, and the file is sent again. `close_round` checks that.
+        jobs = (job for machine in self.machines for job in machine.jobs)
+        abandoned = {dict(job.header)[NONCE] for job in jobs if isinstance(job, Abandon)}
         for one in (before[key] for key in before.keys() - now.keys()):
             path = one.attributes["FilePath"]
             others = [other.attributes["FilePath"] for other in now.values() if other.size == one.size]
             assert (
                 without_conflict_mark(path) in map(without_conflict_mark, others)
                 or self.is_outranked(one.attributes)
+                or one.attributes.get(NONCE) in abandoned
                 or self.versions[one.size].may_lose_object(bool(others))
             ), f"deleted without evidence: {path} of size {one.size}"
         self._objects = now

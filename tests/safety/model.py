@@ -80,6 +80,7 @@ class Model:
             )
             for route in ({}, balanced)
         ]
+        self._ledger.machines = self._machines
         for number, machine in enumerate(self._machines):
             self._note(machine, machine.settings.client.split, machine.settings.cache_size)
             await machine.mkdir(f"own{number}")
@@ -405,6 +406,7 @@ class Model:
             self._note(machine, "  crash")
             await machine.crash()
         await self._wait(machine, "sync")
+        assert (await machine.find(path)).size == len(version.data), "a damaged file must stay until it is rewritten"
         with contextlib.suppress(OSError):
             self._ledger.check_bytes(path, await machine.read(path))
         self._ledger.check_objects()
@@ -491,6 +493,11 @@ class Model:
         sandbox, container = self._lab.sandbox, self._lab.container
         shown = {(path.partition(".conflict-")[0], inode.size) for path, inode in self._machines[0].inodes().items()}
         contested = self._ledger.foreign_puts
+        # A name that a hard link's writer did not reach keeps its older object, as the manual says.
+        groups = {path: one.link_group.hex() for path, one in self._machines[0].inodes().items() if one.link_group}
+        for one in self._ledger.stored_files():
+            if groups.get(path := one.attributes["FilePath"], "") == one.attributes.get("Posix-Link"):
+                shown.add((path.partition(".conflict-")[0], one.size))
         for path, data in self._lab.stored():
             assert path in contested or (path.partition(".conflict-")[0], len(data)) in shown or ".tmp" in path, (
                 f"{path} has a leftover object of size {len(data)}"

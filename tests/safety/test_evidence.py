@@ -294,7 +294,6 @@ async def test_a_false_row_is_corrected_by_the_next_true_listing(lab, changes):
     await machine.crash()
     await machine.refresh()
     assert await machine.files() == {"d/a": b"precious"}
-    await machine.refresh()
     await machine.remove("d/a")
     assert not await machine.sync() and not lab.stored()
 
@@ -309,3 +308,13 @@ async def test_a_false_size_does_not_cut_a_file_short(lab, size, change):
     await (machine.rename("a", "b") if change == "rename" else machine.write("a", b"!", offset=int(size)))
     await machine.sync()
     assert b"precious" in (await lab.cold_files()).values()
+
+
+@in_lab
+async def test_a_false_second_place_for_a_known_object_is_not_shown(lab):
+    machine = await with_files(lab, a=b"precious")
+    await machine.mkdir("d")
+    await machine.sync()
+    with lab.sandbox.faults.add_row(id_of(lab, b"precious"), {"FilePath": "d/ghost"}):
+        await machine.refresh()
+    assert await machine.files() == {"a": b"precious"}

@@ -30,11 +30,8 @@ class Headers:
         return await self._network.call(Head(object_id))
 
     async def signed_row(self, listed: Row) -> Row | None:
-        """Returns the row that an object's header makes, or None if the object is gone or at another path."""
-        try:
-            header = await self.read(listed.id)
-        except NotFound:
-            return None
+        """Returns the row that an object's header makes, or None if that is at another path. Raises NotFound."""
+        header = await self.read(listed.id)
         row = row_of(header.id, header.size, header.attributes.items())
         return row._replace(flags=row.flags | SIGNED) if row and row.path == listed.path else None
 

@@ -14,7 +14,7 @@ from typing import TypeVar
 import trio
 
 from neofsfs.client.errors import NeoFSError
-from neofsfs.format.rows import FOREIGN, SIGNED, Kind, Row, row_of
+from neofsfs.format.rows import FOREIGN, SIGNED, Kind, Row
 from neofsfs.state.inodes import ROOT, Inode
 from neofsfs.state.objects import Role, competing
 from neofsfs.state.state import State
@@ -63,9 +63,11 @@ class Importer:
             changed |= await self._drop_if_gone(missing)
             await self._collect_companions([row for row in rows if row.target and row.target not in listed])
 
-        for key in await self._drop_if_false(directory, path, listing) if known else ():
-            known.pop(key, None)
-        fresh = sorted((row for row in rows if row.id not in known), key=lambda row: row.name)
+        for row in self._contradicted(path, listing, known):
+            with contextlib.suppress(NeoFSError):
+                if await self._drop_if_false(row):
+                    known.pop(row.id, None)
+        fresh = sorted({row.id: row for row in rows if row.id not in known}.values(), key=lambda row: row.name)
         if listing.relisted and not self._network.forbidden:
             with state.db:
                 self._delete_again([row for row in listing.relisted if not state.objects.get(row.id)])
@@ -172,25 +174,34 @@ class Importer:
             await trio.lowlevel.checkpoint()
         return names
 
-    async def _drop_if_false(self, directory: Inode, path: bytes, listing: Listing) -> list[bytes]:
-        """Lets headers decide where a listing contradicts an earlier one. Returns the objects whose rows were false."""
-        objects, listed, dropped = self._state.objects, {row.id: row for row in listing.rows}, []
-        with contextlib.suppress(NeoFSError):
-            for row in objects.unsigned_in(path):
-                if row.agrees_with(listed[row.id]) if row.id in listed else not listing.complete:
-                    continue
-                header = await self._headers.read(row.id)
-                signed, known = row_of(row.id, header.size, header.attributes.items()), objects.get(row.id)
-                if known and known.role != Role.DISPLACED and self._is_at(directory, path):
-                    with self._state.db:
-                        if signed and signed.agrees_with(row):
-                            objects.correct(signed._replace(flags=signed.flags | SIGNED))
-                        else:
-                            objects.drop(row.id)
-                            dropped.append(row.id)
-                            self._reconciler.reconcile(directory, row.name, None)
-                            self._reconciler.settle()
-        return dropped
+    def _contradicted(self, path: bytes, listing: Listing, known: dict[bytes, int]) -> Iterator[Row]:
+        """Yields the rows from earlier searches that a listing leaves out, or gives otherwise or at another place."""
+        objects, listed = self._state.objects, {row.id: row for row in listing.rows}
+        elsewhere = (one.row for one in objects.get_many(list(listed.keys() - known.keys())).values())
+        for row in [*objects.unsigned_in(path), *elsewhere]:
+            is_confirmed = row.agrees_with(listed[row.id]) if row.id in listed else not listing.complete
+            if not (is_confirmed or row.flags & SIGNED) and self._network.online:
+                yield row
+
+    async def _drop_if_false(self, row: Row) -> bool:
+        """Checks a row against its header, and forgets it if they differ. Returns whether it did."""
+        state, signed = (
+            self._state,
+            await self._headers.signed_row(
+                row,
+            ),
+        )
+        if (known := state.objects.get(row.id)) is None or known.role == Role.DISPLACED:
+            return False
+        with state.db:
+            if signed and signed.agrees_with(row):
+                state.objects.correct(signed)
+                return False
+            state.objects.drop(row.id)
+            if (directory := state.tree.resolve(row.directory)) and directory.is_dir:
+                self._reconciler.reconcile(state.inodes[directory.ino], row.name, None)
+                self._reconciler.settle()
+        return True
 
     def _add(self, directory: Inode, path: bytes, rows: list[Row], started: float, contested: set[bytes]) -> int:
         """Takes rows in the order of their names, and returns how many of them got an entry at once."""
@@ -206,14 +217,14 @@ class Importer:
         """Returns the files alone at a free name, the rows for the reconciler, and those listed though deleted."""
         objects, tree = self._state.objects, self._state.tree
         versions = [Version.of(row) for row in rows]
-        uploading = self._state.journal.uploads()
+        uploading, elsewhere = self._state.journal.uploads(), objects.get_many([row.id for row in rows])
         deleted_at = objects.deleted_at([key for version in versions for key in _keys(version)])
         span = rows[0].name, rows[-1].name
         taken = tree.taken(directory.ino, *span) | objects.taken(path, *span)
         simple, others, relisted = [], [], []
         for version in versions:
             row, keys = version.row, _keys(version)
-            if keys[-1] in uploading:
+            if keys[-1] in uploading or row.id in elsewhere:
                 continue
             if died := [deleted_at[key] for key in keys if key in deleted_at]:
                 if self._is_listed_again(max(died), started):

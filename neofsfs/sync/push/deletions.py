@@ -131,7 +131,13 @@ class Deletions:
         holder = self._state.inodes.find(known.ino) if known.ino else None
         if holder is None or holder.base != known.row.id:
             return holder is not None and self._is_named(known.row, holder)
-        return bool(holder.nlink or holder.uploading or (holder.handles and self._state.content(holder).needs_base))
+        is_open = holder.handles and self._state.content(holder).needs_base
+        return bool(holder.uploading or is_open or self._has_live_name(holder))
+
+    def _has_live_name(self, holder: Inode) -> bool:
+        """Tells whether an inode has a name other than those whose objects another writer has deleted."""
+        entries = self._state.tree.names_of(holder.ino)
+        return any(entry.dirty or not entry.object or self._state.objects.get(entry.object) for entry in entries)
 
     def _unsent_successor(self, row: Row) -> Entry | None:
         entry = self._state.tree.resolve(row.path)
@@ -144,7 +150,7 @@ class Deletions:
                 self._hurry(known, entry.ino)
         elif reason is Reason.IN_USE and known.ino:
             holder = self._state.inodes[known.ino]
-            if holder.nlink:
+            if self._has_live_name(holder):
                 self._hurry(known, holder.ino)
             elif not holder.uploading and self._scheduler.is_awaited(known):
                 self._tasks.start(self._copy_open_file, known, holder)
@@ -267,7 +273,11 @@ class Deletions:
         objects, row = self._state.objects, known.row
         self._forget(row)
         objects.mark_deleted(*_upload_of(row), here=bool(row.flags & SIGNED))
-        companions = [other.row for other in objects.at(row.path) if other.row.target == row.id]
+        here = objects.at(row.path)
+        for other in () if _shown(competing(here, row.is_dir)) else competing(here, row.is_dir):
+            if other.role == Role.HIDDEN and not objects.is_kept(other.row):
+                objects.assign(other.row.id, Role.NEW)  # what hid it is gone, so the next listing may show it
+        companions = [other.row for other in here if other.row.target == row.id]
         objects.displace(companions, known.since or 0, trio.current_time())
 
     def _give_up(self, row: Row, error: NeoFSError) -> None:

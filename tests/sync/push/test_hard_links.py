@@ -3,6 +3,8 @@
 import pytest
 import trio
 
+from neofsfs.worker.evidence import Requested
+from neofsfs.worker.jobs import Delete
 from tests.support.machines import PATIENCE, in_lab
 
 
@@ -24,3 +26,36 @@ async def test_waiting_ends_after_one_of_four_names_moves(lab, moved, wait):
     else:
         await machine.sync()
     assert lab.stored() == sorted((f"dir/{name}" if name == moved else name, b"x") for name in "abcd")
+
+
+@in_lab
+async def test_a_name_that_the_writer_missed_shows_the_new_content_and_outlives_the_others(lab):
+    machine = await lab.machine()
+    await machine.write("a", b"old")
+    await machine.link("a", "b")
+    await machine.sync()
+    writer = await lab.machine()
+    with writer.struck_after_write(0):
+        await writer.write("a", b"newest")
+        await writer.ended.wait()
+    (seen,) = (path for path, data in lab.stored() if data == b"newest")
+    assert await machine.files() == {"a": b"newest", "b": b"newest"}
+    await machine.remove(seen)
+    await machine.sync()
+    assert lab.stored() == [("b" if seen == "a" else "a", b"newest")]
+
+
+@in_lab
+async def test_sync_ends_when_the_other_name_of_a_removed_link_is_gone_already(lab):
+    machine = await lab.machine()
+    await machine.write("a", b"data")
+    await machine.link("a", "b")
+    await machine.sync()
+    inode, objects = await machine.find("a"), machine.state.objects
+    base = objects.get(inode.base).row
+    (twin,) = (one.id for one in lab.sandbox.live_objects(lab.container) if one.id != base.id)
+    await machine.engine.network.call(Delete(twin, Requested(), foreign=False))
+    with machine.state.db:  # as a listing leaves it while the file is open for writing
+        objects.drop(twin)
+    await machine.remove(base.name.decode())
+    assert not await machine.sync() and not lab.stored()

@@ -279,3 +279,18 @@ async def test_hard_link_whose_upload_lags_shows_the_new_content(lab):
         await writer.write("a", b"edited")
         await until(lambda: held.hits)
         assert await reader.files() == await lab.cold_files() == {"a": b"edited", "b": b"edited"}
+
+
+@in_lab
+async def test_what_a_withdrawn_exchange_uncovers_is_shown(lab):
+    for timestamp, path, data in ((1, "c", b"hidden"), (2, "c", b"shown"), (1, "b", b"doomed")):
+        lab.sandbox.seed(lab.container, [({"FilePath": path, "Timestamp": str(timestamp)}, data)])
+    mine, other = await lab.machine(write_delay=600), await lab.machine()
+    await mine.rename("b", "c", exchange=True)
+    await other.remove("b")
+    await other.sync()
+    mine.stalled = Delete
+    await mine.fs.commands.sync(b"", 1, lambda *_: None)
+    mine.stalled = ()
+    await mine.sync()
+    assert await mine.files() == await lab.cold_files() == {"b": b"shown", "c": b"hidden"}
