@@ -289,8 +289,6 @@ async def test_what_a_withdrawn_exchange_uncovers_is_shown(lab):
     await mine.rename("b", "c", exchange=True)
     await other.remove("b")
     await other.sync()
-    mine.stalled = Delete
-    await mine.fs.commands.sync(b"", 1, lambda *_: None)
-    mine.stalled = ()
-    await mine.sync()
+    with lab.sandbox.faults.delay(0.5, kind="put"):  # so that "c" is withdrawn before "b" is stored
+        await mine.sync()
     assert await mine.files() == await lab.cold_files() == {"b": b"shown", "c": b"hidden"}
