@@ -71,7 +71,8 @@ class Disk:
         file = Path(os.readlink(f"/proc/self/fd/{descriptor}"))
         if self.fails(file):
             if file.parent.name == "spool":
-                file.write_bytes(self.synced.get(file, b"").ljust(file.stat().st_size, b"\0"))
+                size = file.stat().st_size  # an earlier file of that name may have been longer
+                file.write_bytes(self.synced.get(file, b"").ljust(size, b"\0")[:size])
             raise OSError(errno.EIO, os.strerror(errno.EIO))
         with contextlib.suppress(FileNotFoundError, IsADirectoryError):
             # The database's log only grows, so its length is enough.
