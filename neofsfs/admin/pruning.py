@@ -1,6 +1,7 @@
 """Deletes older versions for good."""
 
 import contextlib
+import math
 import time
 from dataclasses import dataclass
 
@@ -22,7 +23,8 @@ _PATHS_AT_ONCE = 16
 
 async def prune(engine: Engine, top: bytes, older_than: float, dry_run: bool) -> list[Row]:
     """Deletes the versions at or below a path that gave way longer ago than that. Returns them."""
-    pruning = _Pruning(engine, time.time() - older_than, dry_run, [])
+    cutoff = time.time() - older_than if older_than > 0 else math.inf  # Timestamps can run ahead of the clock
+    pruning = _Pruning(engine, cutoff, dry_run, [])
     await engine.locks.ensure()
     if top != engine.state.tree.path(ROOT):
         parent, name = names.split(top)

@@ -207,3 +207,13 @@ async def test_a_mount_without_the_option_destroys_no_history(lab):
     await machine.remove("file")
     await machine.sync()
     assert (left(lab), await lab.cold_files()) == ([b"", b"1", b"2"], {})
+
+
+@in_lab
+async def test_an_age_of_zero_prunes_versions_whose_timestamps_ran_ahead(lab):
+    machine = await lab.machine(keep_versions=True)
+    for data in (b"1", b"2", b"3", b"4"):  # each kept version is dated a second after the last
+        await machine.write("f", data)
+        await machine.sync()
+    await machine.fs.commands.prune(b"", 0, False)
+    assert lab.stored() == [("f", b"4")]
