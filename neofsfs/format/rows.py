@@ -67,7 +67,9 @@ class Row(NamedTuple):
     def kind(self) -> Kind:
         if self.target is not None:
             return Kind.COMPANION
-        return Kind.DELETE_MARKER if self.flags & DELETE_MARKER else Kind.MARKER if self.is_dir else Kind.FILE
+        if self.flags & DELETE_MARKER:
+            return Kind.DELETE_MARKER
+        return Kind.MARKER if self.flags & DIRECTORY else Kind.FILE
 
     @property
     def is_dir(self) -> bool:

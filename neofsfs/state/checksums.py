@@ -4,7 +4,6 @@ A file is checked in blocks, each filled up with zeros, so growing the file chan
 """
 
 import errno
-import itertools
 import os
 import struct
 
@@ -49,7 +48,7 @@ class Checksums(dict[int, int]):
         return checksums
 
     def pack(self) -> bytes:
-        entries = b"".join(itertools.starmap(_ENTRY.pack, [(-1, self.of_others), *self.items()]))
+        entries = _ENTRY.pack(-1, self.of_others) + b"".join(map(_ENTRY.pack, self.keys(), self.values()))
         return xxh3_64_digest(entries) + entries
 
     def add(self, offset: int, data: bytes | bytearray | memoryview) -> None:

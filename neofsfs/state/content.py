@@ -76,7 +76,8 @@ class FileContent:
 
     @property
     def has_edits(self) -> bool:
-        return any(not layer.clean for layer in self.layers)
+        layers = self.layers
+        return bool(layers) and not layers[-1].clean
 
     @property
     def needs_base(self) -> bool:

@@ -3,17 +3,8 @@
 import os
 import resource
 
-import cachetools
-
 _OPEN_MAX = 128
 _SHARE_OF_LIMIT = 8  # a process has several sets, and sockets and a database besides
-
-
-class _ClosingCache(cachetools.FIFOCache[str, int]):
-    def popitem(self) -> tuple[str, int]:
-        file, descriptor = super().popitem()
-        os.close(descriptor)
-        return file, descriptor
 
 
 class Descriptors:
@@ -21,19 +12,20 @@ class Descriptors:
 
     def __init__(self) -> None:
         limit, _ = resource.getrlimit(resource.RLIMIT_NOFILE)
-        self._open = _ClosingCache(min(_OPEN_MAX, limit // _SHARE_OF_LIMIT))
+        self._max = min(_OPEN_MAX, limit // _SHARE_OF_LIMIT)
+        self._open: dict[str, int] = {}  # oldest first
 
     def open(self, file: str, flags: int) -> int:
-        descriptor = self._open.get(file)
-        if descriptor is None:
-            descriptor = self._open[file] = os.open(file, flags, 0o600)
-        return descriptor
+        if file not in self._open:
+            if len(self._open) >= self._max:
+                self.close(next(iter(self._open)))
+            self._open[file] = os.open(file, flags, 0o600)
+        return self._open[file]
 
     def close(self, file: str) -> None:
-        descriptor = self._open.pop(file, None)
-        if descriptor is not None:
-            os.close(descriptor)
+        if file in self._open:
+            os.close(self._open.pop(file))
 
     def close_all(self) -> None:
-        while self._open:
-            self._open.popitem()
+        for file in list(self._open):
+            self.close(file)

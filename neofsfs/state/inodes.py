@@ -3,10 +3,9 @@
 import operator
 import stat
 import weakref
+from collections import deque
 from dataclasses import dataclass, field, fields
 from typing import TYPE_CHECKING, Any, NamedTuple
-
-import cachetools
 
 from neofsfs.state.database import Database
 
@@ -83,7 +82,7 @@ class Inodes:
         self._db = db
         self.defaults = defaults
         self._alive: weakref.WeakValueDictionary[int, Inode] = weakref.WeakValueDictionary()
-        self._recent: cachetools.FIFOCache[int, Inode] = cachetools.FIFOCache(_KEPT_IN_MEMORY)
+        self._recent: deque[Inode] = deque(maxlen=_KEPT_IN_MEMORY)  # keeps them alive
         # Closed files whose size and times found no room in the database. They stay in memory until they do.
         self.unsaved: set[Inode] = set()
         self._last_number: int = db.value("SELECT max(ino) FROM inode") or 0
@@ -136,7 +135,8 @@ class Inodes:
         return [self[ino] for (ino,) in self._db.execute(query, (directory,)).fetchall()]
 
     def remember(self, inode: Inode) -> None:
-        self._alive[inode.ino] = self._recent[inode.ino] = inode
+        self._alive[inode.ino] = inode
+        self._recent.append(inode)
 
     def insert(self, inode: Inode) -> None:
         self._db.execute(_SAVE, _values(inode))
@@ -164,12 +164,8 @@ class Inodes:
 
     def delete(self, inode: Inode) -> None:
         self._db.execute("DELETE FROM inode WHERE ino = ?", (inode.ino,))
-        self._forget(inode.ino)
+        self._alive.pop(inode.ino, None)
         inode.layers = None  # a rollback no longer reaches it, and the caller may try again
-
-    def _forget(self, ino: int) -> None:
-        self._alive.pop(ino, None)
-        self._recent.pop(ino, None)
 
     def orphans(self) -> list[Inode]:
         return [self[ino] for (ino,) in self._db.execute("SELECT ino FROM inode WHERE nlink = 0").fetchall()]
@@ -186,7 +182,7 @@ class Inodes:
         for inode in [inode for inode in self._alive.values() if not inode.virtual]:
             row = self._db.execute("SELECT * FROM inode WHERE ino = ?", (inode.ino,)).fetchone()
             if row is None:
-                self._forget(inode.ino)
+                self._alive.pop(inode.ino, None)
                 continue
             written_at = inode.mtime, inode.ctime
             for name, value in zip(_STORED, _values(self._from_row(row)), strict=True):

@@ -131,10 +131,11 @@ CREATE TABLE layer_checksums (layer INTEGER PRIMARY KEY, checksums BLOB NOT NULL
 CREATE TABLE layer_failure (layer INTEGER PRIMARY KEY, cause TEXT NOT NULL);
 """
 
-# Made anew for each connection. They report every `due` that is set, so none can be missed.
+# Made anew for each connection. With `Tree.attach`, they report every `due` that is new or earlier, so none is missed.
 DUE_TRIGGERS = "".join(
-    f"CREATE TEMP TRIGGER due_{number} AFTER {event} WHEN new.due < 9e999 BEGIN SELECT on_due(new.due); END;"
-    for number, event in enumerate(("INSERT ON dirent", "UPDATE OF due ON dirent", "UPDATE OF due ON object"))
+    f"CREATE TEMP TRIGGER {table}_due AFTER UPDATE OF due ON {table} WHEN new.due < coalesce(old.due, 9e999)"
+    " BEGIN SELECT on_due(new.due); END;"
+    for table in ("dirent", "object")
 )
 
 MIGRATIONS = (_VERSION_1, _VERSION_2)

@@ -150,14 +150,16 @@ class Spool:
             with self._db:
                 self._db.execute("DELETE FROM layer_checksums WHERE layer = ?", (layer.id,))
                 self._db.on_commit.append(partial(self._unsaved_checksums.__setitem__, layer.id, layer.checksums))
-        for block in {edge - edge % BLOCK for edge in (start, end) if edge % BLOCK}:
+        for block in {edge - edge % BLOCK for edge in (start, end) if edge % BLOCK} if layer.size else ():
             if block < layer.size:
                 self.read(self.local(layer), block, block + 1)
 
     def write(self, layer: Layer, offset: int, data: bytes) -> int:
         self._before_change(layer, offset, offset + len(data))
         written = os.pwrite(self._descriptor(layer), data, offset)
-        if layer.checksums is not None:
+        if layer.checksums is not None and not offset % BLOCK and offset + written >= layer.size:
+            layer.checksums.add(offset, data[:written])  # no older bytes share its blocks
+        elif layer.checksums is not None:
             layer.checksums.add_from(self._descriptor(layer), offset, offset + written)
         layer.changes += 1
         layer.size = max(layer.size, offset + written)

@@ -12,6 +12,7 @@ from neofsfs.state.inodes import ROOT, STAT_COLUMNS, Inode, Inodes
 from neofsfs.state.schema import AWAITED, BLOCKED, UNBLOCK
 
 NO_GENERATION = -1
+_DELAY_TOLERANCE = 0.01
 
 # Defines `below`: the directory ?1 and every directory under it.
 BELOW = """WITH RECURSIVE below(ino) AS (
@@ -138,6 +139,8 @@ class Tree:
     def attach(self, entry: Entry, inode: Inode) -> None:
         """Gives an inode a name. The caller saves the inode."""
         self._db.execute(_INSERT, entry)
+        if entry.due is not None:
+            self._db.on_due(entry.due)
         inode.nlink += 1
         self._count_subdirectory(entry, +1)
 
@@ -182,8 +185,9 @@ class Tree:
         """Sets when an inode's names are uploaded, unless someone already waits for them."""
         self._db.execute(
             "UPDATE dirent SET since = coalesce(since, ?1), error = NULL,"
-            " due = CASE WHEN due <= ?2 THEN due ELSE min(?3, coalesce(since, ?1) + ?4) END WHERE ino = ?5",
-            (now, AWAITED, due, max_age, ino),
+            " due = CASE WHEN due <= ?2 THEN due ELSE min(?3, coalesce(since, ?1) + ?4) END WHERE ino = ?5"
+            " AND (error IS NULL AND due BETWEEN ?6 AND ?3) IS NOT TRUE",  # a close right after a create writes nothing
+            (now, AWAITED, due, max_age, ino, due - (due - now) * _DELAY_TOLERANCE),
         )
 
     def schedule(self, entry: Entry, due: float) -> None:

@@ -76,10 +76,10 @@ def inode_for(ino: int, version: Version, defaults: Defaults) -> Inode:
 
 
 def _take_content(inode: Inode, version: Version) -> None:
-    row = version.row
+    row, file_type = version.row, stat.S_IFMT(inode.mode)
     set_base(inode, row, inode.data_gen)
-    inode.size = row.size if version.file_type in (stat.S_IFREG, stat.S_IFLNK) else 0
-    inode.target = version.meta.target if version.meta and version.file_type == stat.S_IFLNK else None
+    inode.size = row.size if file_type in (stat.S_IFREG, stat.S_IFLNK) else 0
+    inode.target = version.meta.target if version.meta and file_type == stat.S_IFLNK else None
     inode.extra = None
 
 
