@@ -141,7 +141,7 @@ def format_xattrs(xattrs: Mapping[bytes, bytes]) -> str:
 def parse_xattrs(text: str) -> dict[bytes, bytes]:
     """Parses the xattrs attribute, leaving out malformed pairs."""
     xattrs = {}
-    for pair in text.split(","):
+    for pair in text.split(",") if text else ():
         try:
             name, value = map(_from_base64, pair.split(":"))
         except ValueError:

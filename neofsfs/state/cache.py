@@ -1,6 +1,7 @@
 """The read cache: verified runs of stored objects, one immutable file each, named by object ID and range.
 
-Nothing here can go stale, and any file may vanish or be damaged: each read is compared with the checksums beside it.
+Nothing here can go stale, and any file may vanish or be damaged: each read is compared with its checksums.
+They are in a file beside it, or for a single block in its name.
 """
 
 import contextlib
@@ -17,7 +18,7 @@ from pathlib import Path
 import cachetools
 
 from neofsfs.errors import UserError
-from neofsfs.state.checksums import Checksums, Damaged, read_checked
+from neofsfs.state.checksums import BLOCK, Checksums, Damaged, read_checked
 from neofsfs.state.content_map import LocalFile
 from neofsfs.state.descriptors import Descriptors
 from neofsfs.state.ranges import Range, Ranges
@@ -25,7 +26,7 @@ from neofsfs.state.ranges import Range, Ranges
 log = logging.getLogger(__name__)
 
 _CHECKSUMS, _LEGACY = ".checksums", ".legacy"
-_RUN_NAME = re.compile(r"([0-9a-f]{64})-([0-9]+)-([0-9]+)(\.legacy)?")
+_RUN_NAME = re.compile(r"([0-9a-f]{64})-([0-9]+)-([0-9]+)(\.legacy|\+[0-9a-f]{16}|)")
 _LEGACY_KEPT = 90 * 86400
 _DISK_BLOCK = 4096
 _RUNS_MAX = 100_000  # bounds the index's memory
@@ -40,7 +41,7 @@ class Run:
     start: int
     end: int
     data: bytes | None = None  # when the disk would not take it
-    is_legacy: bool = False  # left by release 0.1.0 without checksums, so never uploaded
+    suffix: str = ""  # "+" and the checksum; or _LEGACY: left by release 0.1.0 without any, so never uploaded
 
     @property
     def cost(self) -> int:
@@ -80,7 +81,7 @@ class ReadCache:
         for name in names:
             match = _RUN_NAME.fullmatch(name)
             if match and (match[4] or name + _CHECKSUMS in names):
-                self._index(Run(bytes.fromhex(match[1]), int(match[2]), int(match[3]), is_legacy=bool(match[4])))
+                self._index(Run(bytes.fromhex(match[1]), int(match[2]), int(match[3]), suffix=match[4]))
             elif not (name.endswith(_CHECKSUMS) and name.removesuffix(_CHECKSUMS) in names):
                 _unlink(self._prefix + name)
 
@@ -95,24 +96,26 @@ class ReadCache:
             for file in (shared / "runs").iterdir():
                 if (match := _RUN_NAME.fullmatch(file.name)) and is_known(object_id := bytes.fromhex(match[1])):
                     if last_boot == boot or file.stat().st_ctime < float(synced):  # or a power cut may have spoilt it
-                        self.add(Run(object_id, int(match[2]), int(match[3]), is_legacy=True), str(file), None)
+                        self.add(Run(object_id, int(match[2]), int(match[3]), suffix=_LEGACY), str(file), None)
                     file.unlink(missing_ok=True)
                 elif match and time.time() - (shared / "synced").stat().st_mtime > _LEGACY_KEPT:
                     file.unlink(missing_ok=True)
 
     def drop_legacy(self) -> None:
-        legacy = [run for runs in self._runs.values() for run in runs if run.is_legacy]
+        legacy = [run for runs in self._runs.values() for run in runs if run.suffix == _LEGACY]
         if any(run.object in self._pinned for run in legacy):
             log.warning("Pinned files are fetched again, as release 0.1.0 kept no checksums; stay online until then")
         for run in legacy:
             self._remove(run)
 
     def file(self, run: Run) -> str:
-        return f"{self._prefix}{run.object.hex()}-{run.start}-{run.end}{_LEGACY * run.is_legacy}"
+        return f"{self._prefix}{run.object.hex()}-{run.start}-{run.end}{run.suffix}"
 
     def checksums(self, run: Run) -> Checksums | None:
         """Returns a run's checksums, or None for a legacy run. If they are lost, the run will be found damaged."""
-        if not run.is_legacy and run not in self._checksums:
+        if run.suffix:
+            return None if run.suffix == _LEGACY else Checksums({0: int(run.suffix, 16)})
+        if run not in self._checksums:
             try:
                 self._checksums[run] = Checksums.unpack(Path(self.file(run) + _CHECKSUMS).read_bytes())
             except OSError:
@@ -121,7 +124,7 @@ class ReadCache:
 
     def checked_files(self, object_id: bytes) -> list[tuple[LocalFile, int]]:
         """Returns the files of an object that an upload may read, each with where in the object it ends."""
-        runs = (run for run in self.runs(object_id) if run.data is None and not run.is_legacy)
+        runs = (run for run in self.runs(object_id) if run.data is None and run.suffix != _LEGACY)
         return [(LocalFile(self.file(run), self.checksums(run), run.start), run.end) for run in runs]
 
     def incoming_file(self) -> str:
@@ -177,13 +180,15 @@ class ReadCache:
         self, run: Run, file: str, checksums: Checksums | None, place: Callable[[str, str], None] = os.rename
     ) -> bool:
         """Takes in a finished file by renaming it, or with `os.link` by sharing it. False if that is impossible."""
-        if checksums is None and run.data is None and not run.is_legacy:
+        if checksums is None and run.data is None and run.suffix != _LEGACY:
             return False
         for other in [other for other in self.runs(run.object) if run.start <= other.start and other.end <= run.end]:
             self._remove(other)
         if run.data is None:
             try:
-                if checksums is not None:
+                if checksums and 0 in checksums and run.end - run.start <= BLOCK:
+                    run.suffix = f"+{checksums[0]:016x}"
+                elif checksums is not None:
                     with open(self.file(run) + _CHECKSUMS, "wb", buffering=0) as beside:
                         beside.write(checksums.pack())
                     self._checksums[run] = checksums

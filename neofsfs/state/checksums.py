@@ -1,6 +1,6 @@
 """Checksums of local files, so that what a disk damages is neither served nor uploaded.
 
-A file is checked in blocks, each filled up with zeros, so growing the file changes no checksum.
+A file is checked in blocks. A short one's checksum leaves out trailing zeros, so growing the file changes no checksum.
 """
 
 import errno
@@ -15,7 +15,7 @@ BLOCK = 64 << 10
 _CHUNK = 4 << 20
 _ENTRY = struct.Struct("<qQ")
 _DIGEST_SIZE = 8
-_OF_ZEROS = xxh3_64_intdigest(bytes(BLOCK))
+_OF_ZEROS = xxh3_64_intdigest(b"")
 
 
 class Damaged(OSError):
@@ -73,10 +73,11 @@ def read_checked(descriptor: int, file: str, start: int, end: int, checksums: Ch
     if checksums is not None:
         view = memoryview(data)
         for offset in range(0, len(data), BLOCK):
-            if _checksum(view[offset : offset + BLOCK]) != checksums.get(first + offset, checksums.of_others):
+            block, expected = view[offset : offset + BLOCK], checksums.get(first + offset, checksums.of_others)
+            if _checksum(block) != expected and _checksum(memoryview(bytes(block).rstrip(b"\0"))) != expected:
                 raise Damaged.at(file, f"is damaged in the {BLOCK >> 10} KiB from byte {first + offset}")
     return data[start - first : end - first]
 
 
 def _checksum(block: memoryview) -> int:
-    return xxh3_64_intdigest(block if len(block) == BLOCK else bytes(block).ljust(BLOCK, b"\0"))
+    return xxh3_64_intdigest(block if len(block) == BLOCK else bytes(block).rstrip(b"\0"))

@@ -294,7 +294,6 @@ async def test_a_copy_of_the_base_that_cannot_be_recorded_is_removed(lab):
     await machine.write("a", b"!", offset=6)
     with machine.full_disk():
         machine.offline = False
-        await until(lambda: len(list((machine.settings.state_dir / "spool").iterdir())) > 1)
-        await trio.sleep(0.5)
+        await until(lambda: machine.fs.commands.status()["warnings"])
     assert not await machine.sync()
     await until(lambda: not any((machine.settings.state_dir / "spool").iterdir()), lambda: "a spool file is left over")

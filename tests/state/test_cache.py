@@ -50,13 +50,21 @@ def test_files_may_vanish_or_be_cut_short(tmp_path):
         assert cache.read(SECOND, 0, 100) is None and cache.size == 0
 
 
-@pytest.mark.parametrize("suffix", ["", ".checksums"])
+def add_data(cache, data):
+    """Returns the run's file."""
+    Path(file := cache.incoming_file()).write_bytes(data)
+    checksums = Checksums()
+    checksums.add(0, data)
+    assert cache.add(Run(SECOND, 0, len(data)), file, checksums)
+    return Path(cache.file(cache.runs(SECOND)[0]))
+
+
+@pytest.mark.parametrize(("size", "suffix"), [(40_000, ""), (80_000, ""), (80_000, ".checksums")])
 @pytest.mark.parametrize("spoil", [lambda data: bytes(len(data)), lambda data: b"", lambda data: data[::-1]])
-def test_what_a_power_cut_or_the_disk_spoilt_is_dropped(tmp_path, suffix, spoil):
+def test_what_a_power_cut_or_the_disk_spoilt_is_dropped(tmp_path, size, suffix, spoil):
     with opened(tmp_path) as cache:
         add(cache, FIRST)
-        add(cache, SECOND)
-        file = Path(cache.file(cache.runs(SECOND)[0]) + suffix)
+        file = Path(f"{add_data(cache, (OBJECTS[SECOND] * 2)[:size])}{suffix}")
     file.write_bytes(spoil(file.read_bytes()))
     with opened(tmp_path) as cache:
         assert cache.read(FIRST, 0, 40_000) == OBJECTS[FIRST] and cache.read(SECOND, 0, 1) is None
@@ -65,12 +73,11 @@ def test_what_a_power_cut_or_the_disk_spoilt_is_dropped(tmp_path, suffix, spoil)
 
 def test_zeros_do_not_pass_when_the_checksums_are_lost_too(tmp_path):
     with opened(tmp_path) as cache:
-        add(cache, FIRST)
-        file = Path(cache.file(cache.runs(FIRST)[0]))
-    file.write_bytes(bytes(40_000))
+        file = add_data(cache, OBJECTS[SECOND] * 2)
+    file.write_bytes(bytes(80_000))
     file.with_suffix(".checksums").write_bytes(b"")
     with opened(tmp_path) as cache:
-        assert cache.read(FIRST, 0, 40_000) is None
+        assert cache.read(SECOND, 70_000, 80_000) is None
 
 
 def test_another_mount_of_the_directory_evicts_nothing(tmp_path):

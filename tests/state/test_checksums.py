@@ -24,3 +24,16 @@ def test_exactly_the_ranges_that_touch_a_damaged_block_are_refused(tmp_path, see
                     read_checked(file.fileno(), file.name, start, end, checksums)
             else:
                 assert read_checked(file.fileno(), file.name, start, end, checksums) == data[start:end]
+
+
+def test_a_short_block_keeps_its_checksum_as_the_file_grows_with_zeros(tmp_path):
+    checksums = Checksums()
+    checksums.add(0, b"data\0")
+    with open(tmp_path / "file", "w+b", buffering=0) as file:
+        file.write(b"data\0")
+        for size in (5, 100, BLOCK, 2 * BLOCK + 1):
+            file.truncate(size)
+            assert read_checked(file.fileno(), file.name, 0, size, checksums) == b"data".ljust(size, b"\0")
+        os.pwrite(file.fileno(), b"!", 100)
+        with pytest.raises(Damaged):
+            read_checked(file.fileno(), file.name, 0, 4, checksums)

@@ -53,7 +53,7 @@ class Headers:
                     text = header.attributes.get(attributes.XATTRS, "") if header else ""
                     inode.xattrs = format_xattrs(parse_xattrs(text))
                     self._state.inodes.save(inode)
-        return parse_xattrs(inode.xattrs) if inode.xattrs else {}
+        return parse_xattrs(inode.xattrs)
 
     async def load_extra(self, inode: Inode) -> dict[str, str]:
         """Returns the foreign attributes that follow the file."""
