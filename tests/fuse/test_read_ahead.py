@@ -22,7 +22,7 @@ def filled(sandbox, tmp_path):
 
 
 def cached_runs(mount):
-    return [file.stem for file in mount.cache_dir.glob("*/runs/*.checksums")]
+    return [file.name for file in mount.cache_dir.glob("*/runs/[0-9a-f]*") if file.suffix != ".checksums"]
 
 
 def test_one_file_is_fetched_alone(filled):
