@@ -93,12 +93,13 @@ class ReadCache:
         shared = self.directory.parents[1]
         with contextlib.suppress(OSError, ValueError):
             last_boot, synced = (shared / "synced").read_text().split()
+            is_abandoned = time.time() - (shared / "synced").stat().st_mtime > _LEGACY_KEPT
             for file in (shared / "runs").iterdir():
                 if (match := _RUN_NAME.fullmatch(file.name)) and is_known(object_id := bytes.fromhex(match[1])):
                     if last_boot == boot or file.stat().st_ctime < float(synced):  # or a power cut may have spoilt it
                         self.add(Run(object_id, int(match[2]), int(match[3]), suffix=_LEGACY), str(file), None)
                     file.unlink(missing_ok=True)
-                elif match and time.time() - (shared / "synced").stat().st_mtime > _LEGACY_KEPT:
+                elif match and is_abandoned:
                     file.unlink(missing_ok=True)
 
     def drop_legacy(self) -> None:

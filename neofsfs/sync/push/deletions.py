@@ -274,7 +274,8 @@ class Deletions:
         self._forget(row)
         objects.mark_deleted(*_upload_of(row), here=bool(row.flags & SIGNED))
         here = objects.at(row.path)
-        for other in () if _shown(competing(here, row.is_dir)) else competing(here, row.is_dir):
+        rivals = competing(here, row.is_dir)
+        for other in () if _shown(rivals) else rivals:
             if other.role == Role.HIDDEN and not objects.is_kept(other.row):
                 objects.assign(other.row.id, Role.NEW)  # what hid it is gone, so the next listing may show it
         companions = [other.row for other in here if other.row.target == row.id]
