@@ -13,7 +13,7 @@ from neofsfs.client.delete.redelivery import Redelivery
 from neofsfs.client.delete.removal import Removal
 from neofsfs.client.delete.retention import Retention
 from neofsfs.client.errors import AlreadyRemoved, BadRequest, NotFound
-from neofsfs.client.model import BadCopy, Filter, ObjectHeader, Position, SearchPage, Source
+from neofsfs.client.model import BadCopy, Child, Filter, ObjectHeader, Position, SearchPage, Source
 from neofsfs.client.object import headers
 from neofsfs.client.object.context import ClientContext, ContainerContext
 from neofsfs.client.object.headers import Attributes
@@ -157,6 +157,19 @@ class Container:
         """
         upload = UploadRequest(attributes, source, epoch, ResumeLog(resume_log), progress or (lambda _: None))
         return self._parts.writer.put(upload, resume)
+
+    def put_ahead(
+        self, nonce: str, source: Source, *, epoch: int, resume_log: Path, progress: Callable[[int], None] | None = None
+    ) -> list[Child]:
+        """Stores the full children of a payload's beginning, never its last byte. Returns all that are stored so far.
+
+        `read` serves them by their own IDs. Each later call, one at a time, needs a source that begins with the same
+        bytes. `put` with this nonce and resume log adds the rest, and only `abandon` removes them. Both calls raise
+        BadRequest for a source or an ending that contradicts what was sent. Raises Unsupported if a node splits.
+        """
+        attributes = [(headers.NONCE, nonce)]
+        upload = UploadRequest(attributes, source, epoch, ResumeLog(resume_log), progress or (lambda _: None))
+        return self._parts.writer.put_ahead(upload)
 
     def abandon(self, attributes: Attributes, *, epoch: int, resume_log: Path | None) -> None:
         """Deletes all that an upload has stored, finished or not."""

@@ -36,6 +36,12 @@ class ObjectHeader(NamedTuple):
     payload_hash: bytes
 
 
+class Child(NamedTuple):
+    id: bytes
+    offset: int  # in the root's payload
+    size: int
+
+
 class Filter(NamedTuple):
     key: str
     match: Match

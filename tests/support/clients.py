@@ -64,3 +64,39 @@ class Session:
 
     def unhealthy(self):
         return {node.address for node in self.client.statistics().nodes if not node.healthy}
+
+
+def remains(session):
+    """The IDs of all that the container holds besides tombstones."""
+    page = session.container.search_all([Filter("$Object:objectType", "ne", "TOMBSTONE")], ["$Object:objectType"])
+    assert page.complete
+    return [object_id for object_id, _ in page.rows]
+
+
+class Growing:
+    """An upload that is sent ahead, and its source, which reads what is stored back from the children."""
+
+    def __init__(self, data, resume_log):
+        self.data, self.resume_log, self.nonce = data, resume_log, uuid.uuid4().hex
+        self.children, self.size, self.read_back = [], 0, 0
+
+    def pread(self, offset, length):
+        for child in self.children:
+            if child.offset <= offset < child.offset + child.size:
+                self.read_back += length
+                return self._container.read(child.id, child.size, offset - child.offset, length)
+        return self.data[offset : offset + length]
+
+    def send_ahead(self, session, size, **options):
+        self.children = session.container.put_ahead(self.nonce, self, **self._options(session, size), **options)
+
+    def finish(self, session, path="file", size=None, **options):
+        attributes = [("FilePath", path), ("__NEOFS__NONCE", self.nonce)]
+        return session.container.put(attributes, self, **self._options(session, size or len(self.data)), **options)
+
+    def abandon(self, session):
+        session.container.abandon([("__NEOFS__NONCE", self.nonce)], **self._options(session, 0))
+
+    def _options(self, session, size):
+        self._container, self.size = session.container, size
+        return {"epoch": session.client.network_info(fresh=True).epoch, "resume_log": self.resume_log}

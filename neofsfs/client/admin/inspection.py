@@ -8,10 +8,10 @@ from typing import Any
 
 from neofsfs.client import errors
 from neofsfs.client.ids import encode_id
-from neofsfs.client.model import BadCopy
+from neofsfs.client.model import BadCopy, Child
 from neofsfs.client.object import headers
 from neofsfs.client.object.context import ContainerContext
-from neofsfs.client.object.headers import Child, Signed
+from neofsfs.client.object.headers import Signed
 from neofsfs.client.object.race import FINAL
 from neofsfs.client.object.service import IsSplit, PartIndex, Route
 from neofsfs.client.placement.topology import Member, PlacementVector

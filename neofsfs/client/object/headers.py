@@ -19,7 +19,7 @@ from neofsfs.client.base.dialect import ApiVersion
 from neofsfs.client.base.wire import field
 from neofsfs.client.errors import BadRequest, Corrupt
 from neofsfs.client.ids import ID_SIZE
-from neofsfs.client.model import ObjectHeader
+from neofsfs.client.model import Child, ObjectHeader
 from neofsfs.protocol import object_pb2, refs_pb2
 from neofsfs.protocol.object_pb2 import Header, Link
 from neofsfs.protocol.refs_pb2 import Signature
@@ -62,12 +62,6 @@ class Signed(NamedTuple):
     def parent(self) -> "Signed":
         split = self.header.split
         return Signed(split.parent.value, split.parent_header, split.parent_signature)
-
-
-class Child(NamedTuple):
-    id: bytes
-    offset: int
-    size: int
 
 
 def draft(container: bytes, version: ApiVersion, grant: Grant, epoch: int, attributes: Attributes = ()) -> Header:

@@ -12,10 +12,10 @@ from cachetools import LRUCache
 from neofsfs.client.base.threads import SharedCache, SharedCalls
 from neofsfs.client.errors import AccessDenied, Corrupt, NodeError, NotFound
 from neofsfs.client.ids import ID_SIZE, encode_id
-from neofsfs.client.model import Filter
+from neofsfs.client.model import Child, Filter
 from neofsfs.client.object import headers
 from neofsfs.client.object.context import ContainerContext
-from neofsfs.client.object.headers import Child, Signed
+from neofsfs.client.object.headers import Signed
 from neofsfs.client.object.service import IsSplit, Route, refusing_split
 from neofsfs.client.read.holders import Holders
 from neofsfs.client.search.searcher import Searcher

@@ -14,9 +14,10 @@ from cachetools import LRUCache
 from neofsfs.client import errors
 from neofsfs.client.base.threads import SharedCache, SharedCalls
 from neofsfs.client.ids import encode_id
+from neofsfs.client.model import Child
 from neofsfs.client.object.blocks import BlockChecker, BlockHashes
 from neofsfs.client.object.context import ContainerContext
-from neofsfs.client.object.headers import Child, Signed
+from neofsfs.client.object.headers import Signed
 from neofsfs.client.object.race import REFUSALS
 from neofsfs.client.object.service import IsSplit, Route
 from neofsfs.client.read.header_cache import HeaderCache, ObjectLayout

@@ -5,24 +5,22 @@ with the last child, which is therefore sent after all the others, and is follow
 """
 
 import hashlib
-import threading
 from collections.abc import Callable
-from concurrent.futures import FIRST_COMPLETED, Future, wait
-from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
 
 from neofsfs.client import errors
 from neofsfs.client.auth.identity import Grant
-from neofsfs.client.model import BytesSource, Source
+from neofsfs.client.model import BytesSource, Child, Source
 from neofsfs.client.object import headers
 from neofsfs.client.object.context import ContainerContext
-from neofsfs.client.object.headers import Attributes, Child, Signed
+from neofsfs.client.object.headers import Attributes, Signed
 from neofsfs.client.read.header_cache import ObjectLayout
 from neofsfs.client.store import payloads
 from neofsfs.client.store.payloads import Digests, EncodedPart, Window
 from neofsfs.client.store.resume_log import ResumeLog
 from neofsfs.client.store.storing import Storer
+from neofsfs.client.write.pipeline import CHILDREN_AT_ONCE, Pipeline
 from neofsfs.protocol.object_pb2 import LINK, Header
 from neofsfs.protocol.session_pb2 import OBJECT_PUT
 
@@ -31,7 +29,6 @@ CHILD_SIZE = 16 << 20
 # A node checks every child when it takes the LINK, so huge objects get larger children.
 _PREFERRED_MAX_CHILDREN = 256
 LINK_SECONDS_PER_CHILD = 0.1
-_CHILDREN_AT_ONCE = 4
 # What the last child adds to the root's header: its own fields and block hashes, then those of each EC part.
 _ROOM_FOR_CHILD = 1950
 _ROOM_FOR_PART_HEADER = 400
@@ -54,6 +51,14 @@ class Sealed:
     signed: Signed
     payload: Source
     parts: list[list[EncodedPart]]
+
+
+def child_size_for(total: int, limit: int) -> int:
+    """Returns the size of the children for a payload of `total` bytes, at most `limit`."""
+    size = CHILD_SIZE
+    while size * _PREFERRED_MAX_CHILDREN < total:
+        size *= 2
+    return min(size, limit)
 
 
 class ClientSplit:
@@ -113,10 +118,7 @@ class ClientSplit:
         for earlier in upload.resume_log.chains.values():
             if earlier <= limit:
                 return earlier
-        size = CHILD_SIZE
-        while size * _PREFERRED_MAX_CHILDREN < upload.source.size:
-            size *= 2
-        return min(size, limit)
+        return child_size_for(upload.source.size, limit)
 
     def _send(self, sealed: Sealed, grant: Grant) -> None:
         if sealed.parts:
@@ -129,10 +131,10 @@ class ClientSplit:
     ) -> ObjectLayout:
         size, resume_log = upload.source.size, upload.resume_log
         root_header = self.draft(grant, upload.epoch, upload.attributes)
-        self._check_room(root_header, self.draft(grant, upload.epoch))
+        self.check_room(root_header, self.draft(grant, upload.epoch))
         whole_hash = hashlib.sha256()
         children: list[Child] = []
-        with _Pipeline(self._context, upload.progress) as pipeline:
+        with Pipeline(self._context, upload.progress) as pipeline:
             for offset in range(0, size, child_size):
                 payload = Window(upload.source, offset, min(child_size, size - offset))
                 is_last = offset + payload.size == size
@@ -150,75 +152,34 @@ class ClientSplit:
                 sealed = self.seal(header, payload, digests)
                 if not children and sealed.signed.id not in resume_log.chains:
                     resume_log.note_chain(sealed.signed.id, child_size)
-                pipeline.drain(0 if is_last else _CHILDREN_AT_ONCE - 1)
+                pipeline.drain(0 if is_last else CHILDREN_AT_ONCE - 1)
                 children.append(Child(sealed.signed.id, offset, payload.size))
-                send = partial(self._send_child, sealed, grant, resume_log)
+                send = partial(self.send_child, sealed, grant, resume_log)
                 pipeline.start(send, payload.size, alone=first_child_alone and not offset)
             pipeline.drain(0)
-        link = self.link(root, children, grant)
+        return self.conclude(ObjectLayout(root, children), grant, resume_log)
+
+    def conclude(self, layout: ObjectLayout, grant: Grant, resume_log: ResumeLog) -> ObjectLayout:
+        """Sends the LINK of a chain whose children are all stored. Returns the layout with it."""
+        assert layout.children
+        link = layout.link or self.link(layout.signed, layout.children, grant)
         try:
-            self.send_link(link, children, grant)
+            self.send_link(link, layout.children, grant)
         except errors.AlreadyRemoved:
             raise
         except errors.NotFound as error:
             resume_log.distrust_stored()
             raise errors.NodeError(f"a child of the object could not be found again: {error}") from None
-        return ObjectLayout(root, children, link)
+        return layout._replace(link=link)
 
-    def _send_child(self, sealed: Sealed, grant: Grant, resume_log: ResumeLog) -> None:
+    def send_child(self, sealed: Sealed, grant: Grant, resume_log: ResumeLog) -> None:
         if sealed.signed.id not in resume_log.stored:
             self._send(sealed, grant)
             resume_log.note_stored(sealed.signed.id)
         sealed.parts.clear()  # the parity must go when its memory is given back
 
-    def _check_room(self, root: Header, child: Header) -> None:
+    def check_room(self, root: Header, child: Header) -> None:
         """Raises BadRequest now if the last child's header would be too large, so that no upload is wasted."""
         parts = sum(rule.total for rule in self._ec_rules)
         for_parts = _ROOM_FOR_PART_HEADER + parts * _ROOM_FOR_PART_HASH if parts else 0
         headers.check_size(root, child.ByteSize() + _ROOM_FOR_CHILD + for_parts)
-
-
-class _Pipeline(ExitStack):
-    """Sends children in parallel. On exit it waits for all of them, so that none is stored after a clean-up."""
-
-    def __init__(self, context: ContainerContext, progress: Callable[[int], None]) -> None:
-        super().__init__()
-        self._client = context.client
-        self._progress = progress
-        self._running: dict[Future[None], int] = {}
-        self._leader: Future[None] | None = None
-        self._reserved = self._stored = 0
-        self._stop = threading.Event()
-        self.callback(self._halt)
-
-    def reserve(self, memory: int) -> None:
-        """Takes memory from the upload budget for the next child. It is released when that child has been sent."""
-        self._client.upload_memory.take(memory)
-        self._reserved = memory
-
-    def start(self, send: Callable[[], None], size: int, *, alone: bool) -> None:
-        """Starts sending a child. If it goes `alone`, later children are sent only once it is stored."""
-        leader = self._leader
-
-        def send_in_turn() -> None:
-            if leader:
-                leader.result()
-            send()
-
-        future = self._client.threads.start(send_in_turn, self._stop)
-        self._leader = future if alone else leader
-        memory, self._reserved = self._reserved, 0
-        future.add_done_callback(lambda _: self._client.upload_memory.give(memory))
-        self._running[future] = size
-
-    def drain(self, at_most: int) -> None:
-        while done := wait(self._running, None if len(self._running) > at_most else 0, FIRST_COMPLETED).done:
-            for future in done:
-                future.result()
-                self._stored += self._running.pop(future)
-            self._progress(self._stored)
-
-    def _halt(self) -> None:
-        self._stop.set()
-        self._client.upload_memory.give(self._reserved)
-        wait(self._running)

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 from neofsfs.client import errors
 from neofsfs.client.delete.retention import Retention
 from neofsfs.client.ids import encode_id
-from neofsfs.client.model import ROOT, BytesSource, Filter
+from neofsfs.client.model import ROOT, BytesSource, Child, Filter
 from neofsfs.client.object import headers
 from neofsfs.client.object.context import ContainerContext
-from neofsfs.client.object.headers import Child, Signed
+from neofsfs.client.object.headers import Signed
 from neofsfs.client.object.service import Route
 from neofsfs.client.read.header_cache import HeaderCache, ObjectLayout
 from neofsfs.client.search.searcher import Searcher

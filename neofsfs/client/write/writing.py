@@ -6,6 +6,7 @@ from contextlib import suppress
 from neofsfs.client import errors
 from neofsfs.client.auth import acl
 from neofsfs.client.delete.retention import Retention
+from neofsfs.client.model import Child
 from neofsfs.client.object import headers
 from neofsfs.client.object.context import ContainerContext
 from neofsfs.client.object.headers import Attributes
@@ -15,6 +16,7 @@ from neofsfs.client.search.searcher import Searcher
 from neofsfs.client.store import payloads
 from neofsfs.client.store.resume_log import ResumeLog
 from neofsfs.client.store.storing import Storer
+from neofsfs.client.write.ahead import SplitAhead
 from neofsfs.client.write.client_split import ClientSplit, UploadRequest
 from neofsfs.client.write.dynamic_split import DynamicSplit, has_content
 from neofsfs.client.write.leftovers import Leftovers
@@ -44,6 +46,7 @@ class Writer:
         self._cache = cache
         self._storer = storer
         self._by_client = ClientSplit(context, storer)
+        self._ahead = SplitAhead(context, self._by_client, first_child_alone=self._may_have_eacl)
         self._by_node = DynamicSplit(context, cache, sessions)
         self._leftovers = Leftovers(context, cache, storer, self._by_client, retention, searcher)
 
@@ -51,11 +54,14 @@ class Writer:
         headers.check_attributes(upload.attributes)
         nonce = dict(upload.attributes).get(headers.NONCE)
         for attempts_left in reversed(range(_DYNAMIC_ATTEMPTS)):
-            by_node = self._should_leave_to_node()
+            by_node = not upload.resume_log.ahead and self._should_leave_to_node()
             try:
-                layout = (
-                    self._resume(upload, nonce, by_node) if resume and nonce else self._upload(upload, by_node, resume)
-                )
+                if upload.resume_log.ahead:
+                    layout = self._finish_ahead(upload, resume)
+                elif resume and nonce:
+                    layout = self._resume(upload, nonce, by_node)
+                else:
+                    layout = self._upload(upload, by_node, resume)
                 break
             except (errors.Unreachable, errors.UnderMaintenance, errors.SessionExpired) as error:
                 # A signed upload has tried other nodes by itself. A node's stream can only be started over.
@@ -71,6 +77,12 @@ class Writer:
         self._cache.remember(layout)
         upload.progress(upload.source.size)
         return layout.signed.id
+
+    def put_ahead(self, upload: UploadRequest) -> list[Child]:
+        headers.check_attributes(upload.attributes)
+        if self._should_leave_to_node():
+            raise errors.Unsupported("nothing can be sent ahead of an upload that a node splits")
+        return self._ahead.extend(upload)
 
     def abandon(self, attributes: Attributes, epoch: int, resume_log: ResumeLog) -> None:
         nonce = dict(attributes).get(headers.NONCE)
@@ -103,6 +115,16 @@ class Writer:
         if by_node:
             return self._by_node.upload(upload, again=again)
         return self._by_client.upload(upload, first_child_alone=self._may_have_eacl)
+
+    def _finish_ahead(self, upload: UploadRequest, again: bool) -> ObjectLayout:
+        """Ends a chain that was sent ahead, which may be the only copy of its bytes. Returns the layout."""
+        self._storer.check_capacity()
+        if self._context.topology.ec_rules and not self._can_encode():
+            raise errors.Incomplete("the upload can go on only with nodes of one release that are reached directly")
+        layout = self._ahead.finish(upload)
+        if again and not self._context.topology.ec_rules:
+            layout = self._prepare_link_in_maintenance(layout, upload)
+        return self._by_client.conclude(layout, self._context.objects.grant(OBJECT_PUT), upload.resume_log)
 
     def _resume(self, upload: UploadRequest, nonce: str, by_node: bool) -> ObjectLayout:
         self._by_node.await_late_children(self._leftovers.stream_sizes(upload.resume_log))

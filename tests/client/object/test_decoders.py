@@ -12,9 +12,9 @@ from neofsfs.client.auth.identity import Grant, signature
 from neofsfs.client.auth.keys import Key
 from neofsfs.client.base import wire
 from neofsfs.client.ids import decode_id, encode_id
-from neofsfs.client.model import BytesSource, Filter
+from neofsfs.client.model import BytesSource, Child, Filter
 from neofsfs.client.object import headers
-from neofsfs.client.object.headers import Child, Signed
+from neofsfs.client.object.headers import Signed
 from neofsfs.client.read.ranges import block_hashes
 from neofsfs.client.rpc import status
 from neofsfs.client.search.order import Query

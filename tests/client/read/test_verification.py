@@ -9,9 +9,8 @@ import pytest
 from neofsfs.client import errors
 from neofsfs.client.auth.keys import Key
 from neofsfs.client.ids import decode_id
-from neofsfs.client.model import BytesSource
+from neofsfs.client.model import BytesSource, Child
 from neofsfs.client.object import headers
-from neofsfs.client.object.headers import Child
 from neofsfs.client.object.service import Route
 from neofsfs.client.read import ranges as pieces
 from neofsfs.client.read import reading, reassembly
