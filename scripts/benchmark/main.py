@@ -6,17 +6,19 @@ import functools
 import os
 import shutil
 import signal
+import statistics
 import sys
 import tempfile
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
-from scripts.benchmark import alone, report, workloads
+from scripts.benchmark import alone, commits, report, traffic, workloads
 from scripts.benchmark.data import Data
 from scripts.benchmark.delay import distance
-from scripts.benchmark.measure import run
-from scripts.benchmark.mounts import PEERS, Mounter, Network, ours, peer
+from scripts.benchmark.measure import Unfinished, run
+from scripts.benchmark.mounts import LAYERED, PEERS, PLAIN, Mounter, Network, ours, peer
 from scripts.benchmark.workloads import Round
 from tests.support.networks import localnet
 
@@ -24,14 +26,18 @@ _PEER_PROGRAMS = {"GeeseFS": "geesefs", "rclone": "rclone", "merl111": "merl-mou
 _COMMAND_LINE, _BARE, _ERASURE_CODED, _FAR = "neofs-cli", "bare client", "ours, EC 2/1", "ours, 40 ms away"
 _BASELINE = "baseline"
 _ROUND_TRIP = 0.040
-_PARTS = ("table", "degraded", "resources", "open", "git", "scale", "crowds")
+_PARTS = ("table", "traffic", "commits", "busy", "degraded", "resources", "open", "git", "scale", "crowds")
 
 
 def _arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="scripts/bench", description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(_PARTS)}; all by default")
     parser.add_argument("--rounds", type=int, default=3)
-    parser.add_argument("--only", action="append", metavar="CONTENDER", help="a column of the table; may repeat")
+    parser.add_argument("--only", action="append", metavar="CONTENDER", help="a column of a table; may repeat")
+    parser.add_argument(
+        "--row", action="append", metavar="TEXT", help="only these rows of traffic, commits and busy; may repeat"
+    )
+    parser.add_argument("--commits", type=int, default=20_000, help="how many `busy` makes")
     parser.add_argument("--baseline", type=Path, help="another checkout of this project, as one more column")
     parser.add_argument("--limit", type=float, default=40, help="seconds after which a step counts as unfinished")
     parser.add_argument("--files", type=int, default=100_000, help="the size of the tree in `scale`")
@@ -119,11 +125,65 @@ def _table(work: Path, data: Data, arguments: argparse.Namespace) -> None:
         arguments.chart.write_text(report.chart(results))
 
 
+def _chosen(rows: dict[str, Any], arguments: argparse.Namespace) -> dict[str, Any]:
+    texts = [text.lower() for text in arguments.row or [""]]
+    return {label: row for label, row in rows.items() if any(text in label.lower() for text in texts)}
+
+
+def _comparison(
+    unit: str,
+    rows: dict[str, Any],
+    peers: list[str],
+    figure: Callable[[Network, str, Any], float | None],
+    get_network: Callable[[], contextlib.AbstractContextManager[Network]],
+    arguments: argparse.Namespace,
+) -> None:
+    """Prints a table of both layouts beside the peers that are installed. A figure of None means unsupported."""
+    installed = [name for name in peers if shutil.which(name.lower()) and shutil.which("neofs-s3-gw")]
+    names = [name for name in (PLAIN, LAYERED, *installed) if not arguments.only or name in arguments.only]
+
+    def cell(name: str, label: str) -> str:
+        figures = []
+        try:
+            for _ in range(arguments.rounds):
+                with get_network() as network:
+                    figures.append(figure(network, name, rows[label]))
+                print(f"{label}, {name}: {figures[-1]}", file=sys.stderr, flush=True)
+                if figures[-1] is None:
+                    return "unsupported"
+        except Unfinished as failure:
+            print(f"{label}, {name}: {failure}", file=sys.stderr, flush=True)
+            return "unfinished"
+        median = statistics.median(figures)
+        return f"{median:.{2 if median < 10 else 0}f}"
+
+    lines = [[label, *(cell(name, label) for name in names)] for label in _chosen(rows, arguments)]
+    print(report.table([unit, *names], lines), flush=True)
+
+
+def _traffic(work: Path, arguments: argparse.Namespace) -> None:
+    if os.geteuid():
+        print("traffic is left out: a network namespace needs root", file=sys.stderr)
+        return
+    with _new_network(work) as network:  # one will do, as nothing is timed
+        rows, peers, same = traffic.ROWS, ["GeeseFS", "JuiceFS"], lambda: contextlib.nullcontext(network)
+        _comparison("MiB sent and received", rows, peers, traffic.mebibytes, same, arguments)
+
+
+def _commits(work: Path, arguments: argparse.Namespace) -> None:
+    rows = {name: database for name, database in commits.DATABASES.items() if all(map(shutil.which, database.programs))}
+    _comparison("Commits a second", rows, ["JuiceFS"], commits.rate, lambda: _new_network(work), arguments)
+
+
 def _lines(part: str, work: Path, data: Data, arguments: argparse.Namespace) -> alone.Lines:
     if part == "scale":
         yield from alone.scale(arguments.keep or work, arguments.files)
     elif part == "crowds":
         yield from alone.crowds(arguments.keep or work)
+    elif part == "busy":
+        for name in _chosen(commits.SQLITE, arguments):
+            with _new_network(work) as network:
+                yield from commits.aftermath(network, work, name, arguments.commits)
     else:
         with _new_network(work) as network:
             measures = {"degraded": alone.degraded, "resources": alone.resources, "open": alone.many_open}
@@ -140,6 +200,10 @@ def main() -> None:
         for part in parts:
             if part == "table":
                 _table(work, data, arguments)
+            elif part == "traffic":
+                _traffic(work, arguments)
+            elif part == "commits":
+                _commits(work, arguments)
             else:
                 for what, result in _lines(part, work, data, arguments):
                     print(f"| {what} | {result} |", flush=True)

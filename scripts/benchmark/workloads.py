@@ -148,7 +148,7 @@ def command_line_rows(turn: Round, network: Network, container: str, data: Data)
 
 
 @contextlib.contextmanager
-def _new_client(network: Network) -> Iterator[Client]:
+def new_client(network: Network) -> Iterator[Client]:
     config = json.loads(network.config.read_text())
     key = load_key(Path(config["wallet"]), None, lambda: config["password"])
     with Client(ClientSettings(tuple(network.endpoints), key.secret)) as client:
@@ -158,7 +158,7 @@ def _new_client(network: Network) -> Iterator[Client]:
 def bare_client_rows(turn: Round, network: Network, container: str, data: Data) -> None:
     """The limit: no filesystem and no disk, and as many requests in flight as help."""
     large, me = data.large.read_bytes(), [os.getpid()]
-    with _new_client(network) as client, ThreadPoolExecutor(32) as pool:
+    with new_client(network) as client, ThreadPoolExecutor(32) as pool:
         store, epoch = client.container(decode_id(container)), client.network_info().epoch
         ids: dict[str, bytes] = {}
 
