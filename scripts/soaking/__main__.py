@@ -8,11 +8,14 @@ Each mount changes one half of the tree, and the halves change hands every round
 once. A ledger says what the tree must hold. It is compared with a killed mount as soon as that is back, with both
 mounts, a cold one and the stored objects after every round, and with two cold mounts at the end. The run stops at
 the first difference, or at a `sync` that does not end. The seed fixes the choices, but not where the faults land.
+With --layout layered, most files are large and are also edited in place, both mounts rename, edit, link or delete one
+file at once, and both run `gc`. At the end no manifest may lack a layer, and `gc` must leave no unused one.
 Needs a C compiler and, for real nodes, the programs that scripts/localnet needs.
 """
 
 import argparse
 import contextlib
+import hashlib
 import itertools
 import os
 import random
@@ -30,18 +33,23 @@ from pathlib import Path
 from neofsfs.client.client import Client
 from neofsfs.client.errors import NeoFSError
 from neofsfs.client.ids import encode_id
-from soaking.audit import audit, is_gone, stored_files
+from soaking import races
+from soaking.audit import audit, is_gone, missing_layers, stored_files
 from soaking.ledger import Finding, Ledger, StoredFile, Tree, is_within, observe
 from soaking.troubles import Network, Troubles, node_away, preload_failing_fsync
 from soaking.work import Change, Work
+from tests.real.layouts import LAYOUTS, layout_options
 from tests.support.mounts import Mount, process_tree
 from tests.support.networks import MAX_OBJECT_SIZE, RealNetwork, Sandbox, localnet
 from tests.support.relay import Relay
 
-AREAS = ["left", "right"]
+HALVES = ["left", "right"]
+AREAS = [*HALVES, races.AREA]
 KINDS = ["lost", "corrupted", "deleted", "resurrected", "duplicate", "orphaned", "error"]
 MOUNT_OPTIONS = ["--write-delay", "300ms", "--cache-size", "64M"]
 CONTESTS_PER_ROUND = 3
+RACES_PER_ROUND = 3
+SHARE_OF_BURSTS_WITH_GC = 0.2
 HANG_SECONDS = 300
 
 
@@ -53,15 +61,18 @@ class Soak:
     def __init__(self, options: argparse.Namespace, network: Network, balancer: Relay, home: Path) -> None:
         self.options, self.network = options, network
         self.container = network.create_container(options.policy)
+        self.is_layered = options.layout == "layered"
+        mount_options = [*MOUNT_OPTIONS, *layout_options(options.layout)]
         self.a, self.b, self.cold = (
-            Mount(network.endpoints, network.key_file, self.container, home / name, *MOUNT_OPTIONS)
+            Mount(network.endpoints, network.key_file, self.container, home / name, *mount_options)
             for name in ("a", "b", "cold")
         )
         # With --no-direct it could not tell that a node is down, and deleted files could return.
         self.b.endpoints = (balancer.endpoint,)
         self.cold.options.append("--read-only")  # it must not mend what it is there to find
         self.ledger = Ledger(AREAS)
-        self.work = Work(options.seed, self.ledger, network.max_object_size)
+        self.work = Work(options.seed, self.ledger, network.max_object_size, is_layered=self.is_layered)
+        self.races = races.Races(options.seed, self.ledger, self.work)
         self.troubles = itertools.cycle(Troubles(options.seed, network, self.container, balancer).all.items())
         self.troubles_met = 0
         self.random = random.Random(f"kills {options.seed}")
@@ -121,11 +132,43 @@ class Soak:
                 for mount in (self.a, self.b):
                     mount.remount(cold=True)
                     self.compare(mount, self.read(mount))
+                if self.is_layered:
+                    self.collect_everything()
                 self.check(self.leftovers())
+
+    def collect_everything(self) -> None:
+        assert self.counts["gc runs"] >= self.counts["refused gc runs"], "gc refused more often than it ran"
+        self.a.run("gc", self.a.path, "--older-than", "0s", "--yes", timeout=HANG_SECONDS)
+        self.a.sync()
+        with Client(self.network.settings()) as client:
+            self.check(missing_layers(client.container(self.container)))
+        self.compare(self.b, self.read(self.b.remount(cold=True)))
+
+    def collect(self, mount: Mount) -> None:
+        """It may refuse, as it must while a node is away."""
+        done = mount.run("gc", mount.path, "--older-than", self.options.grace, "--yes", check=False)
+        self.note(f"{mount.workdir.name}: gc: {done.stdout}{done.stderr}")
+        assert done.returncode in (0, 1) and "Traceback" not in done.stderr, f"gc: {done.stderr}"
+        self.counts["refused gc runs" if done.returncode else "gc runs"] += 1
+
+    def race(self) -> None:
+        create, sides = self.races.choose()
+        self.note(f"race: {sides[0]} against {sides[1]}")
+        self.check(self.races.run([self.a, self.b], create, sides))
+        self.counts["races"] += 1
 
     def play_round(self) -> None:
         self.counts["rounds"] += 1
-        owners = list(zip((self.a, self.b), AREAS[:: 1 if self.counts["rounds"] % 2 else -1], strict=True))
+        owners = list(zip((self.a, self.b), HALVES[:: 1 if self.counts["rounds"] % 2 else -1], strict=True))
+        if self.is_layered:
+            with self.time_limit():
+                for _ in range(RACES_PER_ROUND):
+                    self.race()
+                deleter = self.random.choice([self.a, self.b])  # only one, or the deletions would be a race too
+                for change in self.races.surplus():
+                    self.note(f"{deleter.workdir.name}: {change}")
+                    change.perform(deleter.path)
+                    self.record(change)
         for _ in range(CONTESTS_PER_ROUND):
             with self.time_limit():
                 if contest := self.work.contest([self.a.path, self.b.path]):
@@ -135,6 +178,8 @@ class Soak:
         while self.elapsed < ends:
             with self.time_limit():
                 self.burst(*self.random.choice(owners))
+                if self.is_layered and self.random.random() < SHARE_OF_BURSTS_WITH_GC:
+                    self.collect(self.random.choice([self.a, self.b]))
                 if self.troubles_met < self.options.troubles * self.elapsed / self.options.seconds:
                     self.meet_trouble(*self.random.choice(owners))
             time.sleep(self.random.expovariate(1 / self.options.pause))
@@ -153,6 +198,10 @@ class Soak:
         for _ in range(self.random.randint(1, 6)):
             change = self.work.choose(area)
             self.note(f"{mount.workdir.name}: {change}")
+            if change.kind == "edit":
+                self.counts["edits in place"] += 1
+                for content in change.stages(self.ledger.tree[change.path]):
+                    self.ledger.remember(content, f"a part of {change}")
             try:
                 change.perform(mount.path)
             except OSError as error:
@@ -196,6 +245,10 @@ class Soak:
         self.troubles_met += 1
         self.counts[name] += 1
         self.check(ledger.check_bytes(self.stored_files()))
+        if self.is_layered:
+            with self.cold_mount(), contextlib.suppress(OSError):  # not stored yet, or being replaced
+                digest = hashlib.sha256((self.cold.path / path).read_bytes()).digest()
+                self.check(ledger.check_bytes({"read by a cold mount": StoredFile(path, digest)}))
         change = Change("overwrite", path, data=self.work.content())
         change.perform(mount.path)
         self.record(change)
@@ -244,12 +297,17 @@ class Soak:
                 seen = self.read(mount)
                 self.ledger.settle_contests(seen)
                 self.compare(mount, seen)
-            with self.cold:
+            with self.cold_mount():
                 self.compare(self.cold, self.read(self.cold))
-            shutil.rmtree(self.cold.state_dir)
-            shutil.rmtree(self.cold.cache_dir)
             objects = self.stored_files()
             self.check(self.ledger.check_bytes(objects) + self.ledger.check_deletions(objects, self.is_gone))
+
+    @contextlib.contextmanager
+    def cold_mount(self) -> Iterator[None]:
+        with self.cold:
+            yield
+        shutil.rmtree(self.cold.state_dir)
+        shutil.rmtree(self.cold.cache_dir)
 
     def stored_files(self) -> dict[str, StoredFile]:
         with Client(self.network.settings()) as client:
@@ -273,7 +331,8 @@ class Soak:
         for finding in self.findings:
             print(f"{finding.kind.upper()} {finding.subject}: {finding.detail}")
         files = sum(content is not None for content in self.ledger.tree.values())
-        print(f"Seed {self.options.seed}, {self.options.policy}, container {encode_id(self.container)}")
+        options = self.options
+        print(f"Seed {options.seed}, {options.policy}, {options.layout}, container {encode_id(self.container)}")
         print(f"{self.elapsed / 60:.1f} minutes, {files} files at the end")
         print(", ".join(f"{count} {name}" for name, count in sorted(self.counts.items())))
         print(", ".join(f"{sum(finding.kind == kind for finding in self.findings)} {kind}" for kind in KINDS))
@@ -291,8 +350,10 @@ def parse_options() -> argparse.Namespace:
         ("pause", 1.0, "mean seconds between bursts of changes"),
         ("settle", 120.0, "seconds that nodes get at the end to drop deleted objects"),
         ("policy", "REP 2", "placement policy"),
+        ("grace", "20s", "what `gc` gets as --older-than until the end"),
     ]:
         parser.add_argument(f"--{name}", type=type(default), default=default, help=f"{meaning} (default {default})")
+    parser.add_argument("--layout", choices=LAYOUTS, default="plain", help="that the mounts write (default plain)")
     where = parser.add_mutually_exclusive_group()
     where.add_argument("--network", type=Path, help="a running localnet whose nodes may be stopped (default: its own)")
     where.add_argument("--sandbox", action="store_true", help="run on the sandbox instead of real nodes")

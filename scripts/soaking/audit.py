@@ -1,5 +1,7 @@
 """Reads what the nodes hold, and finds the objects that no file accounts for."""
 
+import contextlib
+import functools
 import os
 from pathlib import Path
 
@@ -10,6 +12,7 @@ from neofsfs.client.model import ROOT, Filter
 from soaking.ledger import Finding, Linked, StoredFile, Tree
 
 _TYPE, _FIRST, _PARENT = "$Object:objectType", "$Object:split.first", "$Object:split.parent"
+_SIZE = "$Object:payloadLength"
 
 
 def stored_files(container: Container) -> dict[str, StoredFile]:
@@ -30,22 +33,57 @@ def is_gone(container: Container, object_id: str) -> bool:
     return False
 
 
+def _search(container: Container, kind: str, slots: list[str], *filters: Filter) -> dict[str, list[str]]:
+    page = container.search_all([Filter(_TYPE, "eq", kind), *filters], [_TYPE, *slots])
+    assert page.complete, "too few nodes answered"
+    return {encode_id(object_id): list(values[1:]) for object_id, values in page.rows}
+
+
+def _layers_by_manifest(container: Container) -> dict[str, set[str]]:
+    found = {}
+    for object_id, (file, of, size) in _search(container, "REGULAR", ["Posix-File", "Posix-Of", _SIZE], ROOT).items():
+        if file and not of:
+            from neofsfs.format.manifest import parse_manifest
+
+            with contextlib.suppress(NotFound):  # replaced since the search
+                payload = container.read(decode_id(object_id), int(size), 0, int(size))
+                found[object_id] = {encode_id(layer.id) for layer in parse_manifest(payload).layers}
+    return found
+
+
+def missing_layers(container: Container) -> list[Finding]:
+    manifests = _layers_by_manifest(container)
+    assert manifests, "no file is layered"
+    return [
+        Finding("lost", manifest, f"a live manifest lacks the layer {layer}")
+        for manifest, layers in manifests.items()
+        for layer in sorted(layers)
+        if is_gone(container, layer) and not is_gone(container, manifest)
+    ]
+
+
 def audit(container: Container, root: Path, tree: Tree) -> list[Finding]:
-    """`root` is a mount that shows `tree`."""
-
-    def search(kind: str, slots: list[str], *filters: Filter) -> dict[str, list[str]]:
-        page = container.search_all([Filter(_TYPE, "eq", kind), *filters], [_TYPE, *slots])
-        assert page.complete, "too few nodes answered"
-        return {encode_id(object_id): list(values[1:]) for object_id, values in page.rows}
-
+    """`root` is a mount that shows `tree`. Unused layers count too, so run `gc` first."""
+    search = functools.partial(_search, container)
     # The attribute names one object for all the links of a file, so these go by path, as directories do.
     linked = {path for path in tree if isinstance(tree[path], Linked)}
     plain = {path for path in tree if tree[path] is not None} - linked
     files = {os.getxattr(root / path, "user.neofs.oid").decode() for path in plain}
     unmatched = linked | {path + "/" for path in tree if tree[path] is None}
     findings = []
-    roots = search("REGULAR", ["FilePath", "Posix-Path"], ROOT)
-    for object_id, (path, companion_of) in roots.items():
+    roots = search("REGULAR", ["FilePath", "Posix-Path", "Posix-File", "Posix-Layer-Of", "Posix-Log"], ROOT)
+    manifests = _layers_by_manifest(container)
+    used, layered_files = set().union(*manifests.values()), {roots[one][2] for one in manifests if one in roots}
+    for object_id, (path, companion_of, _, layer_of, log) in roots.items():
+        if layer_of:
+            # No manifest names the entries of a log that a kill left open.
+            if object_id in used or (log and layer_of in layered_files):
+                files.add(object_id)
+            else:
+                findings.append(Finding("orphaned", object_id, f"a layer of {layer_of} that no manifest uses"))
+            continue
+        if object_id in manifests:
+            path, companion_of = companion_of, ""
         if object_id in files or companion_of in tree:
             continue
         if path in unmatched:

@@ -3,6 +3,7 @@
 import os
 import posixpath
 import random
+from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,6 +13,9 @@ _FILES_PER_AREA = 50
 _DIRECTORIES_PER_AREA = 10
 _SHARE_SPLIT = 0.1
 _WRITE_SIZE = 256 << 10
+_SMALL = 256 << 10  # files up to this size are plain in either layout
+_SHARE_LAYERED = 0.5
+_EDIT_SIZE = 200
 
 
 def write_all(descriptor: int, data: bytes) -> None:
@@ -24,6 +28,7 @@ class Change(NamedTuple):
     path: str
     target: str = ""
     data: bytes = b""
+    offsets: tuple[int, ...] = ()  # of an edit: where each piece of the data goes
 
     def __str__(self) -> str:
         return f"{self.kind} {self.path} {self.target or len(self.data) or ''}".rstrip()
@@ -41,6 +46,9 @@ class Change(NamedTuple):
                 (root / self.target).hardlink_to(path)
             case "rename" | "rename-directory":
                 path.rename(root / self.target)
+            case "edit":
+                with path.open("r+b", buffering=0) as file:
+                    self.write_edits(file.fileno())
             case _:
                 flags = {"create": os.O_CREAT | os.O_EXCL, "overwrite": os.O_TRUNC, "append": os.O_APPEND}[self.kind]
                 descriptor = os.open(path, os.O_WRONLY | flags, 0o644)
@@ -48,6 +56,23 @@ class Change(NamedTuple):
                     write_all(descriptor, self.data)
                 finally:
                     os.close(descriptor)
+
+    def _pieces(self) -> Iterator[tuple[int, bytes]]:
+        pieces = (self.data[start : start + _EDIT_SIZE] for start in range(0, len(self.data), _EDIT_SIZE))
+        return zip(self.offsets, pieces, strict=False)  # an edit that was cut short has fewer pieces
+
+    def write_edits(self, descriptor: int) -> None:
+        for offset, piece in self._pieces():
+            os.lseek(descriptor, offset, os.SEEK_SET)
+            write_all(descriptor, piece)
+            os.fsync(descriptor)
+
+    def stages(self, old: bytes) -> list[bytes]:
+        """Returns a file's content before this edit, and after each of its pieces."""
+        stages = [old]
+        for offset, piece in self._pieces():
+            stages.append(stages[-1][:offset] + piece + stages[-1][offset + len(piece) :])
+        return stages
 
     def applied_to(self, tree: Tree) -> Tree:
         old = tree.get(self.path)
@@ -59,9 +84,10 @@ class Change(NamedTuple):
         if self.kind in ("delete", "rmdir"):
             return {path: content for path, content in tree.items() if path != self.path}
         kept = old if self.kind == "append" else b""
+        new = self.stages(old)[-1] if self.kind == "edit" else kept + self.data
         if isinstance(old, Linked):
-            return tree | dict.fromkeys((path for path in tree if tree[path] is old), Linked(kept + self.data))
-        return tree | {self.path: None if self.kind == "mkdir" else kept + self.data}
+            return tree | dict.fromkeys((path for path in tree if tree[path] is old), Linked(new))
+        return tree | {self.path: None if self.kind == "mkdir" else new}
 
     def as_far_as_it_got(self, before: Tree, seen: Tree) -> Tree:
         """For a change that never returned. A write may have stopped anywhere; all else happened wholly or not."""
@@ -71,17 +97,34 @@ class Change(NamedTuple):
                 return before
             written = len(content) - (len(before[self.path]) if self.kind == "append" else 0)
             return self._replace(data=self.data[: max(0, written)]).applied_to(before)
+        if self.kind == "edit":
+            parts = (self._replace(data=self.data[:size]).applied_to(before) for size in range(len(self.data) + 1))
+            return next((tree for tree in parts if tree[self.path] == seen.get(self.path)), before)
         name = self.target if self.kind == "link" else self.path
         return before if (name in seen) == (name in before) else self.applied_to(before)
 
 
 class Work:
-    def __init__(self, seed: int, ledger: Ledger, max_object_size: int) -> None:
+    def __init__(self, seed: int, ledger: Ledger, max_object_size: int, *, is_layered: bool) -> None:
         self._random = random.Random(seed)
         self._ledger = ledger
         self._max_object_size = max_object_size
+        self._is_layered = is_layered
+
+    def large_content(self) -> bytes:
+        return self._random.randbytes(int(_SMALL * self._random.uniform(1.1, 6)))
+
+    def edit(self, path: str, size: int) -> Change:
+        """Returns a few small overwrites and appends on one handle, each with an fsync."""
+        offsets = []
+        for _ in range(self._random.randint(1, 6)):
+            offsets.append(self._random.choice([size, self._random.randrange(size)]))
+            size = max(size, offsets[-1] + _EDIT_SIZE)
+        return Change("edit", path, data=self._random.randbytes(_EDIT_SIZE * len(offsets)), offsets=tuple(offsets))
 
     def content(self) -> bytes:
+        if self._is_layered and self._random.random() < _SHARE_LAYERED:
+            return self.large_content()
         if self._random.random() < _SHARE_SPLIT:
             return self._random.randbytes(int(self._max_object_size * self._random.uniform(1.1, 3.5)))
         return self._random.randbytes(int(2 ** self._random.uniform(4, 18)))
@@ -93,6 +136,7 @@ class Work:
         directories = [path for path in paths if ledger.tree[path] is None]
         movable = [path for path in directories[1:] if not any(is_within(name, path) for name in ledger.contests)]
         empty = [path for path in movable if not any(other.startswith(path + "/") for other in paths)]
+        large = [path for path in files if len(ledger.tree[path]) > _SMALL]
         weights = {
             "create": 6 if len(files) < _FILES_PER_AREA else 1,
             "link": 2 * (0 < len(files) < _FILES_PER_AREA),
@@ -100,6 +144,7 @@ class Work:
             "rmdir": 0.5 * bool(empty),
             "rename-directory": 0.4 * bool(movable),
             **dict.fromkeys(["overwrite", "append", "rename", "delete"], 3 * (len(files) > 1)),
+            "edit": 6 * (self._is_layered and bool(large)),
         }
         match kind := self._random.choices(list(weights), list(weights.values()))[0]:
             case "create":
@@ -120,6 +165,9 @@ class Work:
                 source, other = self._random.sample(files, 2)
                 replaces = self._random.random() < 0.3 and ledger.tree[source] is not ledger.tree[other]
                 return Change(kind, source, other if replaces else self._unused(pick(directories), "f"))
+            case "edit":
+                path = pick(large)
+                return self.edit(path, len(ledger.tree[path]))
             case "delete":
                 return Change(kind, pick(files))
             case _:

@@ -67,3 +67,28 @@ def test_stored_objects_need_a_write_and_their_deletion_a_call(ledger, is_remove
     if is_removed:
         ledger.advance({"top": None})
     assert [finding.kind for finding in ledger.check_deletions({}, lambda _: True)] == found
+
+
+@pytest.mark.parametrize(
+    ("left", "found"),
+    [(b"new", []), (b"nAAA", []), (b"n" + b"A" * 200 + b"B", []), (b"n" + b"A" * 199 + b"xB", ["corrupted"])],
+)
+def test_an_interrupted_edit_may_stop_anywhere_but_skips_nothing(ledger, left, found):
+    from soaking.work import Change
+
+    edit = Change("edit", "top/a", data=b"A" * 200 + b"B" * 200, offsets=(1, 201))
+    ledger.tree = edit.as_far_as_it_got(ledger.tree, {"top/a": left})
+    assert kinds(ledger, {"top/a": left}) == found
+
+
+@pytest.mark.parametrize(
+    ("left", "found"),
+    [([b"old", b"edited"], []), ([b"old"], ["lost"]), ([OSError(), b"edited"], ["corrupted"]), ([], ["lost"] * 2)],
+)
+def test_a_race_must_leave_the_edit_and_only_readable_versions(ledger, left, found):
+    from soaking.races import judge
+    from soaking.work import Change
+
+    sides = [Change("rename", "a", "b"), Change("edit", "a")]
+    findings = judge(sides, [b"old", b"edited"], [b"edited"], dict(enumerate(left)))
+    assert [finding.kind for finding in findings] == found
