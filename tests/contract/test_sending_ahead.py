@@ -2,13 +2,20 @@
 
 import hashlib
 import itertools
+import json
 
 import pytest
 
 from neofsfs.client import errors
+from neofsfs.client.auth.keys import Key
 from neofsfs.client.ids import encode_id
+from neofsfs.client.model import Filter
+from neofsfs.client.object.service import ObjectService
+from neofsfs.client.read import reading
 from neofsfs.client.write import client_split
 from tests.support.clients import DATA, Growing, Session, remains
+from tests.support.networks import EACL_PUBLIC_READ_WRITE
+from tests.support.tokens import session_v2
 
 SMALLEST = 1 << 17
 PAYLOAD = DATA[:3_300_000]
@@ -18,9 +25,10 @@ PAYLOAD = DATA[:3_300_000]
 def connect(request, network, monkeypatch):
     """Gives new sessions on one container. Their children grow from 128 KiB to 1 MiB within the payload."""
     monkeypatch.setattr(client_split, "CHILD_SIZE", SMALLEST)
+    monkeypatch.setattr(reading, "_LIKELY_SPLIT", SMALLEST)
     monkeypatch.setattr(client_split, "_PREFERRED_MAX_CHILDREN", 4)
     container_id, sessions = network.create_container(request.param), []
-    yield lambda: sessions.append(Session(network, container_id)) or sessions[-1]
+    yield lambda **settings: sessions.append(Session(network, container_id, **settings)) or sessions[-1]
     for session in sessions:
         session.client.close()
 
@@ -77,3 +85,54 @@ def test_new_processes_go_on_from_the_stored_children_and_abandon_them(connect, 
     assert remains(connect()) == []
     with pytest.raises(errors.NotFound):
         read_children(connect(), upload.children)
+
+
+def test_a_renewed_session_token_does_not_fork_the_chain(network, connect, monkeypatch, tmp_path):
+    owner, holder, put = connect(), Key.generate(), ObjectService.put
+    upload, seconds = Growing(PAYLOAD, tmp_path / "notes"), itertools.count(3600)
+
+    def with_new_token():
+        path = session_v2(network, owner.container.id, holder, tmp_path / "session", expires_in=next(seconds))
+        return connect(key=holder.secret, session_file=path)
+
+    def store_and_fail(*arguments, **options):
+        put(*arguments, **options)
+        raise errors.QuotaExceeded("injected fault")
+
+    for size in (SMALLEST + 1, 900_000):
+        with monkeypatch.context() as patch, pytest.raises(errors.QuotaExceeded):
+            patch.setattr(ObjectService, "put", store_and_fail)
+            upload.send_ahead(with_new_token(), size)
+        upload.send_ahead(with_new_token(), size)
+    object_id = upload.finish(with_new_token())
+    assert upload.finish(with_new_token(), resume=True) == object_id
+    assert owner.read(object_id, len(PAYLOAD)) == PAYLOAD
+    first = Filter("$Object:split.first", "eq", encode_id(upload.children[0].id))
+    later = owner.container.search_all([first, Filter("$Object:objectType", "eq", "REGULAR")], [])
+    assert len(later.rows) == len(owner.container.describe(object_id)["children"]) - 1
+    owner.container.delete(object_id)
+    assert remains(owner) == []
+
+
+def test_an_eacl_sees_the_attributes_only_at_the_end(network, tmp_path):
+    container_id = network.create_container("REP 2", EACL_PUBLIC_READ_WRITE)
+    owner, guest = Session(network, container_id), Session(network, container_id, key=Key.generate().secret)
+    secret = {"headerType": "OBJECT", "matchType": "STRING_EQUAL", "key": "FilePath", "value": "secret"}
+    rule = {"action": "DENY", "filters": [secret], "targets": [{"role": "OTHERS"}]}
+    (tmp_path / "table").write_text(json.dumps({"records": [{"operation": verb, **rule} for verb in ("PUT", "GET")]}))
+    with owner.client, guest.client:
+        owner.client.set_eacl(container_id, tmp_path / "table")
+        refused = Growing(PAYLOAD, tmp_path / "refused")
+        refused.send_ahead(guest, 3_000_000)
+        with pytest.raises(errors.AccessDenied):
+            refused.finish(guest, "secret")
+        assert refused.children and owner.listing() == []
+        refused.abandon(guest)
+        assert remains(owner) == []
+
+        upload = Growing(PAYLOAD, tmp_path / "notes")
+        upload.send_ahead(owner, 3_000_000)
+        object_id = upload.finish(owner, "secret")
+        with pytest.raises(errors.AccessDenied):
+            guest.read(object_id, len(PAYLOAD))
+        read_children(guest, upload.children)

@@ -32,11 +32,10 @@ _Hashes = dict[bytes, "hashlib._Hash"]
 
 
 class SplitAhead:
-    def __init__(self, context: ContainerContext, splitter: ClientSplit, *, first_child_alone: bool) -> None:
+    def __init__(self, context: ContainerContext, splitter: ClientSplit) -> None:
         self._context = context
         self._client = context.client
         self._splitter = splitter
-        self._first_child_alone = first_child_alone
         self._hashes = SharedCache[str, _Hashes](LRUCache(_UPLOADS_REMEMBERED))
 
     def extend(self, upload: UploadRequest) -> list[Child]:
@@ -78,7 +77,8 @@ class SplitAhead:
                 hashes[sealed.signed.id] = whole_hash.copy()
                 pipeline.drain(CHILDREN_AT_ONCE - 1)
                 send = partial(self._splitter.send_child, sealed, grant, resume_log)
-                pipeline.start(send, len(span), alone=self._first_child_alone and not index)
+                # An eACL judges the others by the first child, and an EC chain is hard to remove without it.
+                pipeline.start(send, len(span), alone=not index)
             pipeline.drain(0)
         return sealed
 

@@ -46,7 +46,7 @@ class Writer:
         self._cache = cache
         self._storer = storer
         self._by_client = ClientSplit(context, storer)
-        self._ahead = SplitAhead(context, self._by_client, first_child_alone=self._may_have_eacl)
+        self._ahead = SplitAhead(context, self._by_client)
         self._by_node = DynamicSplit(context, cache, sessions)
         self._leftovers = Leftovers(context, cache, storer, self._by_client, retention, searcher)
 

@@ -146,3 +146,16 @@ def test_a_chain_is_never_left_to_a_node(sandbox, connect, upload):
     object_id = upload.finish(connect(sandbox, container_id, split="dynamic"), resume=True)
     assert sandbox.payload(container_id, object_id) == PAYLOAD
     assert stored < payload_holders(sandbox, container_id)
+
+
+@both_policies
+@pytest.mark.parametrize("trouble", ["down", "maintenance"])
+def test_a_chain_is_finished_without_a_holder_of_its_first_child(sandbox, connect, upload, policy, trouble):
+    container_id = sandbox.create_container(policy)
+    session = connect(sandbox, container_id)
+    upload.send_ahead(session, CHILD + 1)
+    holder = sandbox.physical_objects(container_id)[0].nodes[0]
+    sandbox.stop_node(holder) if trouble == "down" else sandbox.set_maintenance(holder, True)
+    session = connect(sandbox, container_id)
+    object_id = send_all(upload, session)
+    assert connect(sandbox, container_id).read(object_id, len(PAYLOAD)) == PAYLOAD
