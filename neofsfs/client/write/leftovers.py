@@ -51,6 +51,7 @@ class Leftovers:
         first_children, complete = self._first_children(nonce, epoch, resume_log)
         first_children.update(resume_log.chains)
         for root_id in unwanted:
+            self._link_root(root_id)
             self._retention.delete(root_id)
         if keep is None:
             resume_log.distrust_stored()
@@ -88,22 +89,42 @@ class Leftovers:
         verdicts = self._context.client.threads.each(is_ours, candidates, _REQUESTS_AT_ONCE)
         return {object_id for object_id, ours in zip(candidates, verdicts, strict=True) if ours}, complete
 
+    @property
+    def _children_go_only_with_root(self) -> bool:
+        """Tells whether nodes refuse to tombstone a child by itself, as they do in an EC container."""
+        return bool(self._context.topology.ec_rules) and not self._context.node_seals
+
+    def _link_root(self, root_id: bytes) -> None:
+        """Sends a root's LINK before its deletion. Without, only shards with a part of the last child drop theirs."""
+        if not self._children_go_only_with_root:
+            return
+        grant = self._context.objects.grant(OBJECT_PUT)
+        try:
+            root, children, link = self._cache.layout(root_id)
+            if children:
+                self._splitter.send_link(link or self._splitter.link(root, children, grant), children, grant)
+        except errors.Unreachable:
+            raise
+        except errors.NeoFSError:  # the root must go even so
+            pass
+
     def _remove_chain(self, first: bytes) -> bool:
         filters = [Filter(_FIRST, "eq", encode_id(first))]
         later, complete = self._search(filters, lambda child: child.header.split.first.value == first)
-        if not self._context.topology.ec_rules or self._context.node_seals:
+        if not self._children_go_only_with_root:
             self._context.client.threads.each(self._retention.delete, later, _REQUESTS_AT_ONCE)
             self._retention.delete(first)  # last, so that a crash leaves the rest findable
             return complete
         first_size = None
-        with suppress(errors.NotFound):
-            first_size = self._cache.fresh(first).signed.size
+        self._cache.forget(first)
+        with suppress(errors.NotFound):  # not `fresh`, which takes one node's "removed" for all
+            first_size = self._cache.layout(first).signed.size
         if later or first_size is not None:
             self._retention.delete(self._close_chain(first, first_size))
         return complete
 
     def _close_chain(self, first: bytes, first_size: int | None) -> bytes:
-        """Ends a chain with a nameless root, as nodes refuse to tombstone an EC child. Returns the root's ID."""
+        """Ends a chain with a nameless root, whose deletion takes the children along. Returns the root's ID."""
         grant = self._context.objects.grant(OBJECT_PUT)
         epoch, payload = self._context.client.network.info().epoch, BytesSource(b"\0")
         root_header = self._splitter.draft(grant, epoch, [(headers.NONCE, os.urandom(16).hex())])
@@ -115,13 +136,14 @@ class Leftovers:
         last = self._splitter.seal(header, payload, payloads.digest(payload))
         put = self._storer.part_put(last.signed, 0, 0, last.parts[0][0], grant)
 
-        # A node ties its parts to the root only if it has the last child or the LINK itself.
-        members = self._context.topology.view().members
-        peers = [peer for member in members if (peer := member.peer())]
+        # A shard ties its parts to the root only if it has the last child or the LINK. Only a LINK goes to every shard
+        # of a node, but nodes refuse one whose first child they cannot find.
+        peers = [peer for member in self._context.topology.view().members if (peer := member.peer())]
         self._context.client.threads.each(lambda peer: put(Route(peer, local=True)), peers)
         if not peers:
             self._context.client.pool.run(lambda peer: put(Route(peer)))
-        if first_size is not None and not 0 < len(peers) == len(members):
+        if first_size is not None:
             children = [Child(first, 0, first_size), Child(last.signed.id, first_size, payload.size)]
-            self._splitter.send_link(self._splitter.link(root, children, grant), children, grant)
+            with suppress(errors.NotFound):
+                self._splitter.send_link(self._splitter.link(root, children, grant), children, grant)
         return root.id
