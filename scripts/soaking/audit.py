@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import os
+import re
 from pathlib import Path
 
 from neofsfs.client.container import Container
@@ -43,11 +44,9 @@ def _layers_by_manifest(container: Container) -> dict[str, set[str]]:
     found = {}
     for object_id, (file, of, size) in _search(container, "REGULAR", ["Posix-File", "Posix-Of", _SIZE], ROOT).items():
         if file and not of:
-            from neofsfs.format.manifest import parse_manifest
-
             with contextlib.suppress(NotFound):  # replaced since the search
-                payload = container.read(decode_id(object_id), int(size), 0, int(size))
-                found[object_id] = {encode_id(layer.id) for layer in parse_manifest(payload).layers}
+                text = container.read(decode_id(object_id), int(size), 0, int(size)).decode()
+                found[object_id] = set(re.findall(r"(?m)^layer (\w+) ", text))
     return found
 
 
@@ -71,13 +70,12 @@ def audit(container: Container, root: Path, tree: Tree) -> list[Finding]:
     files = {os.getxattr(root / path, "user.neofs.oid").decode() for path in plain}
     unmatched = linked | {path + "/" for path in tree if tree[path] is None}
     findings = []
-    roots = search("REGULAR", ["FilePath", "Posix-Path", "Posix-File", "Posix-Layer-Of", "Posix-Log"], ROOT)
+    roots = search("REGULAR", ["FilePath", "Posix-Path", "Posix-Layer-Of", "Posix-Log"], ROOT)
     manifests = _layers_by_manifest(container)
-    used, layered_files = set().union(*manifests.values()), {roots[one][2] for one in manifests if one in roots}
-    for object_id, (path, companion_of, _, layer_of, log) in roots.items():
+    used = set().union(*manifests.values())
+    for object_id, (path, companion_of, layer_of, log_of) in roots.items():
         if layer_of:
-            # No manifest names the entries of a log that a kill left open.
-            if object_id in used or (log and layer_of in layered_files):
+            if object_id in used or log_of in manifests:  # a kill may leave a log open for good
                 files.add(object_id)
             else:
                 findings.append(Finding("orphaned", object_id, f"a layer of {layer_of} that no manifest uses"))

@@ -5,6 +5,10 @@ from pathlib import Path
 
 import pytest
 
+from neofsfs.client.client import Client
+from neofsfs.client.ids import decode_id, encode_id
+from neofsfs.client.model import BytesSource
+
 
 @pytest.fixture
 def ledger(monkeypatch):
@@ -92,3 +96,27 @@ def test_a_race_must_leave_the_edit_and_only_readable_versions(ledger, left, fou
     sides = [Change("rename", "a", "b"), Change("edit", "a")]
     findings = judge(sides, [b"old", b"edited"], [b"edited"], dict(enumerate(left)))
     assert [finding.kind for finding in findings] == found
+
+
+def test_the_audit_finds_unused_and_missing_layers(ledger, network, tmp_path):
+    from soaking.audit import audit, missing_layers
+    from soaking.ledger import Linked
+
+    with Client(network.settings()) as client:
+        container, epoch = client.container(network.create_container()), client.network_info().epoch
+
+        def put(payload, attributes):
+            return encode_id(container.put(list(attributes.items()), BytesSource(payload), epoch=epoch))
+
+        layer = {"Posix-Layer-Of": "ab" * 16}
+        used, unused = put(bytes(network.max_object_size + 1), layer), put(b"unused", layer)
+        text = f"manifest 2 1\nlayer {used} {network.max_object_size + 1}\nextent 0 1 0\nend\n"
+        manifest = put(text.encode(), {"Posix-Path": "a", "Posix-File": "ab" * 16})
+        put(b"in its log", layer | {"Posix-Log": manifest})
+        dead_entry = put(b"in another log", layer | {"Posix-Log": unused})
+
+        found = audit(container, tmp_path, {"a": Linked(b"\0")})  # a linked file is matched by path, with no mount
+        assert {finding[:2] for finding in found} == {("orphaned", unused), ("orphaned", dead_entry)}
+        assert missing_layers(container) == []
+        container.delete(decode_id(used))
+        assert [finding[:2] for finding in missing_layers(container)] == [("lost", manifest)]
