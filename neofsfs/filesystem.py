@@ -21,14 +21,32 @@ class Filesystem:
         edits, orphans, disk_sync, barrier = engine.edits, engine.orphans, engine.disk_sync, engine.barrier
         history, pins = History(state, engine.directories), Pins(engine)
         self.guard = guard = Guard(state.objects, network, groups, engine.locks)
-        self.space = space = Space(state, engine.cache, disk_sync, barrier)
+        self.space = space = Space(state, engine.cache, disk_sync, barrier, engine.streaming)
         self.special = Special(state, history, headers, engine.fates)
         self.lookups = Lookups(state.tree, state.inodes, listings, groups, orphans, self.special)
         self.reading = Reading(
-            state, engine.downloads, copies, listings, engine.probes, watcher, settings.client.verify_strict
+            state,
+            engine.downloads,
+            copies,
+            engine.maps,
+            listings,
+            engine.probes,
+            watcher,
+            settings.client.verify_strict,
         )
         self.files = Files(
-            state, guard, space, self.reading, edits, copies, orphans, disk_sync, barrier, watcher, settings.durability
+            state,
+            guard,
+            space,
+            self.reading,
+            edits,
+            copies,
+            engine.streaming,
+            orphans,
+            disk_sync,
+            barrier,
+            watcher,
+            settings.durability,
         )
         self.namespace = Namespace(state, guard, space, listings, groups, edits, orphans, disk_sync, engine.uploads)
         self.metadata = Metadata(state, guard, self.files, headers, edits, network)

@@ -7,6 +7,7 @@ from typing import Literal
 SOCKET_NAME = "control.sock"  # in the state directory
 
 Split = Literal["auto", "dynamic", "client"]
+Layout = Literal["plain", "layered"]
 Durability = Literal["local", "fsync", "close"]
 
 
@@ -50,4 +51,5 @@ class MountSettings:
     expire_after: float | None = None
     at: float | None = None  # Unix time
     keep_versions: bool = False
+    layout: Layout | None = None  # None takes the container's
     kernel_options: frozenset[str] = frozenset()  # generic mount options, such as noexec, passed on as they are

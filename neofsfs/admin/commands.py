@@ -3,12 +3,13 @@
 import contextlib
 import math
 import os
+from collections import Counter
 from dataclasses import dataclass
 from typing import Any
 
 import trio
 
-from neofsfs.admin import pruning
+from neofsfs.admin import layouts, pruning
 from neofsfs.admin.pins import Pins, Progress, files_at, list_all
 from neofsfs.client.errors import NeoFSError
 from neofsfs.client.ids import encode_id
@@ -17,10 +18,13 @@ from neofsfs.errors import UserError
 from neofsfs.format import names
 from neofsfs.state import moved_folders
 from neofsfs.state.backlog import Backlog
+from neofsfs.state.content import base_of, is_layered
+from neofsfs.state.content_map import ContentMap, Stored
 from neofsfs.state.inodes import ROOT, Inode
 from neofsfs.state.objects import Known
 from neofsfs.sync.core.tasks import for_each
 from neofsfs.sync.engine import Engine
+from neofsfs.sync.push.collecting import Unused
 from neofsfs.vfs.history import History
 from neofsfs.vfs.metadata import Metadata
 from neofsfs.vfs.special import Special
@@ -31,6 +35,21 @@ Json = dict[str, Any]
 _PROGRESS_EVERY = 0.2
 _AUDITS_AT_ONCE = 4
 _QUEUE_SHOWN = 100
+_GC_SYNC_PATIENCE = 30.0
+
+
+def _layers_json(content: ContentMap) -> list[Json]:
+    live = Counter[Stored]()
+    for extent in content.extents:
+        if extent.stored:
+            live[extent.stored] += extent.end - extent.start
+    return [{"object": encode_id(layer.id), "size": layer.size, "live_bytes": size} for layer, size in live.items()]
+
+
+def _unused_json(layers: list[Unused]) -> list[Json]:
+    return [
+        {"object": encode_id(each.layer.id), "size": each.layer.size, "unused_since": each.since} for each in layers
+    ]
 
 
 @dataclass
@@ -110,8 +129,10 @@ class Commands:
         }
 
     async def sync(self, path: bytes, timeout: float | None, progress: Progress) -> Json:
-        before, top = trio.current_time(), self._stored_path(path)
-        entry = self._state.tree.resolve(top)
+        top, tree = self._stored_path(path), self._state.tree
+        with contextlib.suppress(OSError), self._state.db:
+            self._engine.layering.tidy_within(top)
+        before, entry = trio.current_time(), tree.resolve(top)
         if entry is None and not self._state.objects.at(top):
             await self._find(path)  # only what is local can be pending, but a wrong path deserves an error
         if entry and entry.is_dir:
@@ -123,6 +144,7 @@ class Commands:
             # The result names the obstacle.
             with trio.move_on_after(math.inf if timeout is None else timeout), contextlib.suppress(NeoFSError, OSError):
                 await self._engine.barrier.drain(backlog, before, lambda other: names.is_within(other, top))
+                await self._engine.streaming.delete_unwanted()
             nursery.cancel_scope.cancel()
         return self.pending(backlog, before)
 
@@ -161,6 +183,7 @@ class Commands:
         entry = self._state.tree.resolve(self._stored_path(path))
         stored = entry.object if entry and self._state.objects.get(entry.object) else inode.base
         described = await self._engine.network.call(Describe(stored)) if stored else None
+        layers = await self._engine.maps.load(base_of(inode)) if is_layered(inode) else None
         if stored:
             await self._engine.locks.ensure()
         return {
@@ -171,6 +194,8 @@ class Commands:
             "size": inode.size,
             "locked_until_epoch": self._state.objects.locks().get(stored) if stored else None,
             "object": described,
+            "layout": "layered" if layers else "plain",
+            "layers": _layers_json(layers) if layers else [],
         }
 
     async def _stored_files(self, path: bytes) -> list[tuple[str, Known]]:
@@ -185,19 +210,23 @@ class Commands:
         await self.refresh(path)
         files = await self._stored_files(path)
         problems: list[Json] = []
-        total, done, left = sum(known.row.size for _, known in files), 0, len(files)
+        total, done, left = sum(known.row.file_size for _, known in files), 0, len(files)
 
         async def audit(file: tuple[str, Known]) -> None:
             nonlocal done, left
             shown, known = file
-            try:
-                found = await self._engine.network.call(Audit(known.row.id))
-            except NeoFSError as error:
-                if not self._engine.network.online:
-                    raise
-                found = [BadCopy(known.row.id, "", str(error))]
+            found, ids = list[BadCopy](), [known.row.id]
+            for key in ids:  # it grows by the layers
+                try:
+                    found += await self._engine.network.call(Audit(key))
+                    if key == known.row.id:
+                        ids += [layer.id for layer in await layouts.layers_of(self._engine, known.row)]
+                except NeoFSError as error:
+                    if not self._engine.network.online:
+                        raise
+                    found.append(BadCopy(key, "", str(error)))
             problems.extend({"path": shown, **copy._asdict(), "object": encode_id(copy.object)} for copy in found)
-            done, left = done + known.row.size, left - 1
+            done, left = done + known.row.file_size, left - 1
             progress(done, total, left)
 
         await for_each(files, audit, _AUDITS_AT_ONCE)
@@ -233,21 +262,55 @@ class Commands:
         network = (await self._engine.network.current()).network
         until = network.epoch + math.ceil(seconds / network.epoch_seconds)
         await self.refresh(path)  # a lock on a version that was just replaced would protect nothing that shows
-        left = {}
-        for shown, known in await self._stored_files(path):
+        for _, known in await self._stored_files(path):
+            if known.ino and (meta := known.row.meta) and meta.has_log:  # its entries could change a locked file
+                await layouts.rewrite(self._engine, self._state.inodes[known.ino], layered=True)
+        stored = await self._stored_files(path)
+        layers = {
+            each.id: each.size for _, known in stored for each in await layouts.layers_of(self._engine, known.row)
+        }
+        for shown, known in stored:
             inode = self._state.inodes.find(known.ino) if known.ino else None
-            if inode and (inode.writers or self._state.tree.is_dirty(inode.ino)):
+            is_current = (now := self._state.objects.get(known.row.id)) is not None and now.visible
+            if not is_current or (inode and (inode.writers or self._state.tree.is_dirty(inode.ino))):
                 raise UserError(f"Nothing was locked, as {shown!r} is being written.\nClose it and try again.")
-            left[known.row.id] = known.row.size
-        files, total, done = len(left), sum(left.values()), 0
+        files = {known.row.id: known.row.size for _, known in stored}
+        left = layers | files
+        total, done = sum(left.values()), 0
 
         def placed(object_id: bytes) -> None:
             nonlocal done
             done += left.pop(object_id)
             progress(done, total, len(left))
 
-        await self._engine.locks.add(left, until, placed)
-        return {"files": files, "until_epoch": until}
+        await self._engine.locks.add([set(layers), set(files)], until, placed)
+        return {"files": len(files), "until_epoch": until}
+
+    async def convert(self, path: bytes, layout: str, progress: Progress) -> Json:
+        await self._check_writable()
+        await self.sync(path, None, progress)
+        await self.refresh(path)
+        files, tree = files_at(self._state, await self._find(path)), self._state.tree
+        converted, failures = await layouts.convert(self._engine, files, layout == "layered", progress)
+        await self.sync(path, None, progress)  # until the old objects are deleted, other clients still see them
+        failed = ((entry, error) for file, error in failures.items() for entry in tree.names_of(file.ino, limit=1))
+        return {
+            "files": len(converted),
+            "bytes": sum(file.size for file in converted),
+            "failed": [{"path": self._shown(tree.path_of(entry)), "error": error} for entry, error in failed],
+        }
+
+    async def gc(self, older_than: float, consent: float, dry_run: bool, progress: Progress) -> Json:
+        if not dry_run:
+            await self._check_writable()
+            await self.sync(b"", _GC_SYNC_PATIENCE, progress)  # merges and deletions under way free layers too
+        result = await layouts.collect(self._engine, older_than, consent, dry_run, progress)
+        return {
+            "searched_at": result.searched_at,
+            "layers": _unused_json(result.due),
+            "unproven": _unused_json(result.unproven),
+            "waiting": _unused_json(result.waiting),
+        }
 
     async def prune(self, path: bytes, older_than: float, dry_run: bool) -> Json:
         if not dry_run:
@@ -257,7 +320,12 @@ class Commands:
             await self._find(path)  # a wrong path deserves an error
         rows = await pruning.prune(self._engine, self._stored_path(path), older_than, dry_run)
         versions = [
-            {"path": self._shown(row.path), "object": encode_id(row.id), "timestamp": row.seconds, "size": row.size}
+            {
+                "path": self._shown(row.path),
+                "object": encode_id(row.id),
+                "timestamp": row.seconds,
+                "size": row.file_size,
+            }
             for row in rows
         ]
         return {"versions": versions}

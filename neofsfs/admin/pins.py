@@ -4,7 +4,7 @@ import functools
 import os
 import shutil
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from typing import NamedTuple
 
 import trio
@@ -16,6 +16,7 @@ from neofsfs.state.cache import ReadCache
 from neofsfs.state.content import base_of
 from neofsfs.state.content_map import Stored
 from neofsfs.state.inodes import ROOT, Inode
+from neofsfs.state.ranges import Ranges
 from neofsfs.state.state import State
 from neofsfs.sync.content.downloads import PIECE
 from neofsfs.sync.core.tasks import for_each
@@ -56,7 +57,8 @@ def protect_pinned(state: State, cache: ReadCache) -> None:
     """Exempts pinned files from eviction. Call it before anything trims the cache, even a failed start."""
     entries = (state.tree.resolve(names.join(state.tree.path(ROOT), path)) for path in state.pins())
     files = (file for entry in entries if entry for file in files_at(state, state.inodes[entry.ino]))
-    cache.pin({file.base for file in files if file.base})
+    contents = (state.manifests.map(base_of(file)) for file in files if file.base)
+    cache.pin({stored.id for content in contents if content for stored in content.objects})
 
 
 class Pins:
@@ -94,33 +96,43 @@ class Pins:
     async def _download(self, top: Inode, progress: Progress) -> Size:
         engine = self._engine
         await list_all(engine, top)
-        self._protect()
-        engine.cache.drop_vanished()
-        files = files_at(self._state, top)
-        missing = [
-            (base_of(file), start, min(end, start + PIECE))
-            for file in files
-            if file.base and file.target is None and self._state.content(file).needs_base
-            for first, end in engine.cache.gaps(file.base, 0, file.base_size)
-            for start in range(first, end, PIECE)
-        ]
-        total, done = sum(end - start for _, start, end in missing), 0
-        left = Counter(stored.id for stored, _, _ in missing)
-        if total and total > shutil.disk_usage(engine.cache.directory.parent).free * 0.95:
-            raise _NoRoom(f"{total >> 20} MiB do not fit on the disk that holds the cache.")
-        failures: list[NeoFSError] = []
+        files, failures, wanted = files_at(self._state, top), list[NeoFSError](), dict[Stored, Ranges]()
 
-        async def fetch(piece: tuple[Stored, int, int]) -> None:
-            nonlocal done
-            stored, start, end = piece
+        async def attempt(work: Awaitable[None]) -> None:
             try:
-                await engine.downloads.fetch(stored, start, end)
+                await work
             except (AlreadyRemoved, Encrypted):
                 pass  # the next round finds what replaced it
             except NeoFSError as error:
                 if not engine.network.online:
                     raise
                 failures.append(error)  # one damaged file must not keep the others from being fetched
+
+        async def locate(file: Inode) -> None:
+            if file.base and file.target is None and self._state.content(file).needs_base:
+                for extent in (await engine.maps.load(base_of(file))).extents:
+                    if extent.stored:
+                        wanted.setdefault(extent.stored, Ranges()).add(*extent.source_range)
+
+        await for_each(files, lambda file: attempt(locate(file)), _FETCHES_AT_ONCE)
+        self._protect()
+        engine.cache.drop_vanished()
+        missing = [
+            (stored, start, min(end, start + PIECE))
+            for stored, spans in wanted.items()
+            for span in spans
+            for first, end in engine.cache.gaps(stored.id, *span)
+            for start in range(first, end, PIECE)
+        ]
+        total, done = sum(end - start for _, start, end in missing), 0
+        left = Counter(stored.id for stored, _, _ in missing)
+        if total and total > shutil.disk_usage(engine.cache.directory.parent).free * 0.95:
+            raise _NoRoom(f"{total >> 20} MiB do not fit on the disk that holds the cache.")
+
+        async def fetch(piece: tuple[Stored, int, int]) -> None:
+            nonlocal done
+            stored, start, end = piece
+            await attempt(engine.downloads.fetch(stored, start, end))
             done += end - start
             left[stored.id] -= 1
             if not left[stored.id]:

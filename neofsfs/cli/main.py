@@ -23,6 +23,7 @@ MODULE_OF_COMMAND = {
     "unmount": "sync",
     "status": "status",
     **dict.fromkeys(["refresh", "info", "verify", "pin", "unpin", "lock", "prune", "export"], "files"),
+    **dict.fromkeys(["convert", "gc"], "layouts"),
     "container": "container",
     "doctor": "doctor",
     "install": "install",

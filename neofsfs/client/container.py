@@ -12,7 +12,7 @@ from neofsfs.client.base.threads import SharedCalls
 from neofsfs.client.delete.redelivery import Redelivery
 from neofsfs.client.delete.removal import Removal
 from neofsfs.client.delete.retention import Retention
-from neofsfs.client.errors import AlreadyRemoved, BadRequest, NotFound
+from neofsfs.client.errors import AlreadyRemoved, BadRequest, NotFound, Unsupported
 from neofsfs.client.model import BadCopy, Child, Filter, ObjectHeader, Position, SearchPage, Source
 from neofsfs.client.object import headers
 from neofsfs.client.object.context import ClientContext, ContainerContext
@@ -165,8 +165,11 @@ class Container:
 
         `read` serves them by their own IDs. Each later call, one at a time, needs a source that begins with the same
         bytes. `put` with this nonce and resume log adds the rest, and only `abandon` removes them. Both calls raise
-        BadRequest for a source or an ending that contradicts what was sent. Raises Unsupported if a node splits.
+        BadRequest for a source or an ending that contradicts what was sent. Raises Unsupported if a node splits,
+        or if an eACL would judge the children without their root's attributes.
         """
+        if permissions.judges_by_attributes(self._parts.context, self._administration, self._parts.definition):
+            raise Unsupported("nothing is sent ahead where an eACL has rules about objects")
         attributes = [(headers.NONCE, nonce)]
         upload = UploadRequest(attributes, source, epoch, ResumeLog(resume_log), progress or (lambda _: None))
         return self._parts.writer.put_ahead(upload)

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 
 from neofsfs.client.ids import encode_id
 from neofsfs.format import names
+from neofsfs.format.manifest import LogEntry, format_entry, format_ranges
 from neofsfs.format.meta import Meta, format_meta, format_xattrs, path_check
 
 FILE_PATH = "FilePath"
@@ -19,6 +20,13 @@ XATTRS = "Posix-Xattrs"
 LINK = "Posix-Link"
 COMPANION_PATH = "Posix-Path"
 COMPANION_OF = "Posix-Of"
+FILE_ID = "Posix-File"
+LAYER_OF = "Posix-Layer-Of"
+LOG_OF = "Posix-Log"
+LOG_ENTRY = "Posix-Log-Entry"
+EXTENTS = "Posix-Extents"
+NOTICE = "Posix-Notice"
+LAYOUT_ATTRIBUTE = "Posix-Layout"  # of a container
 VERSIONING = "S3-Meta-VersioningState"
 OLD_VERSIONING = "S3-versioning-state"
 DELETE_MARKER = "S3-Meta-DeleteMarker"
@@ -102,9 +110,11 @@ def file_header(
     leading_slash: bool = False,
     versioned: bool = False,
 ) -> Header:
-    """Returns the attributes of a file of any type, or of a directory's marker."""
-    stored = "/" * leading_slash + names.encode_path(path)
-    if stat.S_ISDIR(meta.mode):
+    """Returns the attributes of a file of any type, of a layered file's manifest, or of a directory's marker."""
+    stored = "/" * (leading_slash and not meta.file) + names.encode_path(path)
+    if meta.file:  # with a FilePath, other clients would serve the manifest's text as the file
+        header = {COMPANION_PATH: stored, FILE_ID: meta.file.hex()}
+    elif stat.S_ISDIR(meta.mode):
         stored += "/"
         header = {FILE_PATH: stored, CONTENT_TYPE: DIRECTORY_TYPE}
     else:
@@ -122,6 +132,18 @@ def companion_header(
     stored = names.encode_path(path) or ROOT_PATH
     header = [(COMPANION_PATH, stored), (COMPANION_OF, encode_id(target)), *_describe(stored, meta, timestamp, xattrs)]
     return [*header, (EXPIRATION, extra[EXPIRATION])] if EXPIRATION in extra else header
+
+
+def layer_header(file: bytes, upload: bytes) -> Header:
+    return [(LAYER_OF, file.hex()), (NONCE, upload.hex())]
+
+
+def log_entry_header(
+    file: bytes, upload: bytes, manifest: bytes, entry: LogEntry, ranges: list[tuple[int, int]], timestamp: int
+) -> Header:
+    """Returns the attributes of a layer that holds these ranges of the file, and continues a manifest's log."""
+    log = [(LOG_OF, encode_id(manifest)), (LOG_ENTRY, format_entry(entry)), (EXTENTS, format_ranges(ranges))]
+    return [*layer_header(file, upload), (TIMESTAMP, str(timestamp)), *log]
 
 
 def delete_marker_header(path: bytes, meta: Meta, timestamp: int, *, leading_slash: bool) -> Header:

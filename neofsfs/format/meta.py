@@ -47,6 +47,10 @@ _KNOWN_FIELDS = re.compile(
 )
 
 
+# Version 2 is version 1 with three keys in front. Only manifests have it.
+_OF_MANIFEST = re.compile(r"2;f=([0-9a-f]{32});z=([0-9]{1,19})(;j=1)?(;.*)")
+
+
 class Meta(NamedTuple):
     mode: int  # type and permission bits, as in stat
     uid: int
@@ -62,6 +66,9 @@ class Meta(NamedTuple):
     rdev: int = 0
     target: bytes | None = None
     has_xattrs: bool = False
+    file: bytes | None = None  # the last three are a manifest's: the ID that it shares with its layers,
+    size: int = 0  # the file's size,
+    has_log: bool = False  # and whether log entries may follow
 
 
 def clamp_time(nanoseconds: int) -> int:
@@ -75,8 +82,9 @@ def path_check(stored_path: str, timestamp: str) -> bytes:
 
 
 def format_meta(meta: Meta) -> str:
-    text = (
-        f"{VERSION};t={_LETTERS[stat.S_IFMT(meta.mode)]};m={stat.S_IMODE(meta.mode):o};u={meta.uid};g={meta.gid}"
+    text = f"2;f={meta.file.hex()};z={meta.size}{';j=1' * meta.has_log}" if meta.file else VERSION
+    text += (
+        f";t={_LETTERS[stat.S_IFMT(meta.mode)]};m={stat.S_IMODE(meta.mode):o};u={meta.uid};g={meta.gid}"
         f";at={meta.atime};mt={meta.mtime};ct={meta.ctime};id={meta.upload.hex()};k={meta.check.hex()}"
     )
     if meta.replaces:
@@ -99,7 +107,7 @@ def parse_meta(text: str) -> Meta | None:
     """Parses the metadata attribute. Returns None if it is absent, malformed or of another version."""
     match = _KNOWN_FIELDS.fullmatch(text) or _KNOWN_FIELDS.fullmatch(_without_unknown_keys(text))
     if not match:
-        return None
+        return _parse_manifest_meta(text)
     kind, mode, uid, gid, atime, mtime, ctime, upload, check, replaces, link, device, target, xattrs = match.groups()
     try:
         meta = Meta(
@@ -123,6 +131,14 @@ def parse_meta(text: str) -> Meta | None:
     times = meta[3:6]
     fits = max(meta.uid, meta.gid, meta.rdev) < 2**32 and min(times) >= -(2**63) and max(times) < 2**63
     return meta if fits and b"\0" not in (meta.target or b"") else None
+
+
+def _parse_manifest_meta(text: str) -> Meta | None:
+    match = _OF_MANIFEST.fullmatch(text)
+    meta = parse_meta(VERSION + match[4]) if match else None
+    if not (match and meta and stat.S_ISREG(meta.mode) and int(match[2]) < 2**63):
+        return None
+    return meta._replace(file=bytes.fromhex(match[1]), size=int(match[2]), has_log=bool(match[3]))
 
 
 def _without_unknown_keys(text: str) -> str:

@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 from neofsfs.client.ids import decode_id
 from neofsfs.format import attributes, names
-from neofsfs.format.meta import Meta, format_meta, is_newer_format, parse_meta, path_check
+from neofsfs.format.manifest import LogEntry, parse_entry
+from neofsfs.format.meta import REPLACES_PREFIX, Meta, format_meta, is_newer_format, parse_meta, path_check
 
 LENGTH = "$Object:payloadLength"
 _COMMON_SLOTS = (attributes.TIMESTAMP, LENGTH, attributes.META)
@@ -20,7 +21,7 @@ FILE_SLOTS = (
     attributes.DELETE_MARKER,
     attributes.OLD_DELETE_MARKER,
 )
-COMPANION_SLOTS = (attributes.COMPANION_PATH, *_COMMON_SLOTS, attributes.COMPANION_OF)
+COMPANION_SLOTS = (attributes.COMPANION_PATH, *_COMMON_SLOTS, attributes.COMPANION_OF, attributes.VERSIONING)
 
 # Bits of Row.flags. State directories hold them, so their values never change.
 DIRECTORY = 1
@@ -33,6 +34,7 @@ NEWER_FORMAT = 64
 SIGNED = 128  # taken from the object's header, not from a search
 UNSEEN = 256  # displaced while no name showed it
 WAS_COPY = 512  # displaced while it had a conflict name, so perhaps by a system call on another name
+MANIFEST = 1024  # it stands for a layered file
 _NOTED = VERSIONED | SIGNED | UNSEEN | WAS_COPY
 
 _INTEGER = re.compile(r"[+-]?[0-9]{1,80}")
@@ -55,9 +57,10 @@ class Row(NamedTuple):
     name: bytes
     flags: int
     timestamp: int  # as stored; `seconds` is the time that it stands for
-    size: int
+    size: int  # of the payload
     meta_text: str  # valid or empty
     target: bytes | None = None  # for a companion, the object that it describes
+    head_text: str = ""  # for a manifest, the newest entry of its log; valid or empty
 
     @property
     def path(self) -> bytes:
@@ -76,8 +79,8 @@ class Row(NamedTuple):
         return bool(self.flags & DIRECTORY)
 
     def agrees_with(self, other: "Row") -> bool:
-        """Compares two rows, apart from what a mount notes in its own."""
-        return self[:3] + self[4:] == other[:3] + other[4:] and not (self.flags ^ other.flags) & ~_NOTED
+        """Compares two rows, apart from their logs and what a mount notes in its own."""
+        return self[:3] + self[4:8] == other[:3] + other[4:8] and not (self.flags ^ other.flags) & ~_NOTED
 
     def competes_as(self, is_dir: bool) -> bool:
         """Tells whether it counts in choosing the directory, or the file, that its path shows."""
@@ -86,6 +89,26 @@ class Row(NamedTuple):
     @property
     def meta(self) -> Meta | None:
         return parse_meta(self.meta_text) if self.meta_text else None
+
+    @property
+    def head(self) -> LogEntry | None:
+        return parse_entry(self.head_text) if self.head_text else None
+
+    @property
+    def log_length(self) -> int:
+        return head.number if (head := self.head) else 0
+
+    @property
+    def file_size(self) -> int:
+        if self.flags & MANIFEST and (described := self.head or self.meta):
+            return described.size
+        return self.size
+
+    @property
+    def prefixes(self) -> tuple[bytes, ...]:
+        """What another row's `r` must name to hide it. Whoever saw less of its log has not replaced it."""
+        own = self.id[:REPLACES_PREFIX]
+        return (own, head.id[:REPLACES_PREFIX]) if self.head_text and (head := self.head) else (own,)
 
     @property
     def seconds(self) -> int:
@@ -113,7 +136,7 @@ def file_row(object_id: bytes, values: Sequence[str], *, name_only: bool = False
     if stored.startswith("/"):
         flags |= LEADING_SLASH
     meta = parse_meta(meta_text) if meta_text else None
-    is_original = meta is not None and meta.check == path_check(stored, timestamp)
+    is_original = meta is not None and not meta.file and meta.check == path_check(stored, timestamp)
     is_file = meta is not None and is_original and not stat.S_ISDIR(meta.mode)
     if stored.endswith("/") or (content_type == attributes.DIRECTORY_TYPE and not size and not is_file):
         flags |= DIRECTORY
@@ -125,7 +148,7 @@ def file_row(object_id: bytes, values: Sequence[str], *, name_only: bool = False
     if path is None or not names.is_showable(path) or (name_only and b"/" in path):
         return None
 
-    if meta is None or stat.S_ISDIR(meta.mode) != bool(flags & DIRECTORY):
+    if meta is None or meta.file or stat.S_ISDIR(meta.mode) != bool(flags & DIRECTORY):
         flags |= FOREIGN | NEWER_FORMAT if is_newer_format(meta_text) else FOREIGN
         meta_text = ""
     elif not is_original:
@@ -135,11 +158,11 @@ def file_row(object_id: bytes, values: Sequence[str], *, name_only: bool = False
 
 
 def companion_row(object_id: bytes, values: Sequence[str]) -> Row | None:
-    """Returns the row for values in the order of COMPANION_SLOTS, or None if they are not a companion's.
+    """Returns the row for values in the order of COMPANION_SLOTS, or None if they are no companion's or manifest's.
 
     The root has no FilePath that other clients would accept, so its marker is stored as a companion.
     """
-    stored, timestamp, _, meta_text, described = values
+    stored, timestamp, length, meta_text, described, versioning = values
     meta = parse_meta(meta_text)
     if meta is None or meta.check != path_check(stored, timestamp):
         return None
@@ -149,6 +172,9 @@ def companion_row(object_id: bytes, values: Sequence[str]) -> Row | None:
     path = names.decode_path(stored)
     if path is None or not names.is_showable(path) or stat.S_ISDIR(meta.mode):
         return None
+    if meta.file:
+        flags = MANIFEST | (VERSIONED if versioning else 0)
+        return Row(object_id, *names.split(path), flags, _integer(timestamp), max(0, _integer(length)), meta_text)
     try:
         target = decode_id(described)
     except ValueError:

@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterable, Sequence
 from typing import NamedTuple
 
 from neofsfs.format.meta import REPLACES_MAX, REPLACES_PREFIX
-from neofsfs.format.rows import FOREIGN, NAME_ONLY, VERSIONED, Kind, Row
+from neofsfs.format.rows import FOREIGN, MANIFEST, NAME_ONLY, VERSIONED, Kind, Row
 
 _ANCESTORS_KEPT = 8
 _CLOCK_SKEW_MAX = 86400
@@ -30,10 +30,12 @@ def choose(rows: Sequence[Row], leaving: Collection[bytes] = ()) -> Outcome:
     replaced_at = {prefix: row.seconds for row in ranked for prefix in row.replaces}
     remaining = []
     # A foreign row hides what it outranks, unless that replaced it. A FilePath says nothing about a bare FileName.
-    foreign: dict[int, set[bytes]] = {0: set(), NAME_ONLY: set()}
+    # Nor does any foreign row hide a manifest, which its writer could not see.
+    foreign: dict[int, set[bytes]] = {0: set(), NAME_ONLY: set(), MANIFEST: set()}
     for row in ranked:
-        prefix, above = row.id[:REPLACES_PREFIX], foreign[row.flags & NAME_ONLY]
-        if prefix not in replaced_at and row.id not in leaving and (not above or above <= set(row.replaces)):
+        prefix, above = row.id[:REPLACES_PREFIX], foreign[row.flags & (NAME_ONLY | MANIFEST)]
+        is_replaced = all(each in replaced_at for each in row.prefixes)
+        if not is_replaced and row.id not in leaving and (not above or above <= set(row.replaces)):
             remaining.append(row)
         # One that was replaced before its own time has a false Timestamp, which must not hide later writers.
         if row.flags & FOREIGN and row.seconds <= replaced_at.get(prefix, row.seconds):
@@ -63,7 +65,7 @@ def _place(row: Row) -> tuple[bytes, bytes | None, int]:
 def replaces(displaced: Iterable[Row]) -> tuple[bytes, ...]:
     """Returns the `r` of a new object: what it displaces, newest first, then their latest ancestors."""
     rows = sorted(displaced, key=rank, reverse=True)
-    named = [row.id[:REPLACES_PREFIX] for row in rows]
+    named = [prefix for row in rows for prefix in row.prefixes]
     ancestors = dict.fromkeys(prefix for row in rows for prefix in row.replaces if prefix not in named)
     return tuple([*named, *list(ancestors)[:_ANCESTORS_KEPT]][:REPLACES_MAX])
 

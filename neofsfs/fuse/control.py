@@ -108,6 +108,8 @@ class Control:
             "unpin": lambda: commands.unpin(path),
             "lock": lambda: commands.lock(path, request["seconds"], progress),
             "prune": lambda: commands.prune(path, request["older_than"], request["dry_run"]),
+            "convert": lambda: commands.convert(path, request["layout"], progress),
+            "gc": lambda: commands.gc(request["older_than"], request["consent"], request["dry_run"], progress),
         }
         if action := actions.get(str(request["command"])):
             return await action()

@@ -38,6 +38,10 @@ class Checksums(dict[int, int]):
         checksums.of_others = 0
         return checksums
 
+    @property
+    def are_lost(self) -> bool:
+        return self.of_others != _OF_ZEROS
+
     @classmethod
     def unpack(cls, data: bytes) -> "Checksums":
         digest, entries = data[:_DIGEST_SIZE], data[_DIGEST_SIZE:]

@@ -7,12 +7,12 @@ saves the inode.
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from neofsfs.format.rows import FOREIGN, Row
+from neofsfs.format.rows import FOREIGN, MANIFEST, Row
 from neofsfs.state.checksums import Checksums
 from neofsfs.state.content_map import ContentMap, Extent, Stored
 from neofsfs.state.inodes import Inode
 from neofsfs.state.journal import Journal, Put
-from neofsfs.state.ranges import Range
+from neofsfs.state.ranges import Range, Ranges
 from neofsfs.state.spool import Layer, Spool
 
 SpoolFile = tuple[int, Checksums]  # the ID of a synced file that no layer names yet
@@ -20,12 +20,25 @@ SpoolFile = tuple[int, Checksums]  # the ID of a synced file that no layer names
 
 def base_of(inode: Inode) -> Stored:
     assert inode.base, "only a base lies under the lowest layer"
-    return Stored(inode.base, inode.base_size, bool(inode.base_flags & FOREIGN))
+    flags = inode.base_flags
+    return Stored(inode.base, inode.base_size, bool(flags & FOREIGN), True, bool(flags & MANIFEST), inode.base_head)
+
+
+def stored_as(row: Row) -> Stored:
+    """Returns the content that a row stands for."""
+    head = row.head
+    return Stored(row.id, row.file_size, bool(row.flags & FOREIGN), True, bool(row.flags & MANIFEST), head and head.id)
+
+
+def is_layered(inode: Inode) -> bool:
+    """Tells whether the base is a manifest."""
+    return bool(inode.base_flags & MANIFEST)
 
 
 def set_base(inode: Inode, row: Row, generation: int) -> None:
     """Makes an object the base. It holds the content as it was at that `data_gen`."""
-    inode.base, inode.base_size, inode.base_flags, inode.base_gen = row.id, row.size, row.flags, generation
+    inode.base, inode.base_size, inode.base_flags, inode.base_gen = row.id, row.file_size, row.flags, generation
+    inode.base_head = head.id if row.head_text and (head := row.head) else None
 
 
 def _locate(layers: Sequence[Layer], start: int, end: int) -> list[tuple[int, int, Layer | None]]:
@@ -74,6 +87,11 @@ class FileContent:
         layers = self.layers
         return layers[-1] if layers and not (layers[-1].sealed or self._spool.failure(layers[-1])) else None
 
+    def open_at(self, offset: int) -> Layer | None:
+        """Returns the open layer if it takes a write there. What is being sent ahead must not change."""
+        top = self.top
+        return top if top and offset >= self._spool.chains.frozen(top.id) else None
+
     @property
     def has_edits(self) -> bool:
         layers = self.layers
@@ -112,13 +130,36 @@ class FileContent:
         return self._map(self.layers_up_to(put.top_layer), 0, put.size)
 
     def _map(self, layers: list[Layer], start: int, end: int) -> ContentMap:
-        extents = [
-            Extent(first, last, first, self._spool.local(layer))
-            if layer
-            else Extent(first, last, first, stored=base_of(self._inode))
-            for first, last, layer in _locate(layers, start, end)
-        ]
+        extents = []
+        for first, last, layer in _locate(layers, start, end):
+            if layer is None:
+                extents.append(Extent(first, last, first, stored=base_of(self._inode)))
+                continue
+            if (chain := self._spool.chains.by_layer.get(layer.id)) and first < chain.released:
+                extents += chain.sent.data(first, min(last, chain.released))
+                first = chain.released
+            if first < last:
+                extents.append(Extent(first, last, first, self._spool.local(layer)))
         return ContentMap(end, extents)
+
+    def changes(self) -> tuple[Ranges, Ranges]:
+        """Returns the ranges in which the edits have data, and those in which the base shows. The rest is holes."""
+        edits = [layer for layer in self.layers if not layer.clean]
+        written = {layer: self._spool.written(layer) for layer in edits}
+        changed, unchanged = Ranges(), Ranges()
+        for first, last, layer in _locate(edits, 0, self._inode.size):
+            if layer is None:
+                unchanged.add(first, last)
+                continue
+            for start, end, has_data in written[layer].split(first, last):
+                if has_data:
+                    changed.add(start, end)
+        return changed, unchanged
+
+    @property
+    def was_cut(self) -> bool:
+        """Whether the edits have taken away the end of the base."""
+        return any(layer.floor < self._inode.base_size for layer in self.layers if not layer.clean)
 
     def mark_changed(self) -> None:
         """Has the next upload store a whole object."""
@@ -183,11 +224,11 @@ class FileContent:
         self._spool.add_clean_layer(self._inode, *file)
 
     def commit(self, put: Put, row: Row, merged: SpoolFile | None) -> None:
-        """Makes a stored Put the base. Its layers give way to one clean copy: the top one, or all of them `merged`."""
+        """Makes a stored Put the base. Its layers give way to a copy, if any: the top one, or all `merged`."""
         if put.top_layer:
             *lower, top = self.layers_up_to(put.top_layer)
             self.drop(*lower)
-            if not top.floor:
+            if not (top.floor or row.flags & MANIFEST or self._spool.chains.released(top.id)):
                 top.clean = True
                 self._spool.save(top)
             else:
@@ -196,9 +237,9 @@ class FileContent:
                     self.set_copy(merged)
         set_base(self._inode, row, put.data_gen)
 
-    def rebase(self, twin: bytes) -> None:
+    def rebase(self, twin: Row) -> None:
         """Builds on another object that has the same bytes as the base."""
-        self._inode.base = twin
+        set_base(self._inode, twin, self._inode.base_gen)
 
     def revert(self) -> None:
         """Drops all layers, so that the base shows."""

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from neofsfs.state.checksums import Checksums
+from neofsfs.state.ranges import Range
 
 
 class LocalFile(NamedTuple):
@@ -20,6 +21,8 @@ class Stored(NamedTuple):
     size: int
     foreign: bool = False
     strict: bool = True  # otherwise unchecked bytes will do, where checking would mean fetching a large piece
+    is_manifest: bool = False  # it stands for the content that it describes, and `size` is that content's
+    head: bytes | None = None  # the last entry of its log that counts
 
 
 class Extent(NamedTuple):
@@ -42,10 +45,17 @@ class Extent(NamedTuple):
         start, end = max(start, self.start), min(end, self.end)
         return Extent(start, end, self.offset + start - self.start, self.file, self.stored)
 
+    def moved(self, distance: int) -> "Extent":
+        return self._replace(start=self.start + distance, end=self.end + distance)
+
 
 class ContentMap(NamedTuple):
     size: int
     extents: list[Extent]  # ascending and disjoint; what lies between them is zeros
+
+    @classmethod
+    def of(cls, stored: Stored) -> "ContentMap":
+        return cls(stored.size, [Extent(0, stored.size, stored=stored)])
 
     @property
     def objects(self) -> set[Stored]:
@@ -65,6 +75,37 @@ class ContentMap(NamedTuple):
             start = extent.end
         if start < end:
             yield Extent(start, end)
+
+    def data(self, start: int, end: int) -> Iterator[Extent]:
+        """Yields the extents of a range without the zeros."""
+        return (extent for extent in self.within(start, end) if extent.file or extent.stored)
+
+    def gather(self, ranges: Iterable[Range]) -> "ContentMap":
+        """Returns a map of these ranges, laid end to end."""
+        extents, size = [], 0
+        for start, end in ranges:
+            extents += [extent.moved(size - start) for extent in self.data(start, end)]
+            size += end - start
+        return ContentMap(size, extents)
+
+    def scatter(self, ranges: Iterable[Range]) -> Iterator[Extent]:
+        """Undoes `gather`: yields this content's extents at the places of the ranges, as far as it goes."""
+        offset = 0
+        for start, end in ranges:
+            yield from (extent.moved(start - offset) for extent in self.data(offset, offset + end - start))
+            offset += end - start
+
+    def overlaid(self, upper: Iterable[Extent], size: int) -> "ContentMap":
+        """Returns a map of that size in which other extents cover these."""
+        extents = list(self.extents)
+        for extent in upper:
+            first = bisect.bisect_right(extents, extent.start, key=lambda each: each.end)
+            last = bisect.bisect_left(extents, extent.end, key=lambda each: each.start)
+            covered = extents[first:last]
+            before = [each.cut(0, extent.start) for each in covered[:1] if each.start < extent.start]
+            after = [each.cut(extent.end, each.end) for each in covered[-1:] if each.end > extent.end]
+            extents[first:last] = [*before, extent, *after]
+        return ContentMap(size, extents)
 
     def with_copies(self, stored: Stored, copies: Iterable[tuple[LocalFile, int]]) -> "ContentMap":
         """Returns a map that prefers these cached parts of an object. Each comes with where in the object it ends."""

@@ -54,6 +54,7 @@ class Inode:
     extra: str | None = "{}"
     plain: bool = False
     listed: bool = False
+    base_head: bytes | None = None
 
     layers: "list[Layer] | None" = field(default=None, init=False)  # loaded by the spool, lowest first
     handles: int = field(default=0, init=False)

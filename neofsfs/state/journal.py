@@ -4,8 +4,11 @@ import json
 from dataclasses import dataclass
 from pathlib import Path
 
-from neofsfs.format.attributes import Header
+from neofsfs.format.attributes import FILE_ID, LAYER_OF, Header
 from neofsfs.state.database import Database
+from neofsfs.state.ranges import Range
+
+_UPLOADS = "SELECT id FROM put UNION SELECT coalesce(layer_upload, id) FROM put UNION SELECT id FROM chain"
 
 
 @dataclass
@@ -22,6 +25,22 @@ class Put:
     data_gen: int = 0
     meta_gen: int = 0
     abandoned: bool = False
+    # A manifest and a log entry both come with one new layer. The entry is its own.
+    ranges: list[Range] | None = None  # of the content, in the order in which the new layer holds them
+    kept: str = ""  # a manifest of the extents that stay in older layers; empty for a log entry
+    source: bytes | None = None  # the manifest that those come from, or whose log the entry continues
+    layer_upload: bytes | None = None  # the upload ID of a manifest's new layer,
+    layer: bytes | None = None  # and its object ID once it is stored
+
+    @property
+    def is_log_entry(self) -> bool:
+        return self.ranges is not None and not self.kept
+
+    @property
+    def file(self) -> bytes:
+        """The ID that a layered file's manifests and layers share."""
+        header = dict(self.header)
+        return bytes.fromhex(header.get(FILE_ID) or header[LAYER_OF])
 
 
 class Journal:
@@ -31,16 +50,24 @@ class Journal:
         resume_logs.mkdir(exist_ok=True)
 
     def all(self) -> list[Put]:
-        return [
-            Put(upload, ino, path, [(key, value) for key, value in json.loads(header)], *rest)
-            for upload, ino, path, header, *rest in self._db.execute("SELECT * FROM put").fetchall()
-        ]
+        puts = []
+        for row in self._db.execute("SELECT * FROM put").fetchall():
+            put = Put(*row)
+            put.header = [(key, value) for key, value in json.loads(row[3])]
+            put.ranges = row[10] and [(start, end) for start, end in json.loads(row[10])]
+            puts.append(put)
+        return puts
 
     def has(self, upload: bytes) -> bool:
         return bool(self._db.value("SELECT 1 FROM put WHERE id = ?", upload))
 
+    def is_sending(self, upload: bytes) -> bool:
+        """Tells whether a Put that is not abandoned stores its object, or its layer, under this upload ID."""
+        return bool(self._db.value("SELECT 1 FROM put WHERE ? IN (id, layer_upload) AND NOT abandoned", upload))
+
     def uploads(self) -> set[bytes]:
-        return {upload for (upload,) in self._db.execute("SELECT id FROM put")}
+        """Returns the IDs of all uploads whose outcome is open."""
+        return {upload for (upload,) in self._db.execute(_UPLOADS)}
 
     def top_layer(self, ino: int) -> int | None:
         """Returns the highest layer that an upload of this inode reads, or None if there is no upload."""
@@ -48,8 +75,12 @@ class Journal:
         return top
 
     def add(self, put: Put) -> None:
-        values = {**vars(put), "header": json.dumps(put.header)}
+        ranges = None if put.ranges is None else json.dumps(put.ranges)
+        values = {**vars(put), "header": json.dumps(put.header), "ranges": ranges}
         self._db.execute(f"INSERT INTO put VALUES ({', '.join('?' * len(values))})", list(values.values()))
+
+    def note_layer(self, put: Put, layer: bytes) -> None:
+        self._db.execute("UPDATE put SET layer = ? WHERE id = ?", (layer, put.id))
 
     def abandon(self, put: Put) -> None:
         """Marks a Put as never to be sent again, only cleaned up."""
@@ -64,7 +95,7 @@ class Journal:
         return f"{self._resume_logs}/{key.hex()}"
 
     def sweep_resume_logs(self) -> None:
-        query = "SELECT id FROM put UNION ALL SELECT id FROM object WHERE due IS NOT NULL"
+        query = f"{_UPLOADS} UNION SELECT id FROM object WHERE due IS NOT NULL"
         wanted = {key.hex() for (key,) in self._db.execute(query)}
         for file in self._resume_logs.iterdir():
             if file.name not in wanted:

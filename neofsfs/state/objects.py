@@ -13,7 +13,7 @@ from neofsfs.state.schema import BLOCKED, UNBLOCK
 _DEAD_KEPT = 30 * 86400
 _BATCH = 500
 _HERE = b"here:"  # before an ID in `dead`: it is this mount's own deed, and rests on no node's word
-_ADD = "INSERT OR IGNORE INTO object (id, directory, name, flags, timestamp, size, meta, target, role, ino)"
+_ADD = "INSERT OR IGNORE INTO object (id, directory, name, flags, timestamp, size, meta, target, head, role, ino)"
 
 
 class Role(enum.IntEnum):
@@ -48,7 +48,7 @@ class Known(NamedTuple):
 
 
 def _known(values: tuple[Any, ...]) -> Known:
-    return Known(Row._make(values[:8]), *values[8:])
+    return Known(Row._make((*values[:8], values[-1])), *values[8:-1])
 
 
 def competing(here: list[Known], is_dir: bool) -> list[Known]:
@@ -131,6 +131,10 @@ class Objects:
         kept = UNSEEN | VERSIONED | WAS_COPY
         query = f"UPDATE object SET flags = flags & {kept} | ?, timestamp = ?, meta = ? WHERE id = ?"
         self._db.execute(query, (row.flags, row.timestamp, row.meta_text, row.id))
+
+    def advance(self, manifest: bytes, head_text: str) -> None:
+        """Takes a newer entry of a manifest's log."""
+        self._db.execute("UPDATE object SET head = ? WHERE id = ?", (head_text, manifest))
 
     def is_kept(self, row: Row) -> bool:
         """Tells whether an object is history, which is covered and never deleted."""

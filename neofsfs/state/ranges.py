@@ -16,6 +16,9 @@ class Ranges:
         for start, end in ranges:
             self.add(start, end)
 
+    def __iter__(self) -> Iterator[Range]:
+        return zip(self._edges[::2], self._edges[1::2], strict=True)
+
     def add(self, start: int, end: int) -> None:
         if start < end:
             first = bisect.bisect_left(self._edges, start)
@@ -37,6 +40,10 @@ class Ranges:
 
     def gaps(self, start: int, end: int) -> list[Range]:
         return [(first, stop) for first, stop, inside in self.split(start, end) if not inside]
+
+
+def length(ranges: Iterable[Range]) -> int:
+    return sum(end - start for start, end in ranges)
 
 
 def align(start: int, end: int, unit: int, limit: int) -> Range:

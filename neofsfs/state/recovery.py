@@ -10,6 +10,7 @@ import time
 from pathlib import Path
 
 from neofsfs.state.backlog import Backlog
+from neofsfs.state.chains import Stage
 from neofsfs.state.inodes import ROOT, Inode
 from neofsfs.state.spool import Layer
 from neofsfs.state.state import State
@@ -33,6 +34,7 @@ def recover(state: State, boot: str) -> list[Entry]:
             for ino in state.spool.layered_inodes():
                 withdrawn += _undo_unsynced(state, state.inodes[ino], aside)
             _abandon_outgrown_puts(state)
+            _close_chains(state)
         _adopt_open_layers(state)
         state.spool.save_failures()
         uploading = {put.ino for put in state.journal.all()}
@@ -124,6 +126,17 @@ def _abandon_outgrown_puts(state: State) -> None:
             sizes = {layer.id: layer.size for layer in state.spool.layers(state.inodes[put.ino])}
             if sizes.get(put.top_layer) != put.size:
                 state.journal.abandon(put)
+
+
+def _close_chains(state: State) -> None:
+    """Ends the uploads that began ahead of a sync, as their layers may no longer hold what was sent."""
+    for chain in list(state.spool.chains.by_layer.values()):
+        inode = state.inodes.find(chain.ino)
+        for layer in state.spool.layers(inode) if inode else ():
+            if layer.id == chain.layer:
+                state.spool.seal(layer)
+        if not state.journal.is_sending(chain.id):
+            state.spool.chains.end(chain.id, Stage.CLOSED)
 
 
 def _is_whole(layer: Layer) -> bool:

@@ -131,6 +131,49 @@ CREATE TABLE layer_checksums (layer INTEGER PRIMARY KEY, checksums BLOB NOT NULL
 CREATE TABLE layer_failure (layer INTEGER PRIMARY KEY, cause TEXT NOT NULL);
 """
 
+_VERSION_3 = """
+ALTER TABLE object ADD COLUMN head TEXT NOT NULL DEFAULT '';  -- the ninth field of a Row
+ALTER TABLE inode ADD COLUMN base_head BLOB;                  -- the last log entry that belongs to the base
+
+-- For a manifest or a log entry; `state.journal.Put` explains them.
+ALTER TABLE put ADD COLUMN ranges TEXT;
+ALTER TABLE put ADD COLUMN kept TEXT NOT NULL DEFAULT '';
+ALTER TABLE put ADD COLUMN source BLOB;
+ALTER TABLE put ADD COLUMN layer_upload BLOB;
+ALTER TABLE put ADD COLUMN layer BLOB;
+
+-- Manifests and log entries as they were stored, or read and verified.
+CREATE TABLE manifest (id BLOB PRIMARY KEY, file BLOB NOT NULL, payload BLOB NOT NULL);
+CREATE TABLE log_entry (
+    manifest BLOB NOT NULL,
+    id BLOB NOT NULL,
+    entry TEXT NOT NULL,
+    extents TEXT NOT NULL,
+    PRIMARY KEY (manifest, id)
+) WITHOUT ROWID;
+
+-- Stored layers that may be unused.
+CREATE TABLE spare_layer (
+    id BLOB PRIMARY KEY,
+    file BLOB NOT NULL,
+    is_own INTEGER NOT NULL,      -- this mount deleted a manifest that used it
+    unused_since REAL             -- Unix time of the first search that found no use of it
+) WITHOUT ROWID;
+
+-- An upload that began while its file was being written; `state.chains.Chain` explains the columns.
+CREATE TABLE chain (
+    id BLOB PRIMARY KEY,
+    ino INTEGER NOT NULL,
+    layer INTEGER NOT NULL UNIQUE,
+    epoch INTEGER NOT NULL,
+    is_layered INTEGER NOT NULL,
+    stage INTEGER NOT NULL,
+    released INTEGER NOT NULL,
+    ranges TEXT NOT NULL,
+    children TEXT NOT NULL
+);
+"""
+
 # Made anew for each connection. With `Tree.attach`, they report every `due` that is new or earlier, so none is missed.
 DUE_TRIGGERS = "".join(
     f"CREATE TEMP TRIGGER {table}_due AFTER UPDATE OF due ON {table} WHEN new.due < coalesce(old.due, 9e999)"
@@ -138,4 +181,4 @@ DUE_TRIGGERS = "".join(
     for table in ("dirent", "object")
 )
 
-MIGRATIONS = (_VERSION_1, _VERSION_2)
+MIGRATIONS = (_VERSION_1, _VERSION_2, _VERSION_3)

@@ -8,17 +8,20 @@ Checksums are taken as the bytes are written. A layer has none if its mount died
 """
 
 import contextlib
+import errno
 import os
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 
+from neofsfs.state.chains import Chains
 from neofsfs.state.checksums import BLOCK, Checksums, Damaged, read_checked
 from neofsfs.state.content_map import LocalFile
 from neofsfs.state.database import Database
 from neofsfs.state.descriptors import Descriptors
 from neofsfs.state.inodes import Inode
-from neofsfs.state.ranges import Ranges
+from neofsfs.state.ranges import Range, Ranges
 
 
 @dataclass(slots=True, eq=False)
@@ -38,6 +41,23 @@ class Layer:
     changes: int = 1  # a sync is needed while this differs from `synced_changes`
     synced_changes: int = 0
     syncing: bool = False
+    # How this mount has written it: the bytes in all, the highest end, and whether a write went well back from that.
+    bytes_written: int = 0
+    reached: int = 0
+    is_sequential: bool = True
+
+
+def _allocated(descriptor: int) -> Iterator[Range]:
+    end = 0
+    while True:
+        try:
+            start = os.lseek(descriptor, end, os.SEEK_DATA)
+        except OSError as error:
+            if error.errno == errno.ENXIO:
+                return
+            raise
+        end = os.lseek(descriptor, start, os.SEEK_HOLE)
+        yield start, end
 
 
 class Spool:
@@ -47,7 +67,8 @@ class Spool:
         self._prefix = f"{directory}/"
         directory.mkdir(exist_ok=True)
         self._descriptors = Descriptors()
-        self._last_id = max([db.value("SELECT max(id) FROM layer") or 0, *self._file_ids()])
+        self.chains = Chains(db)
+        self._last_id = max([db.value("SELECT max(id) FROM layer") or 0, *self._file_ids(), *self.chains.by_layer])
         self.trash: list[str] = []  # files to remove after the next sync of the database
         # Both are by layer, and outlast a rollback, which loads the layers anew.
         self._unsaved_checksums: dict[int, Checksums] = {}
@@ -173,7 +194,9 @@ class Spool:
 
     def can_resize(self, layer: Layer, size: int) -> bool:
         """Tells whether a layer can take a size. Below its floor, file and database would have to change at once."""
-        may_shrink = size >= layer.floor and layer.synced_size is None and not layer.syncing
+        may_shrink = (
+            size >= max(layer.floor, self.chains.frozen(layer.id)) and layer.synced_size is None and not layer.syncing
+        )
         return layer.size >= 0 and (size >= layer.size or may_shrink)
 
     def resize(self, layer: Layer, size: int) -> None:
@@ -194,6 +217,15 @@ class Spool:
                 if block in cut:
                     layer.checksums.pop(block, None)
             layer.checksums.add_from(self._descriptor(layer), size, size)
+
+    def written(self, layer: Layer) -> Ranges:
+        """Returns the ranges of a layer's file that are not holes."""
+        if layer.checksums is None:
+            chain = self.chains.by_layer.get(layer.id)
+            return Ranges([*(chain.ranges if chain else ()), *_allocated(self._descriptor(layer))])
+        if layer.checksums.are_lost:
+            return Ranges([(0, layer.size)])  # so that it is read, and found damaged
+        return Ranges((block, block + BLOCK) for block in layer.checksums)
 
     def local(self, layer: Layer) -> LocalFile:
         is_unreadable = layer.checksums is None and layer.id in self._failures
@@ -246,6 +278,8 @@ class Spool:
         self._db.on_commit.append(partial(self._forget, layer.id))
         self.layers(inode).remove(layer)
         self.trash.append(layer.path)
+        if layer.id in self.chains.by_layer:
+            self.chains.on_unwanted()
 
     def _forget(self, layer_id: int) -> None:
         self._unsaved_checksums.pop(layer_id, None)

@@ -12,6 +12,7 @@ from neofsfs.state.content import FileContent
 from neofsfs.state.database import BALLAST_NAME, FILE_NAME, Database, lock_directory
 from neofsfs.state.inodes import ROOT, Defaults, Inode, Inodes
 from neofsfs.state.journal import Journal
+from neofsfs.state.manifests import Manifests
 from neofsfs.state.objects import Known, Objects, Role
 from neofsfs.state.spool import Spool
 from neofsfs.state.tree import Entry, Tree
@@ -36,6 +37,8 @@ class State:
         self.objects = Objects(self.db)
         self.spool = Spool(self.db, directory / "spool")
         self.journal = Journal(self.db, directory / "uploads")
+        self.manifests = Manifests(self.db)
+        self.is_layered = False  # whether large files are written in that layout
         self.db.after_rollback = self._reload
 
     def __enter__(self) -> Self:
@@ -55,6 +58,7 @@ class State:
     def _reload(self) -> None:
         self.tree.forget_paths()
         self.spool.keep_named_files()
+        self.spool.chains.load()
         for inode in self.inodes.reload():
             for top in self.spool.layers(inode)[-1:]:
                 if not top.sealed and top.size >= 0:

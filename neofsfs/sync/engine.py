@@ -12,6 +12,7 @@ import trio
 from neofsfs.client.errors import ContainerNotFound, NeoFSError
 from neofsfs.client.model import ContainerInfo
 from neofsfs.errors import UserError
+from neofsfs.format.attributes import LAYOUT_ATTRIBUTE
 from neofsfs.settings import MountSettings
 from neofsfs.state import recovery
 from neofsfs.state.backlog import Backlog
@@ -22,6 +23,7 @@ from neofsfs.sync.content.copies import Copies
 from neofsfs.sync.content.disk_sync import DiskSync
 from neofsfs.sync.content.downloads import Downloads
 from neofsfs.sync.content.headers import Headers
+from neofsfs.sync.content.layer_maps import LayerMaps
 from neofsfs.sync.content.probes import Probes
 from neofsfs.sync.core.directory_cache import DirectoryCache
 from neofsfs.sync.core.fates import Fates
@@ -35,11 +37,15 @@ from neofsfs.sync.pull.locks import Locks
 from neofsfs.sync.pull.reconcile import Reconciler, Watcher
 from neofsfs.sync.pull.searches import Searches
 from neofsfs.sync.push.barrier import Barrier
+from neofsfs.sync.push.collecting import Collector
 from neofsfs.sync.push.deletions import Deletions
 from neofsfs.sync.push.edits import Edits
+from neofsfs.sync.push.layered_puts import LayeredPuts
+from neofsfs.sync.push.layering import Layering
 from neofsfs.sync.push.orphans import Orphans
 from neofsfs.sync.push.planning import Planner
 from neofsfs.sync.push.redelivery import redeliver_forever
+from neofsfs.sync.push.streaming import Streaming
 from neofsfs.sync.push.uploads import Uploads
 from neofsfs.worker.jobs import Connection
 from neofsfs.worker.workers import Workers
@@ -68,9 +74,10 @@ class Engine:
 
         self.disk_sync = disk_sync = DiskSync(state, cache, tasks.warnings)
         self.headers = headers = Headers(state, network, fates)
-        self.copies = copies = Copies(state, cache, network, fates, tasks)
+        self.maps = maps = LayerMaps(state, network, fates, SharedTasks(tasks))
+        self.copies = copies = Copies(state, cache, network, fates, maps, tasks)
         self.downloads = Downloads(cache, network, tasks)
-        self.probes = Probes(network, self.downloads, headers, fates, SharedTasks(tasks))
+        self.probes = Probes(network, self.downloads, headers, fates, state.manifests, maps, SharedTasks(tasks))
 
         self.orphans = orphans = Orphans(state)
         self.reconciler = reconciler = Reconciler(state, self.watcher, orphans.release)
@@ -81,11 +88,16 @@ class Engine:
         self.locks = Locks(state, network, tasks, ttl)
 
         self.edits = edits = Edits(state, settings.write_delay)
-        planner = Planner(state, edits, settings)
-        self.uploads = Uploads(
-            state, network, scheduler, planner, edits, copies, headers, fates, disk_sync, reconciler, orphans, tasks
+        self.layering = layering = Layering(state)
+        self.streaming = streaming = Streaming(state, network, copies, disk_sync, tasks)
+        planner = Planner(state, edits, layering, settings)
+        layered = LayeredPuts(state, network, planner, layering, copies, disk_sync)
+        self.uploads = uploads = Uploads(
+            *(state, network, scheduler, planner, edits, copies, maps, layered, streaming),
+            *(headers, fates, disk_sync, reconciler, orphans, tasks),
         )
-        self.deletions = Deletions(state, cache, network, scheduler, self.uploads, copies, fates, disk_sync, tasks)
+        self.deletions = Deletions(state, cache, network, scheduler, uploads, copies, maps, fates, disk_sync, tasks)
+        self.collector = Collector(state, network, fates, self.deletions)
         self.barrier = Barrier(state, network, scheduler, self.uploads, self.deletions)
 
 
@@ -98,6 +110,8 @@ async def open_engine(
     def accept(connection: Connection) -> None:
         state.claim(settings.container, settings.subdir, connection.network.magic)
         state.objects.keep_versions = settings.keep_versions or _is_versioned_bucket(connection.container)
+        layout = settings.layout or connection.container.attributes.get(LAYOUT_ATTRIBUTE)
+        state.is_layered = layout == "layered" and not settings.expire_after
 
     forbidden = _why_read_only(settings)
     if not forbidden:
@@ -127,6 +141,9 @@ async def open_engine(
         if not forbidden:
             tasks.keep_running(lambda: redeliver_forever(state, network, engine.scheduler.changed))
             tasks.keep_running(lambda: network.recheck_forever(lambda: any(Backlog.of_subtree(state, ROOT).summary())))
+            tasks.keep_running(engine.layering.tidy_forever)
+            tasks.keep_running(engine.streaming.delete_unwanted_forever)
+            tasks.keep_running(engine.collector.collect_forever)
             for ino in state.spool.patched_inodes():
                 engine.copies.copy_up(state.inodes[ino])
         if network.read_only and any(backlog := Backlog.of_subtree(state, ROOT).summary()):

@@ -17,6 +17,7 @@ from dataclasses import dataclass, field
 import trio
 
 from neofsfs.state.backlog import Backlog
+from neofsfs.state.content import is_layered
 from neofsfs.state.inodes import Inode
 from neofsfs.state.state import State
 from neofsfs.sync.content.copies import Copies
@@ -25,6 +26,7 @@ from neofsfs.sync.pull.reconcile import Watcher
 from neofsfs.sync.push.barrier import Barrier
 from neofsfs.sync.push.edits import Edits
 from neofsfs.sync.push.orphans import Orphans
+from neofsfs.sync.push.streaming import Streaming
 from neofsfs.vfs.errors import Refusal
 from neofsfs.vfs.guard import Guard
 from neofsfs.vfs.readahead import Stream
@@ -53,6 +55,7 @@ class Files:
     _reading: Reading
     _edits: Edits
     _copies: Copies
+    _streaming: Streaming
     _orphans: Orphans
     _disk_sync: DiskSync
     _barrier: Barrier
@@ -107,7 +110,7 @@ class Files:
     async def _write(self, inode: Inode, offset: int, data: bytes) -> int:
         await self._space.reserve(len(data))
         content, old_size = self._state.content(inode), inode.size
-        if (layer := content.top) is None:
+        if (layer := content.open_at(offset)) is None:
             with self._state.db:
                 layer = content.open_layer(old_size)
                 self._copies.copy_up(inode)
@@ -115,6 +118,7 @@ class Files:
                 self._edits.changed(inode)
         written = content.write(offset, data)
         self._disk_sync.note_growth(layer, old_size)
+        self._streaming.note_write(inode, layer, offset, written)
         inode.mtime = inode.ctime = time.time_ns()
         inode.unflushed = True
         return written
@@ -166,10 +170,11 @@ class Files:
         if not self._state.tree.is_dirty(inode.ino):
             return
         await self._barrier.stored(inode)
-        handle.uploads_awaited += inode.size >= _HINT_SIZE
+        handle.uploads_awaited += inode.size >= _HINT_SIZE and not is_layered(inode)
         if handle.uploads_awaited == _HINT_AFTER:
             log.warning(
-                "Each fsync uploads all %d MiB of a file again; --durability local would make it a local one",
+                "Each fsync uploads all %d MiB of a file again; --layout layered would send only the changes, "
+                "and --durability local nothing",
                 inode.size >> 20,
             )
 
@@ -192,6 +197,7 @@ class Files:
         inode.writers -= handle.writes
         self._settle(handle)
         if handle.writes:
+            self._streaming.note_close(inode)
             self._copies.move_to_cache(inode)
         self._orphans.release(inode)
 

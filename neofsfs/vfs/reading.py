@@ -11,12 +11,13 @@ import trio
 from neofsfs.client.errors import Corrupt, NeoFSError, NotFound
 from neofsfs.client.ids import encode_id
 from neofsfs.state.checksums import Damaged
-from neofsfs.state.content import base_of
-from neofsfs.state.content_map import Stored
+from neofsfs.state.content import base_of, is_layered
+from neofsfs.state.content_map import Extent, Stored
 from neofsfs.state.inodes import Inode
 from neofsfs.state.state import State
 from neofsfs.sync.content.copies import Copies
 from neofsfs.sync.content.downloads import SMALL, Downloads
+from neofsfs.sync.content.layer_maps import LayerMaps
 from neofsfs.sync.content.probes import Probes
 from neofsfs.sync.pull.listings import Listings
 from neofsfs.sync.pull.reconcile import Watcher
@@ -31,6 +32,7 @@ class Reading:
     _state: State
     _downloads: Downloads
     _copies: Copies
+    _maps: LayerMaps
     _listings: Listings
     _probes: Probes
     _watcher: Watcher
@@ -42,9 +44,10 @@ class Reading:
             base = inode.base
             try:
                 return await self._read(inode, stream, offset, min(offset + size, inode.size))
-            except NotFound:
+            except NotFound as error:
+                cause = await self._maps.explain(base_of(inode), error) if is_layered(inode) else error
                 if inode.base == base:  # otherwise an upload finished meanwhile, and its predecessor was deleted
-                    raise
+                    raise cause from None
             except Damaged as error:
                 if not await self._copies.replace_copy(inode, error.filename, error):
                     raise
@@ -53,15 +56,36 @@ class Reading:
         content = self._state.content(inode)
         if start >= end:
             return b""
-        if not content.layers:
+        if not (content.layers or is_layered(inode)):
             return await self._read_stored(inode, stream, start, end)
-        extents = content.map(start, end).extents
+        extents = list(content.map(start, end).within(start, end))
         # The layers can change during a wait, so they are read first.
-        parts = [self._state.spool.read(each.file, *each.source_range) if each.file else b"" for each in extents]
+        parts = [self._state.spool.read(each.file, *each.source_range) if each.file else None for each in extents]
         for index, extent in enumerate(extents):
+            if extent.stored and extent.stored.is_manifest:
+                parts[index] = await self._read_layered(extent.stored, stream, *extent.source_range)
+            elif not extent.file:
+                parts[index] = await self._read_extent(extent)
+        return b"".join(filter(None, parts))
+
+    async def _read_extent(self, extent: Extent) -> bytes:
+        if extent.stored:
+            return await self._downloads.read(extent.stored, *extent.source_range)
+        return bytes(extent.end - extent.start)
+
+    async def _read_layered(self, stored: Stored, stream: Stream, start: int, end: int) -> bytes:
+        content, downloads = await self._maps.load(stored), self._downloads
+        extents, ahead = list(content.within(start, end)), stream.ahead(start, end, downloads.ahead_max)
+        for extent in extents if ahead or len(extents) > 1 else ():
             if extent.stored:
-                parts[index] = await self._downloads.read(extent.stored, *extent.source_range)
-        return b"".join(parts)
+                downloads.request(extent.stored, *extent.source_range)
+        for extent in content.within(*ahead) if ahead else ():
+            first, last = extent.source_range
+            reached = downloads.prefetch(extent.stored, first, last) if extent.stored else last
+            stream.requested = extent.start + reached - first
+            if reached < last:
+                break
+        return b"".join([await self._read_extent(extent) for extent in extents])
 
     async def _read_stored(self, inode: Inode, stream: Stream, start: int, end: int) -> bytes:
         """Reads a file that has no layers. A short read may go unchecked where checking would fetch a large piece."""
@@ -104,8 +128,9 @@ class Reading:
         if not inode.base or not inode.size or self._state.content(inode).layers:
             return
         stored = base_of(inode)
-        is_missing = not self._downloads.is_cached(stored)
-        if stored.size <= SMALL and not inode.virtual and (is_missing or self._sweep.requested):
+        content = self._state.manifests.map(stored)
+        is_missing = content is None or not all(map(self._downloads.is_cached, content.objects))
+        if stored.size <= SMALL and not (stored.is_manifest or inode.virtual) and (is_missing or self._sweep.requested):
             if is_missing:
                 self._downloads.request(stored, 0, stored.size)
             self._fetch_next_files(inode)
@@ -132,6 +157,6 @@ class Reading:
 
 
 def _is_small(inode: Inode) -> bool:
-    """Tells whether it is a small file that is just as it is stored."""
+    """Tells whether it is a small, plain file that is just as it is stored."""
     is_stored = inode.base is not None and inode.data_gen == inode.base_gen
-    return is_stored and stat.S_ISREG(inode.mode) and inode.size <= SMALL
+    return is_stored and stat.S_ISREG(inode.mode) and inode.size <= SMALL and not is_layered(inode)

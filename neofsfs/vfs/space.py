@@ -10,6 +10,7 @@ from neofsfs.state.cache import ReadCache
 from neofsfs.state.state import State
 from neofsfs.sync.content.disk_sync import DiskSync
 from neofsfs.sync.push.barrier import Barrier
+from neofsfs.sync.push.streaming import Streaming
 
 _RESERVE_MIN, _RESERVE_MAX = 4 << 20, 256 << 20
 _RESERVE_SHARE = 20
@@ -24,6 +25,7 @@ class Space:
     _cache: ReadCache
     _disk_sync: DiskSync
     _barrier: Barrier
+    _streaming: Streaming
     _allowance = 0
     _usage = (0, 0)
     _usage_expires = 0.0
@@ -48,7 +50,9 @@ class Space:
                 self._cache.give_up(size - spare + _LOOK_EVERY)
             if self._state.spool.trash:
                 await self._disk_sync.sync()
-            elif self._cache.size == cached and not await self._barrier.send_closed(began):
+            elif self._cache.size == cached and not (
+                await self._barrier.send_closed(began) or await self._streaming.make_room()
+            ):
                 await self._finish_removals()
                 if self._spare() < size:
                     raise OSError(errno.ENOSPC, f"the disk that holds {self._state.directory} is full")

@@ -11,18 +11,22 @@ from neofsfs.format import attributes, rows, winner
 from neofsfs.format.rows import FOREIGN, Row
 from neofsfs.worker import evidence
 from neofsfs.worker.jobs import Delete
+from neofsfs.worker.layered import LayeredFiles
 from neofsfs.worker.lookups import Tags
 
 log = logging.getLogger(__name__)
 
 
 class Deleter:
-    def __init__(self, container: Container) -> None:
+    def __init__(self, container: Container, layered: LayeredFiles) -> None:
         self._container = container
+        self._layered = layered
         self._tags = Tags(container)
 
     def delete(self, job: Delete) -> bool:
         self._check(job.id, job.why)
+        if job.log_length is not None and self._layered.has_grown(job.id, job.log_length):
+            raise evidence.Unproven(f"another writer has added to the log of manifest {encode_id(job.id)}")
         if job.foreign:
             with contextlib.suppress(NotFound):
                 if attributes.is_history(self._container.head(job.id).attributes):
@@ -60,6 +64,9 @@ class Deleter:
             case evidence.Describes(target, target_is_gone):
                 described = attributes.described_object(self._container.head(object_id).attributes)
                 return described == encode_id(target) and self._holds(target, target_is_gone)
+            case evidence.Unused(file):
+                is_layer = self._container.head(object_id).attributes.get(attributes.LAYER_OF) == file.hex()
+                return is_layer and self._row(object_id) is None
 
     def _row(self, object_id: bytes) -> Row | None:
         header = self._container.head(object_id)

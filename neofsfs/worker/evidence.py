@@ -49,4 +49,12 @@ class Describes:
     claim = "belongs to a deleted file"
 
 
-Evidence = Requested | Tombstoned | Replaced | LeftByUpload | Describes
+@dataclass
+class Unused:
+    """It is a layer that `sync.push.collecting` has found no use of."""
+
+    file: bytes
+    claim = "is a layer of that file"
+
+
+Evidence = Requested | Tombstoned | Replaced | LeftByUpload | Describes | Unused

@@ -36,7 +36,7 @@ _REST_PER_WORK = 20
 _KEPT_SECONDS = 300.0
 PATH_INDEXES = (attributes.FILE_PATH, attributes.COMPANION_PATH, attributes.FILE_NAME)
 # A first filter of "absent" makes a node walk its objects in ID order.
-_FILTERS = (*(Filter(key, "absent") for key in attributes.SERVICE_TYPES), Filter(OBJECT_TYPE, "ne", "LOCK"))
+IN_ID_ORDER = (*(Filter(key, "absent") for key in attributes.SERVICE_TYPES), Filter(OBJECT_TYPE, "ne", "LOCK"))
 
 
 def _pack(position: Position) -> bytes:
@@ -99,7 +99,7 @@ class FullScanner:
     def _estimate(self) -> None:
         at_risk = self._backlog() >= RISKY_BACKLOG
         if at_risk:
-            sample = self._container.search(_FILTERS, [_FILTERS[0].key], count=_SAMPLE)
+            sample = self._container.search(IN_ID_ORDER, [IN_ID_ORDER[0].key], count=_SAMPLE)
             self._objects = len(sample.rows) * _stands_for(sample)
         if at_risk and not self.at_risk:
             log.info("Many objects were deleted lately, which can hide others; listings are being checked")
@@ -151,7 +151,7 @@ class FullScanner:
         began = time.monotonic()
         keys: dict[str, list[bytes]] = {index: [] for index in PATH_INDEXES}
         complete = True
-        for page in self._container.pages(_FILTERS, [_FILTERS[0].key, *PATH_INDEXES]):
+        for page in self._container.pages(IN_ID_ORDER, [IN_ID_ORDER[0].key, *PATH_INDEXES]):
             if cancelled.is_set():
                 raise Cancelled("the listing is no longer wanted")
             complete &= page.complete

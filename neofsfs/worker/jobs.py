@@ -9,11 +9,12 @@ from dataclasses import dataclass, field
 from typing import Any, Generic, NamedTuple, TypeVar
 
 from neofsfs.client.errors import AccessDenied, NeoFSError
-from neofsfs.client.model import BadCopy, ContainerInfo, NetworkInfo, ObjectHeader
+from neofsfs.client.model import BadCopy, Child, ContainerInfo, NetworkInfo, ObjectHeader
 from neofsfs.format.attributes import Header
 from neofsfs.format.rows import Row
 from neofsfs.state.checksums import Checksums
-from neofsfs.state.content_map import ContentMap
+from neofsfs.state.content_map import ContentMap, Stored
+from neofsfs.state.manifests import Described
 from neofsfs.worker.evidence import Evidence
 
 Result = TypeVar("Result")
@@ -194,10 +195,11 @@ class FetchMany(Job[list[Checksums | None]]):
 
 @dataclass
 class WriteToSpool(Job[Checksums]):
-    """Writes content to the new file `file`, leaving holes for zeros, and syncs it. It is gone after a failure."""
+    """Writes content to the new file `file`, leaving holes for zeros. It is gone after a failure."""
 
     content: ContentMap
     file: str
+    sync: bool = True
 
 
 @dataclass
@@ -209,6 +211,16 @@ class Store(Job[bytes]):
     epoch: int
     resume_log: str
     resume: bool
+
+
+@dataclass
+class StoreAhead(Job[list[Child]]):
+    """Stores the full children of a payload that begins with this content. A Store with that nonce finishes it."""
+
+    upload: bytes
+    content: ContentMap
+    epoch: int
+    resume_log: str
 
 
 @dataclass
@@ -233,6 +245,48 @@ class Delete(Job[bool]):
     foreign: bool
     size: int | None = None
     resume_log: str | None = None
+    log_length: int | None = None  # for a manifest, how much of its log has been seen; with more it is Unproven
+
+
+@dataclass
+class ReadManifest(Job[Described]):
+    """Fails with Corrupt if the manifest or its log is damaged, or names an object that is not its file's layer."""
+
+    stored: Stored
+
+
+@dataclass
+class GiveNotice(Job[None]):
+    """Announces that an object is about to be deleted."""
+
+    id: bytes
+
+
+@dataclass
+class FindLost(Job[set[bytes]]):
+    """Those of the objects that are gone, and `noticed` also if its deletion has been announced."""
+
+    ids: list[bytes]
+    noticed: bytes | None
+
+
+class UnusedLayer(NamedTuple):
+    id: bytes
+    file: bytes
+    size: int
+    upload: bytes
+    log_of: str  # for a log entry, its manifest's ID in Base58
+
+
+class Survey(NamedTuple):
+    layers: list[UnusedLayer]
+    manifests: set[bytes]  # the live ones
+    undecided: set[bytes]  # the files with a manifest that could not be read
+
+
+@dataclass
+class FindUnusedLayers(Job[Survey]):
+    files: set[bytes] | None  # None for all
 
 
 @dataclass
@@ -261,3 +315,6 @@ class Audit(Job[list[BadCopy]]):
 @dataclass
 class MayAskEveryNode(Job[bool]):
     pass
+
+
+SENDING = (Store, StoreAhead, Abandon, Delete, GiveNotice, Redeliver, Lock)

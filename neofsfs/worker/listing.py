@@ -12,14 +12,16 @@ from operator import itemgetter
 from cachetools import LRUCache
 
 from neofsfs.client.container import Container
+from neofsfs.client.errors import Incomplete
 from neofsfs.client.ids import encode_id
 from neofsfs.client.model import NetworkInfo
 from neofsfs.format import names, rows, winner
-from neofsfs.format.rows import DIRECTORY, Row
+from neofsfs.format.rows import DIRECTORY, MANIFEST, Row
 from neofsfs.worker import lookups
 from neofsfs.worker.bare_names import BareNames
 from neofsfs.worker.full_scan import FullScanner
 from neofsfs.worker.jobs import FindName, ListDirectory, Listing
+from neofsfs.worker.layered import LayeredFiles
 from neofsfs.worker.missed import MissedDeletions
 from neofsfs.worker.pages import Hit, Pages
 from neofsfs.worker.recent_changes import RecentChanges
@@ -40,6 +42,7 @@ class _Tree:
         self, job: ListDirectory, at: float | None, unshowable: Callable[[Hit], None], is_dead: Callable[[bytes], bool]
     ) -> None:
         self.relisted: list[Row] = []
+        self._companions: list[Row] = []
         self.listings: dict[bytes, Listing] = defaultdict(Listing, {job.path: Listing()})
         # Markers that lie outside their directory's prefix: no slash at the end, or no FilePath.
         self.strays: dict[bytes, list[Row]] = defaultdict(list)
@@ -49,18 +52,22 @@ class _Tree:
         self._unshowable = unshowable
         self._is_dead = is_dead
 
-    def add_files(self, batch: Iterable[Keyed], *, name_only: bool = False) -> None:
+    def add(self, batch: Iterable[Keyed], *, name_only: bool = False) -> None:
         for key, keyed in itertools.groupby(batch, itemgetter(0)):
             under_prefix = not name_only and (not key or key.endswith("/"))
             group = []
             for _, hit in keyed:
-                row = rows.file_row(*hit, name_only=name_only)
+                has_file_path = len(hit[1]) == len(rows.FILE_SLOTS)
+                row = rows.file_row(*hit, name_only=name_only) if has_file_path else rows.companion_row(*hit)
                 if row is None:
-                    self._unshowable(hit)
+                    if has_file_path:
+                        self._unshowable(hit)
                 elif self._is_dead(row.id):
                     self.relisted.append(row)
                 elif row.seconds > self._at:
                     continue
+                elif not (has_file_path or row.flags & MANIFEST):
+                    self._companions.append(row)
                 elif row.flags & DIRECTORY and not under_prefix:
                     self.strays[row.path].append(row)
                 else:
@@ -68,13 +75,10 @@ class _Tree:
             if group:
                 self._add_group(group)
 
-    def add_companions(self, batch: Iterable[Keyed]) -> None:
-        for _, hit in batch:
-            row = rows.companion_row(*hit)
-            if row and self._is_dead(row.id):
-                self.relisted.append(row)
-            elif row and row.seconds <= self._at and row.directory in self.listings:
-                listing = self.listings[row.directory]
+    def settle_companions(self) -> None:
+        """Places them last, as one alone does not make a directory."""
+        for row in self._companions:
+            if (listing := self.listings.get(row.directory)) is not None:
                 (listing.rows if row.name else listing.own).append(row)
 
     def settle_strays(self) -> None:
@@ -125,8 +129,11 @@ class _Tree:
 
 
 class Lister:
-    def __init__(self, container: Container, network: Callable[..., NetworkInfo], at: float | None) -> None:
+    def __init__(
+        self, container: Container, network: Callable[..., NetworkInfo], layered: LayeredFiles, at: float | None
+    ) -> None:
         self._container = container
+        self._layered = layered
         self._at = at
         self._pool = ThreadPoolExecutor(_SEARCHES_AT_ONCE, "search")
         self._scanner = FullScanner(container, network)
@@ -150,9 +157,8 @@ class Lister:
         start = None if job.start is None else names.encode_path(job.start)
         with self._lock:
             expected = self._large_children.pop(job.path, ()) if start is None else ()
-        scan = functools.partial(Scan, pages, self._pool, start=start, only_start=only_start)
-        files = scan(rows.FILE_SLOTS, [prefix, "/" + prefix], job.subtree_rows, expected)
-        companions = scan(rows.COMPANION_SLOTS, [prefix], job.subtree_rows)
+        searches = [(rows.FILE_SLOTS, prefix), (rows.FILE_SLOTS, "/" + prefix), (rows.COMPANION_SLOTS, prefix)]
+        files = Scan(pages, self._pool, searches, job.subtree_rows, expected, start, only_start)
         bare = None if job.path or start else self._pool.submit(self._bare_names.find, pages, thorough=job.thorough)
         missed = self._pool.submit(self.missed.update, thorough=job.thorough)
         pages.prepare()
@@ -160,32 +166,48 @@ class Lister:
 
         tree = _Tree(job, self._at, self._log_unshowable, self.missed.includes)
         for batch in files.batches(tree.may_skip):
-            tree.add_files(batch)
+            tree.add(batch)
         if 0 < len(files.large) <= _LARGE_CHILDREN_KEPT:
             with self._lock:
                 self._large_children[job.path] = files.large
         found_nothing = len(tree.listings) == 1 and tree.listings[job.path] == Listing()
         bare_hits, more_may_come = bare.result() if bare else ([], False)
-        tree.add_files(sorted((hit[1][0], hit) for hit in bare_hits), name_only=True)
+        tree.add(sorted((hit[1][0], hit) for hit in bare_hits), name_only=True)
         tree.settle_strays()
-        for batch in companions.batches(lambda child: True):
-            tree.add_companions(batch)
+        tree.settle_companions()
         self._recall_strays(job.path, tree)
 
         tree.listings[job.path].relisted = tree.relisted
         listings = {}
         for path, listing in tree.listings.items():
             key = names.encode_path(path)[len(prefix) :]
-            if start is None if path == job.path else files.has_read(key) and companions.has_read(key):
+            if start is None if path == job.path else files.has_read(key):
                 # Nothing at all, not even a marker, is just what nodes say when they give up.
                 listing.complete = pages.complete and not (found_nothing and pages.unchecked)
                 listing.epoch = epoch
                 listing.is_final = not (pages.unchecked or (more_may_come and not path))
                 listings[path] = listing
-        if only_start and job.start and start and pages.complete and companions.has_reached(start + "/"):
+        if only_start and job.start and start and pages.complete:
             is_settled = job.start in tree.listings[job.path].proofs or files.has_read(start)
             listings |= {job.path: tree.only(job.start)} if is_settled else {}
+        self._resolve_logs(listings.values())
         return listings
+
+    def _resolve_logs(self, listings: Iterable[Listing]) -> None:
+        """Gives each manifest its log's head. One whose head cannot be found is left out, lest old bytes show."""
+        searches = [
+            (listing, row, self._pool.submit(self._layered.log_head, row.id, self._at))
+            for listing in listings
+            for row in listing.rows
+            if row.flags & MANIFEST and (meta := row.meta) and meta.has_log
+        ]
+        for listing, row, search in searches:
+            listing.rows.remove(row)
+            listing.is_final = False  # an entry has no path, so a search for changes would not report it
+            try:
+                listing.rows.append(row._replace(head_text=search.result()))
+            except Incomplete:
+                listing.complete = False
 
     def _recall_strays(self, path: bytes, tree: _Tree) -> None:
         """Remembers the stray markers below, and adds this directory's own, which only a listing from above sees."""

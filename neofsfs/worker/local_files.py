@@ -91,12 +91,12 @@ def _checksums_of(file: BinaryIO, length: int) -> Checksums:
     return checksums
 
 
-def write_to_spool(source: ContentSource, file: str) -> Checksums:
+def write_to_spool(source: ContentSource, file: str, sync: bool = True) -> Checksums:
     with _removed_on_failure(file):
         _remove(file)  # a leftover may be a hard link, whose other name must keep its bytes
         if (checksums := _link(source, file)) is None:
             checksums = _copy(source, file)
-        for path in (file, os.path.dirname(file)):
+        for path in (file, os.path.dirname(file)) if sync else ():
             descriptor = os.open(path, os.O_RDONLY)
             try:
                 os.fsync(descriptor)

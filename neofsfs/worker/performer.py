@@ -10,9 +10,10 @@ from neofsfs.client.client import Client
 from neofsfs.client.model import BytesSource, Source
 from neofsfs.settings import ClientSettings
 from neofsfs.state.content_map import ContentMap
-from neofsfs.worker import jobs, lookups
+from neofsfs.worker import jobs, lookups, unused_layers
 from neofsfs.worker.content import BaseBlocks, ContentSource
 from neofsfs.worker.deleting import Deleter
+from neofsfs.worker.layered import LayeredFiles
 from neofsfs.worker.listing import Lister
 from neofsfs.worker.local_files import fetch, fetch_many, write_to_spool
 
@@ -25,9 +26,10 @@ class Performer:
         self.client = Client(settings)
         self._container = self.client.container(container_id)
         self._blocks = BaseBlocks(self._container)
-        self._deleter = Deleter(self._container)
+        self._layered = LayeredFiles(self._container, self.client.network_info)
+        self._deleter = Deleter(self._container, self._layered)
         self._fetching = Budget(_FETCH_BYTES_AT_ONCE)
-        self._lister = Lister(self._container, self.client.network_info, at)
+        self._lister = Lister(self._container, self.client.network_info, self._layered, at)
 
     def perform(self, job: jobs.Job[Any], cancelled: threading.Event, progress: Callable[[int], None]) -> object:
         container = self._container
@@ -43,6 +45,19 @@ class Performer:
             case jobs.Store(content=ContentMap() as content):
                 with ContentSource(content, self._blocks, cancelled) as source:
                     return self._store(job, source, cancelled, progress)
+            case jobs.StoreAhead():
+                with ContentSource(job.content, self._blocks, cancelled) as source, cancelled_by(cancelled):
+                    return container.put_ahead(
+                        job.upload.hex(), source, epoch=job.epoch, resume_log=Path(job.resume_log), progress=progress
+                    )
+            case jobs.ReadManifest():
+                return self._layered.read(job.stored)
+            case jobs.FindLost():
+                return self._layered.find_lost(job.ids, job.noticed)
+            case jobs.FindUnusedLayers():
+                return unused_layers.survey(container, self._layered, job, cancelled)
+            case jobs.GiveNotice():
+                self._layered.give_notice(job.id)
             case jobs.ListDirectory():
                 return self._lister.list(job, cancelled)
             case jobs.FindName():
@@ -76,7 +91,7 @@ class Performer:
                 self.client.check_paid(container.id)
             case jobs.WriteToSpool():
                 with ContentSource(job.content, self._blocks, cancelled) as source:
-                    return write_to_spool(source, job.file)
+                    return write_to_spool(source, job.file, job.sync)
             case jobs.Abandon():
                 container.abandon(job.header, epoch=job.epoch, resume_log=Path(job.resume_log))
             case jobs.Lock():

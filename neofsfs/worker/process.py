@@ -30,7 +30,9 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 # Each kind of job has its own threads, so that a quick one never queues behind slow ones of another kind.
-_THREADS = {jobs.Fetch: 32, jobs.Store: 64, jobs.Delete: 64, jobs.Head: 16, jobs.ListDirectory: 16}
+_THREADS = {jobs.Fetch: 32, jobs.Store: 64, jobs.Delete: 64} | dict.fromkeys(
+    (jobs.Head, jobs.ListDirectory, jobs.ReadManifest, jobs.FindLost, jobs.GiveNotice, jobs.StoreAhead), 16
+)
 _OTHER_THREADS = 4
 _PROGRESS_INTERVAL_SECONDS = 0.1
 _CROWD = 8  # with more jobs than this under way, not every answer carries the statistics

@@ -88,7 +88,7 @@ class _Stream:
 
 @dataclass(eq=False)
 class Scan:
-    """Merges the spellings of a prefix. The first pages are requested at once.
+    """Merges the searches under a prefix: one for each index and spelling. The first pages are requested at once.
 
     `large` collects the children that needed a jump each. Given to the next scan as `expected`, it speeds that up.
     With `start`, it reads one run of `subtree_rows` rows from that key on, and jumps over nothing.
@@ -97,8 +97,7 @@ class Scan:
 
     pages: Pages
     pool: Executor
-    slots: Sequence[str]
-    prefixes: Sequence[str]
+    searches: Sequence[tuple[Sequence[str], str]]  # the slots and the prefix of each
     subtree_rows: int  # how many more rows of subtrees are wanted
     expected: Sequence[str] = ()
     start: str | None = None
@@ -108,7 +107,7 @@ class Scan:
         self.large: list[str] = []
         self._stem = self.start if self.start and self.only_start else ""
         self._numbered_run = 0
-        self._streams = [_Stream(self.pages, self.pool, self.slots, prefix, self._stem) for prefix in self.prefixes]
+        self._streams = [_Stream(self.pages, self.pool, *search, self._stem) for search in self.searches]
         self._left_at: dict[str, str] = {}  # for each child that was jumped over, the first key not read
         self._count = min(PAGE_MAX, _ROWS_WORTH_A_REQUEST) if self.expected and not self.subtree_rows else PAGE_MAX
         self._large_subtrees = 0
@@ -148,10 +147,6 @@ class Scan:
         left_at = self._left_at.get(directory.partition("/")[0], self._end)
         is_inside = directory >= (self.start or "") and directory.startswith(self._stem)
         return is_inside and (left_at is None or directory + "0" <= left_at)
-
-    def has_reached(self, key: str) -> bool:
-        """Tells whether a prefetch went as far as this key."""
-        return self._end is None or key <= self._end
 
     def _track_child(self, batch: list[Keyed], horizon: str) -> int:
         """Counts the current child's rows. Returns the size of the child before if a new one began here, or else 0.

@@ -28,7 +28,7 @@ from neofsfs.worker.jobs import Job, Result, WorkerLost
 
 log = logging.getLogger(__name__)
 
-_WRITING_JOBS = frozenset({jobs.Store, jobs.Abandon, jobs.Delete, jobs.Redeliver, jobs.WriteToSpool, jobs.Lock})
+_WRITING_JOBS = frozenset({*jobs.SENDING, jobs.WriteToSpool, jobs.FindLost})
 _WRITER_NICENESS = 10
 _HURRIED_SECONDS = 1.0
 _STOP_POLL_SECONDS = 0.02

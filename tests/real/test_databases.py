@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 from tests.real.databases import Ended, Postgres, Sqlite
-from tests.real.layouts import layout_options
+from tests.real.layouts import LAYOUTS, layout_options
 from tests.support.mounts import Mount
 from tests.support.networks import require_programs
 
@@ -48,7 +48,7 @@ def commit_until_killed(mount, database, directory, count):
     return count
 
 
-@pytest.mark.parametrize("layout", ["plain"])
+@pytest.mark.parametrize("layout", LAYOUTS)
 @pytest.mark.parametrize("name", DATABASES)
 def test_commits_survive_the_loss_of_the_machine(real_network, workdir, name, layout):
     network, database = real_network, DATABASES[name]

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from neofsfs.cli.commands.flags import TableCommand, as_usage_error, json_flag, layer_of
-from neofsfs.cli.config.options import CONNECTION
+from neofsfs.cli.commands.flags import TableCommand, as_usage_error, json_flag, layer_of, parsed_by
+from neofsfs.cli.config.options import CONNECTION, LAYOUT
 from neofsfs.cli.config.sources import load_config
 from neofsfs.cli.text import count, format_size, labelled, print_json, print_table, printable, say, warn
 from neofsfs.client.auth.acl import format_basic_acl, parse_basic_acl
@@ -19,6 +19,7 @@ from neofsfs.client.errors import AccessDenied, NeoFSError
 from neofsfs.client.ids import encode_id
 from neofsfs.client.model import ROOT, ContainerInfo, Filter
 from neofsfs.errors import UserError
+from neofsfs.format.attributes import LAYOUT_ATTRIBUTE
 from neofsfs.textfile import read_text
 
 if TYPE_CHECKING:
@@ -63,7 +64,10 @@ def _connect(flags: Mapping[str, Any], *, as_owner: bool = True) -> Iterator["Cl
     help="private, public-read, public-read-write, public-append, their eacl- forms, or a number. Default: private.",
 )
 @click.option("-a", "--attributes", metavar="KEY=VALUE", multiple=True, help="Repeat it, or separate with commas.")
-def create(name: str | None, policy: str, basic_acl: str, attributes: tuple[str, ...], **flags: Any) -> None:
+@click.option("--layout", **parsed_by(LAYOUT), help="How mounts write large files by default. Default: plain.")
+def create(
+    name: str | None, policy: str, basic_acl: str, attributes: tuple[str, ...], layout: str | None, **flags: Any
+) -> None:
     """Create a container, and print only its ID."""
     from neofsfs.client.placement.policy import parse_policy
 
@@ -72,7 +76,7 @@ def create(name: str | None, policy: str, basic_acl: str, attributes: tuple[str,
     with as_usage_error():
         parse_policy(policy)
         acl = parse_basic_acl(basic_acl)
-    pairs = _attributes(attributes, name)
+    pairs = _attributes([*attributes, f"{LAYOUT_ATTRIBUTE}={layout}"] if layout else attributes, name)
     with _connect(flags) as client:
         id = client.create_container(policy, basic_acl=acl, attributes=pairs)
         print(encode_id(id))

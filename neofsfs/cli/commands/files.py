@@ -31,7 +31,7 @@ def refresh(path: str) -> None:
 def info(path: str, as_json: bool) -> None:
     """Show the object behind PATH.
 
-    That is its ID, lock, attributes, children, EC parts and their nodes. PATH may also lie in .neofs.
+    That is its ID, lock, attributes, children, EC parts and their nodes, and any layers. PATH may also lie in .neofs.
     """
     result = request_with_bar(*locate(path), "Asking", "info")
     if as_json:
@@ -46,6 +46,11 @@ def info(path: str, as_json: bool) -> None:
     ]
     if until := result.get("locked_until_epoch"):  # a mount from before an upgrade does not say
         rows.append(("Locked", f"until the end of epoch {until}"))
+    layers = [
+        f"{each['object']}, {format_size(each['size'])}, of which {format_size(each['live_bytes'])} in use"
+        for each in result.get("layers", ())
+    ]
+    rows += labelled("Layers", layers)
     print_table(rows + (_object_rows(result["object"]) if result["object"] else [("Object", "none")]))
 
 

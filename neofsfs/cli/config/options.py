@@ -25,6 +25,7 @@ DIRECTORY = Kind("DIR", values.path)
 ENDPOINTS = Kind("ADDRESS", values.endpoints)
 SECRET = Kind("TEXT", str)
 TIME = Kind("TIME", values.duration)
+LAYOUT = choice("plain", "layered")
 POSITIVE_TIME = Kind("TIME", values.positive_duration)
 
 
@@ -90,6 +91,12 @@ BEHAVIOUR = (
         choice("local", "fsync", "close"),
         "What waits for NeoFS: nothing (local), fsync, or both fsync and close.",
         "fsync",
+    ),
+    Option(
+        "layout",
+        LAYOUT,
+        "How files over 256 KiB are written: whole, for any client to read (plain), or so that a change sends only "
+        "what changed (layered). By default the container's, or else plain.",
     ),
     Option(
         "split",

@@ -84,6 +84,15 @@ def _eacl_refusal(
     return f"the container's eACL {refusal}; the owner must change it{other_way}"
 
 
+def judges_by_attributes(context: ContainerContext, administration: Administration, container: Container) -> bool:
+    """Tells whether the eACL, or the bearer token's, has a rule that looks at objects."""
+    if acl.is_final(container.basic_acl):
+        return False
+    bearer = context.objects.grant(OBJECT_PUT).bearer
+    tables = filter(None, [administration.eacl(context.id), bearer.body.eacl_table if bearer else None])
+    return any(record.filters for table in tables for record in table.records)
+
+
 def check_paid(client: ClientContext, container: bytes) -> None:
     """Raises Unpaid if a Put does, as no other call tells whether a container is paid for.
 

@@ -1,6 +1,7 @@
 """Copies of stored objects in the spool: making them, using them for uploads, and handing them on to the cache.
 
 A file with edits gets a copy of its base at once, so that the edit outlives another writer's delete.
+In the layered layout it needs none, as a deleted file's layers stay for a grace period.
 """
 
 import contextlib
@@ -14,14 +15,15 @@ from typing import BinaryIO
 import trio
 
 from neofsfs.client.errors import NeoFSError, NotFound
-from neofsfs.format.rows import Row
+from neofsfs.format.rows import MANIFEST, Row
 from neofsfs.state.cache import ReadCache, Run
 from neofsfs.state.checksums import Checksums
-from neofsfs.state.content import SpoolFile, base_of
-from neofsfs.state.content_map import ContentMap, Extent
+from neofsfs.state.content import SpoolFile, base_of, is_layered
+from neofsfs.state.content_map import ContentMap
 from neofsfs.state.inodes import Inode
 from neofsfs.state.journal import Put
 from neofsfs.state.state import State
+from neofsfs.sync.content.layer_maps import LayerMaps
 from neofsfs.sync.core.fates import Fates
 from neofsfs.sync.core.network import Network
 from neofsfs.sync.core.tasks import SharedTask, SharedTasks, Tasks, backoff
@@ -40,6 +42,7 @@ class Copies:
     _cache: ReadCache
     _network: Network
     _fates: Fates
+    _maps: LayerMaps
     _tasks: Tasks
 
     def __post_init__(self) -> None:
@@ -49,7 +52,7 @@ class Copies:
         self._cache_copies = 0
 
     async def payload(self, inode: Inode, put: Put) -> ContentMap | bytes:
-        """Returns what a Put sends."""
+        """Returns what a Put sends: its whole content, or its new layer."""
         if not put.size:
             return b""
         if inode.target is not None:
@@ -58,18 +61,27 @@ class Copies:
         copy = content.copy
         if copy and copy.checksums is None and copy in content.showing(put.top_layer):
             await self.replace_copy(inode, copy.path, "it has no checksums")
-        return self._with_cache(content.snapshot(put))
+        return await self._sent_by(inode, put)
 
-    def _with_cache(self, content: ContentMap) -> ContentMap:
+    async def _sent_by(self, inode: Inode, put: Put) -> ContentMap:
+        snapshot = self._state.content(inode).snapshot(put)
+        return await self.located(snapshot if put.ranges is None else snapshot.gather(put.ranges))
+
+    async def located(self, content: ContentMap) -> ContentMap:
+        """Returns a map that a worker can read: through any manifest, and from the cache where that has the bytes."""
+        content = await self._maps.resolve(content)
         for stored in content.objects:
             content = content.with_copies(stored, self._cache.checked_files(stored.id))
         return content
 
     def copy_up(self, inode: Inode) -> SharedTask | None:
         """Starts copying the base into the spool, unless the content does without it."""
-        if self.copying(inode) is None and not self._state.content(inode).needs_base:
+        if self.copying(inode) is None and not self._needs_copy(inode):
             return None
         return self._copying.join(inode.ino, lambda: self._copy_or_warn(inode))
+
+    def _needs_copy(self, inode: Inode) -> bool:
+        return not (self._state.is_layered and is_layered(inode)) and self._state.content(inode).needs_base
 
     def copying(self, inode: Inode) -> SharedTask | None:
         return self._copying.get(inode.ino)
@@ -113,7 +125,7 @@ class Copies:
 
     async def _copy_base(self, inode: Inode) -> None:
         content, pauses = self._state.content(inode), backoff(5.0)
-        while content.needs_base and (inode.handles or (inode.nlink and content.has_edits)):
+        while self._needs_copy(inode) and (inode.handles or (inode.nlink and content.has_edits)):
             base = base_of(inode)
             is_cached = not self._cache.gaps(base.id, 0, base.size)
             is_sent_whole = self._state.journal.top_layer(inode.ino) == 0
@@ -134,7 +146,7 @@ class Copies:
     async def _fetch(self, inode: Inode, size: int) -> None:
         """Copies that much of the base, and puts it in place of any old copy unless the base has changed meanwhile."""
         content, generation = self._state.content(inode), inode.base_gen
-        file = await self._write_to_spool(ContentMap(size, [Extent(0, size, stored=base_of(inode))]))
+        file = await self._write_to_spool(ContentMap.of(base_of(inode)).gather([(0, size)]))
         try:
             if self._state.inodes.find(inode.ino) is inode and inode.base_gen == generation:
                 with self._state.db:
@@ -148,7 +160,20 @@ class Copies:
         if shutil.disk_usage(spool.directory).free < 2 * content.size:
             raise OSError(errno.ENOSPC, "there is no room in the state directory for a copy of the stored file")
         layer_id = spool.new_id()
-        return layer_id, await self._network.run(WriteToSpool(self._with_cache(content), spool.file(layer_id)))
+        return layer_id, await self._network.run(WriteToSpool(await self.located(content), spool.file(layer_id)))
+
+    async def cache_layer(self, inode: Inode, put: Put, layer: bytes) -> None:
+        """Keeps a Put's new layer in the cache, if its bytes are all on this machine."""
+        is_pinned = self._state.is_pinned(inode)
+        with contextlib.suppress(OSError, NeoFSError):
+            content, file = await self._sent_by(inode, put), self._cache.incoming_file()
+            is_wanted = is_pinned or content.size <= self._cache.limit // 2
+            has_room = shutil.disk_usage(self._cache.directory).free > 2 * content.size
+            if inode.nlink and is_wanted and has_room and all(extent.file for extent in content.extents):
+                checksums = await self._network.run(WriteToSpool(content, file, sync=False))
+                if is_pinned:
+                    self._cache.keep(layer)
+                self._cache.take_in(Run(layer, 0, content.size), file, checksums)
 
     async def merge(self, inode: Inode, put: Put) -> SpoolFile | None:
         """Joins the layers of a stored Put in one file, if that is needed to keep its content on this machine."""
@@ -164,10 +189,10 @@ class Copies:
     def commit(self, inode: Inode, put: Put, row: Row, merged: SpoolFile | None) -> None:
         """Makes a stored Put the base, and keeps what is cached of it. Runs in the caller's transaction."""
         old = self._state.objects.get(inode.base) if inode.base else None
-        if old and old.visible and inode.base_gen == put.data_gen:
+        if old and old.visible and inode.base_gen == put.data_gen and not put.is_log_entry:
             return  # another name of the same file, which is cached under the first one's ID
-        if inode.base and not put.top_layer:
-            self._cache.rename_object(inode.base, row.id)
+        if not put.top_layer:
+            self._share_cache(inode, row)
         self._state.objects.unblock(inode.base)
         self._state.content(inode).commit(put, row, merged)
         self._state.inodes.save(inode)
@@ -177,12 +202,17 @@ class Copies:
         for entry in self._state.tree.names_of(inode.ino):
             known = self._state.objects.get(entry.object)
             if known and entry.data_gen == inode.base_gen and inode.base and inode.base != known.row.id:
-                self._cache.rename_object(inode.base, known.row.id)
-                self._state.content(inode).rebase(known.row.id)
+                self._share_cache(inode, known.row)
+                self._state.content(inode).rebase(known.row)
                 inode.described_by = entry.companion or known.row.id
                 self._state.inodes.save(inode)
                 return True
         return False
+
+    def _share_cache(self, inode: Inode, twin: Row) -> None:
+        """Has what is cached of the base serve an object with the same bytes. Layers are cached under their own IDs."""
+        if inode.base and not (inode.base_flags | twin.flags) & MANIFEST:
+            self._cache.rename_object(inode.base, twin.id)
 
     def move_to_cache(self, inode: Inode) -> None:
         """Hands the copy over to the read cache once nothing is being written over it."""
@@ -191,7 +221,7 @@ class Copies:
             return
         is_pinned = self._state.is_pinned(inode)
         is_wanted = is_pinned or copy.size <= self._cache.limit // 2
-        if inode.base and copy.checksums is not None and copy.size and is_wanted:
+        if inode.base and copy.checksums is not None and copy.size and is_wanted and not is_layered(inode):
             if is_pinned:
                 self._cache.keep(inode.base)
             run = Run(inode.base, 0, copy.size)

@@ -10,6 +10,7 @@ from neofsfs.client.model import ObjectHeader
 from neofsfs.format import attributes, winner
 from neofsfs.format.meta import REPLACES_PREFIX, format_xattrs, parse_xattrs
 from neofsfs.format.rows import SIGNED, Row, row_of
+from neofsfs.state.content import is_layered
 from neofsfs.state.inodes import Inode
 from neofsfs.state.state import State
 from neofsfs.sync.core.fates import Fates
@@ -33,7 +34,11 @@ class Headers:
         """Returns the row that an object's header makes, or None if that is at another path. Raises NotFound."""
         header = await self.read(listed.id)
         row = row_of(header.id, header.size, header.attributes.items())
-        return row._replace(flags=row.flags | SIGNED) if row and row.path == listed.path else None
+        return (
+            row._replace(flags=row.flags | SIGNED, head_text=listed.head_text)
+            if row and row.path == listed.path
+            else None
+        )
 
     async def load_all(self, inode: Inode) -> tuple[dict[str, str], dict[bytes, bytes]]:
         """Returns the foreign attributes and the xattrs, which are then both known."""
@@ -64,7 +69,8 @@ class Headers:
                 with self._state.db:
                     inode.extra = json.dumps(attributes.carried(header.attributes if header else {}))
                     self._state.inodes.save(inode)
-                    if header and header.size != inode.base_size:  # what is stored from it must not replace it
+                    # What is stored from it must not replace it. A manifest is checked when it is read.
+                    if header and header.size != inode.base_size and not is_layered(inode):
                         log.warning("A search gave a false size for object %s, which is kept", encode_id(header.id))
                         self._state.objects.drop(header.id)
         extra: dict[str, str] = json.loads(inode.extra)

@@ -6,8 +6,10 @@ from neofsfs.client.errors import NotFound
 from neofsfs.format import attributes
 from neofsfs.state.content_map import Stored
 from neofsfs.state.inodes import Inode
+from neofsfs.state.manifests import Manifests
 from neofsfs.sync.content.downloads import SMALL, Downloads
 from neofsfs.sync.content.headers import Headers
+from neofsfs.sync.content.layer_maps import LayerMaps
 from neofsfs.sync.core.fates import Fates
 from neofsfs.sync.core.network import Network
 from neofsfs.sync.core.tasks import SharedTasks
@@ -20,6 +22,8 @@ class Probes:
     _downloads: Downloads
     _headers: Headers
     _fates: Fates
+    _manifests: Manifests
+    _maps: LayerMaps
     _running: SharedTasks[bytes]
 
     async def seems_gone(self, inode: Inode, stored: Stored) -> bool:
@@ -33,7 +37,9 @@ class Probes:
         return isinstance(probe.error, NotFound)
 
     async def _probe(self, inode: Inode, stored: Stored) -> None:
-        if stored.size <= SMALL:
+        if self._manifests.map(stored) is None:
+            await self._maps.load(stored)
+        elif stored.size <= SMALL and not stored.is_manifest:
             await self._downloads.fetch(stored, 0, stored.size)
         elif await self._fates.is_gone(stored.id):
             raise NotFound("the object is gone")

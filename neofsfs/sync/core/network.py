@@ -10,7 +10,7 @@ import trio
 from neofsfs.client.errors import AccessDenied, ContainerNotFound, NeoFSError, Unpaid, Unreachable
 from neofsfs.errors import UserError
 from neofsfs.sync.core.tasks import SharedTask, SharedTasks, Signal, Tasks, backoff
-from neofsfs.worker.jobs import Abandon, CheckPaid, Connect, Connection, Delete, Job, Lock, Redeliver, Result, Store
+from neofsfs.worker.jobs import SENDING, CheckPaid, Connect, Connection, Job, Result
 from neofsfs.worker.workers import Workers
 
 log = logging.getLogger(__name__)
@@ -20,7 +20,6 @@ _CONNECTION_MAX_AGE = 60.0
 _STALE_PATIENCE = 3.0
 _RECHECK_AFTER = 1.0  # the least time between the checks that refused system calls cause
 _POLL_EVERY = 3.0  # while a refusal holds work up
-_SENDING_JOBS = (Store, Abandon, Delete, Redeliver, Lock)
 _GONE = (
     "the container has been deleted, or the endpoints lead to another network; "
     "`neofs-mount export` copies unsent files out of the state directory"
@@ -89,7 +88,7 @@ class Network:
         self, job: Job[Result], progress: Callable[[int], None] | None = None, stop: trio.Event | None = None
     ) -> Result:
         """Runs a job once. One that would send raises Postponed while there is a refusal."""
-        sends = isinstance(job, _SENDING_JOBS)
+        sends = isinstance(job, SENDING)
         try:
             if not (sends and self.refusal):
                 return await self.workers.run(job, progress=progress, stop=stop)

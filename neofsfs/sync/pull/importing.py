@@ -83,6 +83,9 @@ class Importer:
 
         if not self._is_at(directory, path):
             return False
+        for row in (row for row in rows if row.head_text and row.id in known):
+            with state.db:
+                self._reconciler.advance(directory, row)
         if is_new and adopted == len(rows) and not listing.proofs:
             return True
         changed |= state.objects.names_in(path, Role.NEW)

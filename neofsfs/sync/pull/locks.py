@@ -3,7 +3,7 @@
 import contextlib
 import itertools
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 
 import trio
 
@@ -53,19 +53,20 @@ class Locks:
                 self._state.objects.set_locks(locked)
             self._locked = locked
 
-    async def add(self, ids: Iterable[bytes], until_epoch: int, progress: Callable[[bytes], None]) -> None:
-        """Locks objects. Each counts as locked from the moment its lock is sent, so that no change slips in between."""
+    async def add(self, stages: list[set[bytes]], until_epoch: int, progress: Callable[[bytes], None]) -> None:
+        """Locks objects, one stage after another. All count as locked at once, so that no change slips in."""
 
         async def lock(object_id: bytes) -> None:
             await self._network.call(Lock(object_id, until_epoch))
             placed[object_id] = until_epoch
             progress(object_id)
 
-        wanted = set(ids)
+        wanted = set().union(*stages)
         placed: dict[bytes, int] = {}
         self._placing.append(wanted)
         try:
-            await for_each(wanted, lock, _LOCKS_AT_ONCE)
+            for stage in stages:
+                await for_each(stage, lock, _LOCKS_AT_ONCE)
             if searching := self._running.get(None):  # it would overwrite the changes
                 await searching.done.wait()
         finally:

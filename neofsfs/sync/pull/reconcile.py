@@ -13,11 +13,11 @@ from dataclasses import replace
 from typing import NamedTuple, Protocol
 
 from neofsfs.format import names, winner
-from neofsfs.format.meta import REPLACES_PREFIX, Meta, clamp_time
+from neofsfs.format.meta import Meta, clamp_time
 from neofsfs.format.rows import SIGNED, Row
 from neofsfs.state import moved_folders
 from neofsfs.state.backlog import Backlog
-from neofsfs.state.content import set_base
+from neofsfs.state.content import set_base, stored_as
 from neofsfs.state.inodes import Defaults, Inode
 from neofsfs.state.objects import Known, Role, competing
 from neofsfs.state.state import State
@@ -48,9 +48,11 @@ class Version(NamedTuple):
         meta = companion.meta if companion else None
         own = row.meta
         kind = stat.S_IFMT(own.mode) if own else stat.S_IFREG
-        if companion and meta and stat.S_IFMT(meta.mode) == kind:
-            return cls(row, companion, meta)
-        return cls(row, row, own)
+        if not (companion and meta and stat.S_IFMT(meta.mode) == kind):
+            companion, meta = None, own
+        if row.head_text and meta and (head := row.head) and (companion is None or head.ctime > meta.ctime):
+            meta = meta._replace(mtime=head.mtime, ctime=head.ctime)
+        return cls(row, companion or row, meta)
 
     @property
     def file_type(self) -> int:
@@ -78,7 +80,7 @@ def inode_for(ino: int, version: Version, defaults: Defaults) -> Inode:
 def _take_content(inode: Inode, version: Version) -> None:
     row, file_type = version.row, stat.S_IFMT(inode.mode)
     set_base(inode, row, inode.data_gen)
-    inode.size = row.size if file_type in (stat.S_IFREG, stat.S_IFLNK) else 0
+    inode.size = inode.base_size if file_type in (stat.S_IFREG, stat.S_IFLNK) else 0
     inode.target = version.meta.target if version.meta and file_type == stat.S_IFLNK else None
     inode.extra = None
 
@@ -161,6 +163,19 @@ class Reconciler:
                 directory, copy_name, current.get(copy_name), self._version(row, here, leaving), roles, Role.COPY
             )
         self._assign(here, roles)
+
+    def advance(self, directory: Inode, row: Row) -> None:
+        """Shows a manifest's longer log, unless its name is busy: the next Put there replaces only what was shown."""
+        objects = self._state.objects
+        known, here = objects.get(row.id), objects.at(row.path)
+        if not known or known.role == Role.DISPLACED or row.log_length <= known.row.log_length:
+            return
+        entries = self._entries_showing(directory, row.name, here).values()
+        if not any(map(self._is_busy, entries)):
+            objects.advance(row.id, row.head_text)
+            self._unsettled |= {self._state.inodes[entry.ino] for entry in entries if entry.object == row.id}
+            self.reconcile(directory, row.name, None)
+            self.settle()
 
     def _note_lost_marker(self, entry: Entry, proof: Row | None) -> None:
         """Reports a folder that another writer moved or removed, if what was written in it here stays behind."""
@@ -308,15 +323,16 @@ class Reconciler:
         current = [version for version in members.values() if _same_state(version, best)]
         replaced = {prefix for version in current for prefix in version.row.replaces}
         for entry, version in list(members.items()):
-            if not (_same_content(version, best) or version.row.id[:REPLACES_PREFIX] in replaced):
+            if not (_same_content(version, best) or replaced.issuperset(version.row.prefixes)):
                 self._split_off(entry, inode, members.pop(entry))
-        if all(version.row.id != inode.base for version in current):
+        base = inode.base, inode.base_head
+        if is_new := all((version.row.id, stored_as(version.row).head) != base for version in current):
             is_same_content = inode.link_group and _state_of(best) == (inode.meta_gen, inode.mtime, inode.size)
             if not (is_same_content or inode.is_dir):
                 inode = self._make_way(inode)
                 state.content(inode).mark_changed()
             _take_content(inode, best)
-        if all(version.described.id != inode.described_by for version in current):
+        if (is_new and best.row.head_text) or all(version.described.id != inode.described_by for version in current):
             _take_metadata(inode, best, state.inodes.defaults)
         if inode.link_group:
             inode.meta_gen = best.counter
@@ -356,13 +372,13 @@ class Reconciler:
 
 
 def _state_of(version: Version) -> tuple[int, int, int]:
-    return version.counter, version.meta.mtime if version.meta else 0, version.row.size
+    return version.counter, version.meta.mtime if version.meta else 0, version.row.file_size
 
 
 def _same_content(one: Version, other: Version) -> bool:
     """Tells whether two versions have the same bytes, judged by size and time, as stored with them or since."""
     times = [{meta.mtime for meta in (version.meta, version.row.meta) if meta} for version in (one, other)]
-    return one is other or (one.row.size == other.row.size and bool(times[0] & times[1]))
+    return one is other or (one.row.file_size == other.row.file_size and bool(times[0] & times[1]))
 
 
 def _same_state(one: Version, other: Version) -> bool:

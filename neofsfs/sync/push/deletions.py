@@ -4,18 +4,20 @@ An object waits for its successor to be stored, for the inode that builds on it,
 hides. History is covered with a delete marker and never deleted.
 """
 
+import contextlib
 import logging
 import os
 from dataclasses import dataclass
 
 import trio
 
-from neofsfs.client.errors import AlreadyRemoved, NeoFSError, NotFound
+from neofsfs.client.errors import AlreadyRemoved, Corrupt, NeoFSError, NotFound
 from neofsfs.errors import UserError
 from neofsfs.format import winner
 from neofsfs.format.meta import REPLACES_PREFIX
-from neofsfs.format.rows import FOREIGN, SIGNED, Kind, Row
+from neofsfs.format.rows import FOREIGN, MANIFEST, SIGNED, Kind, Row
 from neofsfs.state.cache import ReadCache
+from neofsfs.state.content import is_layered, stored_as
 from neofsfs.state.inodes import Inode
 from neofsfs.state.objects import Known, Role, competing
 from neofsfs.state.schema import BLOCKED
@@ -23,14 +25,15 @@ from neofsfs.state.state import State
 from neofsfs.state.tree import NO_GENERATION, Entry
 from neofsfs.sync.content.copies import Copies
 from neofsfs.sync.content.disk_sync import DiskSync
+from neofsfs.sync.content.layer_maps import LayerMaps
 from neofsfs.sync.core.fates import Fates
 from neofsfs.sync.core.network import Network
 from neofsfs.sync.core.scheduler import RETRY_REFUSED_AFTER, Reason, Scheduler
 from neofsfs.sync.core.tasks import Tasks, backoff
 from neofsfs.sync.push.claims import evidence_for
 from neofsfs.sync.push.uploads import Uploads
-from neofsfs.worker.evidence import Evidence, Unproven
-from neofsfs.worker.jobs import Delete
+from neofsfs.worker.evidence import Evidence, Unproven, Unused
+from neofsfs.worker.jobs import Delete, UnusedLayer
 
 log = logging.getLogger(__name__)
 
@@ -56,6 +59,7 @@ class Deletions:
     _scheduler: Scheduler
     _uploads: Uploads
     _copies: Copies
+    _maps: LayerMaps
     _fates: Fates
     _disk_sync: DiskSync
     _tasks: Tasks
@@ -131,7 +135,8 @@ class Deletions:
         holder = self._state.inodes.find(known.ino) if known.ino else None
         if holder is None or holder.base != known.row.id:
             return holder is not None and self._is_named(known.row, holder)
-        is_open = holder.handles and self._state.content(holder).needs_base
+        # A layered file does without its manifest, which is read before it is deleted.
+        is_open = holder.handles and not is_layered(holder) and self._state.content(holder).needs_base
         return bool(holder.uploading or is_open or self._has_live_name(holder))
 
     def _has_live_name(self, holder: Inode) -> bool:
@@ -221,9 +226,9 @@ class Deletions:
         objects, row = self._state.objects, known.row
         await self._disk_sync.sync()
         resume_log = self._state.journal.resume_log(row.id)
-        job = Delete(row.id, evidence_for(objects, known), bool(row.flags & FOREIGN), row.size, resume_log)
+        why = evidence_for(objects, known)
         try:
-            deleted = await self._send(job, row)
+            deleted = await self._send(await self._job(row, why, bool(row.flags & FOREIGN), resume_log), row)
         except (Unproven, NotFound) as error:
             with self._state.db:
                 self._give_up(row, error)
@@ -248,6 +253,13 @@ class Deletions:
             self._state.spool.trash.append(resume_log)
         self.trouble, self._scheduler.progressed_at = None, trio.current_time()
 
+    async def _job(self, row: Row, why: Evidence, foreign: bool, resume_log: str | None = None) -> Delete:
+        if not row.flags & MANIFEST:
+            return Delete(row.id, why, foreign, row.size, resume_log)
+        with contextlib.suppress(NotFound, Corrupt):  # its layers are then left for `gc`
+            await self._maps.load(stored_as(row))
+        return Delete(row.id, why, foreign, row.size, resume_log, row.log_length)
+
     async def _send(self, job: Delete, row: Row) -> bool:
         try:
             return await self._network.run(job)
@@ -260,9 +272,16 @@ class Deletions:
 
     async def delete_version(self, row: Row, why: Evidence) -> None:
         """Deletes a kept version now, for `prune`."""
-        await self._network.call(Delete(row.id, why, foreign=False, size=row.size))
+        await self._network.call(await self._job(row, why, foreign=False))
         with self._state.db:
             self._forget(row)
+
+    async def delete_layer(self, layer: UnusedLayer) -> None:
+        """Deletes a layer now, for the collector."""
+        await self._network.call(Delete(layer.id, Unused(layer.file), foreign=False, size=layer.size))
+        with self._state.db:
+            self._state.manifests.drop_spare([layer.id])
+        self._cache.discard(layer.id)
 
     def _forget(self, row: Row) -> None:
         self._state.objects.drop(row.id)

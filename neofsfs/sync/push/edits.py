@@ -11,6 +11,7 @@ from neofsfs.format import names
 from neofsfs.format.meta import REPLACES_PREFIX
 from neofsfs.format.rows import Row
 from neofsfs.state import moved_folders
+from neofsfs.state.content import is_layered
 from neofsfs.state.inodes import Inode
 from neofsfs.state.objects import Known, Role, competing
 from neofsfs.state.state import State
@@ -19,11 +20,14 @@ from neofsfs.state.tree import Entry
 _MAX_AGE = 30.0
 _ASSUMED_UPLOAD_RATE = 20 << 20
 _AGE_PER_UPLOAD_TIME = 4
+_RESENT_PER_SECOND, _RESEND_AGE_MAX = 128 << 10, 600.0
 
 
-def max_age(size: int, write_delay: float) -> float:
+def max_age(inode: Inode, write_delay: float) -> float:
     """Returns how long a busy file may stay unsent. It grows with the file, or traffic would be quadratic."""
-    return write_delay + max(_MAX_AGE, _AGE_PER_UPLOAD_TIME * size / _ASSUMED_UPLOAD_RATE)
+    resent = 0 if is_layered(inode) else min(inode.base_size, inode.size)
+    spacing = min(resent / _RESENT_PER_SECOND, _RESEND_AGE_MAX) if inode.writers else 0
+    return write_delay + max(_MAX_AGE, spacing, _AGE_PER_UPLOAD_TIME * inode.size / _ASSUMED_UPLOAD_RATE)
 
 
 @dataclass
@@ -46,7 +50,7 @@ class Edits:
     def postpone(self, inode: Inode) -> None:
         """Marks an inode's names dirty and starts their write delay again."""
         now, due = self.window()
-        self._state.tree.mark_dirty(inode.ino, now, due, max_age(inode.size, self.write_delay))
+        self._state.tree.mark_dirty(inode.ino, now, due, max_age(inode, self.write_delay))
 
     def release_name(self, entry: Entry) -> None:
         """Displaces the objects of a name that is about to go. Its conflict copies become files of their own."""

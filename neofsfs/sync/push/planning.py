@@ -15,8 +15,9 @@ import trio
 from neofsfs.client.model import NetworkInfo
 from neofsfs.format import attributes, winner
 from neofsfs.format.meta import REPLACES_MAX, REPLACES_PREFIX, Meta, parse_xattrs
-from neofsfs.format.rows import LEADING_SLASH, SIGNED, Kind, Row, row_of
+from neofsfs.format.rows import LEADING_SLASH, MANIFEST, SIGNED, Kind, Row, row_of
 from neofsfs.settings import MountSettings
+from neofsfs.state.chains import Stage
 from neofsfs.state.inodes import Inode
 from neofsfs.state.journal import Put
 from neofsfs.state.objects import Known, Role, competing
@@ -24,6 +25,7 @@ from neofsfs.state.schema import BLOCKED
 from neofsfs.state.state import State
 from neofsfs.state.tree import Entry
 from neofsfs.sync.push.edits import Edits
+from neofsfs.sync.push.layering import Layering, can_be_layered
 
 
 def _clean(entry: Entry) -> Entry:
@@ -34,6 +36,7 @@ def _clean(entry: Entry) -> Entry:
 class Planner:
     _state: State
     _edits: Edits
+    _layering: Layering
     _settings: MountSettings
 
     def plan(self, entry: Entry, inode: Inode, path: bytes, network: NetworkInfo) -> Put | None:
@@ -45,6 +48,8 @@ class Planner:
             stored = stored._replace(role=Role.SHOWN)
         # Only an object that has its name can be a hard link, so a linked conflict copy is stored under its own.
         in_place = stored is not None and stored.visible and has_data and (stored.role != Role.COPY or inode.nlink == 1)
+        rewrite = self._layering.rewrites.pop((entry.id, entry.ino), None)
+        in_place &= rewrite is None
         # A change of metadata alone must not bring back a version that another writer has removed.
         removed = stored is None and has_data and entry.object is not None and not inode.is_dir
         if removed or (in_place and entry.meta_gen == inode.meta_gen):
@@ -55,8 +60,10 @@ class Planner:
             inode.link_group = inode.link_group or os.urandom(16)
         if stored and in_place and not inode.is_dir:
             put = self._companion(inode, stored.row, network)
+        elif stored and rewrite is None and (appended := self._layering.log_entry(inode, stored, path, network.epoch)):
+            put = appended
         else:
-            put = self._whole(entry, inode, path, network)
+            put = self._whole(entry, inode, path, network, self._state.is_layered if rewrite is None else rewrite)
         put.data_gen, put.meta_gen = inode.data_gen, inode.meta_gen
         self._state.inodes.save(inode)
         self._state.journal.add(put)
@@ -79,16 +86,20 @@ class Planner:
         header = attributes.companion_header(target.path, target.id, meta, timestamp, xattrs=xattrs, extra=extra)
         return Put(meta.upload, inode.ino, target.path, header, network.epoch)
 
-    def _whole(self, entry: Entry, inode: Inode, path: bytes, network: NetworkInfo) -> Put:
+    def _whole(self, entry: Entry, inode: Inode, path: bytes, network: NetworkInfo, layered: bool) -> Put:
         objects, content = self._state.objects, self._state.content(inode)
+        unchanged = objects.get(entry.object) if entry.data_gen == inode.data_gen else None
         self._edits.displace(entry, objects.at(path), entry.since or 0, BLOCKED)
         replaces, timestamp, leading_slash = self._succession(path, inode.is_dir, inode)
+        # A mere merge keeps its place in time, so that it does not take the name from another writer's edit.
+        if unchanged and unchanged.visible and unchanged.row.flags & MANIFEST and len(objects.at(path)) == 1:
+            timestamp = unchanged.row.timestamp
         if inode.nlink == 1 and inode.all_names_known:
             inode.link_group = None
         elif inode.link_group:
             # So that readers can tell a name that lags behind from one that another writer has edited.
             stored = (objects.get(other.object) for other in self._state.tree.names_of(inode.ino, REPLACES_MAX))
-            twins = [known.row.id[:REPLACES_PREFIX] for known in stored if known and known.row.path != path]
+            twins = [prefix for known in stored if known and known.row.path != path for prefix in known.row.prefixes]
             replaces = tuple(dict.fromkeys([*replaces, *twins]))[:REPLACES_MAX]
         extra = json.loads(inode.extra or "{}")
         edited = content.has_edits
@@ -102,6 +113,12 @@ class Planner:
         inode.extra = json.dumps(extra)
 
         meta, xattrs = _meta_of(inode, replaces), parse_xattrs(inode.xattrs or "")
+        packing = self._layering.pack(inode) if layered and can_be_layered(inode, extra) else None
+        top_layer = content.seal()
+        if packing:
+            meta = meta._replace(file=packing.file, size=inode.size, has_log=packing.has_log)
+        elif chain := self._state.spool.chains.continuable(top_layer, is_layered=False):
+            meta = meta._replace(upload=chain.id)
         if path:
             header = attributes.file_header(
                 path,
@@ -116,7 +133,11 @@ class Planner:
             container = self._settings.container
             header = attributes.companion_header(path, container, meta, timestamp, xattrs=xattrs, extra={})
         size = 0 if inode.is_dir else inode.size
-        return Put(meta.upload, inode.ino, path, header, network.epoch, size, content.seal())
+        put = Put(meta.upload, inode.ino, path, header, network.epoch, size, top_layer)
+        if packing:
+            put.ranges, put.kept, put.source, put.layer_upload = packing[2:]
+            self._layering.planned(inode, put)
+        return put
 
     def _succession(
         self, path: bytes, is_dir: bool, successor: Inode | None = None
@@ -134,7 +155,8 @@ class Planner:
             known.row for known in here if known.row not in displaced or known.error or objects.is_kept(known.row)
         ]
         leading_slash = bool(displaced and max(displaced, key=winner.rank).flags & LEADING_SLASH)
-        return winner.replaces(displaced), winner.next_timestamp(int(time.time()), displaced, staying), leading_slash
+        timestamp = winner.next_timestamp(int(time.time()), displaced, staying)
+        return winner.replaces(displaced), timestamp, leading_slash
 
     def plan_delete_marker(self, covered: Row, network: NetworkInfo) -> Put:
         is_dir = covered.is_dir
@@ -146,16 +168,21 @@ class Planner:
         self._state.journal.add(put)
         return put
 
-    def record(self, put: Put, object_id: bytes, frozen_at: float) -> Row:
-        """Enters a stored Put. If its name has gone or moved meanwhile, the new object is displaced at once."""
-        objects, tree = self._state.objects, self._state.tree
-        row = row_of(object_id, put.size, put.header)
+    def enter(self, put: Put, object_id: bytes, size: int) -> Row:
+        """Ends a stored Put, and makes its object known."""
+        row = row_of(object_id, size, put.header)
         assert row, "the mount writes only headers that it can read"
         self._state.journal.remove(put)
+        self._state.spool.chains.end(put.id, Stage.FINISHED)
         role = Role.HIDDEN if row.kind is Kind.DELETE_MARKER else Role.SHOWN
-        objects.add([(row._replace(flags=row.flags | SIGNED), role, put.ino)])
+        self._state.objects.add([(row._replace(flags=row.flags | SIGNED), role, put.ino)])
+        return row
+
+    def record(self, put: Put, row: Row, frozen_at: float) -> None:
+        """Gives an entered object its name. If that has gone or moved meanwhile, the object is displaced at once."""
+        objects, tree, object_id = self._state.objects, self._state.tree, row.id
         if put.ino is None:
-            return row
+            return
         inode = self._state.inodes[put.ino]
         entries = tree.names_of(put.ino)
         now = trio.current_time()
@@ -174,15 +201,25 @@ class Planner:
             in_place = target is not None and target.visible
         if entry is None:
             objects.displace([row], frozen_at, now)
-            return row
+            return
         inode.described_by = object_id
         self._state.inodes.save(inode)
-        entry = entry._replace(meta_gen=put.meta_gen, error=None)
-        if in_place and (entry.data_gen, entry.meta_gen) == (inode.data_gen, inode.meta_gen):
-            tree.update(_clean(entry))
+        self._settle(entry, put, frozen_at, in_place)
+
+    def record_log_entry(self, put: Put, frozen_at: float) -> None:
+        known = self._state.objects.get(put.source)
+        for entry in self._state.tree.names_of(put.ino or 0):
+            if known and entry.object == put.source:
+                self._settle(entry._replace(data_gen=put.data_gen), put, frozen_at, known.visible)
+
+    def _settle(self, entry: Entry, put: Put, frozen_at: float, in_place: bool) -> None:
+        """Marks a name clean, unless it has changed since its Put was planned."""
+        inode, entry = self._state.inodes[entry.ino], entry._replace(meta_gen=put.meta_gen, error=None)
+        is_current = (entry.data_gen, entry.meta_gen) == (inode.data_gen, inode.meta_gen)
+        if in_place and is_current and (entry.id, entry.ino) not in self._layering.rewrites:
+            self._state.tree.update(_clean(entry))
         else:
-            tree.update(entry._replace(since=frozen_at) if in_place else entry)
-        return row
+            self._state.tree.update(entry._replace(since=frozen_at) if in_place and not is_current else entry)
 
     def _displace_replaced_companions(self, row: Row, since: float) -> None:
         replaced = row.replaces

@@ -5,6 +5,7 @@ is abandoned: whatever it left in the container is removed, and the data stays i
 """
 
 import contextlib
+import functools
 import logging
 import os
 from collections.abc import Awaitable, Callable
@@ -13,17 +14,23 @@ from typing import TypeVar
 
 import trio
 
-from neofsfs.client.errors import AccessDenied, AlreadyRemoved, Cancelled, NeoFSError, NotFound
+from neofsfs.client.errors import AccessDenied, AlreadyRemoved, Cancelled, Corrupt, NeoFSError, NotFound
+from neofsfs.format.attributes import Header, layer_header
 from neofsfs.format.rows import Kind, Row
+from neofsfs.state.chains import Stage
 from neofsfs.state.checksums import Damaged
+from neofsfs.state.content import SpoolFile, base_of, is_layered
+from neofsfs.state.content_map import ContentMap
 from neofsfs.state.inodes import Inode
 from neofsfs.state.journal import Put
+from neofsfs.state.ranges import length
 from neofsfs.state.schema import AWAITED, BLOCKED
 from neofsfs.state.state import State
 from neofsfs.state.tree import Entry
 from neofsfs.sync.content.copies import Copies
 from neofsfs.sync.content.disk_sync import DiskSync
 from neofsfs.sync.content.headers import Headers
+from neofsfs.sync.content.layer_maps import LayerMaps
 from neofsfs.sync.core.fates import Fates
 from neofsfs.sync.core.network import Network
 from neofsfs.sync.core.scheduler import RETRY_REFUSED_AFTER, Reason, Scheduler
@@ -31,8 +38,10 @@ from neofsfs.sync.core.tasks import Tasks, backoff
 from neofsfs.sync.pull.reconcile import Reconciler
 from neofsfs.sync.push import claims
 from neofsfs.sync.push.edits import Edits, max_age
+from neofsfs.sync.push.layered_puts import LayeredPuts, Lost, Sent
 from neofsfs.sync.push.orphans import Orphans
 from neofsfs.sync.push.planning import Planner, is_expired
+from neofsfs.sync.push.streaming import Streaming
 from neofsfs.worker.jobs import Abandon, BaseGone, Store
 
 log = logging.getLogger(__name__)
@@ -79,6 +88,9 @@ class Uploads:
     _planner: Planner
     _edits: Edits
     _copies: Copies
+    _maps: LayerMaps
+    _layered: LayeredPuts
+    _streaming: Streaming
     _headers: Headers
     _fates: Fates
     _disk_sync: DiskSync
@@ -127,7 +139,7 @@ class Uploads:
 
     def _deadline(self, entry: Entry) -> float:
         """Returns when a file is sent even though it is still being written."""
-        return (entry.since or 0) + max_age(self._state.inodes[entry.ino].size, self._edits.write_delay)
+        return (entry.since or 0) + max_age(self._state.inodes[entry.ino], self._edits.write_delay)
 
     def cover(self, row: Row) -> None:
         """Starts the Put of a delete marker over the kept versions at a path."""
@@ -210,8 +222,11 @@ class Uploads:
     async def _prepare(self, upload: Upload, reviewed: tuple[bytes, ...] = ()) -> Put | None:
         inode, tree = upload.inode, self._state.tree
         assert inode
-        if copying := self._copies.copying(inode):
-            await copying.done.wait()
+        for task in filter(None, (self._copies.copying(inode), self._streaming.sending(inode))):
+            await task.done.wait()
+        if inode.nlink and is_layered(inode) and self._state.content(inode).needs_base:
+            with contextlib.suppress(NotFound, Corrupt):  # a Put that needs its bytes meets that again
+                await self._maps.load(base_of(inode))
         network = (await self._network.current()).network
         if inode.nlink:
             await self._headers.load_all(inode)
@@ -241,58 +256,86 @@ class Uploads:
         return None
 
     async def _store(self, upload: Upload, put: Put, resume: bool) -> None:
-        inode = upload.inode
-        upload.size = put.size
+        inode, journal = upload.inode, self._state.journal
+        upload.size = put.size if put.ranges is None else length(put.ranges)
         await self._disk_sync.sync(*([inode] if inode and put.top_layer else []), up_to_layer=put.top_layer)
 
-        async def attempt() -> bytes:
+        async def send(upload_id: bytes, header: Header, content: ContentMap | bytes) -> bytes:
+            job = Store(header, content, put.epoch, journal.resume_log(upload_id), resume)
+            try:
+                # A log entry is always finished, or its manifest could not be deleted.
+                return await self._network.run(job, upload.note_progress, None if put.is_log_entry else upload.stop)
+            except AlreadyRemoved as error:  # an earlier attempt was stored, and another writer deleted it
+                raise _Obsolete from error
+
+        async def attempt() -> Sent:
             nonlocal resume
-            if resume and inode and not inode.nlink:
+            if resume and inode and not inode.nlink and not put.is_log_entry:
                 raise _Obsolete
             if resume and is_expired(dict(put.header), (await self._network.current()).network.epoch):
                 raise _Obsolete
-            content = await self._copies.payload(inode, put) if inode else b""
             base = inode.base if inode else None
-            job, resume = Store(put.header, content, put.epoch, self._state.journal.resume_log(put.id), resume), True
             try:
-                return await self._network.run(job, upload.note_progress, upload.stop)
-            except AlreadyRemoved as error:  # an earlier attempt was stored, and another writer deleted it
-                raise _Obsolete from error
-            except Damaged as error:
-                if inode and await self._copies.replace_copy(inode, error.filename, error):
-                    raise _Obsolete from error
-                raise
-            except (BaseGone, NotFound) as error:
-                is_absent = isinstance(error, NotFound) and base and await self._fates.is_gone(base)
-                if inode and inode.base != base:
-                    raise _Obsolete from error
-                if is_absent:
-                    raise _BaseAbsent(str(error)) from error
-                raise
+                if inode and put.ranges is not None:
+                    return await self._layered.send(inode, put, send, resume)
+                return Sent(await send(put.id, put.header, await self._copies.payload(inode, put) if inode else b""))
+            except (Damaged, BaseGone, NotFound, Lost) as error:
+                raise await self._explain(upload, put, base, error) if inode else error from None
+            finally:
+                resume = True
 
-        object_id = await self._persist(upload, attempt)
+        sent = await self._persist(upload, attempt)
         upload.trouble = None
-        merged = await self._copies.merge(inode, put) if inode else None
-
-        def record() -> None:
-            row = self._planner.record(put, object_id, upload.started_at)
-            if inode and row.kind is not Kind.COMPANION:
-                self._copies.commit(inode, put, row, merged)
-
-        await self._commit(upload, record)
-        self._state.spool.trash.append(self._state.journal.resume_log(put.id))
+        if inode and put.ranges is not None:
+            await self._layered.keep_in_cache(inode, put, sent)
+            await self._commit(upload, lambda: self._layered.record(inode, put, sent, upload.started_at))
+        else:
+            merged = await self._copies.merge(inode, put) if inode else None
+            await self._commit(upload, lambda: self._record(upload, put, sent.id, merged))
+        self._discard_resume_logs(put)
         if inode:
             self.refusals.pop(inode.ino, None)
 
+    async def _explain(self, upload: Upload, put: Put, base: bytes | None, error: Exception) -> Exception:
+        """Returns what an attempt fails with when bytes that it needs are missing. `base` is the one that it used."""
+        inode = upload.inode
+        assert inode
+        if isinstance(error, Lost):
+            await self._commit(upload, lambda: self._layered.forget_lost(inode, put, error.ids))
+            return _Obsolete()
+        if isinstance(error, Damaged):
+            return _Obsolete() if await self._copies.replace_copy(inode, error.filename, error) else error
+        is_in_doubt = isinstance(error, NotFound) or is_layered(inode)
+        is_gone = bool(base and is_in_doubt and await self._fates.is_gone(base))
+        if inode.base != base:
+            return _Obsolete()
+        if is_gone:
+            return _BaseAbsent(str(error))
+        return Corrupt(f"a layer of its stored version is missing: {error}") if is_layered(inode) else error
+
+    def _record(self, upload: Upload, put: Put, object_id: bytes, merged: SpoolFile | None) -> None:
+        row = self._planner.enter(put, object_id, put.size)
+        self._planner.record(put, row, upload.started_at)
+        if upload.inode and row.kind is not Kind.COMPANION:
+            self._copies.commit(upload.inode, put, row, merged)
+
+    def _discard_resume_logs(self, put: Put) -> None:
+        own = (key for key in (put.id, put.layer_upload) if key and not self._state.spool.chains.find(key))
+        self._state.spool.trash += map(self._state.journal.resume_log, own)
+
     async def _abandon(self, upload: Upload, put: Put) -> None:
-        journal = self._state.journal
+        journal, chains = self._state.journal, self._state.spool.chains
         await self._commit(upload, lambda: journal.abandon(put))
         with contextlib.suppress(OSError):
             await self._disk_sync.sync()
+        # A log entry that may be stored is left to the collector, and a chain to `Streaming`: the spool may need it.
+        headers = {} if put.is_log_entry else {put.id: put.header}
+        if put.layer_upload and put.ranges and not put.layer:
+            headers[put.layer_upload] = layer_header(put.file, put.layer_upload)
+        jobs = [Abandon(headers[key], put.epoch, journal.resume_log(key)) for key in headers if not chains.find(key)]
         try:
-            await self._persist(
-                upload, lambda: self._network.run(Abandon(put.header, put.epoch, journal.resume_log(put.id)))
-            )
+            for job in jobs:
+                await self._persist(upload, functools.partial(self._network.run, job))
         except Exception as error:
             if not isinstance(error, AccessDenied):  # then nothing was stored either
                 problem = f"parts of an abandoned upload may stay in the container: {error}"
@@ -300,10 +343,14 @@ class Uploads:
 
         def forget() -> None:
             journal.remove(put)
-            self._state.objects.mark_deleted(put.id, here=True)  # should it turn up, it is deleted and not shown
+            chains.end(put.layer_upload or put.id, Stage.CLOSED)
+            if not chains.find(put.id):
+                self._state.objects.mark_deleted(put.id, here=True)  # should it turn up, it is deleted and not shown
+            if upload.inode and put.ranges is not None:
+                self._layered.abandon(upload.inode, put)
 
         await self._commit(upload, forget)
-        self._state.spool.trash.append(journal.resume_log(put.id))
+        self._discard_resume_logs(put)
 
     def _refuse(self, upload: Upload, error: Exception) -> None:
         tree, objects, inode = self._state.tree, self._state.objects, upload.inode
