@@ -1,6 +1,7 @@
 """Networks for every test. See docs/sandbox.md."""
 
 import os
+import subprocess
 import tempfile
 import uuid
 from pathlib import Path
@@ -124,6 +125,23 @@ def mount(sandbox, tmp_path):
     """A running mount of a new container in `sandbox`."""
     with Mount(sandbox.endpoints, sandbox.key_file, sandbox.create_container(), tmp_path) as running:
         yield running
+
+
+@pytest.fixture
+def small_disk(tmp_path):
+    """Gives a new filesystem of so many MiB."""
+    disk = tmp_path / "disk"
+
+    def make(megabytes):
+        disk.mkdir()
+        argv = ["mount", "-t", "tmpfs", "-o", f"size={megabytes}m", "tmpfs", disk]
+        if subprocess.run(argv, capture_output=True, timeout=30).returncode:
+            pytest.skip("needs the right to mount a tmpfs")
+        return disk
+
+    yield make
+    if disk.is_mount():
+        subprocess.run(["umount", "--lazy", disk], check=True, timeout=30)
 
 
 @pytest.fixture

@@ -1,6 +1,5 @@
 import contextlib
 import itertools
-import subprocess
 
 import pytest
 
@@ -28,20 +27,3 @@ def make_mount(sandbox, container, tmp_path, small_disk):
         for mount in mounts:
             print(mount.log()[-5000:])
             assert "Traceback" not in mount.log()
-
-
-@pytest.fixture
-def small_disk(tmp_path):
-    """Gives a new filesystem of so many MiB."""
-    disk = tmp_path / "disk"
-
-    def make(megabytes):
-        disk.mkdir()
-        argv = ["mount", "-t", "tmpfs", "-o", f"size={megabytes}m", "tmpfs", disk]
-        if subprocess.run(argv, capture_output=True, timeout=30).returncode:
-            pytest.skip("needs the right to mount a tmpfs")
-        return disk
-
-    yield make
-    if disk.is_mount():
-        subprocess.run(["umount", "--lazy", disk], check=True, timeout=30)

@@ -50,7 +50,7 @@ def gc(mountpoint: str, older_than: float, dry_run: bool, yes: bool, as_json: bo
     """
 
     def run(consent: float) -> Reply:
-        arguments = {"older_than": older_than, "consent": consent, "dry_run": dry_run}
+        arguments: Reply = {"older_than": older_than, "consent": consent, "dry_run": dry_run}
         return request_with_bar(*locate(mountpoint), "Collecting", "gc", **arguments)
 
     result = run(_CONSENT_TO_ALL if yes else 0)
