@@ -9,6 +9,7 @@ import trio
 from neofsfs.client.client import Client
 from neofsfs.client.container import Container
 from neofsfs.worker.jobs import ListDirectory
+from neofsfs.worker.layered import LayeredFiles
 from neofsfs.worker.listing import Lister
 from neofsfs.worker.workers import open_workers
 
@@ -26,7 +27,8 @@ class Bucket:
         self.remount()
 
     def remount(self, at=None):
-        self._lister = Lister(self, self.client.network_info, at)
+        network = self.client.network_info
+        self._lister = Lister(self, network, LayeredFiles(self, network), at)
 
     def search(self, filters, *arguments, **options):
         self.searches.append(filters[0].key)

@@ -10,6 +10,7 @@ from neofsfs.client.model import BytesSource
 from neofsfs.format import attributes
 from neofsfs.worker import bare_names, full_scan, lookups, scan
 from neofsfs.worker.jobs import Fate, ListDirectory
+from neofsfs.worker.layered import LayeredFiles
 from neofsfs.worker.listing import Lister
 
 
@@ -22,7 +23,7 @@ def test_searches(network, policy, monkeypatch):
     never = threading.Event()
     with Client(network.settings()) as client:
         container, epoch = client.container(network.create_container(policy)), client.network_info().epoch
-        lister = Lister(container, client.network_info, None)
+        lister = Lister(container, client.network_info, LayeredFiles(container, client.network_info), None)
 
         def put(**header):
             return container.put(list(header.items()), BytesSource(b"data"), epoch=epoch)

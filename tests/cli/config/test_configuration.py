@@ -71,7 +71,7 @@ def test_every_setting_can_be_given_in_every_way(plan_for, home, monkeypatch, wa
         **{name: home / name for name in ("bearer", "session", "ca-file", "state-dir", "cache-dir")},
         **{"dialect": "frostfs", "split": "client", "verify": "strict", "timeout": "2m", "cache-size": "1 gb"},
         **{"write-delay": "250ms", "durability": "close", "metadata-ttl": "inf", "expire-after": "1d"},
-        **{"uid": "12", "gid": "34", "umask": "077"},
+        **{"uid": "12", "gid": "34", "umask": "077", "layout": "layered"},
     }
     keys = given | dict.fromkeys(switches, "yes")
     arguments = {
@@ -90,7 +90,7 @@ def test_every_setting_can_be_given_in_every_way(plan_for, home, monkeypatch, wa
     assert settings.client == ClientSettings(("a:1", "b:2"), SECRET, *tokens, False, "frostfs", "client", True, 120)
     assert dataclasses.astuple(settings)[1:] == (
         *(CONTAINER, home / "mnt", home / "state-dir", home / "cache-dir", f"{CID}:/a/b/", b"a/b", 1 << 30, 0.25),
-        *("close", math.inf, True, True, True, 12, 34, 0o077, 86400, None, True, frozenset()),
+        *("close", math.inf, True, True, True, 12, 34, 0o077, 86400, None, True, "layered", frozenset()),
     )
 
 
