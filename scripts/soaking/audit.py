@@ -70,10 +70,12 @@ def audit(container: Container, root: Path, tree: Tree) -> list[Finding]:
     files = {os.getxattr(root / path, "user.neofs.oid").decode() for path in plain}
     unmatched = linked | {path + "/" for path in tree if tree[path] is None}
     findings = []
-    roots = search("REGULAR", ["FilePath", "Posix-Path", "Posix-Layer-Of", "Posix-Log"], ROOT)
+    roots = search("REGULAR", ["FilePath", "Posix-Path", "Posix-Layer-Of", "Posix-Log", "Posix-Notice"], ROOT)
     manifests = _layers_by_manifest(container)
     used = set().union(*manifests.values())
-    for object_id, (path, companion_of, layer_of, log_of) in roots.items():
+    for object_id, (path, companion_of, layer_of, log_of, notice) in roots.items():
+        if notice:  # it expires by itself
+            continue
         if layer_of:
             if object_id in used or log_of in manifests:  # a kill may leave a log open for good
                 files.add(object_id)

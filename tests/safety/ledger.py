@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from neofsfs.format.attributes import NONCE
 from neofsfs.sandbox.status import StatusError
 from neofsfs.worker.jobs import Abandon
+from tests.safety.stored import MissingLayer, content, stored_files
 
 OBJECT_LIMIT = 8192
 
@@ -50,8 +51,9 @@ class Ledger:
         self.versions = {}  # by size
         self.foreign_puts = {}  # the latest timestamp at each path
         self.machines = []
+        self.has_collected = False  # in this round, with no grace period
         self._gone = set()
-        self._objects = {}  # the files in the container at the last look, by ID
+        self._objects = {}  # the files in the container at the last look, by ID and size
 
     def new_version(self, machine, start=b""):
         size = len(start) + self._chance.randint(1, 300) + (2 * OBJECT_LIMIT if self._chance.random() < 0.15 else 0)
@@ -64,30 +66,33 @@ class Ledger:
         assert len(data) in self.versions and data == self.versions[len(data)].data, f"{path} has wrong bytes"
 
     def is_outranked(self, attributes):
-        """A foreign object hides every object at its path that is not younger, seen or not."""
-        return int(attributes["Timestamp"]) <= self.foreign_puts.get(attributes["FilePath"], -math.inf)
+        """A foreign object hides every object at its path that is not younger, seen or not, but no manifest."""
+        return int(attributes.get("Timestamp", 0)) <= self.foreign_puts.get(attributes.get("FilePath"), -math.inf)
 
     def stored_files(self, prefix=""):
-        live = self._lab.sandbox.live_objects(self._lab.container)
-        files = (one for one in live if not one.attributes.get("FilePath", "/").endswith("/"))
-        return [one for one in files if one.attributes["FilePath"].startswith(prefix)]
+        return [one for one in stored_files(self._lab.sandbox, self._lab.container) if one.path.startswith(prefix)]
 
     def check_objects(self):
-        """Each new object must hold what was written, and each that has gone needs a call that accounts for it."""
-        before, now = self._objects, {one.id: one for one in self.stored_files()}
-        for key in now.keys() - before.keys():
+        """Each object must hold what was written, and each that has gone needs a call that accounts for it."""
+        before, now = self._objects, {(one.id, one.size): one for one in self.stored_files()}
+        for key in [key for key, one in now.items() if one.is_layered or key not in before]:
             try:
-                data = self._lab.sandbox.payload(self._lab.container, key)
+                data = content(self._lab.sandbox, self._lab.container, now[key])
             except StatusError:
                 del now[key]  # it is being deleted
+            except MissingLayer:
+                # Its Put was under way during `gc`. Its writer finds that out afterwards, and withdraws it.
+                if key in before or not self.has_collected:
+                    raise
+                del now[key]
             else:
-                self.check_bytes(f"the object at {now[key].attributes['FilePath']}", data)
+                self.check_bytes(f"the object at {now[key].path}", data)
         # A refused upload removes what it had stored, and the file is sent again. `close_round` checks that.
         jobs = (job for machine in self.machines for job in machine.jobs)
         abandoned = {dict(job.header)[NONCE] for job in jobs if isinstance(job, Abandon)}
         for one in (before[key] for key in before.keys() - now.keys()):
-            path = one.attributes["FilePath"]
-            others = [other.attributes["FilePath"] for other in now.values() if other.size == one.size]
+            path = one.path
+            others = [other.path for other in now.values() if other.size == one.size]
             assert (
                 without_conflict_mark(path) in map(without_conflict_mark, others)
                 or self.is_outranked(one.attributes)
@@ -98,6 +103,7 @@ class Ledger:
 
     def close_round(self, present):
         """`present` has the sizes of the files that the mounts agree on."""
+        self.has_collected = False
         self.check_objects()
         assert not (unknown := present - self.versions.keys()), f"nobody wrote files of sizes {unknown}"
         assert not (risen := present & self._gone), f"resurrected: {risen}"

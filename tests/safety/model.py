@@ -6,6 +6,7 @@ Both machines work in `shared`, and each has a directory that nobody else touche
   In that case its predecessor is there.
 - An object is deleted only if a call removed, replaced or moved its version.
 - Every byte that is read or stored belongs to a version that was written.
+- No live manifest lacks a layer.
 - A private directory changes only by its owner's calls.
 - All mounts come to show the same tree, and a version that had gone from it never returns.
 - `sync` and `fsync` return whenever the machine can send.
@@ -14,6 +15,7 @@ Both machines work in `shared`, and each has a directory that nobody else touche
 import contextlib
 import errno
 import functools
+import math
 import os
 import random
 import stat
@@ -26,6 +28,7 @@ from neofsfs.vfs.errors import Refusal
 from neofsfs.worker import jobs
 from tests.safety.aids import fails_with
 from tests.safety.ledger import Ledger
+from tests.safety.stored import stored_contents
 from tests.safety.troubles import Conditions, damage, holds, tell_false_rows
 from tests.support.clients import Session, named
 from tests.support.machines import PATIENCE, orphaned_children, until
@@ -52,8 +55,18 @@ def difference(one, other):
     return {path: (one.get(path), other.get(path)) for path in one | other if one.get(path) != other.get(path)}
 
 
+async def sync_and_merge(machine):
+    """Gives the refusals. `sync` does not wait for merges that begin after it has."""
+    if machine.settings.layout == "plain":
+        return await machine.sync()
+    left = await machine.fs.commands.sync(b"", PATIENCE, lambda *_: None)
+    if not left["failed"]:
+        await machine.drain()
+    return left["failed"]
+
+
 class Model:
-    def __init__(self, lab, seed, full_disks=False, only=()):
+    def __init__(self, lab, seed, layouts=("plain", "plain"), full_disks=False, only=()):
         """With `full_disks`, half of what the background work tries to record between the steps fails.
 
         `only` names the troubles to meet, if not all.
@@ -64,25 +77,35 @@ class Model:
         self._lab, self._faults, self._chance = lab, lab.sandbox.faults, random.Random(seed)
         self._ledger, self._conditions = Ledger(lab, self._chance), Conditions(lab, self._chance)
         self._versions = self._ledger.versions
-        self._private = {}
+        self._layouts, self._private = layouts, {}
+        self._kept_open = {}  # by machine: an inode, its handle, and the files of the mount that gave it
         self._began = time.monotonic()
 
     async def run(self, rounds=3, steps=30):
         with Relay(*self._lab.sandbox.endpoints) as self._balancer:
-            await self._run(rounds, steps)
+            try:
+                await self._run(rounds, steps)
+            except AssertionError:
+                for one in self._ledger.stored_files():
+                    print(
+                        "stored:", one.id[:8].hex(), one.path, one.size, len(one.log), one.attributes.get("Posix-Meta")
+                    )
+                raise
 
     async def _run(self, rounds, steps):
         lab, pick = self._lab, self._chance.choice
         balanced = {"endpoints": (self._balancer.endpoint,), "direct": pick([False, False, True]), "timeout": 2}
         self._machines = [
             await lab.machine(
-                client={"split": pick(["auto", "auto", "dynamic"]), **route}, cache_size=pick([0, 1 << 30])
+                client={"split": pick(["auto", "auto", "dynamic"]), **route},
+                cache_size=pick([0, 1 << 30]),
+                layout=layout,
             )
-            for route in ({}, balanced)
+            for route, layout in zip(({}, balanced), self._layouts, strict=True)
         ]
         self._ledger.machines = self._machines
         for number, machine in enumerate(self._machines):
-            self._note(machine, machine.settings.client.split, machine.settings.cache_size)
+            self._note(machine, machine.settings.layout, machine.settings.client.split, machine.settings.cache_size)
             await machine.mkdir(f"own{number}")
             await machine.mkdir("shared")
             self._remember_private(machine)
@@ -107,6 +130,8 @@ class Model:
         self._check_private(machine)
         if roll < 0.06:
             await self._wait(machine, self._chance.choice(["sync", "fsync"]))
+        elif roll < 0.16 and machine in self._kept_open:
+            await self._commit_again(machine)
         elif roll < 0.64:
             await self._work(machine)
         elif roll < 0.73:
@@ -144,7 +169,7 @@ class Model:
         operation = pick(
             [self._overwrite] * 4 + [self._rename] * 4 + [self._append, self._unlink, self._read] * 2
             + [self._link, self._link, self._chmod, self._patch, self._exchange, self._save, self._directories]
-            + [self._move_one_of_three_names]
+            + [self._move_one_of_three_names, self._keep_open, self._keep_open]
         )  # fmt: skip
         if not directories:
             return
@@ -184,6 +209,9 @@ class Model:
                 await machine.change(path, size=len(start))
             await machine.fs.files.write(handle, len(start), new.data[len(start) :])
             self._note(machine, "  wrote", len(new.data), "synced" if sync else "")
+            if sending := machine.engine.streaming.sending(await machine.find(path)):
+                with trio.move_on_after(0.2):
+                    await sending.done.wait()
             if sync:
                 await machine.engine.disk_sync.sync(await machine.find(path))
                 new.unsynced_on = None
@@ -196,6 +224,43 @@ class Model:
 
     async def _patch(self, machine, source, _):
         await self._write(machine, source, self._chance.randint(1, 200), sync=True)
+
+    async def _keep_open(self, machine, source, _):
+        """Opens a file as a database does. It stays open while all else goes on."""
+        await self._close(machine)
+        files = machine.fs.files
+        await files.prepare(inode := await machine.find(source), os.O_RDWR)
+        self._kept_open[machine] = inode, files.open(inode, os.O_RDWR, 0), files
+        await self._commit_again(machine)
+
+    async def _commit_again(self, machine):
+        (inode, handle, files), chance = self._kept_open[machine], random.Random(self._chance.random())
+        for _ in range(chance.randint(1, 4)):
+            if files is not machine.fs.files or not inode.nlink:
+                await self._close(machine)
+                return
+            old = self._versions[inode.size]
+            start, hole = chance.randrange(len(old.data)), bytes(chance.choice([0, 0, 0, 5000]))
+            patch = chance.randbytes(min(20, len(old.data) - start))
+            kept = old.data[:start] + patch + old.data[start + len(patch) :] + hole
+            old.successors.append(new := self._ledger.new_version(machine, kept))
+            self._note(machine, "  commits", len(new.data), "over", len(old.data))
+            await files.write(handle, start, patch)
+            await files.write(handle, len(kept), new.data[len(kept) :])
+            with contextlib.suppress(Refusal, NeoFSError, OSError):
+                await files.flush(handle)
+                if not (machine.offline or machine.stalled):
+                    with trio.move_on_after(PATIENCE) as waiting:
+                        await files.fsync(handle)
+                        new.unsynced_on = None
+                    assert not waiting.cancelled_caught, f"fsync makes no progress: {machine.explain()}"
+            self._remember_private(machine)
+
+    async def _close(self, machine):
+        inode, handle, files = self._kept_open.pop(machine, (None, None, None))
+        if files is machine.fs.files:  # else it has crashed since
+            self._note(machine, "closes", inode.size)
+            files.release(handle)
 
     async def _save(self, machine, _, target):
         await self._write(machine, f"{target}.tmp", 0, self._chance.random() < 0.5)
@@ -279,7 +344,7 @@ class Model:
         if self._conditions.is_unpaid:
             return
         path, container = f"shared/{self._chance.choice('abc')}", self._foreigner.container
-        found = [one for one in self._ledger.stored_files() if one.attributes["FilePath"] == path]
+        found = [one for one in self._ledger.stored_files() if one.path == path and not one.is_layered]
         timestamp = max([int(time.time()), *(int(one.attributes["Timestamp"]) + 1 for one in found)])
         print("foreigner:", path, [one.size for one in found])
         if self._chance.random() < 0.7:
@@ -324,9 +389,10 @@ class Model:
             "damaged spool": self._damage_spool,
             "failed spool sync": self._fail_spool_sync,
             "failed database sync": self._fail_database_sync,
+            "gc": self._collect,
         }
         if not self._troubles_left:  # none is put off for long, so a few seeds meet them all
-            frequent = ["stall", "power cut", "misled visitor", "crash in a request", "crash in a request"]
+            frequent = ["stall", "power cut", "misled visitor", "crash in a request", "crash in a request", "gc", "gc"]
             self._troubles_left = list(self._only or [*troubles, *episodes, *frequent])
             chance.shuffle(self._troubles_left)
         trouble = self._troubles_left.pop()
@@ -346,6 +412,14 @@ class Model:
             await machine.ended.wait()
         await self._crash(machine)
 
+    async def _collect(self, machine):
+        """With no grace period, so searches must be true. It may strand what the other machine has not sent."""
+        self._heal(machine)
+        self._ledger.has_collected = True
+        with contextlib.suppress(NeoFSError):
+            await sync_and_merge(machine)
+            await machine.fs.commands.gc(0, self._chance.choice([0, math.inf]), False, lambda *_: None)
+
     async def _false_rows(self, machine):
         """They may hide a file, which a private directory would show as a change, so they are about shared ones."""
         files = self._ledger.stored_files("shared/")
@@ -359,7 +433,7 @@ class Model:
         told = []
         for top in ("shared/", "own"):  # apart, or it could be shown a private file in `shared` and rightly remove it
             told += tell_false_rows(self._faults, self._ledger.stored_files(top), self._chance)
-        visitor, chance = await self._lab.machine(), random.Random(self._chance.random())
+        visitor, chance = await self._lab.machine(layout=self._layouts[0]), random.Random(self._chance.random())
         self._note(visitor, "is told", told)
         for path in sorted(path for path, (_, file) in view(visitor, "shared/").items() if file):
             if (roll := chance.random()) < 0.5:
@@ -367,7 +441,7 @@ class Model:
                 with contextlib.suppress(Refusal, FileNotFoundError):
                     await visitor.fs.guard.check_changeable(await visitor.find(path))
                     await (self._unlink(visitor, path, None) if roll < 0.3 else self._write(visitor, path, 0, False))
-        assert not await visitor.sync()
+        assert not await sync_and_merge(visitor)
         await visitor.kill()
         self._excuse_outranked(visitor)
         self._faults.clear()
@@ -455,6 +529,7 @@ class Model:
         self._note(self._machines[0], "settles with the other")
         for machine in self._machines:
             self._heal(machine)
+            await self._close(machine)
         for _ in range(2):
             for machine in self._machines:
                 await machine.drain()
@@ -465,7 +540,7 @@ class Model:
                 await machine.refresh()
         one, other = self._machines
         for machine in self._machines:
-            assert not await machine.sync()
+            assert not await sync_and_merge(machine)
             await machine.refresh()
             self._check_private(machine)
         assert not (changes := difference(view(one), view(other))), f"the mounts disagree: {changes}"
@@ -496,9 +571,9 @@ class Model:
         # A name that a hard link's writer did not reach keeps its older object, as the manual says.
         groups = {path: one.link_group.hex() for path, one in self._machines[0].inodes().items() if one.link_group}
         for one in self._ledger.stored_files():
-            if groups.get(path := one.attributes["FilePath"], "") == one.attributes.get("Posix-Link"):
+            if groups.get(path := one.path, "") == one.attributes.get("Posix-Link"):
                 shown.add((path.partition(".conflict-")[0], one.size))
-        for path, data in self._lab.stored():
+        for path, data in stored_contents(self._lab):
             assert path in contested or (path.partition(".conflict-")[0], len(data)) in shown or ".tmp" in path, (
                 f"{path} has a leftover object of size {len(data)}"
             )

@@ -1,12 +1,15 @@
 """A crash before and after every request that stores or deletes something."""
 
 import itertools
+import os
 import random
 
 import pytest
 
 from neofsfs.state.journal import Journal
+from neofsfs.sync.push import layering
 from neofsfs.sync.push.deletions import Deletions
+from tests.safety.stored import stored_contents
 from tests.support.clients import Session
 from tests.support.machines import WRITES, in_lab, orphaned_children, until
 
@@ -14,6 +17,11 @@ LIMIT = 4096
 OLD, LARGE = b"old", random.Random(1).randbytes(2 * LIMIT + 100)
 
 pytestmark = pytest.mark.sandbox(max_object_size=LIMIT)
+
+
+@pytest.fixture(autouse=True)
+def layer_every_file(monkeypatch):
+    monkeypatch.setattr(layering, "PLAIN_MAX", 0)
 
 
 async def overwrite(machine, a, b):
@@ -46,6 +54,20 @@ async def link(machine, a, b):
     return {a: OLD, b: OLD}
 
 
+async def commit_to_log(machine, a, b):
+    files, machine.offline = machine.fs.files, False
+    handle = files.open(await machine.find(a), os.O_WRONLY, 0)
+    for offset, data in enumerate([b"O", b"L"]):
+        await files.write(handle, offset, data)
+        await files.fsync(handle)
+    await machine.drain()
+    machine.offline = True
+    await files.write(handle, 2, b"DER")
+    await files.flush(handle)
+    files.release(handle)
+    return {a: b"OLDER"}
+
+
 async def crash_at(lab, machine, request, applied):
     """Lets the work run up to that request, and kills the machine there. False if it needed fewer."""
     faults = lab.sandbox.faults
@@ -59,13 +81,17 @@ async def crash_at(lab, machine, request, applied):
     return bool(trap.hits)
 
 
-async def sweep(lab, change, split="auto", *, then_remove=False, cut_power=False):
-    machine, expected = await lab.machine(client={"split": split}, cache_size=0), {}
+async def sweep(lab, change, split="auto", *, then_remove=False, cut_power=False, layouts=("plain", "plain")):
+    """`layouts` are that of the old file, and that of the machine that changes it."""
+    machine, expected = await lab.machine(client={"split": split}, cache_size=0, layout=layouts[1]), {}
+    creator = machine if layouts[0] == layouts[1] else await lab.machine(layout=layouts[0])
     for applied in (False, True):
         for request in itertools.count():
             a, b = (f"{name}-{request}-{applied}" for name in "ab")
-            await machine.write(a, OLD, fsync=True)
-            await machine.drain()
+            await creator.write(a, OLD, fsync=True)
+            await creator.drain()
+            if creator is not machine:
+                await machine.refresh()
             machine.offline = True
             made = await change(machine, a, b)
             was_hit = await crash_at(lab, machine, request, applied)
@@ -76,7 +102,7 @@ async def sweep(lab, change, split="auto", *, then_remove=False, cut_power=False
             expected |= {} if then_remove else made
             machine.offline = False
             assert not await machine.sync()
-            assert lab.stored() == sorted(expected.items()), f"after a crash at request {request}, {applied=}"
+            assert stored_contents(lab) == sorted(expected.items()), f"after a crash at request {request}, {applied=}"
             assert not orphaned_children(lab.sandbox, lab.container)
             if not was_hit:
                 assert request, "nothing was interrupted"
@@ -96,15 +122,32 @@ async def test_what_began_to_be_sent_outlives_a_power_cut(lab, change):
     await sweep(lab, change, cut_power=True)
 
 
+@pytest.mark.parametrize(
+    ("change", "old", "new", "cut_power"),
+    [
+        (overwrite_with_children, "layered", "layered", True),
+        (commit_to_log, "layered", "layered", True),
+        (append, "layered", "layered", False),
+        (rename, "layered", "layered", False),
+        (link, "layered", "layered", False),
+        (rename, "plain", "layered", False),
+        (append, "layered", "plain", False),
+    ],
+)
+@in_lab
+async def test_work_on_layered_files_resumes(lab, change, old, new, cut_power):
+    await sweep(lab, change, cut_power=cut_power, layouts=(old, new))
+
+
 @in_lab
 async def test_upload_that_the_node_cuts_resumes_too(lab):
     await sweep(lab, overwrite_with_children, "dynamic")
 
 
-@pytest.mark.parametrize("split", ["client", "dynamic"])
+@pytest.mark.parametrize(("split", "layout"), [("client", "plain"), ("dynamic", "plain"), ("client", "layered")])
 @in_lab
-async def test_file_removed_after_the_crash_does_not_return(lab, split):
-    await sweep(lab, overwrite_with_children, split, then_remove=True)
+async def test_file_removed_after_the_crash_does_not_return(lab, split, layout):
+    await sweep(lab, overwrite_with_children, split, then_remove=True, layouts=(layout, layout))
 
 
 @in_lab

@@ -8,6 +8,7 @@ import re
 
 from neofsfs.client.ids import encode_id
 from neofsfs.client.object.headers import NONCE
+from neofsfs.format.meta import path_check
 
 
 def damage(file, chance):
@@ -36,29 +37,33 @@ def tell_false_rows(faults, files, chance, **scope):
         upload = re.search(r";id=\w+|$", other.attributes.get("Posix-Meta", ""))[0]
         return {"Posix-Meta": lambda meta: re.sub(r";id=\w+", upload, meta)}
 
-    def as_older_version_of(other):
-        return {"FilePath": other.attributes["FilePath"], "Timestamp": "1"}
+    def as_older_version(one, of):
+        if not one.is_layered:
+            return {"FilePath": of.path, "Timestamp": "1"}
+        meta = re.sub(r";k=\w+", f";k={path_check(of.path, '1').hex()}", one.attributes["Posix-Meta"])
+        return {"Posix-Path": of.path, "Timestamp": "1", "Posix-Meta": meta}
 
     def as_piece_of(other):
         return {"FilePath": None, NONCE: other.attributes.get(NONCE), "$Object:split.first": encode_id(other.id)}
 
     def as_companion_of(other):
-        described = {"Posix-Path": other.attributes["FilePath"], "Posix-Of": encode_id(other.id)}
-        return {**other.attributes, **described, "FilePath": None, "FileName": None}
+        described = {"Posix-Path": other.path, "Posix-Of": encode_id(other.id)}
+        meta = re.sub(r"^2;.*?;t=", "1;t=", other.attributes.get("Posix-Meta", "")) or None  # not a manifest's
+        return {**other.attributes, **described, "Posix-Meta": meta, "FilePath": None, "FileName": None}
 
     claims = {
         "deleted": lambda one, _: faults.claim_deleted(one.id, **scope),
         "deleted while a node was away": lambda one, _: faults.claim_deleted(one.id, missed=True, **scope),
         "replaced": lambda one, other: faults.claim_replaced(one.id, by=other.id, **scope),
         "tags": lambda one, other: faults.claim_tag(one.id, of=other.id, **scope),
-        "older version": lambda one, other: faults.alter_row(one.id, as_older_version_of(other), **scope),
+        "older version": lambda one, other: faults.alter_row(one.id, as_older_version(one, other), **scope),
         "same upload": lambda one, other: faults.alter_row(other.id, with_upload_of(one), **scope),
         "piece": lambda one, other: faults.add_row(one.id, as_piece_of(other), **scope),
         "companion": lambda one, other: faults.alter_row(one.id, as_companion_of(other), **scope),
         "delete marker": lambda one, _: faults.alter_row(one.id, {"S3-Meta-DeleteMarker": "true"}, **scope),
     }
     # Neighbours in path order are often versions of one file.
-    files = sorted(files, key=lambda one: one.attributes["FilePath"])
+    files = sorted(files, key=lambda one: one.path)
     chance, told = random.Random(chance.random()), []  # the caller's later choices must not depend on the files
     for one, other in itertools.pairwise(files):
         if chance.random() < 0.5:
