@@ -8,7 +8,7 @@ import stat
 
 import pytest
 
-from neofsfs.format import attributes, names, rows
+from neofsfs.format import attributes, manifest, names, rows
 from neofsfs.format.meta import Meta, format_meta, format_xattrs, parse_meta, parse_xattrs
 
 NOW = 1700000000
@@ -20,6 +20,9 @@ DIRECTORY = FILE._replace(mode=0o41777)
 REPORT = [("FilePath", "docs/report.txt"), ("FileName", "report.txt"), ("Content-Type", "text/plain")]
 REPORT_META = f"1;t=f;m=644;{OWNER_AND_TIMES};k=e36d280f0e919c79"
 ID_ONE, ID_ONE_TEXT = bytes(31) + b"\1", "1" * 31 + "2"
+ID_TWO, ID_TWO_TEXT = bytes(31) + b"\2", "1" * 31 + "3"
+FILE_ID = "cd" * 16
+LAYERED = FILE._replace(file=b"\xcd" * 16, size=1_000_000)
 PLAIN = {"xattrs": {}, "extra": {}}
 
 HEADERS = {
@@ -99,6 +102,26 @@ HEADERS = {
         ],
         (b"", b"", 1, None),
     ),
+    "manifest": (
+        attributes.file_header(b"docs/report.txt", LAYERED, NOW, **PLAIN, leading_slash=True),
+        [
+            ("Posix-Path", "docs/report.txt"),
+            ("Posix-File", FILE_ID),
+            *STAMP,
+            ("Posix-Meta", f"2;f={FILE_ID};z=1000000;t=f;m=644;{OWNER_AND_TIMES};k=e36d280f0e919c79"),
+        ],
+        (b"docs", b"report.txt", 1024, None),
+    ),
+    "manifest with a log": (
+        attributes.file_header(b"docs/report.txt", LAYERED._replace(has_log=True), NOW, **PLAIN),
+        [
+            ("Posix-Path", "docs/report.txt"),
+            ("Posix-File", FILE_ID),
+            *STAMP,
+            ("Posix-Meta", f"2;f={FILE_ID};z=1000000;j=1;t=f;m=644;{OWNER_AND_TIMES};k=e36d280f0e919c79"),
+        ],
+        (b"docs", b"report.txt", 1024, None),
+    ),
     "delete marker": (
         attributes.delete_marker_header(b"docs/report.txt", FILE, NOW, leading_slash=False),
         [
@@ -142,6 +165,37 @@ def test_only_link_targets_of_up_to_256_bytes_are_inline():
     link = FILE._replace(mode=stat.S_IFLNK | 0o777)
     assert parse_meta(format_meta(link._replace(target=b"a" * 256))).target == b"a" * 256
     assert ";s=" not in format_meta(link._replace(target=b"a" * 257))
+
+
+def test_manifest():
+    large, small = manifest.StoredLayer(ID_ONE, 700_000), manifest.StoredLayer(ID_TWO, 4096)
+    extents = [(0, 4096, 0, large), (4096, 8192, 0, small), (8192, 700_000, 8192, large)]
+    described = manifest.Manifest(1_000_000, [manifest.StoredExtent(*extent) for extent in extents])
+    text = (
+        "manifest 2 1000000\n"
+        f"layer {ID_ONE_TEXT} 700000\nextent 0 4096 0\nextent 8192 691808 8192\n"
+        f"layer {ID_TWO_TEXT} 4096\nextent 4096 4096 0\n"
+        "end\n"
+    )
+    assert manifest.format_manifest(described) == text
+    assert manifest.parse_manifest(text.encode()) == described
+    assert manifest.format_manifest(manifest.Manifest(7, [])) == "manifest 2 7\nend\n"
+
+
+@pytest.mark.parametrize(("ranges", "text"), [([(0, 4096), (8192, 8292)], "0+4096,8192+100"), ([], "-")])
+def test_layer_and_log_entry(ranges, text):
+    layer = [("Posix-Layer-Of", FILE_ID), ("__NEOFS__NONCE", UPLOAD)]
+    assert attributes.layer_header(LAYERED.file, FILE.upload) == layer
+    entry, value = manifest.LogEntry(b"", 2, ID_TWO, 1_000_000, -5, 6), f"2 {ID_TWO_TEXT} 1000000 -5 6"
+    header = attributes.log_entry_header(LAYERED.file, FILE.upload, ID_ONE, entry, ranges, NOW)
+    assert header == [*layer, STAMP[0], ("Posix-Log", ID_ONE_TEXT), ("Posix-Log-Entry", value), ("Posix-Extents", text)]
+    assert manifest.parse_entry(manifest.entry_text(ID_ONE, value)) == entry._replace(id=ID_ONE)
+    assert manifest.parse_ranges(text, entry.size) == ranges
+    assert rows.row_of(b"id", 0, header) is None
+
+
+def test_names_of_the_other_attributes():
+    assert (attributes.NOTICE, attributes.LAYOUT_ATTRIBUTE) == ("Posix-Notice", "Posix-Layout")
 
 
 def test_extended_attributes():
