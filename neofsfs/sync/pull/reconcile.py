@@ -50,7 +50,7 @@ class Version(NamedTuple):
         kind = stat.S_IFMT(own.mode) if own else stat.S_IFREG
         if not (companion and meta and stat.S_IFMT(meta.mode) == kind):
             companion, meta = None, own
-        if row.head_text and meta and (head := row.head) and (companion is None or head.ctime > meta.ctime):
+        if row.head_text and meta and (head := row.head) and not (companion and row.prefixes[1] in meta.replaces):
             meta = meta._replace(mtime=head.mtime, ctime=head.ctime)
         return cls(row, companion or row, meta)
 
@@ -377,7 +377,7 @@ def _state_of(version: Version) -> tuple[int, int, int]:
 
 def _same_content(one: Version, other: Version) -> bool:
     """Tells whether two versions have the same bytes, judged by size and time, as stored with them or since."""
-    times = [{meta.mtime for meta in (version.meta, version.row.meta) if meta} for version in (one, other)]
+    times = [{each.mtime for each in (it.meta, it.row.head or it.row.meta) if each} for it in (one, other)]
     return one is other or (one.row.file_size == other.row.file_size and bool(times[0] & times[1]))
 
 

@@ -79,7 +79,8 @@ class Planner:
         others = [known for known in self._state.objects.at(target.path) if known.row.target == target.id]
         seen = [known.row for known in others if known.role != Role.NEW]
         unseen = [known.row for known in others if known.role == Role.NEW]
-        meta = _meta_of(inode, winner.replaces(seen))
+        # It names the end of a log too, as its times must not outlast an entry that this mount has not seen.
+        meta = _meta_of(inode, tuple(dict.fromkeys([*target.prefixes[1:], *winner.replaces(seen)]))[:REPLACES_MAX])
         timestamp = winner.next_timestamp(int(time.time()), seen, unseen)
         extra = _unexpired(json.loads(inode.extra or "{}"), network)
         xattrs = parse_xattrs(inode.xattrs or "")
