@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.layered.aids import KIB, Database, layered, log_entries, noise, store
+from tests.layered.aids import KIB, Database, layered, log_entries, manifests, noise, store
 from tests.support.machines import in_lab
 
 DATA = noise(320 * KIB)
@@ -54,3 +54,17 @@ async def test_a_chmod_does_not_turn_back_the_time_of_a_commit_that_it_did_not_s
     assert not await other.sync()
     shown = await (await lab.machine()).find("db")
     assert (shown.mode & 0o777, shown.mtime) == (0o600, (await writer.find("db")).mtime)
+
+
+@pytest.mark.parametrize("replacement", [None, b"new"])
+@in_lab
+async def test_a_merge_of_every_layer_does_not_bring_back_a_removed_file(lab, replacement):
+    database, writer, other = await open_log(lab)
+    for offset in range(0, len(DATA), 32 * KIB):
+        await database.commit(offset=offset, size=32 * KIB)
+    await other.refresh()
+    await (other.write("db", replacement) if replacement else other.remove("db"))
+    assert not await other.sync()
+    assert not await writer.sync()
+    assert not manifests(lab)
+    assert await lab.cold_files() == ({"db": replacement} if replacement else {})

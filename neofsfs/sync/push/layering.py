@@ -102,7 +102,8 @@ class Layering:
             has_log=may_log and is_patched and inode.writers > 0,
             ranges=ranges,
             kept=manifest_text(kept),
-            source=inode.base if kept.extents else None,
+            # A mere merge must not bring back what another writer has removed, even if it reuses no layer.
+            source=inode.base if kept.extents or (meta and not content.has_edits) else None,
             layer_upload=chain.id if chain else os.urandom(16),
         )
 
