@@ -68,3 +68,23 @@ async def test_a_merge_of_every_layer_does_not_bring_back_a_removed_file(lab, re
     assert not await writer.sync()
     assert not manifests(lab)
     assert await lab.cold_files() == ({"db": replacement} if replacement else {})
+
+
+@pytest.mark.parametrize("commits", [0, 1])
+@in_lab
+async def test_a_manifest_that_a_returning_node_lists_is_deleted_again_with_any_log(lab, commits):
+    database, writer, other = await open_log(lab)
+    await database.commit(commits)
+    await writer.kill()
+    await other.refresh()
+    away = manifests(lab)[0].nodes[0]
+    lab.sandbox.set_maintenance(away, True)
+    await other.remove("db")
+    assert not await other.sync()
+    await other.kill()
+    lab.sandbox.set_maintenance(away, False)
+    assert manifests(lab)
+    third = await layered(lab)
+    assert not await third.sync()
+    assert not manifests(lab)
+    assert await third.files() == {}
