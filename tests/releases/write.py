@@ -18,6 +18,7 @@ from tests.posix.trees import snapshot
 from tests.support.mounts import Mount, wait_until
 
 OBJECT_SIZE = 160_000  # small, and yet large enough for block hashes
+LAYERED_SIZE = 270_000
 OPTIONS = ("--sandbox-nodes", 4, "--sandbox-object-size", OBJECT_SIZE)
 
 
@@ -61,6 +62,33 @@ def leave_unsent(top):
         file.write(b"tail")
 
 
+def store_layered(top):
+    (top / "layered").mkdir()
+    for seed, name in enumerate(["holes", "linked", "logged", "patched", "renamed", "begun"]):
+        (top / "layered" / name).write_bytes(pattern(LAYERED_SIZE, 20 + seed))
+    os.link(top / "layered/linked", top / "layered/other name")
+
+
+def patch(path, *offsets, fsync=False):
+    with open(path, "r+b", buffering=0) as file:
+        for offset in offsets:
+            os.pwrite(file.fileno(), pattern(100, offset), offset)
+            if fsync:
+                os.fsync(file.fileno())
+
+
+def add_layers(top):
+    patch(top / "layered/holes", 5000, 3 * LAYERED_SIZE)
+    os.truncate(top / "layered/holes", 4 * LAYERED_SIZE)
+    patch(top / "layered/linked", 70_000)
+
+
+def leave_layered_unsent(top):
+    patch(top / "layered/logged", 9000)
+    patch(top / "layered/patched", 100, 2 * LAYERED_SIZE)
+    (top / "layered/renamed").rename(top / "layered/moved")
+
+
 def main(name):
     work = Path(tempfile.mkdtemp())
     directory = work / "state" / "sandbox"
@@ -72,15 +100,28 @@ def main(name):
             for step in (store, describe_anew):
                 step(mount.path)
                 mount.sync()
+            mount.options += ["--layout", "layered"]
+            mount.remount(cold=False)
+            for step in (store_layered, add_layers):
+                step(mount.path)
+                mount.sync()
+            patch(mount.path / "layered/logged", 0, 50, 8192, LAYERED_SIZE, fsync=True)
+            os.chmod(mount.path / "layered/logged", 0o664)
+            mount.kill()  # it forgets the log, which then stays open
+            mount.start().sync()
+            assert sum("Posix-Log" in one.attributes for one in network.live_objects(container)) == 3
             stored = facts(mount.path)
-            # One upload stays in the journal, and a later write lies over the layer that it sealed.
+            # Two uploads stay in the journal, and a later write lies over the layer that one of them sealed.
             with network.faults.refuse(1029, "busy", kind="put") as fault:
                 (mount.path / "begun").write_bytes(b"first")
                 mount.run("sync", mount.path / "begun", "--timeout", 2, check=False)
                 wait_until(lambda: fault.hits)
                 with open(mount.path / "begun", "ab") as file:
                     file.write(b", second")
+                patch(mount.path / "layered/begun", 200)
+                mount.run("sync", mount.path / "layered/begun", "--timeout", 2, check=False)
                 leave_unsent(mount.path)
+                leave_layered_unsent(mount.path)
                 unsent = facts(mount.path)
                 mount.unmount(wait=False)
     (work / "expected.json").write_text(json.dumps({"stored": stored, "unsent": unsent}, indent=1))
