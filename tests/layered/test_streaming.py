@@ -98,6 +98,20 @@ async def test_an_fsync_halfway_loses_nothing(lab, layout):
     await assert_stored(lab, machine, {"file": DATA})
 
 
+@pytest.mark.parametrize(("old_size", "start"), [(MIB, 0), (MIB + 7, MIB), (8 * MIB, 3)])
+@in_lab
+async def test_bytes_written_over_old_ones_are_sent_ahead_and_outlive_their_release(lab, layout, old_size, start):
+    machine, old = await lab.machine(layout=layout), noise(old_size, 1)
+    await machine.write("file", old, fsync=True)
+    async with machine.opened("file", os.O_WRONLY) as handle:
+        for offset in range(0, len(DATA), MIB):
+            await machine.fs.files.write(handle, start + offset, DATA[offset : offset + MIB])
+        while await machine.engine.streaming.make_room():
+            pass
+        assert os.stat(machine.state.content(await machine.find("file")).top.path).st_blocks * 512 < 4 * MIB
+    await assert_stored(lab, machine, {"file": patched(old, start, DATA)})
+
+
 def test_a_file_larger_than_the_disk_is_copied_in(network, small_disk, tmp_path, layout):
     (source := tmp_path / "source").write_bytes(data := noise(48 * MIB))
     container, disk = network.create_container(), small_disk(20)

@@ -98,8 +98,8 @@ class Streaming:
         chain = chain or Chain(os.urandom(16), inode.ino, layer.id, epoch, state.is_layered)
         end = max(chain.frozen, (min(layer.reached, layer.size) - _REORDERING) // BLOCK * BLOCK)
         ranges = Ranges(chain.ranges)
-        if chain.is_layered:
-            for start, stop, has_data in state.spool.written(layer).split(max(layer.floor, chain.frozen), end):
+        if chain.is_layered:  # every change is taken, as `_release` frees all that lies below the sent end
+            for start, stop, has_data in content.changes()[0].split(chain.frozen, end):
                 ranges.add(start, stop if has_data else start)
         else:
             ranges.add(0, end)
