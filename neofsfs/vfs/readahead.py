@@ -35,7 +35,8 @@ class Stream:
             self._run_start = self._position = self.requested = start
             self._run_bytes, self.unchecked = 0, {}
         self._position = max(self._position, end)
-        self._run_bytes += end - start
+        # Bytes read again, as a database reads its header, do not lengthen the run.
+        self._run_bytes = min(self._run_bytes + end - start, max(self._position - self._run_start, end - start))
         if self._run_bytes <= _STARTS_AFTER or self._run_bytes == end - start:
             return None
         goal = self._position + min(_GROWTH * self._run_bytes, window_max)

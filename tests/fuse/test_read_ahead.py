@@ -7,6 +7,7 @@ import random
 import pytest
 
 from neofsfs.client.ids import decode_id
+from neofsfs.vfs.readahead import Stream
 from tests.support.clients import DATA
 from tests.support.mounts import Mount, process_tree, wait_until
 
@@ -65,3 +66,8 @@ def test_a_file_that_was_read_through_is_still_cached(mount, sandbox):
     mount.remount(cold=False)
     with sandbox.faults.refuse(2048, kind="get"):
         assert (mount.path / "large").read_bytes() == DATA
+
+
+def test_reading_a_header_again_and_again_fetches_nothing_ahead():
+    stream = Stream()
+    assert [stream.ahead(0, 16384, 48 << 20) for _ in range(100)] == [None] * 100
