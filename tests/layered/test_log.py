@@ -92,6 +92,20 @@ async def test_what_a_log_cannot_say_goes_into_a_manifest(lab):
     assert (await other.find("db")).mode & 0o777 == 0o600
 
 
+@in_lab
+async def test_metadata_that_is_changed_back_with_a_commit_is_stored(lab):
+    machine, database = await busy_database(lab)
+    await machine.change("db", mode=0o666)
+    await machine.engine.barrier.stored(await machine.find("db"))
+    await database.write()
+    await machine.change("db", mode=0o644)
+    await database.commit()
+    await machine.kill()
+    other = await lab.machine()
+    assert await other.files() == {"db": database.data}
+    assert (await other.find("db")).mode & 0o777 == 0o644
+
+
 @pytest.mark.parametrize("trouble", ["crash", "cut_power"])
 @in_lab
 async def test_commits_go_on_after_a_restart(lab, trouble):

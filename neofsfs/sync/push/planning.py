@@ -60,6 +60,7 @@ class Planner:
             inode.link_group = inode.link_group or os.urandom(16)
         if stored and in_place and not inode.is_dir:
             put = self._companion(inode, stored.row, network)
+            self._layering.end_log(inode)  # an entry could not take back what the companion says
         elif stored and rewrite is None and (appended := self._layering.log_entry(inode, stored, path, network.epoch)):
             put = appended
         else:
