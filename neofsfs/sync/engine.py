@@ -91,7 +91,7 @@ class Engine:
         self.layering = layering = Layering(state)
         self.streaming = streaming = Streaming(state, network, copies, disk_sync, tasks)
         planner = Planner(state, edits, layering, settings)
-        layered = LayeredPuts(state, network, planner, layering, copies, disk_sync)
+        layered = LayeredPuts(state, network, planner, layering, copies, fates, disk_sync)
         self.uploads = uploads = Uploads(
             *(state, network, scheduler, planner, edits, copies, maps, layered, streaming),
             *(headers, fates, disk_sync, reconciler, orphans, tasks),

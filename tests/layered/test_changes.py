@@ -9,6 +9,7 @@ from tests.layered.aids import KIB, MIB, assert_whole, layered, layers, manifest
 from tests.support.machines import in_lab
 
 DATA = noise(3 * MIB)
+OBJECT_NOT_FOUND = 2049
 CHANGES = {
     "rename": (lambda machine: machine.rename("file", "new"), {"new": DATA}),
     "link": (lambda machine: machine.link("file", "new"), {"file": DATA, "new": DATA}),
@@ -161,3 +162,20 @@ async def test_an_open_file_stays_readable_after_it_is_removed(lab):
         await machine.sync()
         assert (manifests(lab), traffic(machine) < KIB) == ([], True)
         assert await machine.fs.files.read(handle, 0, len(DATA)) == DATA
+
+
+@pytest.mark.parametrize("name", ["rename", "patch"])
+@in_lab
+async def test_a_manifest_that_is_listed_but_not_found_is_not_taken_for_deleted(lab, name):
+    change, expected = CHANGES[name]
+    await store(lab, {"file": DATA})
+    machine = await layered(lab, write_delay=3600)
+    await machine.fs.commands.info(b"file")
+    await change(machine)
+    (manifest,) = manifests(lab)
+    is_for_it = lambda call: manifest.id in call.request.SerializeToString()  # noqa: E731
+    with lab.sandbox.faults.refuse(OBJECT_NOT_FOUND, kind="head", when=is_for_it):
+        await machine.engine.barrier.stored(await machine.find(*expected))
+    assert not await machine.sync()
+    assert traffic(machine) < 4 * KIB
+    assert await lab.cold_files() == expected

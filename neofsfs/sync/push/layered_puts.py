@@ -20,6 +20,7 @@ from neofsfs.state.manifests import Described, Entry, SpareLayer, manifest_text,
 from neofsfs.state.state import State
 from neofsfs.sync.content.copies import Copies
 from neofsfs.sync.content.disk_sync import DiskSync
+from neofsfs.sync.core.fates import Fates
 from neofsfs.sync.core.network import Network
 from neofsfs.sync.push.layering import Layering
 from neofsfs.sync.push.planning import Planner
@@ -50,6 +51,7 @@ class LayeredPuts:
     _planner: Planner
     _layering: Layering
     _copies: Copies
+    _fates: Fates
     _disk_sync: DiskSync
 
     async def send(self, inode: Inode, put: Put, send: Send, resume: bool) -> Sent:
@@ -72,14 +74,18 @@ class LayeredPuts:
         await self._check_before(put, kept, resume)
         payload = manifest_text(content).encode()
         manifest = await send(put.id, put.header, payload)
-        needed = list(filter(None, [put.source, put.layer]))
-        return Sent(manifest, await self._network.run(FindLost(needed, noticed=put.layer)), content, payload)
+        return Sent(manifest, await self._find_lost(put.source, put.layer), content, payload)
+
+    async def _find_lost(self, source: bytes | None, layer: bytes | None) -> set[bytes]:
+        needed = list(filter(None, [source, layer]))
+        lost = await self._network.run(FindLost(needed, noticed=layer)) if needed else set()
+        if source in lost and not await self._fates.is_gone(source):  # its holders may only be down
+            lost.remove(source)
+        return lost
 
     async def _check_before(self, put: Put, kept: ContentMap, resume: bool) -> None:
         """Spares readers a manifest that lacks layers. One that may be stored already is given up only if it does."""
-        layer = put.layer if resume else None
-        needed = list(filter(None, [put.source, layer]))
-        lost = await self._network.run(FindLost(needed, noticed=layer)) if needed else set()
+        lost = await self._find_lost(put.source, put.layer if resume else None)
         is_readable = resume and lost == {put.source}
         if is_readable and not await self._network.run(FindLost([each.id for each in kept.objects], noticed=None)):
             return
