@@ -4,6 +4,7 @@ import os
 
 import pytest
 
+from neofsfs.sync.push import edits
 from neofsfs.sync.push.layering import PLAIN_MAX
 from tests.layered.aids import KIB, MIB, assert_whole, layered, layers, manifests, noise, patched, store, traffic
 from tests.support.machines import in_lab
@@ -179,3 +180,18 @@ async def test_a_manifest_that_is_listed_but_not_found_is_not_taken_for_deleted(
     assert not await machine.sync()
     assert traffic(machine) < 4 * KIB
     assert await lab.cold_files() == expected
+
+
+@in_lab
+async def test_a_small_change_to_a_huge_open_file_is_sent_as_soon_as_any(lab, monkeypatch):
+    monkeypatch.setattr(edits, "_MAX_AGE", 0.1)
+    monkeypatch.setattr(os, "fsync", lambda descriptor: None)  # the lab's disk would read the holes
+    machine = await layered(lab)
+    async with machine.opened("image", os.O_RDWR | os.O_CREAT) as handle:
+        for offset in (1 << 40, 1 << 30):
+            await machine.fs.files.write(handle, offset, b"sector")
+            await machine.drain()
+        other = await lab.machine()
+        async with other.opened("image", os.O_RDONLY) as reader:
+            for offset in (1 << 40, 1 << 30):
+                assert await other.fs.files.read(reader, offset - 1, 7) == b"\0sector"

@@ -16,18 +16,12 @@ from neofsfs.state.inodes import Inode
 from neofsfs.state.objects import Known, Role, competing
 from neofsfs.state.state import State
 from neofsfs.state.tree import Entry
+from neofsfs.sync.push.layering import PLAIN_MAX
 
 _MAX_AGE = 30.0
 _ASSUMED_UPLOAD_RATE = 20 << 20
 _AGE_PER_UPLOAD_TIME = 4
 _RESENT_PER_SECOND, _RESEND_AGE_MAX = 128 << 10, 600.0
-
-
-def max_age(inode: Inode, write_delay: float) -> float:
-    """Returns how long a busy file may stay unsent. It grows with the file, or traffic would be quadratic."""
-    resent = 0 if is_layered(inode) else min(inode.base_size, inode.size)
-    spacing = min(resent / _RESENT_PER_SECOND, _RESEND_AGE_MAX) if inode.writers else 0
-    return write_delay + max(_MAX_AGE, spacing, _AGE_PER_UPLOAD_TIME * inode.size / _ASSUMED_UPLOAD_RATE)
 
 
 @dataclass
@@ -40,6 +34,14 @@ class Edits:
         now = trio.current_time()
         return now, now + self.write_delay
 
+    def max_age(self, inode: Inode) -> float:
+        """Returns how long a busy file may stay unsent. It grows with the upload, or traffic would be quadratic."""
+        size, resent = inode.size, min(inode.base_size, inode.size)
+        if self._state.is_layered and (is_layered(inode) or inode.base_size <= PLAIN_MAX):
+            size, resent = min(size, sum(layer.bytes_written for layer in self._state.spool.layers(inode))), 0
+        spacing = min(resent / _RESENT_PER_SECOND, _RESEND_AGE_MAX) if inode.writers else 0
+        return self.write_delay + max(_MAX_AGE, spacing, _AGE_PER_UPLOAD_TIME * size / _ASSUMED_UPLOAD_RATE)
+
     def changed(self, inode: Inode) -> None:
         """Saves an inode whose metadata or content has changed."""
         inode.meta_gen += 1
@@ -50,7 +52,7 @@ class Edits:
     def postpone(self, inode: Inode) -> None:
         """Marks an inode's names dirty and starts their write delay again."""
         now, due = self.window()
-        self._state.tree.mark_dirty(inode.ino, now, due, max_age(inode, self.write_delay))
+        self._state.tree.mark_dirty(inode.ino, now, due, self.max_age(inode))
 
     def release_name(self, entry: Entry) -> None:
         """Displaces the objects of a name that is about to go. Its conflict copies become files of their own."""

@@ -37,7 +37,7 @@ from neofsfs.sync.core.scheduler import RETRY_REFUSED_AFTER, Reason, Scheduler
 from neofsfs.sync.core.tasks import Tasks, backoff
 from neofsfs.sync.pull.reconcile import Reconciler
 from neofsfs.sync.push import claims
-from neofsfs.sync.push.edits import Edits, max_age
+from neofsfs.sync.push.edits import Edits
 from neofsfs.sync.push.layered_puts import LayeredPuts, Lost, Sent
 from neofsfs.sync.push.orphans import Orphans
 from neofsfs.sync.push.planning import Planner, is_expired
@@ -139,7 +139,7 @@ class Uploads:
 
     def _deadline(self, entry: Entry) -> float:
         """Returns when a file is sent even though it is still being written."""
-        return (entry.since or 0) + max_age(self._state.inodes[entry.ino], self._edits.write_delay)
+        return (entry.since or 0) + self._edits.max_age(self._state.inodes[entry.ino])
 
     def cover(self, row: Row) -> None:
         """Starts the Put of a delete marker over the kept versions at a path."""
