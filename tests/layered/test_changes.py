@@ -4,7 +4,7 @@ import os
 
 import pytest
 
-from neofsfs.sync.push import edits
+from neofsfs.sync.push import edits, layering
 from neofsfs.sync.push.layering import PLAIN_MAX
 from tests.layered.aids import KIB, MIB, assert_whole, layered, layers, manifests, noise, patched, store, traffic
 from tests.support.machines import in_lab
@@ -195,3 +195,19 @@ async def test_a_small_change_to_a_huge_open_file_is_sent_as_soon_as_any(lab, mo
         async with other.opened("image", os.O_RDONLY) as reader:
             for offset in (1 << 40, 1 << 30):
                 assert await other.fs.files.read(reader, offset - 1, 7) == b"\0sector"
+
+
+@in_lab
+async def test_edits_do_not_copy_layers_that_are_too_large_to_join(lab, monkeypatch):
+    monkeypatch.setattr(layering, "_MERGED_WITH_EDITS", 128 * KIB)
+    machine, expected = await layered(lab, keep_versions=True), DATA[: 300 * KIB]
+    await machine.write("file", expected, fsync=True)
+    for size in [192 * KIB] * 9 + [KIB] * 3:
+        before = traffic(machine)
+        await machine.write("file", more := noise(size, len(expected)), len(expected), fsync=True)
+        assert traffic(machine) - before < size + 4 * KIB
+        expected += more
+    await machine.rename("file", "new")
+    await machine.sync()
+    assert traffic(machine) - before < 8 * KIB
+    assert await lab.cold_files() == {"new": expected}

@@ -89,7 +89,7 @@ class Layering:
         if meta is None:  # a plain object is deleted with its name, and a deleted manifest's layers may go at any time
             changed = Ranges(sorted([*changed, *((extent[:2] for extent in extents) if base else unchanged)]))
             extents = []
-        budget = _MERGED_WITH_EDITS if content.has_edits else _MERGED_ALONE
+        budget = _MERGED_WITH_EDITS if content.has_edits else 0 if self._state.objects.keep_versions else _MERGED_ALONE
         kept, fresh = merging.merge(ContentMap(inode.size, extents), changed, budget)
 
         chain = self._state.spool.chains.continuable(content.layers[-1].id, True) if content.has_edits else None
@@ -120,7 +120,7 @@ class Layering:
         elif upload == put.id:
             self._logs[inode.ino] = row.id, metadata
         self._untidy.pop(inode.ino, None)
-        if has_log or (content and merging.needs_merging(content)):
+        if has_log or (content and merging.needs_merging(content, _MERGED_ALONE)):
             self._untidy[inode.ino] = trio.current_time()
             self._has_untidy.fire()
 

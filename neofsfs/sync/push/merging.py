@@ -10,21 +10,20 @@ from neofsfs.format.manifest import EXTENTS_MAX, LAYERS_MAX
 from neofsfs.state.content_map import ContentMap, Stored
 from neofsfs.state.ranges import Range, Ranges, align, length
 
-_SMALL_LAYER = 32 << 20  # of live bytes
 _SMALL_LAYERS_MAX, _SMALL_LAYERS_LEFT = 8, 3
 _EXTENTS_MIN = 256
 _BYTES_PER_EXTENT = 64 << 10
 _WINDOW = 1 << 20
 
 
-def needs_merging(content: ContentMap) -> bool:
-    return next(_worth_merging(content, 0), None) is not None
+def needs_merging(content: ContentMap, budget: int) -> bool:
+    return next(_worth_merging(content, 0, budget), None) is not None
 
 
 def merge(kept: ContentMap, changed: Ranges, budget: int) -> tuple[ContentMap, Ranges]:
     """Returns what still stays, and what goes into the new layer: the changes, and up to `budget` bytes more."""
     fresh = Ranges(changed)
-    for span in _worth_merging(kept, length(changed)):
+    for span in _worth_merging(kept, length(changed), budget):
         for start, end in fresh.gaps(*span):
             fresh.add(start, min(end, start + budget))
             budget = max(0, budget - (end - start))
@@ -43,21 +42,22 @@ def _without(content: ContentMap, ranges: Ranges) -> ContentMap:
     return ContentMap(content.size, [each for gap in ranges.gaps(0, content.size) for each in content.data(*gap)])
 
 
-def _worth_merging(content: ContentMap, changed: int) -> Iterator[Range]:
+def _worth_merging(content: ContentMap, changed: int, budget: int) -> Iterator[Range]:
     """Yields ranges, those that gain most for their size first."""
     spans: dict[Stored, list[Range]] = {}
     for extent in content.extents:
         if extent.stored:
             spans.setdefault(extent.stored, []).append(extent[:2])
     live = {layer: length(ranges) for layer, ranges in spans.items()}
-    for layer in [*_too_many(live, changed), *_mostly_dead(live, changed)]:
+    for layer in [*_too_many(live, changed, budget), *_mostly_dead(live, changed)]:
         yield from spans[layer]
     yield from _fragmented(content)
 
 
-def _too_many(live: dict[Stored, int], changed: int) -> Iterator[Stored]:
+def _too_many(live: dict[Stored, int], changed: int, budget: int) -> Iterator[Stored]:
     """Yields the smallest layers. One that is larger than all before it together waits, so bytes are seldom copied."""
-    small = sorted((layer for layer in live if live[layer] < _SMALL_LAYER), key=live.__getitem__)
+    # Unless two fit in the budget, each Put would copy the same bytes and leave as many layers.
+    small = sorted((layer for layer in live if 2 * live[layer] < budget), key=live.__getitem__)
     for index, layer in enumerate(small if len(small) > _SMALL_LAYERS_MAX else ()):
         if live[layer] > changed and len(small) - index <= _SMALL_LAYERS_LEFT:
             return
