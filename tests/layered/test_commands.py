@@ -11,6 +11,7 @@ import trio
 from neofsfs.client.errors import Locked
 from neofsfs.client.ids import encode_id
 from neofsfs.state.export import export_unsent
+from neofsfs.sync.push import layering
 from neofsfs.worker import evidence, jobs
 from tests.features.aids import fails_with, quietly
 from tests.layered.aids import MIB, Database, layered, layers, manifests, noise, patched, store, used_layers
@@ -95,6 +96,20 @@ async def test_a_lock_closes_the_log_and_covers_the_layers(lab):
         await machine.write("db", b"x", 0)
     assert (await machine.fs.commands.convert(b"", "plain", quietly))["failed"][0]["error"] == "it is locked"
     assert await lab.cold_files() == {"db": database.data}
+
+
+@in_lab
+async def test_a_locked_file_is_not_merged(lab, monkeypatch):
+    monkeypatch.setattr(layering, "_MERGED_ALONE", 4096)
+    monkeypatch.setattr(layering, "_MERGED_WITH_EDITS", 4096)
+    await store(lab, {"file": DATA})
+    machine = await layered(lab)
+    await machine.change("file", size=MIB // 2)
+    await machine.fs.commands.lock(b"file", 3600, quietly)
+    locked = [one.id for one in manifests(lab)]
+    assert not await machine.sync()
+    assert [one.id for one in manifests(lab)] == locked
+    assert await lab.cold_files() == {"file": DATA[: MIB // 2]}
 
 
 @in_lab

@@ -145,7 +145,9 @@ class Layering:
         self._logs.pop(ino, None)
         if inode is None or not is_layered(inode) or state.objects.keep_versions:  # it would only add a version
             return
-        here = (known for entry in state.tree.names_of(ino) for known in state.objects.at(state.tree.path_of(entry)))
+        here = [known for entry in state.tree.names_of(ino) for known in state.objects.at(state.tree.path_of(entry))]
+        if state.objects.locks().keys() & {known.row.id for known in here}:
+            return
         # If another writer has replaced it, a new manifest would be a conflict copy. Unsent edits bring their own.
         if not (state.content(inode).has_edits or any(known.role in (Role.NEW, Role.COPY) for known in here)):
             self.rewrite(inode, layered=True)
