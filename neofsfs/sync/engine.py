@@ -136,6 +136,7 @@ async def open_engine(
             engine.disk_sync.sync_cache_forever,
             engine.disk_sync.write_behind_forever,
             engine.downloads.unload_forever,
+            engine.collector.collect_forever,
         ):
             tasks.keep_running(loop)
         if not forbidden:
@@ -143,7 +144,6 @@ async def open_engine(
             tasks.keep_running(lambda: network.recheck_forever(lambda: any(Backlog.of_subtree(state, ROOT).summary())))
             tasks.keep_running(engine.layering.tidy_forever)
             tasks.keep_running(engine.streaming.delete_unwanted_forever)
-            tasks.keep_running(engine.collector.collect_forever)
             for ino in state.spool.patched_inodes():
                 engine.copies.copy_up(state.inodes[ino])
         if network.read_only and any(backlog := Backlog.of_subtree(state, ROOT).summary()):

@@ -179,3 +179,15 @@ async def test_an_edit_whose_layers_are_gone_fails_loudly_and_stays(lab):
         assert await editor.fs.files.read(handle, 5, 4) == b"edit"
     assert manifests(lab) == []
     assert_whole(lab)
+
+
+@in_lab
+async def test_a_read_only_mount_forgets_the_manifests_that_were_replaced(lab, monkeypatch):
+    for name in ("_FIRST_LOOK_AFTER", "_LOOK_EVERY"):
+        monkeypatch.setattr(collecting, name, 0.2)
+    writer, reader = await layered(lab), await lab.machine(read_only=True)
+    for data in (DATA, OTHER):
+        await writer.write("file", data)
+        await writer.sync()
+        assert await reader.files() == {"file": data}
+    await until(lambda: reader.state.manifests.known().keys() == {one.id for one in manifests(lab)})

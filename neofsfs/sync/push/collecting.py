@@ -110,10 +110,9 @@ class Collector:
         await for_each(doomed, delete, 1 if pause else _AT_ONCE)
 
     async def collect_forever(self) -> None:
-        """Collects what this mount has left unused. It sends nothing unless some of that needs a search."""
+        """Forgets deleted manifests, and collects what this mount has left unused. Only that may need a search."""
         await trio.sleep(_FIRST_LOOK_AFTER)
         while True:
-            await self._network.wait_writable()
             try:
                 await self._collect()
             except NeoFSError as error:
@@ -123,6 +122,8 @@ class Collector:
     async def _collect(self) -> None:
         async with self._searching:
             self._release()
+        if self._network.outage or self._network.refusal:
+            return
         cutoff, spare = time.time() - GRACE, self._state.manifests.spare().values()
         if files := {each.file for each in spare if each.is_own and (each.unused_since or 0) <= cutoff}:
             due = [each for each in await self.find(files) if each.is_proven and each.since <= cutoff]
