@@ -191,3 +191,18 @@ async def test_a_read_only_mount_forgets_the_manifests_that_were_replaced(lab, m
         await writer.sync()
         assert await reader.files() == {"file": data}
     await until(lambda: reader.state.manifests.known().keys() == {one.id for one in manifests(lab)})
+
+
+@in_lab
+async def test_a_mount_that_cannot_keep_up_collects_the_largest_layers_first(lab, monkeypatch):
+    machine, sizes = await layered(lab), [MIB // 2 + number for number in range(5)]
+    for size in sizes:
+        await machine.write("file", DATA[:size], fsync=True)
+    await machine.remove("file")
+    await gc(machine, older_than=3600)
+    for name in ("GRACE", "_PAUSE"):  # so that a round takes one layer
+        monkeypatch.setattr(collecting, name, 1e-6)
+    while sizes:
+        await machine.engine.collector._collect()
+        sizes.pop()
+        assert sorted(layer.size for layer in layers(lab)) == sizes

@@ -127,4 +127,5 @@ class Collector:
         cutoff, spare = time.time() - GRACE, self._state.manifests.spare().values()
         if files := {each.file for each in spare if each.is_own and (each.unused_since or 0) <= cutoff}:
             due = [each for each in await self.find(files) if each.is_proven and each.since <= cutoff]
+            due.sort(key=lambda each: -each.layer.size)  # a busy database leaves more than a day can take
             await self.delete(due[: int(GRACE / _PAUSE)], lambda layer: None, _PAUSE)
