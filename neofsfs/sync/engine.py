@@ -110,8 +110,11 @@ async def open_engine(
     def accept(connection: Connection) -> None:
         state.claim(settings.container, settings.subdir, connection.network.magic)
         state.objects.keep_versions = settings.keep_versions or _is_versioned_bucket(connection.container)
-        layout = settings.layout or connection.container.attributes.get(LAYOUT_ATTRIBUTE)
-        state.is_layered = layout == "layered" and not settings.expire_after
+        default = connection.container.attributes.get(LAYOUT_ATTRIBUTE)
+        state.is_layered = _is_layered(settings, default)
+        if default != state.db.setting("layout"):
+            with contextlib.suppress(OSError):
+                state.db.set("layout", default)  # for a start without the network
 
     forbidden = _why_read_only(settings)
     if not forbidden:
@@ -119,6 +122,7 @@ async def open_engine(
     async with trio.open_nursery() as nursery:
         tasks = Tasks(nursery)
         state.objects.keep_versions = settings.keep_versions
+        state.is_layered = _is_layered(settings, state.db.setting("layout"))
         network = Network(workers, tasks, settings.client.timeout, accept, forbidden)
         await _connect(network, is_known=state.db.setting("network") is not None)
         withdrawn = recovery.recover(state, boot)
@@ -179,6 +183,10 @@ def _why_read_only(settings: MountSettings) -> str | None:
     if settings.read_only:
         return "--read-only was given"
     return "no wallet or key was given" if settings.client.key is None else None
+
+
+def _is_layered(settings: MountSettings, default: str | None) -> bool:
+    return (settings.layout or default) == "layered" and not settings.expire_after
 
 
 def _is_versioned_bucket(container: ContainerInfo) -> bool:

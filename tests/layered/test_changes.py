@@ -4,6 +4,7 @@ import os
 
 import pytest
 
+from neofsfs.format.attributes import LAYOUT_ATTRIBUTE
 from neofsfs.sync.push import edits, layering
 from neofsfs.sync.push.layering import PLAIN_MAX
 from tests.layered.aids import KIB, MIB, assert_whole, layered, layers, manifests, noise, patched, store, traffic
@@ -211,3 +212,21 @@ async def test_edits_do_not_copy_layers_that_are_too_large_to_join(lab, monkeypa
     await machine.sync()
     assert traffic(machine) - before < 8 * KIB
     assert await lab.cold_files() == {"new": expected}
+
+
+@pytest.mark.parametrize("chosen_by", ["mount", "container"])
+@in_lab
+async def test_a_mount_that_starts_offline_keeps_its_layout_and_copies_no_base(lab, chosen_by):
+    if chosen_by == "container":
+        lab.container = lab.sandbox.create_container(attributes={LAYOUT_ATTRIBUTE: "layered"})
+    machine = await (layered(lab) if chosen_by == "mount" else lab.machine())
+    await machine.write("file", DATA)
+    await machine.sync()
+    machine.offline = True
+    await machine.crash()
+    await machine.write("file", b"patch", MIB - 2)
+    content = machine.state.content(inode := await machine.find("file"))
+    assert not (machine.engine.copies.copying(inode) or content.copy)
+    machine.offline = False
+    await machine.drain()
+    assert await lab.cold_files() == CHANGES["patch"][1]
