@@ -130,8 +130,9 @@ class Commands:
 
     async def sync(self, path: bytes, timeout: float | None, progress: Progress) -> Json:
         top, tree = self._stored_path(path), self._state.tree
-        with contextlib.suppress(OSError), self._state.db:
-            self._engine.layering.tidy_within(top)
+        if not (self._engine.network.outage or self._engine.network.refusal):
+            with contextlib.suppress(OSError), self._state.db:
+                self._engine.layering.tidy_within(top)
         before, entry = trio.current_time(), tree.resolve(top)
         if entry is None and not self._state.objects.at(top):
             await self._find(path)  # only what is local can be pending, but a wrong path deserves an error

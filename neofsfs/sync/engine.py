@@ -146,7 +146,7 @@ async def open_engine(
         if not forbidden:
             tasks.keep_running(lambda: redeliver_forever(state, network, engine.scheduler.changed))
             tasks.keep_running(lambda: network.recheck_forever(lambda: any(Backlog.of_subtree(state, ROOT).summary())))
-            tasks.keep_running(engine.layering.tidy_forever)
+            tasks.keep_running(lambda: engine.layering.tidy_forever(network.wait_writable))
             tasks.keep_running(engine.streaming.delete_unwanted_forever)
             for ino in state.spool.patched_inodes():
                 engine.copies.copy_up(state.inodes[ino])

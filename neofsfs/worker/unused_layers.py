@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 
 from neofsfs.client.container import Container
-from neofsfs.client.errors import Cancelled, Corrupt, Incomplete, NotFound
+from neofsfs.client.errors import AlreadyRemoved, Cancelled, Corrupt, Incomplete, NotFound
 from neofsfs.client.ids import encode_id
 from neofsfs.client.model import ROOT, Filter, SearchPage
 from neofsfs.format import attributes
@@ -62,19 +62,25 @@ def survey(container: Container, layered: LayeredFiles, job: FindUnusedLayers, c
 
 
 def _unused(container: Container, layered: LayeredFiles, file_id: bytes, file: _File) -> list[UnusedLayer]:
-    def without(manifests: set[bytes], layers: list[UnusedLayer]) -> list[UnusedLayer]:
-        used = {layer.id for key in manifests for layer in parse_manifest(layered.payload(key)).layers}
-        logs = set(map(encode_id, manifests))
-        return [layer for layer in layers if layer.id not in used and layer.log_of not in logs]
-
-    layers = file.layers and without(file.manifests, file.layers)
-    if not layers:
-        return []
-    # A long scan can pass a new manifest's place before it is stored, and reach the old one's after it is deleted.
-    page = container.search_all([Filter(attributes.FILE_ID, "eq", file_id.hex()), ROOT], [])
-    newer = {key for key, _ in _complete(page).rows} - file.manifests
-    file.manifests |= newer
-    return without(newer, layers)
+    """Raises NotFound if a manifest was deleted meanwhile and no successor can be read."""
+    layers, unread, has_searched = file.layers, set(file.manifests), False
+    while layers:
+        replaced = None
+        for key in unread:
+            try:
+                used, log_of = {layer.id for layer in parse_manifest(layered.payload(key)).layers}, encode_id(key)
+                layers = [layer for layer in layers if layer.id not in used and layer.log_of != log_of]
+            except AlreadyRemoved as error:
+                replaced = error
+        if not layers or (has_searched and not replaced):
+            break
+        # A long scan can pass a new manifest's place before it is stored, and reach the old one's after it is deleted.
+        page = container.search_all([Filter(attributes.FILE_ID, "eq", file_id.hex()), ROOT], [])
+        unread, has_searched = {key for key, _ in _complete(page).rows} - file.manifests, True
+        file.manifests |= unread
+        if replaced and not unread:
+            raise replaced
+    return layers
 
 
 def _complete(page: SearchPage) -> SearchPage:

@@ -5,7 +5,9 @@ import os
 import pytest
 
 from neofsfs.format.attributes import LAYOUT_ATTRIBUTE
-from neofsfs.sync.push import edits, layering
+from neofsfs.state.content_map import ContentMap
+from neofsfs.state.ranges import Ranges
+from neofsfs.sync.push import edits, layering, merging
 from neofsfs.sync.push.layering import PLAIN_MAX
 from tests.layered.aids import KIB, MIB, assert_whole, layered, layers, manifests, noise, patched, store, traffic
 from tests.support.machines import in_lab
@@ -230,3 +232,12 @@ async def test_a_mount_that_starts_offline_keeps_its_layout_and_copies_no_base(l
     machine.offline = False
     await machine.drain()
     assert await lab.cold_files() == CHANGES["patch"][1]
+
+
+def test_past_the_limit_of_extents_only_the_narrowest_holes_are_filled(monkeypatch):
+    monkeypatch.setattr(merging, "EXTENTS_MAX", 50)
+    changed = [
+        (number * 1000 * MIB + offset, number * 1000 * MIB + offset + 1) for number in range(50) for offset in (0, 9)
+    ]
+    _, fresh = merging.merge(ContentMap(1 << 40, []), Ranges(changed), 0)
+    assert list(fresh) == [(start, start + 10) for start in starts]

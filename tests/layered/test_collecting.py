@@ -6,10 +6,11 @@ import time
 import pytest
 import trio
 
-from neofsfs.client.errors import Incomplete
+from neofsfs.client.errors import Incomplete, NeoFSError
 from neofsfs.client.ids import encode_id
 from neofsfs.sync.push import collecting
 from neofsfs.worker import jobs
+from neofsfs.worker.layered import LayeredFiles
 from tests.layered.aids import MIB, assert_whole, gc, layered, layers, manifests, noise, patched, store, used_layers
 from tests.support.machines import in_lab, until
 
@@ -105,6 +106,36 @@ async def test_a_manifest_that_searches_leave_out_keeps_its_layers(lab):
     with lab.sandbox.faults.hide_rows([one.id for one in manifests(lab)]):
         assert sizes(await gc(machine, yes=True))[0] == 0
     assert await lab.cold_files() == {"twin": DATA}
+
+
+@in_lab
+async def test_a_file_that_changes_during_the_search_is_collected_too(lab, monkeypatch):
+    writer = await with_a_dead_layer(lab)
+    dead, (manifest,) = layers(lab)[0].id, manifests(lab)
+    collector, token = await layered(lab), trio.lowlevel.current_trio_token()
+
+    async def edit():
+        await writer.write("file", b"edit", 0)
+        await writer.sync()
+
+    payload = LayeredFiles.payload
+
+    def after_an_edit(self, key):
+        if key == manifest.id:
+            trio.from_thread.run(edit, trio_token=token)
+        return payload(self, key)
+
+    monkeypatch.setattr(LayeredFiles, "payload", after_an_edit)
+    assert [each.layer.id for each in await collector.engine.collector.find()] == [dead]
+
+
+@in_lab
+async def test_layers_that_keep_vanishing_fail_the_file_and_lose_nothing(lab):
+    machine = await layered(lab)
+    with lab.sandbox.faults.refuse(2049, kind="head"), pytest.raises(NeoFSError, match="keep vanishing"):
+        await machine.write("file", DATA, fsync=True)
+    assert not await machine.sync()
+    assert await lab.cold_files() == {"file": DATA}
 
 
 @in_lab

@@ -5,9 +5,12 @@ import os
 import pytest
 import trio
 
+from neofsfs.client.errors import NeoFSError
 from neofsfs.client.ids import encode_id
+from neofsfs.errors import UserError
 from neofsfs.sync.push import layering
 from neofsfs.worker import jobs
+from tests.features.aids import quietly
 from tests.layered.aids import (
     KIB,
     MIB,
@@ -211,3 +214,12 @@ async def test_a_reader_keeps_the_commit_that_it_opened(lab):
         await database.commit(3)
         assert await reader.files() == {"db": database.data}
         assert await reader.fs.files.read(handle, 0, 2 * MIB) == then
+
+
+@in_lab
+async def test_an_open_log_is_no_unsent_work_during_an_outage(lab):
+    machine, _ = await busy_database(lab, client={"timeout": 1})
+    machine.offline = True
+    with pytest.raises((NeoFSError, UserError)):
+        await machine.refresh()
+    assert (await machine.fs.commands.sync(b"", 1, quietly))["pending_files"] == 0

@@ -3,11 +3,13 @@
 No layer is ever deleted here once it is whole, since another mount may have seen it and begun to use it.
 """
 
+from collections import Counter
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
 
 import trio
 
+from neofsfs.client.errors import NeoFSError
 from neofsfs.format import attributes
 from neofsfs.format.attributes import Header
 from neofsfs.format.manifest import entry_text
@@ -27,6 +29,8 @@ from neofsfs.sync.push.planning import Planner
 from neofsfs.worker.jobs import FindLost
 
 Send = Callable[[bytes, Header, ContentMap | bytes], Awaitable[bytes]]  # upload ID, header, payload; gives the ID
+
+_LOSSES_MAX = 4
 
 
 class Lost(Exception):
@@ -53,9 +57,13 @@ class LayeredPuts:
     _copies: Copies
     _fates: Fates
     _disk_sync: DiskSync
+    _losses: Counter[int] = field(default_factory=Counter)  # by inode, the Puts in a row that relied on something lost
 
     async def send(self, inode: Inode, put: Put, send: Send, resume: bool) -> Sent:
         """Makes one attempt. With `resume`, an earlier one may have stored any part."""
+        if self._losses[inode.ino] >= _LOSSES_MAX:
+            del self._losses[inode.ino]
+            raise NeoFSError("its layers keep vanishing as soon as they are stored")
         if put.is_log_entry:
             assert put.source
             entry = await send(put.id, put.header, await self._copies.payload(inode, put))
@@ -116,6 +124,7 @@ class LayeredPuts:
                 self._planner.record(put, row, frozen_at)
         if row and not sent.lost:
             self._copies.commit(inode, put, row, None)
+            del self._losses[inode.ino]
             self._layering.stored(inode, put, row, sent.content)
         else:
             self._layering.end_log(inode)
@@ -133,6 +142,7 @@ class LayeredPuts:
     def forget_lost(self, inode: Inode, put: Put, lost: set[bytes]) -> None:
         """Has the next Put copy the bytes if their manifest is gone. A mere merge then has nothing left to do."""
         objects = self._state.objects
+        self._losses[inode.ino] += 1
         if put.source in lost and (source := objects.get(put.source)):
             objects.drop(source.row.id)
             objects.unblock_at(source.row.path)

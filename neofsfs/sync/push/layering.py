@@ -6,6 +6,7 @@ Every method runs inside the caller's transaction and sends nothing.
 import os
 import stat
 import time
+from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -152,12 +153,13 @@ class Layering:
         if not (state.content(inode).has_edits or any(known.role in (Role.NEW, Role.COPY) for known in here)):
             self.rewrite(inode, layered=True)
 
-    async def tidy_forever(self) -> None:
+    async def tidy_forever(self, wait_writable: Callable[[], Awaitable[None]]) -> None:
         while True:
             while not self._untidy:
                 await self._has_untidy.wait()
             ino, stored_at = next(iter(self._untidy.items()))
             await trio.sleep_until(stored_at + QUIET_AFTER)
+            await wait_writable()  # or a file that is stored would count as unsent
             if self._untidy.get(ino) == stored_at:
                 with self._state.db:
                     self._tidy(ino)

@@ -5,10 +5,11 @@ These are decisions only. Content is a map of the extents that would otherwise s
 
 from collections import Counter
 from collections.abc import Iterator
+from itertools import pairwise
 
 from neofsfs.format.manifest import EXTENTS_MAX, LAYERS_MAX
 from neofsfs.state.content_map import ContentMap, Stored
-from neofsfs.state.ranges import Range, Ranges, align, length
+from neofsfs.state.ranges import Range, Ranges, length
 
 _SMALL_LAYERS_MAX, _SMALL_LAYERS_LEFT = 8, 3
 _EXTENTS_MIN = 256
@@ -29,12 +30,13 @@ def merge(kept: ContentMap, changed: Ranges, budget: int) -> tuple[ContentMap, R
             budget = max(0, budget - (end - start))
         if not budget:
             break
-    kept, unit = _without(kept, fresh), _BYTES_PER_EXTENT
-    # Past a limit nothing could read the manifest, so the budget does not count.
-    while len(kept.extents) + len(list(fresh)) > EXTENTS_MAX or len(kept.objects) >= LAYERS_MAX:
-        short = [extent[:2] for extent in kept.extents if extent.end - extent.start < unit]
-        fresh = Ranges(align(start, end, unit, kept.size) for start, end in sorted([*fresh, *short]))
-        kept, unit = _without(kept, fresh), 2 * unit
+    kept = _without(kept, fresh)
+    # Past a limit nothing could read the manifest, so the closest neighbours are joined whatever the budget.
+    while (excess := len(kept.extents) + len(list(fresh)) - EXTENTS_MAX) > 0 or len(kept.objects) >= LAYERS_MAX:
+        spans = sorted([*fresh, *(extent[:2] for extent in kept.extents)])
+        pairs = sorted(((left[0], right[1]) for left, right in pairwise(spans)), key=lambda pair: pair[1] - pair[0])
+        fresh = Ranges(sorted([*fresh, *pairs[: max(excess, len(spans) // 100 + 1)]]))
+        kept = _without(kept, fresh)
     return kept, fresh
 
 
