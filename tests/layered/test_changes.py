@@ -236,8 +236,7 @@ async def test_a_mount_that_starts_offline_keeps_its_layout_and_copies_no_base(l
 
 def test_past_the_limit_of_extents_only_the_narrowest_holes_are_filled(monkeypatch):
     monkeypatch.setattr(merging, "EXTENTS_MAX", 50)
-    changed = [
-        (number * 1000 * MIB + offset, number * 1000 * MIB + offset + 1) for number in range(50) for offset in (0, 9)
-    ]
+    starts = range(0, 50_000 * MIB, 1000 * MIB)
+    changed = [(start + offset, start + offset + 1) for start in starts for offset in (0, 9)]
     _, fresh = merging.merge(ContentMap(1 << 40, []), Ranges(changed), 0)
     assert list(fresh) == [(start, start + 10) for start in starts]
