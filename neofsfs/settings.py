@@ -17,6 +17,7 @@ class ClientSettings:
 
     endpoints: tuple[str, ...]
     key: bytes | None = field(default=None, repr=False)  # the 32-byte private key; None reads with a throw-away one
+    container_key: bytes | None = field(default=None, repr=False)  # of an encrypted container: 32 bytes, for X25519
     bearer_file: Path | None = None
     session_file: Path | None = None
     ca_file: Path | None = None

@@ -1,0 +1,1 @@
+"""Keys and ciphers of encrypted containers."""
