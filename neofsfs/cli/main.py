@@ -25,6 +25,7 @@ MODULE_OF_COMMAND = {
     **dict.fromkeys(["refresh", "info", "verify", "pin", "unpin", "lock", "prune", "export"], "files"),
     **dict.fromkeys(["convert", "gc"], "layouts"),
     "container": "container",
+    "key": "key",
     "doctor": "doctor",
     "install": "install",
     "mount-helper": "mount",
@@ -52,7 +53,7 @@ def command_first(arguments: list[str]) -> list[str]:
     first = ALIASES.get(arguments[words[0]], arguments[words[0]]) if words else None
     if first not in MODULE_OF_COMMAND:
         return ["mount", *arguments]
-    moved = words[: 2 if first == "container" else 1]
+    moved = words[: 2 if first in ("container", "key") else 1]
     rest = [argument for index, argument in enumerate(arguments) if index not in moved]
     return [first, *(arguments[index] for index in moved[1:]), *rest]
 

@@ -20,6 +20,7 @@ class Client(Administration, AbstractContextManager["Client"]):
     """Manages containers and accounts, and opens a `Container` for objects. It connects on first use."""
 
     def __init__(self, settings: ClientSettings) -> None:
+        self.settings = settings
         identity = Identity(settings)
         pool = Pool(settings, identity)
         super().__init__(ClientContext(settings, identity, pool, NetworkState(pool, identity)))

@@ -7,6 +7,9 @@ from typing import Literal, NamedTuple, Protocol
 Match = Literal["eq", "ne", "absent", "prefix", "gt", "ge", "lt", "le", "flag"]
 Position = tuple[str, bytes]  # of a search row in an index: its first attribute's value and its ID
 
+ENCRYPTION_ATTRIBUTE = "Posix-Encryption"  # of a container
+MUTABLE_ATTRIBUTES = ("CORS", "S3_TAGS", "S3_SETTINGS", "S3_NOTIFICATIONS", "__NEOFS__LOCK_UNTIL")  # of a container
+
 
 class NetworkInfo(NamedTuple):
     epoch: int
@@ -24,6 +27,7 @@ class ContainerInfo(NamedTuple):
     policy: str
     basic_acl: int
     attributes: dict[str, str]
+    matches_id: bool = False  # so that no node has changed anything but MUTABLE_ATTRIBUTES
 
 
 class ObjectHeader(NamedTuple):

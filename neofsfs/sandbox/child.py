@@ -37,14 +37,21 @@ def main() -> None:
         signal.signal(number, signal.SIG_IGN)
     os.chdir("/")
     os.umask(0o077)
+    options = json.loads(sys.argv[2])
+    encrypt = options.pop("encrypt", False)
     try:
-        network = _open(Path(sys.argv[1]), json.loads(sys.argv[2]))
+        network = _open(Path(sys.argv[1]), options)
     except UserError as error:
         _report(error=str(error))
         return
     with network:
-        container = network.default_container()
-        _report(endpoints=network.endpoints, key=network.key.hex(), container=container.hex(), magic=network.magic)
+        container = network.default_container(encrypt)
+        secret = network.container_key.secret if network.is_encrypted(container) else b""
+        if encrypt and not secret:
+            _report(error=f"The sandbox in {network.directory} is not encrypted. Choose another --state-dir.")
+            return
+        keys = {"key": network.key.hex(), "container_key": secret.hex()}
+        _report(endpoints=network.endpoints, container=container.hex(), magic=network.magic, **keys)
         # A mount that has gone to the background must not hold its terminal or its caller's pipe open.
         with (network.directory / "log").open("w") as log:
             os.dup2(log.fileno(), sys.stderr.fileno())

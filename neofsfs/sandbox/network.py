@@ -10,8 +10,12 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import NamedTuple
 
+from neofsfs.client.model import ENCRYPTION_ATTRIBUTE
 from neofsfs.client.placement.policy import parse_policy
+from neofsfs.encryption.keys import ContainerKey, wallet_identity
+from neofsfs.encryption.marking import mark
 from neofsfs.errors import UserError
+from neofsfs.format.attributes import LAYOUT_ATTRIBUTE
 from neofsfs.protocol import container_pb2, object_pb2
 from neofsfs.sandbox import headers
 from neofsfs.sandbox.chain_services import register_container
@@ -84,6 +88,7 @@ class Network(ExitStack):
             self.push(stack.pop_all())
         self.magic = self._cluster.magic
         self.key = self._cluster.user_key.secret  # owns what `create_container` and `seed` make
+        self.container_key = ContainerKey(wallet_identity(self.key).secret)  # of the default container, if encrypted
 
     def _lock_directory(self, stack: ExitStack) -> None:
         try:
@@ -147,13 +152,19 @@ class Network(ExitStack):
         description.signature.key, description.signature.sign = key.public, key.sign(message.SerializeToString())
         return register_container(self._cluster, description).id
 
-    def default_container(self) -> bytes:
+    def is_encrypted(self, container: bytes) -> bool:
+        return ENCRYPTION_ATTRIBUTE in self._cluster.container(container).attributes
+
+    def default_container(self, encrypt: bool = False) -> bytes:
         """Returns the ID of this directory's default container, which is created if it is missing."""
         store = self._cluster.store
         with store.transaction():
             container: bytes = store.setting("default container", b"")
             if container not in self._cluster.containers:
-                container = self.create_container(f"REP {min(2, len(self._nodes))}", attributes={"Name": "sandbox"})
+                attributes = {"Name": "sandbox"}
+                if encrypt:
+                    attributes = mark(attributes | {LAYOUT_ATTRIBUTE: "layered"}, self.container_key)
+                container = self.create_container(f"REP {min(2, len(self._nodes))}", attributes=attributes)
                 store.query("UPDATE setting SET value = ? WHERE name = 'default container'", container)
         return container
 

@@ -21,6 +21,7 @@ class RunningSandbox:
     container: bytes
     magic: int
     pid: int
+    container_key: bytes | None = field(repr=False)
 
 
 @contextmanager
@@ -36,7 +37,8 @@ def launch(directory: Path, **options: int | str) -> Iterator[RunningSandbox]:
             if "error" in report:
                 raise UserError(report["error"])
             key, container = bytes.fromhex(report["key"]), bytes.fromhex(report["container"])
-            yield RunningSandbox(tuple(report["endpoints"]), key, container, report["magic"], child.pid)
+            container_key = bytes.fromhex(report["container_key"]) or None
+            yield RunningSandbox(tuple(report["endpoints"]), key, container, report["magic"], child.pid, container_key)
         finally:
             try:
                 # A forked process may hold the pipe open too, so closing it is not enough.

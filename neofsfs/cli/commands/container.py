@@ -4,32 +4,34 @@ import functools
 import os
 import re
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
+from neofsfs.cli import unlocking
 from neofsfs.cli.commands.flags import TableCommand, as_usage_error, json_flag, layer_of, parsed_by
+from neofsfs.cli.commands.key import add_creators_slot, container_argument, save_recovery_key
 from neofsfs.cli.config.options import CONNECTION, LAYOUT
 from neofsfs.cli.config.sources import load_config
+from neofsfs.cli.host import container_names, directories
+from neofsfs.cli.host.key_notes import Note
 from neofsfs.cli.text import count, format_size, labelled, print_json, print_table, printable, say, warn
 from neofsfs.client.auth.acl import format_basic_acl, parse_basic_acl
 from neofsfs.client.errors import AccessDenied, NeoFSError
 from neofsfs.client.ids import encode_id
-from neofsfs.client.model import ROOT, ContainerInfo, Filter
+from neofsfs.client.model import ENCRYPTION_ATTRIBUTE, ROOT, ContainerInfo, Filter
 from neofsfs.errors import UserError
 from neofsfs.format.attributes import LAYOUT_ATTRIBUTE
 from neofsfs.textfile import read_text
 
 if TYPE_CHECKING:
     from neofsfs.client.client import Client
-    from neofsfs.client.container import Container
 
 PAYLOAD_LENGTH = "$Object:payloadLength"
 LARGEST_POLICY_FILE = 64 << 10
 UNKNOWN_SIZE = {"objects": None, "size": None, "size_complete": False}
-container_argument = click.argument("name", metavar="CONTAINER")
 
 
 @click.group()
@@ -64,11 +66,30 @@ def _connect(flags: Mapping[str, Any], *, as_owner: bool = True) -> Iterator["Cl
     help="private, public-read, public-read-write, public-append, their eacl- forms, or a number. Default: private.",
 )
 @click.option("-a", "--attributes", metavar="KEY=VALUE", multiple=True, help="Repeat it, or separate with commas.")
-@click.option("--layout", **parsed_by(LAYOUT), help="How mounts write large files by default. Default: plain.")
+@click.option(
+    "--layout", **parsed_by(LAYOUT), help="How mounts write large files. Default: plain, or layered with --encrypt."
+)
+@click.option("--encrypt", "is_encrypted", is_flag=True, help="Hide contents, names and metadata from the nodes.")
+@click.option(
+    "--recovery-key",
+    type=click.Path(path_type=Path),
+    metavar="FILE",
+    help="A new file for the recovery key. By default under $XDG_DATA_HOME/neofs-mount/recovery.",
+)
 def create(
-    name: str | None, policy: str, basic_acl: str, attributes: tuple[str, ...], layout: str | None, **flags: Any
+    name: str | None,
+    policy: str,
+    basic_acl: str,
+    attributes: tuple[str, ...],
+    layout: str | None,
+    is_encrypted: bool,
+    recovery_key: Path | None,
+    **flags: Any,
 ) -> None:
-    """Create a container, and print only its ID."""
+    """Create a container, and print only its ID.
+
+    With --encrypt, this wallet unlocks it, and a recovery key goes to a file. A container cannot be encrypted later.
+    """
     from neofsfs.client.placement.policy import parse_policy
 
     if os.path.isfile(policy):
@@ -77,11 +98,34 @@ def create(
         parse_policy(policy)
         acl = parse_basic_acl(basic_acl)
     pairs = _attributes([*attributes, f"{LAYOUT_ATTRIBUTE}={layout}"] if layout else attributes, name)
+    if ENCRYPTION_ATTRIBUTE in pairs or (recovery_key and not is_encrypted):
+        raise click.UsageError(f"only --encrypt makes a recovery key and sets {ENCRYPTION_ATTRIBUTE}")
     with _connect(flags) as client:
-        id = client.create_container(policy, basic_acl=acl, attributes=pairs)
-        print(encode_id(id))
+        if is_encrypted:
+            id = _create_encrypted(client, policy, acl, {LAYOUT_ATTRIBUTE: "layered", **pairs}, recovery_key)
+        else:
+            id = client.create_container(policy, basic_acl=acl, attributes=pairs)
+            print(encode_id(id))
         if "Name" in pairs:
             _check_name(client, id, pairs["Name"])
+
+
+def _create_encrypted(
+    client: "Client", policy: str, acl: int, pairs: dict[str, str], recovery_key: Path | None
+) -> bytes:
+    from neofsfs.encryption import keys, marking
+
+    key = keys.ContainerKey.generate()
+    with as_usage_error():
+        pairs = marking.mark(pairs, key)
+    save = functools.partial(save_recovery_key, key, recovery_key)
+    id = client.create_container(policy, basic_acl=acl, attributes=pairs, before=save)
+    print(encode_id(id), flush=True)
+    unlocking.remember_on_machine(id, Note(key.fingerprint, []))
+    add_creators_slot(client, id, key)
+    with suppress(NeoFSError):
+        container_names.remember_mounted_by_id(client.container_info(id), client.settings, directories.state_root())
+    return id
 
 
 def _attributes(lists: Iterable[str], name: str | None) -> dict[str, str]:
@@ -114,12 +158,17 @@ def _attribute(text: str) -> tuple[str, str]:
     return key, value
 
 
-def _measure(objects: "Container") -> dict[str, Any]:
-    """Counts whole objects page by page, and returns their number and size, or None if we may not search."""
+def _measure(client: "Client", info: ContainerInfo) -> dict[str, Any]:
+    """Counts whole objects but for key slots, and returns their number and size, or None if we may not search."""
+    from neofsfs.encryption.slots import SLOT
+
+    no_slots = [Filter(SLOT, "absent")] if ENCRYPTION_ATTRIBUTE in info.attributes else []
     number = size = 0
     complete = True
     try:
-        for page in objects.pages([Filter(PAYLOAD_LENGTH, "ge", "0"), ROOT], [PAYLOAD_LENGTH]):
+        for page in client.container(info.id).pages(
+            [Filter(PAYLOAD_LENGTH, "ge", "0"), ROOT, *no_slots], [PAYLOAD_LENGTH]
+        ):
             number += len(page.rows)
             size += sum(int(values[0]) for _, values in page.rows)
             complete &= page.complete
@@ -136,9 +185,10 @@ def _facts(client: "Client", info: ContainerInfo) -> dict[str, Any]:
         "policy": " ".join(info.policy.split("\n")),
         "basic_acl": format_basic_acl(info.basic_acl),
         "attributes": info.attributes,
+        "encrypted": ENCRYPTION_ATTRIBUTE in info.attributes,
     }
     try:
-        return facts | _measure(client.container(info.id))
+        return facts | _measure(client, info)
     except NeoFSError:  # one container whose nodes are down should not hide the rest
         return facts | UNKNOWN_SIZE
 
@@ -167,8 +217,18 @@ def list_containers(as_json: bool, quiet: bool, **flags: Any) -> None:
         if as_json:
             print_json(found)
             return
-        rows = [(f["id"], f["name"] or "-", f["basic_acl"], _describe_size(f), f["policy"]) for f in found]
-        print_table([("ID", "NAME", "ACL", "SIZE", "POLICY"), *rows] if rows else [("No containers.",)])
+        rows = [
+            (
+                f["id"],
+                f["name"] or "-",
+                f["basic_acl"],
+                _describe_size(f),
+                f["policy"],
+                "yes" if f["encrypted"] else "no",
+            )
+            for f in found
+        ]
+        print_table([("ID", "NAME", "ACL", "SIZE", "POLICY", "ENCRYPTED"), *rows] if rows else [("No containers.",)])
         say(f"Balance of {client.address}: {client.balance().normalize():f} GAS")
 
 
@@ -193,6 +253,7 @@ def info(name: str, as_json: bool, **flags: Any) -> None:
             ("Policy", facts["policy"]),
             ("Basic ACL", facts["basic_acl"]),
             *labelled("Extended ACL", (facts["eacl"] or "none").splitlines()),
+            ("Encrypted", "yes" if facts["encrypted"] else "no"),
             ("Size", _describe_size(facts)),
             *labelled("Attributes", [f"{key}={value}" for key, value in facts["attributes"].items()]),
         ]
@@ -207,7 +268,7 @@ def delete(name: str, force: bool, **flags: Any) -> None:
     with _connect(flags) as client:
         id = client.resolve_container(name)
         if not force:
-            facts = _measure(client.container(id))
+            facts = _measure(client, client.container_info(id))
             if facts["objects"] or not facts["size_complete"]:
                 holds = f"holds {_describe_size(facts)}" if facts["objects"] else "could not be shown to be empty"
                 raise UserError(f"{printable(name)} {holds}; --force deletes it with all its objects")

@@ -6,23 +6,26 @@ import os
 import shutil
 import time
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
+from neofsfs.cli import unlocking
 from neofsfs.cli.commands.flags import TableCommand, layer_of
 from neofsfs.cli.config import values
 from neofsfs.cli.config.identity import client_settings, unlock_key
-from neofsfs.cli.config.options import CONNECTION, STORAGE
+from neofsfs.cli.config.options import CONNECTION, ENCRYPTION, STORAGE
 from neofsfs.cli.config.sources import Config, load_config
 from neofsfs.cli.failures import is_expected
-from neofsfs.cli.host import checks, directories, mount_table
+from neofsfs.cli.host import checks, directories, key_notes, mount_table
 from neofsfs.cli.text import count, format_size, printable
 from neofsfs.client.errors import AccessDenied, SessionExpired, Unpaid
 from neofsfs.client.ids import encode_id
 from neofsfs.client.model import ROOT, Filter
 from neofsfs.errors import UserError
+from neofsfs.settings import ClientSettings
 
 if TYPE_CHECKING:
     from neofsfs.client.client import Client
@@ -68,13 +71,14 @@ class Report:
             self._line("FAIL", "red", topic, f"{error}\n{remedy}".strip())
 
 
-@click.command(cls=TableCommand, table=CONNECTION + STORAGE)
+@click.command(cls=TableCommand, table=CONNECTION + ENCRYPTION + STORAGE)
 @click.argument("container", required=False)
 def doctor(container: str | None, **flags: Any) -> None:
     """Check FUSE, wallet, nodes, clock, balance and permissions.
 
     It says how to mend each problem, and exits 1 if one would stop a mount or lose data. With a CONTAINER it
-    also checks that this wallet may list it and write to it, and that it is paid for.
+    also checks that this wallet may list it and write to it, that it is paid for, and that it unlocks if it is
+    encrypted.
     """
     command_line, report = layer_of(flags), Report()
     try:
@@ -126,7 +130,7 @@ def _check_target(report: Report, config: Config) -> None:
 
 
 def _check_permissions(report: Report, config: Config) -> None:
-    secrets = [config["wallet"], config["password-file"]]
+    secrets = [config["wallet"], config["password-file"], config["key-file"], config["passphrase-file"]]
     if config["password"] is not None:
         secrets += [file for file in config.files if config.origin("password").startswith(printable(file))]
     for path in filter(None, secrets):
@@ -169,7 +173,9 @@ def _check_network(report: Report, config: Config, container: str | None) -> Non
                 _check_balance(report, client)
         if container:
             with report.check("container"):
-                _check_container(report, client, container)
+                id, settings = client.resolve_container(container), client_settings(config, key)
+                with Client(replace(settings, container_key=_check_key(report, config, settings, id))) as unlocked:
+                    _check_container(report, unlocked, id)
 
 
 def _check_nodes(report: Report, client: "Client") -> None:
@@ -190,8 +196,17 @@ def _check_balance(report: Report, client: "Client") -> None:
         report.warn("balance", "0 GAS\nWhere the network charges for containers and storage, deposit GAS into NeoFS.")
 
 
-def _check_container(report: Report, client: "Client", name: str) -> None:
-    container = client.container(client.resolve_container(name))
+def _check_key(report: Report, config: Config, settings: ClientSettings, id: bytes) -> bytes | None:
+    """Returns the container's secret, if it is encrypted."""
+    if not (lock := unlocking.examine(config, settings, id, key_notes.recall(id, unlocking.homes(config)))):
+        return None
+    key = unlocking.unlock(config, settings.key, lock)
+    report.ok("encryption", f"unlocked; the key's fingerprint is {key.fingerprint}")
+    return key.secret
+
+
+def _check_container(report: Report, client: "Client", id: bytes) -> None:
+    container = client.container(id)
     if refusal := container.write_refusal():  # first, since a bad token also fails the search
         report.warn("container", f"a mount would be read-only: {refusal}")
     limit = str(int(time.time()) + TOLERATED_SKEW)

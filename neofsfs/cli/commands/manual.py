@@ -21,6 +21,7 @@ FILES = {
     "/etc/neofs-mount/config.yaml": "The machine's configuration. The user's wins over it.",
     "~/.config/neofs-cli/config.yaml": "Supplies what the two above leave out, such as the wallet and the node.",
     "$XDG_STATE_HOME/neofs-mount/": "State directories. Each holds unsent data, and a background mount's mount.log.",
+    "$XDG_DATA_HOME/neofs-mount/recovery/": "Recovery keys of the encrypted containers that were created here.",
     "$XDG_CACHE_HOME/neofs-mount/": "Read caches, safe to delete.",
 }
 

@@ -12,14 +12,24 @@ from neofsfs.cli.config.layer import Layer
 from neofsfs.cli.config.mount_options import parse_mount_options
 from neofsfs.cli.config.options import OPTIONS
 from neofsfs.cli.config.sources import Config, load_config
-from neofsfs.cli.daemon.launch import become_daemon, start_in_background
-from neofsfs.cli.daemon.plan import Target, make_plan
+from neofsfs.cli.daemon.launch import Plan, become_daemon, start_in_background
+from neofsfs.cli.daemon.plan import Target, make_plan, with_container_key
 from neofsfs.cli.host import checks, mount_table
 from neofsfs.cli.host.directories import SANDBOX_NAME
 from neofsfs.cli.text import printable, warn
 from neofsfs.errors import UserError
 
-NOT_FOR_SANDBOX = ("rpc-endpoint", "wallet", "address", "password-file", "bearer", "session", "ca-file")
+NOT_FOR_SANDBOX = (
+    "rpc-endpoint",
+    "wallet",
+    "address",
+    "password-file",
+    "bearer",
+    "session",
+    "ca-file",
+    "key-file",
+    "passphrase-file",
+)
 mount_option_lists = click.option(
     "-o",
     "--options",
@@ -103,9 +113,13 @@ def _mount(config: Config, target: Target, kernel_options: frozenset[str]) -> No
     checks.check_privileges(allow_other=config["allow-other"], allow_suid=config["allow-suid"])
     _clear_dead_mounts(target.mountpoint)
     checks.check_mountpoint(target.mountpoint)
+
+    def plan() -> Plan:
+        return with_container_key(config, make_plan(config, target, kernel_options))
+
     if config["foreground"]:
-        become_daemon(make_plan(config, target, kernel_options))
-    start_in_background(target.mountpoint, lambda: make_plan(config, target, kernel_options))
+        become_daemon(plan())
+    start_in_background(target.mountpoint, plan)
 
 
 def _clear_dead_mounts(mountpoint: Path) -> None:

@@ -86,14 +86,21 @@ def _password(config: Config) -> str:
     if config["password"] is not None:
         return str(config["password"])
     wallet = printable(config["wallet"])
-    try:
-        os.close(os.open("/dev/tty", os.O_RDWR | os.O_NOCTTY))
-        return getpass.getpass(f"Password for {wallet}: ")
-    except EOFError:
-        print(file=sys.stderr)  # the prompt's line is still open
-        raise UserError(f"no password was typed for {wallet}") from None
-    except OSError:
+    if (typed := ask_terminal(f"Password for {wallet}: ", f"no password was typed for {wallet}")) is None:
         raise UserError(
             f"{wallet} needs a password, and there is no terminal to ask on.\n"
             "Give --password-file FILE, or password in the configuration file."
-        ) from None
+        )
+    return typed
+
+
+def ask_terminal(prompt: str, if_unanswered: str) -> str | None:
+    """Asks for a secret without echoing it. Returns None if there is no terminal."""
+    try:
+        os.close(os.open("/dev/tty", os.O_RDWR | os.O_NOCTTY))
+        return getpass.getpass(prompt)
+    except EOFError:
+        print(file=sys.stderr)  # the prompt's line is still open
+        raise UserError(if_unanswered) from None
+    except OSError:
+        return None

@@ -75,6 +75,14 @@ CONNECTION = (
     Option("no-direct", SWITCH, "Talk only to the given endpoints, never to other nodes of the network map."),
     Option("timeout", POSITIVE_TIME, "How long a call waits on an unreachable network. Uploads retry for ever.", "30s"),
 )
+UNLOCKING = (
+    Option("key-file", FILE, "Recovery key of an encrypted container, or an age identity that has a key slot in it."),
+    Option("passphrase-file", FILE, "File whose first line is a passphrase of an encrypted container."),
+)
+ENCRYPTION = (
+    *UNLOCKING,
+    Option("encrypt", SWITCH, "Refuse a container that is not encrypted. With --sandbox, mount an encrypted one."),
+)
 STORAGE = (
     Option(
         "state-dir",
@@ -160,6 +168,7 @@ TARGET = (
 
 SECTIONS = {
     "Network and identity": CONNECTION,
+    "Encryption": ENCRYPTION,
     "Local storage": STORAGE,
     "Reading and writing": BEHAVIOUR,
     "Local access": ACCESS,

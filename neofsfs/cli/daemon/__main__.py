@@ -87,7 +87,9 @@ def _start_services(plan: Plan, stack: contextlib.ExitStack) -> MountSettings:
     from neofsfs.sandbox.process import launch
 
     sandbox = stack.enter_context(launch(**plan.sandbox._asdict()))
-    client = replace(settings.client, endpoints=tuple(sandbox.endpoints), key=sandbox.key)
+    client = replace(
+        settings.client, endpoints=tuple(sandbox.endpoints), key=sandbox.key, container_key=sandbox.container_key
+    )
     return replace(settings, client=client, container=sandbox.container)
 
 

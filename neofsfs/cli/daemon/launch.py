@@ -1,6 +1,6 @@
 """Starts the daemon as a fresh process, free of what the launcher had to import.
 
-The plan holds the private key, so it travels through a descriptor and never in arguments or the environment. The daemon
+The plan holds the keys, so it travels through a descriptor and never in arguments or the environment. The daemon
 answers over a pipe, one JSON line each: any number of {"warning"}, then {"ready"} or {"error"}.
 """
 
@@ -25,6 +25,7 @@ class SandboxPlan(NamedTuple):
     directory: Path
     nodes: int
     max_object_size: int
+    encrypt: bool
 
 
 class Plan(NamedTuple):

@@ -1,10 +1,13 @@
 """Turns the configuration into the daemon's plan: unlocks the key, resolves the name and picks the directories."""
 
 import os
+import shutil
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
+from neofsfs.cli import unlocking
 from neofsfs.cli.config.identity import transfer_settings, unlocked_settings
 from neofsfs.cli.config.sources import Config
 from neofsfs.cli.daemon.launch import Plan, SandboxPlan
@@ -34,10 +37,13 @@ def make_plan(config: Config, target: Target, kernel_options: frozenset[str]) ->
     _check_reachable(config)
     name_note = notes_home = sandbox = throw_away = None
     parent = config["state-dir"] or directories.state_root()
+    sandbox_label = f"{SANDBOX_NAME}-encrypted" if config["encrypt"] else SANDBOX_NAME
     if config["sandbox"]:
         client, container = transfer_settings(config), b""
-        home = config["state-dir"] or directories.default_state_dir(SANDBOX_NAME, b"")
-        sandbox = SandboxPlan(home / SANDBOX_NAME, config["sandbox-nodes"], config["sandbox-object-size"])
+        home = config["state-dir"] or directories.default_state_dir(sandbox_label, b"")
+        sandbox = SandboxPlan(
+            home / SANDBOX_NAME, config["sandbox-nodes"], config["sandbox-object-size"], config["encrypt"]
+        )
     else:
         client = unlocked_settings(config)
         try:
@@ -46,7 +52,7 @@ def make_plan(config: Config, target: Target, kernel_options: frozenset[str]) ->
             name_note = container_names.note_for(target.container, client, parent)
             container = container_names.resolve(target.container, client, name_note)
 
-    label = SANDBOX_NAME if sandbox else encode_id(container)
+    label = sandbox_label if sandbox else encode_id(container)
     state_dir = config["state-dir"] or directories.default_state_dir(label, target.subdir)
     cache_dir = config["cache-dir"] or directories.default_cache_dir(state_dir)
     _check_places(config, target.mountpoint, state_dir, cache_dir)
@@ -75,6 +81,17 @@ def make_plan(config: Config, target: Target, kernel_options: frozenset[str]) ->
     return Plan(
         settings, config["log-level"], config["log-file"], config["metrics"], sandbox, throw_away, name_note, notes_home
     )
+
+
+def with_container_key(config: Config, plan: Plan) -> Plan:
+    """Unlocks the container if it is encrypted. The sandbox brings its own key."""
+    try:
+        secret = None if plan.sandbox else unlocking.key_for_mount(config, plan.settings, plan.name_note)
+    except BaseException:
+        if plan.throw_away:
+            shutil.rmtree(plan.throw_away, ignore_errors=True)
+        raise
+    return plan._replace(settings=replace(plan.settings, client=replace(plan.settings.client, container_key=secret)))
 
 
 def _check_reachable(config: Config) -> None:

@@ -52,6 +52,11 @@ def resolve(name: str, settings: ClientSettings, note: Path) -> bytes:
         raise
 
 
+def earlier(note: Path) -> list[bytes]:
+    """Returns every container that is known to have had the name."""
+    return list(filter(None, map(_recall, [note, *note.parent.glob(f"{note.name}.*")])))
+
+
 def _recall(note: Path) -> bytes | None:
     try:
         return decode_id(note.read_text().strip())

@@ -14,7 +14,7 @@ from neofsfs.client.auth.identity import Grant, signature
 from neofsfs.client.auth.keys import OWNER_ID_SIZE, address_of, parse_address
 from neofsfs.client.base.dialect import NO_HOMOMORPHIC_HASH
 from neofsfs.client.errors import AccessDenied, BadRequest, ContainerNotFound, NodeError, Unsupported, printable
-from neofsfs.client.model import ContainerInfo
+from neofsfs.client.model import MUTABLE_ATTRIBUTES, ContainerInfo
 from neofsfs.client.object.context import ClientContext
 from neofsfs.client.object.headers import check_attributes
 from neofsfs.client.placement.policy import format_policy, parse_policy
@@ -61,7 +61,15 @@ class Administration:
         reply = self._ask("/neo.fs.v2.accounting.AccountingService/Balance", body, accounting_pb2.BalanceResponse)
         return Decimal(reply.body.balance.value).scaleb(-min(reply.body.balance.precision, _MAX_PRECISION))
 
-    def create_container(self, policy: str, *, basic_acl: int, attributes: Mapping[str, str] | None = None) -> bytes:
+    def create_container(
+        self,
+        policy: str,
+        *,
+        basic_acl: int,
+        attributes: Mapping[str, str] | None = None,
+        before: Callable[[bytes], None] | None = None,
+    ) -> bytes:
+        """Creates a container, and returns its ID. `before` gets that ID first, and stops the creation by raising."""
         parsed = parse_policy(policy)
         wanted = {"Timestamp": str(int(time.time())), **(attributes or {})}
         check_attributes(list(wanted.items()))
@@ -85,6 +93,8 @@ class Administration:
             container.attributes.add(key=key, value=value)
         encoded = container.SerializeToString()
         container_id = hashlib.sha256(encoded).digest()
+        if before:
+            before(container_id)
         body = pb.PutRequest.Body(container=container, signature=self._sign(encoded))
         self._ask(_SERVICE + "Put", body, pb.PutResponse, status.AWAIT_TIMEOUT, grant=grant, extra=_CHAIN_WAIT)
         self._await(lambda: self._exists(container_id), f"create the container; {_advice(parsed, wanted)}")
@@ -93,7 +103,7 @@ class Administration:
     def definition(self, container_id: bytes) -> pb.Container:
         body = pb.GetRequest.Body(container_id=ContainerID(value=container_id))
         container = self._ask(_SERVICE + "Get", body, pb.GetResponse).body.container
-        # Its attributes may have changed since, so it cannot be checked against its ID.
+        # It need not match its ID, as an attribute that it was created with may have changed.
         if len(container.owner_id.value) != OWNER_ID_SIZE:
             raise NodeError("a node described a container without an owner")
         return container
@@ -104,7 +114,8 @@ class Administration:
         name = next((attributes[key] for key in NAME_ATTRIBUTES if key in attributes), None)
         owner = address_of(container.owner_id.value)
         policy = format_policy(container.placement_policy)
-        return ContainerInfo(container_id, owner, name, policy, container.basic_acl, attributes)
+        matches_id = _matches_id(container, container_id)
+        return ContainerInfo(container_id, owner, name, policy, container.basic_acl, attributes, matches_id)
 
     def list_containers(self) -> list[bytes]:
         body = pb.ListRequest.Body(owner_id=OwnerID(value=self._identity.owner))
@@ -220,6 +231,15 @@ def _advice(policy: PlacementPolicy, attributes: Mapping[str, str]) -> str:
     if _CHAIN_METADATA in attributes:
         advice += f", and that the network allows {_CHAIN_METADATA}"
     return advice
+
+
+def _matches_id(container: pb.Container, container_id: bytes) -> bool:
+    """Tells whether the ID is the hash of the container as it is, or as it is without the mutable attributes."""
+    fixed = pb.Container()
+    fixed.CopyFrom(container)
+    del fixed.attributes[:]
+    fixed.attributes.extend(each for each in container.attributes if each.key not in MUTABLE_ATTRIBUTES)
+    return any(hashlib.sha256(each.SerializeToString()).digest() == container_id for each in (container, fixed))
 
 
 def attributes_of(container: pb.Container) -> dict[str, str]:
