@@ -17,7 +17,6 @@ class ClientSettings:
 
     endpoints: tuple[str, ...]
     key: bytes | None = field(default=None, repr=False)  # the 32-byte private key; None reads with a throw-away one
-    container_key: bytes | None = field(default=None, repr=False)  # of an encrypted container: 32 bytes, for X25519
     bearer_file: Path | None = None
     session_file: Path | None = None
     ca_file: Path | None = None
@@ -26,6 +25,7 @@ class ClientSettings:
     split: Split = "auto"
     verify_strict: bool = False
     timeout: float = 30.0
+    container_key: bytes | None = field(default=None, repr=False)  # of an encrypted container: 32 bytes, for X25519
 
 
 @dataclass(frozen=True)

@@ -20,6 +20,7 @@ from neofsfs.cli.daemon.metrics import serve_metrics
 from neofsfs.cli.host import checks, mount_table
 from neofsfs.client.ids import encode_id
 from neofsfs.errors import UserError
+from neofsfs.protocol.netmap_pb2 import NetworkInfoRequest
 from tests.support.mounts import COMMAND, TIME_LIMIT, Mount, isolated_environment, process_tree, run_command, wait_until
 from tests.support.networks import PASSWORD
 
@@ -54,6 +55,11 @@ def assert_refused(mount, arguments, message, mountpoint=None):
     assert (done.returncode, done.stdout) == (1, "")
     assert message in done.stderr
     assert len(done.stderr.splitlines()) <= 2, done.stderr
+
+
+def stalled_daemons(sandbox):
+    """Holds up the first request of a mount's own processes, and none of the command that starts them."""
+    return sandbox.faults.hang(when=lambda call: isinstance(call.request, NetworkInfoRequest))
 
 
 def stop_all_nodes(sandbox):
@@ -126,7 +132,7 @@ def test_the_same_command_recovers_a_dead_mount_even_by_name_and_offline(idle, s
 
 def test_a_command_that_is_terminated_leaves_no_mount_on_its_way(idle, sandbox):
     environment = isolated_environment(idle.workdir)
-    with sandbox.faults.hang(), subprocess.Popen([*COMMAND, *idle.arguments], env=environment) as command:
+    with stalled_daemons(sandbox), subprocess.Popen([*COMMAND, *idle.arguments], env=environment) as command:
         wait_until((idle.state_dir / "state.db").exists)
         idle.pid = process_tree(command.pid)[1]
         command.terminate()

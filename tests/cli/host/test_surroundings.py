@@ -12,7 +12,7 @@ from neofsfs.cli.host import mount_table
 from neofsfs.client.ids import encode_id
 from neofsfs.errors import UserError
 from neofsfs.state import database
-from tests.cli.daemon.test_mounting import idle, start_by_hand, stop_all_nodes, stored  # noqa: F401
+from tests.cli.daemon.test_mounting import idle, stalled_daemons, start_by_hand, stop_all_nodes, stored  # noqa: F401
 from tests.support.mounts import COMMAND, TIME_LIMIT, Mount, isolated_environment, wait_until
 
 ODD = "Фото, \\040 'é' 100%"
@@ -68,7 +68,7 @@ def test_one_of_two_mounts_that_race_for_a_mountpoint_is_refused(idle, sandbox, 
     rival = Mount(sandbox.endpoints, sandbox.key_file, idle.container, tmp_path / "rival")
     rival.path = idle.path
     with ThreadPoolExecutor() as pool:
-        with sandbox.faults.hang():  # so that both find the mountpoint free at first
+        with stalled_daemons(sandbox):  # so that both find the mountpoint free at first
             runs = [pool.submit(mount.run, "mount", *mount.arguments, check=False) for mount in (idle, rival)]
             wait_until(lambda: all((mount.state_dir / "state.db").exists() for mount in (idle, rival)))
         won, lost = sorted((run.result() for run in runs), key=lambda done: done.returncode)
