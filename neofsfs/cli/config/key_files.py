@@ -44,5 +44,5 @@ def ask_passphrase(prompt: str) -> age.Passphrase | None:
 def _passphrase(text: str, complaint: str) -> age.Passphrase:
     if not text.strip():
         raise UserError(complaint)
-    # Editors and keyboards differ in the spaces around a passphrase, and in how they spell accents.
-    return age.Passphrase(unicodedata.normalize("NFC", text.strip()))
+    # Editors and keyboards differ in stray and no-break spaces, and in how they spell accents.
+    return age.Passphrase(unicodedata.normalize("NFC", re.sub(r"\s", " ", text.strip())))

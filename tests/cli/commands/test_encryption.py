@@ -195,7 +195,7 @@ def test_files_as_people_save_them(tmp_path, encoding, form):
     for text in identity.reveal(), identity.reveal().lower(), f'"{identity.reveal()}" # mine':
         path.write_bytes(form.format(text).encode(encoding))
         assert key_files.read_identities(path) == [identity]
-    for text in PHRASE, PHRASE.replace("ö", "o\u0308"):
+    for text in PHRASE, PHRASE.replace("ö", "o\u0308"), PHRASE.replace(" ", "\u00a0"):
         path.write_bytes(form.format(text).encode(encoding))
         assert key_files.read_passphrase(path).text == PHRASE
 
