@@ -139,6 +139,17 @@ class Container:
         with self._explaining_not_found(object_id):
             return self._parts.reader.try_streaming(object_id, size, wanted, write)
 
+    def try_streaming_unchecked(self, object_id: bytes, wanted: range, write: Write) -> bool:
+        """Streams just a range, at the object's offsets, to a caller who can verify it. Returns False if it cannot."""
+        with self._explaining_not_found(object_id):
+            return self._parts.reader.try_streaming_unchecked(object_id, wanted, write)
+
+    def chain_to(self, child_id: bytes) -> tuple[str | None, list[Child]]:
+        """Returns the nonce of the upload that a child belongs to, if it is one, and the children up to it."""
+        pieces = self._parts.cache.pieces_to(child_id)
+        nonce = self._parts.cache.header(pieces[0][0]).parent().attribute(headers.NONCE)
+        return nonce, headers.lay_out(pieces, sum(size for _, size in pieces))
+
     def put(
         self,
         attributes: Attributes,
@@ -223,3 +234,15 @@ class Container:
     def _load(self) -> _Parts:
         self._loaded = self._loaded or _Parts(self.id, self._administration.definition(self.id), self._client)
         return self._loaded
+
+
+class ContainerView(Container):
+    """Shares another's connections and caches, for a subclass that changes how some objects look."""
+
+    def __init__(self, stored: Container) -> None:
+        super().__init__(stored.id, stored._client, stored._administration)
+        self.stored = stored
+
+    @property
+    def _parts(self) -> _Parts:
+        return self.stored._parts

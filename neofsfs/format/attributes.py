@@ -39,6 +39,8 @@ ROOT_PATH = "."
 ALL_ATTRIBUTES_MAX = 12 * 1024
 # Posix-Meta at its longest, the other fixed attributes and Posix-Blocks.
 _FIXED_ATTRIBUTES_MAX = 3 * 1024
+_FIXED_SEALED_MAX = 4 * 1024
+NAME_PADDED_TO = 16  # in an encrypted container, where each also gets a tag of that size
 
 _ENCRYPTION = ("S3-Encryption-Meta", "S3-Meta-Algorithm", "S3-Algorithm")
 _OWN = {FILE_PATH, FILE_NAME, TIMESTAMP, NONCE, VERSIONING, OLD_VERSIONING, DELETE_MARKER, OLD_DELETE_MARKER}
@@ -93,10 +95,13 @@ def after_edit(extra: Mapping[str, str]) -> dict[str, str]:
     return {key: value for key, value in extra.items() if key not in _OF_THE_OLD_BYTES}
 
 
-def fits(path: bytes, xattrs: Mapping[bytes, bytes], extra: Mapping[str, str]) -> bool:
-    """Tells whether a header with this path and these attributes stays within the limit."""
-    text = names.encode_path(path) + names.encode_path(names.split(path)[1]) + format_xattrs(xattrs)
-    size = len(text.encode()) + sum(len(key.encode()) + len(value.encode()) + 8 for key, value in extra.items())
+def fits(path: bytes, xattrs: Mapping[bytes, bytes], extra: Mapping[str, str], *, sealed: bool = False) -> bool:
+    """Tells whether a header with this path and these attributes stays within the limit, also once it is `sealed`."""
+    size = len(format_xattrs(xattrs)) + sum(len(key.encode()) + len(value.encode()) + 8 for key, value in extra.items())
+    if sealed:
+        size += sum(len(name) + -len(name) % NAME_PADDED_TO + NAME_PADDED_TO + 2 for name in path.split(b"/"))
+        return size * 4 // 3 <= ALL_ATTRIBUTES_MAX - _FIXED_SEALED_MAX  # in Base64
+    size += len((names.encode_path(path) + names.encode_path(names.split(path)[1])).encode())
     return size <= ALL_ATTRIBUTES_MAX - _FIXED_ATTRIBUTES_MAX
 
 

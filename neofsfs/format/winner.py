@@ -15,8 +15,9 @@ class Outcome(NamedTuple):
     copies: Sequence[Row] = ()
 
 
-def rank(row: Row) -> tuple[bool, int, int, bytes]:
-    return not row.flags & NAME_ONLY, row.seconds, row.timestamp, row.id
+def rank(row: Row) -> tuple[bool, int, int, int, bytes]:
+    """A copy that anyone has made of a manifest lacks its log, and so must not win the tie."""
+    return not row.flags & NAME_ONLY, row.seconds, row.timestamp, row.log_length, row.id
 
 
 def choose(rows: Sequence[Row], leaving: Collection[bytes] = ()) -> Outcome:
@@ -77,3 +78,9 @@ def next_timestamp(now: int, displaced: Iterable[Row], staying: Iterable[Row]) -
     """
     plausible = (row.seconds for row in displaced if row.seconds <= now + _CLOCK_SKEW_MAX)
     return max([now, *plausible, *(row.seconds + 1 for row in staying)])
+
+
+def next_sealed_timestamp(now_ns: int, displaced: Sequence[Row], staying: Sequence[Row]) -> int:
+    """Returns one in nanoseconds, which never ties: a replayed object has a new ID, so no `r` would hide it."""
+    seconds = next_timestamp(now_ns // 10**9, displaced, staying)
+    return max([now_ns, seconds * 10**9, *(row.timestamp + 1 for row in displaced if row.seconds == seconds)])

@@ -90,6 +90,10 @@ class Objects:
         condition, parameters = within(path)
         return bool(self._db.value(f"SELECT 1 FROM object WHERE {condition} AND flags & ?", *parameters, flag))
 
+    def uploads_of(self, ids: list[bytes]) -> dict[bytes, bytes]:
+        """Returns the upload ID in each known object's row."""
+        return {key: meta.upload for key, known in self.get_many(ids).items() if (meta := known.row.meta)}
+
     def get_many(self, ids: Sequence[bytes]) -> dict[bytes, Known]:
         return {values[0]: _known(values) for values in self._select_ids("SELECT * FROM object", ids)}
 

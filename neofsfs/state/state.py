@@ -39,6 +39,7 @@ class State:
         self.journal = Journal(self.db, directory / "uploads")
         self.manifests = Manifests(self.db)
         self.is_layered = False  # whether large files are written in that layout
+        self.is_encrypted = False
         self.db.after_rollback = self._reload
 
     def __enter__(self) -> Self:

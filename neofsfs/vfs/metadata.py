@@ -127,8 +127,8 @@ class Metadata:
         paths = list(map(self._state.tree.path_of, self._state.tree.names_of(inode.ino)))
         if is_object_attribute and b"" in paths:
             raise Refusal(errno.EOPNOTSUPP)  # the container's root is no object
-        fits = xattrs_size(xattrs) <= XATTRS_MAX and all(attributes.fits(path, xattrs, extra) for path in paths)
-        if value is not None and not fits:
+        fits = all(attributes.fits(path, xattrs, extra, sealed=self._state.is_encrypted) for path in paths)
+        if value is not None and not (fits and xattrs_size(xattrs) <= XATTRS_MAX):
             raise Refusal(errno.ENOSPC)
         with self._state.db:
             inode.extra, inode.xattrs = json.dumps(extra), format_xattrs(xattrs)

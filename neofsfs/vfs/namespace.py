@@ -73,9 +73,9 @@ class Namespace:
         return names.join(self._tree.path(place.directory.ino), place.name)
 
     def _check_fits(self, path: bytes, inode: Inode | None = None) -> None:
-        if len(path) > _SURELY_FITS:
+        if len(path) > _SURELY_FITS or self._state.is_encrypted:
             xattrs, extra = (parse_xattrs(inode.xattrs or ""), json.loads(inode.extra or "{}")) if inode else ({}, {})
-            if not attributes.fits(path, xattrs, extra):
+            if not attributes.fits(path, xattrs, extra, sealed=self._state.is_encrypted):
                 raise Refusal(errno.ENAMETOOLONG)
 
     async def create(self, place: Place, mode: int, owner: Owner, rdev: int = 0, target: bytes | None = None) -> Inode:
@@ -211,7 +211,7 @@ class Namespace:
             old_path = self._tree.path(inode.ino)
             async for directory in self._listings.walk(inode):
                 await self._groups.ensure_in(directory)
-                if directory.nlink and len(new_path) > len(old_path):
+                if directory.nlink and (len(new_path) > len(old_path) or self._state.is_encrypted):
                     moved = new_path + self._tree.path(directory.ino).removeprefix(old_path)
                     self._check_fits(names.join(moved, self._tree.longest_name(directory.ino)))
             await self._guard.check_movable_below(old_path)

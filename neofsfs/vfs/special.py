@@ -97,7 +97,7 @@ class Special:
         if await self._fates.is_gone(header.id):
             return None  # the header was a remembered one
         stamp = header.attributes.get(attributes.TIMESTAMP, "")
-        timestamp = int(stamp) if stamp.isascii() and stamp.isdigit() and len(stamp) < 19 else 0
+        timestamp = int(stamp) if stamp.isascii() and stamp.isdigit() and len(stamp) < 20 else 0
         row = Row(header.id, _OBJECTS, name, FOREIGN, timestamp, header.size, "")
         return self._file(row.path, Version.of(row))
 

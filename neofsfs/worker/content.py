@@ -92,6 +92,11 @@ class ContentSource:
         wanted = sum(min(len(indexes) * BLOCK_SIZE, stored.size) for stored, indexes in self._remote.items())
         self._claim = min(wanted, _LARGEST_CLAIM)
 
+    @property
+    def is_checked(self) -> bool:
+        """Whether damage to any of its local files would be noticed."""
+        return all(each.file.checksums is not None for each in self.content.extents if each.file)
+
     def __enter__(self) -> "ContentSource":
         with cancelled_by(self._cancelled):
             self._blocks.room.take(self._claim)

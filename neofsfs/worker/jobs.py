@@ -5,6 +5,7 @@ A job fails with a NeoFSError, with OSError for a local file, or with one of the
 
 import enum
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Generic, NamedTuple, TypeVar
 
@@ -43,7 +44,8 @@ class BaseGone(NeoFSError):
 
 
 class Job(Generic[Result]):
-    pass
+    # In an encrypted container, the upload ID with which each object that the job reads was listed.
+    listed: Mapping[bytes, bytes] = {}
 
 
 class Connection(NamedTuple):
@@ -74,6 +76,7 @@ class Listing:
     relisted: list[Row] = field(default_factory=list)  # at any depth: deleted, but listed by a node that missed it
     epoch: int = 0  # one that had begun when the search was sent
     is_final: bool = True  # False: a later one may find more although nothing has changed
+    unauthentic: dict[bytes, str] = field(default_factory=dict)  # left out lately, here or elsewhere, with their names
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Pickles the rows as plain tuples, which is several times as fast."""
@@ -318,3 +321,15 @@ class MayAskEveryNode(Job[bool]):
 
 
 SENDING = (Store, StoreAhead, Abandon, Delete, GiveNotice, Redeliver, Lock)
+
+
+def objects_read(job: Job[Any]) -> list[bytes]:
+    """Returns the objects whose payloads a job reads."""
+    match job:
+        case Fetch(id=key) | ReadManifest(stored=Stored(id=key)):
+            return [key]
+        case FetchMany():
+            return [each.id for each in job.fetches]
+        case Store(content=content) | StoreAhead(content=content) | WriteToSpool(content=content):
+            return [each.id for each in content.objects] if isinstance(content, ContentMap) else []
+    return []

@@ -17,6 +17,7 @@ from neofsfs.client.ids import encode_id
 from neofsfs.client.model import NetworkInfo
 from neofsfs.format import names, rows, winner
 from neofsfs.format.rows import DIRECTORY, MANIFEST, Row
+from neofsfs.format.sealing import Paths
 from neofsfs.worker import lookups
 from neofsfs.worker.bare_names import BareNames
 from neofsfs.worker.full_scan import FullScanner
@@ -26,6 +27,7 @@ from neofsfs.worker.missed import MissedDeletions
 from neofsfs.worker.pages import Hit, Pages
 from neofsfs.worker.recent_changes import RecentChanges
 from neofsfs.worker.scan import Keyed, Scan
+from neofsfs.worker.sealed.container import SealedContainer, paths_of
 
 log = logging.getLogger(__name__)
 
@@ -39,7 +41,12 @@ class _Tree:
     """Sorts rows into their directories, at and below `top`."""
 
     def __init__(
-        self, job: ListDirectory, at: float | None, unshowable: Callable[[Hit], None], is_dead: Callable[[bytes], bool]
+        self,
+        job: ListDirectory,
+        paths: Paths,
+        at: float | None,
+        unshowable: Callable[[Hit], None],
+        is_dead: Callable[[bytes], bool],
     ) -> None:
         self.relisted: list[Row] = []
         self._companions: list[Row] = []
@@ -47,6 +54,8 @@ class _Tree:
         # Markers that lie outside their directory's prefix: no slash at the end, or no FilePath.
         self.strays: dict[bytes, list[Row]] = defaultdict(list)
         self._top = job.path
+        self._paths = paths
+        self._stored_top = paths.seal(names.encode_path(job.path))
         self._history = job.history
         self._at = float("inf") if at is None else at
         self._unshowable = unshowable
@@ -56,7 +65,8 @@ class _Tree:
         for key, keyed in itertools.groupby(batch, itemgetter(0)):
             under_prefix = not name_only and (not key or key.endswith("/"))
             group = []
-            for _, hit in keyed:
+            for _, (object_id, (stored, *values)) in keyed:
+                hit = object_id, (self._paths.open(stored), *values)
                 has_file_path = len(hit[1]) == len(rows.FILE_SLOTS)
                 row = rows.file_row(*hit, name_only=name_only) if has_file_path else rows.companion_row(*hit)
                 if row is None:
@@ -94,7 +104,7 @@ class _Tree:
         return Listing([row for row in top.rows if row.name == name], proofs, complete=False)
 
     def may_skip(self, child: str) -> bool:
-        name = names.decode_path(child)
+        name = names.decode_path(self._paths.open(f"{self._stored_top}/{child}").rpartition("/")[2])
         return name is None or not names.is_showable(name) or name in self.listings[self._top].proofs
 
     def _add_group(self, group: list[Row]) -> None:
@@ -133,12 +143,13 @@ class Lister:
         self, container: Container, network: Callable[..., NetworkInfo], layered: LayeredFiles, at: float | None
     ) -> None:
         self._container = container
+        self._paths = paths_of(container)
         self._layered = layered
         self._at = at
         self._pool = ThreadPoolExecutor(_SEARCHES_AT_ONCE, "search")
         self._scanner = FullScanner(container, network)
         self._network = network
-        self.recent = RecentChanges(container, network, self._scanner)
+        self.recent = RecentChanges(container, network, self._scanner, self._paths)
         self.missed = MissedDeletions(container)
         background_pages = functools.partial(Pages, container, self._scanner, threading.Event(), thorough=False)
         self._bare_names = BareNames(container, background_pages)
@@ -153,8 +164,8 @@ class Lister:
     def list(self, job: ListDirectory, cancelled: threading.Event, *, only_start: bool = False) -> dict[bytes, Listing]:
         epoch = self._network().epoch
         pages = Pages(self._container, self._scanner, cancelled, thorough=job.thorough)
-        prefix = names.encode_path(job.path) + "/" if job.path else ""
-        start = None if job.start is None else names.encode_path(job.start)
+        prefix = self._stored(job.path) + "/" if job.path else ""
+        start = None if job.start is None else self._stored(names.join(job.path, job.start))[len(prefix) :]
         with self._lock:
             expected = self._large_children.pop(job.path, ()) if start is None else ()
         searches = [(rows.FILE_SLOTS, prefix), (rows.FILE_SLOTS, "/" + prefix), (rows.COMPANION_SLOTS, prefix)]
@@ -164,7 +175,7 @@ class Lister:
         pages.prepare()
         missed.result()
 
-        tree = _Tree(job, self._at, self._log_unshowable, self.missed.includes)
+        tree = _Tree(job, self._paths, self._at, self._log_unshowable, self.missed.includes)
         for batch in files.batches(tree.may_skip):
             tree.add(batch)
         if 0 < len(files.large) <= _LARGE_CHILDREN_KEPT:
@@ -180,7 +191,7 @@ class Lister:
         tree.listings[job.path].relisted = tree.relisted
         listings = {}
         for path, listing in tree.listings.items():
-            key = names.encode_path(path)[len(prefix) :]
+            key = self._stored(path)[len(prefix) :]
             if start is None if path == job.path else files.has_read(key):
                 # Nothing at all, not even a marker, is just what nodes say when they give up.
                 listing.complete = pages.complete and not (found_nothing and pages.unchecked)
@@ -191,7 +202,15 @@ class Lister:
             is_settled = job.start in tree.listings[job.path].proofs or files.has_read(start)
             listings |= {job.path: tree.only(job.start)} if is_settled else {}
         self._resolve_logs(listings.values())
+        if isinstance(self._container, SealedContainer):
+            tree.listings[job.path].unauthentic = self._container.searcher.rejected()
+            if job.history:  # the mount keeps no row of an old version, so its jobs cannot say how that was listed
+                versions = (row for listing in listings.values() for row in listing.rows)
+                self._container.reader.expect({row.id: meta.upload for row in versions if (meta := row.meta)})
         return listings
+
+    def _stored(self, path: bytes) -> str:
+        return self._paths.seal(names.encode_path(path))
 
     def _resolve_logs(self, listings: Iterable[Listing]) -> None:
         """Gives each manifest its log's head. One whose head cannot be found is left out, lest old bytes show."""

@@ -12,6 +12,7 @@ from neofsfs.client.errors import AlreadyRemoved, Incomplete, NeoFSError, NotFou
 from neofsfs.client.ids import decode_id, encode_id
 from neofsfs.client.model import ROOT, Filter
 from neofsfs.format import attributes, names
+from neofsfs.format.sealing import Paths
 from neofsfs.worker.jobs import Fate
 
 OBJECT_TYPE = "$Object:objectType"
@@ -68,12 +69,12 @@ def _find_tombstoned(container: Container, ids: Sequence[bytes]) -> list[bytes]:
     return found
 
 
-def find_group(container: Container, group: bytes) -> list[bytes]:
+def find_group(container: Container, group: bytes, spelling: Paths) -> list[bytes]:
     slots = [attributes.LINK, attributes.FILE_PATH, attributes.COMPANION_PATH]
     page = container.search_all([Filter(attributes.LINK, "eq", group.hex()), ROOT], slots)
     if not page.complete:
         raise Incomplete("too few nodes answered to find every name of a hard-linked file")
-    paths = {names.decode_path(file.removeprefix("/") or companion) for _, (_, file, companion) in page.rows}
+    paths = {names.decode_path(spelling.open(file or other).removeprefix("/")) for _, (_, file, other) in page.rows}
     return sorted(path for path in paths if path and names.is_showable(path))
 
 

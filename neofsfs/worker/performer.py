@@ -16,6 +16,7 @@ from neofsfs.worker.deleting import Deleter
 from neofsfs.worker.layered import LayeredFiles
 from neofsfs.worker.listing import Lister
 from neofsfs.worker.local_files import fetch, fetch_many, write_to_spool
+from neofsfs.worker.sealed.container import SealedContainer, open_container, paths_of
 
 _FETCH_BYTES_AT_ONCE = 64 << 20  # gRPC and malloc hold about three times as much
 _SMALL_FETCH = 1 << 20  # the number of threads bounds these, and someone is usually waiting for them
@@ -24,7 +25,7 @@ _SMALL_FETCH = 1 << 20  # the number of threads bounds these, and someone is usu
 class Performer:
     def __init__(self, settings: ClientSettings, container_id: bytes, at: float | None) -> None:
         self.client = Client(settings)
-        self._container = self.client.container(container_id)
+        self._container = open_container(self.client, container_id, settings.container_key)
         self._blocks = BaseBlocks(self._container)
         self._layered = LayeredFiles(self._container, self.client.network_info)
         self._deleter = Deleter(self._container, self._layered)
@@ -33,6 +34,8 @@ class Performer:
 
     def perform(self, job: jobs.Job[Any], cancelled: threading.Event, progress: Callable[[int], None]) -> object:
         container = self._container
+        if job.listed and isinstance(container, SealedContainer):
+            container.reader.expect(job.listed)
         match job:
             case jobs.Fetch():
                 with cancelled_by(cancelled), self._fetching.hold(job.length if job.length > _SMALL_FETCH else 0):
@@ -74,7 +77,7 @@ class Performer:
             case jobs.Redeliver():
                 return container.redeliver_deletions(job.since)
             case jobs.FindGroup():
-                return lookups.find_group(container, job.group)
+                return lookups.find_group(container, job.group, paths_of(container))
             case jobs.ListLocks():
                 return lookups.list_locks(container)
             case jobs.Describe():

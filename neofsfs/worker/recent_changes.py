@@ -14,6 +14,7 @@ from neofsfs.client.errors import Cancelled
 from neofsfs.client.ids import decode_id
 from neofsfs.client.model import Filter, NetworkInfo
 from neofsfs.format import attributes, names
+from neofsfs.format.sealing import Paths
 from neofsfs.worker.full_scan import PATH_INDEXES, FullScanner
 from neofsfs.worker.jobs import Changes, FindChanges
 from neofsfs.worker.lookups import OBJECT_TYPE, TOMBSTONES
@@ -27,6 +28,7 @@ class RecentChanges:
     _container: Container
     _network: Callable[[bool], NetworkInfo]
     _scanner: FullScanner
+    _paths: Paths
     _last: tuple[bytes, frozenset[bytes]] = b"", frozenset()  # a bookmark, and the IDs read up to it
 
     def find(self, job: FindChanges, cancelled: threading.Event) -> Changes | None:
@@ -46,7 +48,7 @@ class RecentChanges:
                 return None
             for object_id, values in page.rows:
                 read.add(object_id)
-                if object_id not in seen and not _enter(changes, object_id, values):
+                if object_id not in seen and not _enter(changes, object_id, values, self._paths):
                     return None
             if not page.more:
                 self._last = changes.bookmark, frozenset(read)
@@ -54,7 +56,7 @@ class RecentChanges:
         return None
 
 
-def _enter(changes: Changes, object_id: bytes, values: Sequence[str]) -> bool:
+def _enter(changes: Changes, object_id: bytes, values: Sequence[str], spelling: Paths) -> bool:
     """Adds one row to the changes. Returns False for an old kind of tombstone, whose targets no search shows."""
     _, kind, target, *paths = values
     if kind == TOMBSTONES.value:
@@ -63,5 +65,5 @@ def _enter(changes: Changes, object_id: bytes, values: Sequence[str]) -> bool:
         except ValueError:
             return False
     elif stored := next(filter(None, paths), None):
-        changes.added[object_id] = names.decode_path(stored.strip("/")) or b""
+        changes.added[object_id] = names.decode_path(spelling.open(stored).strip("/")) or b""
     return True

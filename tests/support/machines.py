@@ -149,7 +149,7 @@ class Machine:
     def __init__(self, lab, directory, client=(), **settings):
         self._lab, self._directory = lab, directory
         self.settings = MountSettings(
-            lab.sandbox.settings(**{"timeout": 10, **dict(client)}),
+            lab.sandbox.settings(**{"timeout": 10, "container_key": lab.container_key, **dict(client)}),
             lab.container,
             *(directory / name for name in ("mnt", "state", "cache")),
             **{"write_delay": 0.02, "metadata_ttl": math.inf, **settings},
@@ -330,6 +330,7 @@ class Lab:
 
     def __init__(self, sandbox, directory, monkeypatch):
         self.sandbox, self.container = sandbox, sandbox.create_container()
+        self.container_key = None
         self.disk = Disk(monkeypatch)
         self._directory, self._monkeypatch, self._clock = directory, monkeypatch, None
 

@@ -8,6 +8,7 @@ from neofsfs.client.client import Client
 from neofsfs.client.ids import encode_id
 from neofsfs.client.model import BytesSource
 from neofsfs.format import attributes
+from neofsfs.format.sealing import Paths
 from neofsfs.worker import bare_names, full_scan, lookups, scan
 from neofsfs.worker.jobs import Fate, ListDirectory
 from neofsfs.worker.layered import LayeredFiles
@@ -45,6 +46,6 @@ def test_searches(network, policy, monkeypatch):
 
         assert lookups.Tags(container).of(tagged, likely=False) == [tag]
         assert lookups.list_locks(container) == {tagged: epoch + 2}
-        assert lookups.find_group(container, b"\0") == [path.strip("/").encode() for path in paths[:-1]]
+        assert lookups.find_group(container, b"\0", Paths()) == [path.strip("/").encode() for path in paths[:-1]]
         monkeypatch.setattr(container, "head", None)
         assert lookups.confirm(container, [gone], never) == {gone: Fate.REMOVED}

@@ -166,15 +166,19 @@ class HeaderCache:
 
     def _walk_chain(self, root_id: bytes, last_child: bytes) -> ObjectLayout:
         """Follows each child's `previous` field back from the last child. Returns the root's layout."""
+        root = self._root_named_by(self.layout(last_child).signed, root_id)
+        return ObjectLayout(root, headers.lay_out(self.pieces_to(last_child), root.size))
+
+    def pieces_to(self, last_child: bytes) -> list[tuple[bytes, int]]:
+        """Returns the ID and size of each child of a chain, from the first to this one."""
         child = self.layout(last_child).signed
-        root = self._root_named_by(child, root_id)
         pieces = [(child.id, child.size)]
         while previous := child.header.split.previous.value:
             if len(pieces) >= _MAX_CHILDREN:
                 raise Corrupt(f"the object has more than {_MAX_CHILDREN} children")
             child = self.layout(previous).signed
             pieces.append((child.id, child.size))
-        return ObjectLayout(root, headers.lay_out(pieces[::-1], root.size))
+        return pieces[::-1]
 
     def _root_named_by(self, child: Signed, root_id: bytes) -> Signed:
         return headers.root_named_by(child, self._context.id, root_id, self._context.client.network.info().magic)

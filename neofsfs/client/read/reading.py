@@ -116,6 +116,30 @@ class Reader:
             return False
         return True
 
+    def try_streaming_unchecked(self, object_id: bytes, wanted: range, write: Write) -> bool:
+        """Writes a range as it arrives, at the object's offsets, with no hash checked. Otherwise as `try_streaming`."""
+        if self._context.topology.ec_rules:
+            return False
+
+        def stream(child: Child, span: range, route: Route) -> None:
+            position = child.offset + span.start
+
+            def take(chunk: bytes | memoryview) -> None:
+                nonlocal position
+                write(position, memoryview(chunk))
+                position += len(chunk)
+
+            self._context.objects.get(route, child.id, child.size, span, raw=True, take=take)
+
+        try:
+            layout = self._cache.layout(object_id)
+            for child in layout.children or [Child(object_id, 0, layout.signed.size)]:
+                if span := overlap(wanted, child.offset, child.size):
+                    self._holders.ask(child.id, partial(stream, child, span), len(span))
+        except (IsSplit, errors.Corrupt, errors.AccessDenied):
+            return False
+        return True
+
     def _child_with(self, object_id: bytes, size: int, wanted: range) -> Child | None:
         """Returns the child that holds all of a range, the object itself if not known to be split, or else None."""
         layout = self._cache.layout(object_id) if size > _LIKELY_SPLIT else self._cache.known(object_id)

@@ -10,7 +10,7 @@ import trio
 from neofsfs.client.errors import AccessDenied, ContainerNotFound, NeoFSError, Unpaid, Unreachable
 from neofsfs.errors import UserError
 from neofsfs.sync.core.tasks import SharedTask, SharedTasks, Signal, Tasks, backoff
-from neofsfs.worker.jobs import SENDING, CheckPaid, Connect, Connection, Job, Result
+from neofsfs.worker.jobs import SENDING, CheckPaid, Connect, Connection, Job, Result, objects_read
 from neofsfs.worker.workers import Workers
 
 log = logging.getLogger(__name__)
@@ -55,6 +55,7 @@ class Network:
         self.unpaid: Unpaid | None = None
         self.is_gone = False  # the container; local state then serves as in an outage
         self.changed = Signal()
+        self.listed_uploads: Callable[[list[bytes]], dict[bytes, bytes]] | None = None  # for `Job.listed`
         self._connected_at = -math.inf
         self._asked_at = -math.inf  # when the last finished attempt to connect began
         self._connecting: SharedTasks[None] = SharedTasks(self._tasks)
@@ -89,6 +90,8 @@ class Network:
     ) -> Result:
         """Runs a job once. One that would send raises Postponed while there is a refusal."""
         sends = isinstance(job, SENDING)
+        if self.listed_uploads and (ids := objects_read(job)):
+            job.listed = self.listed_uploads(ids)
         try:
             if not (sends and self.refusal):
                 return await self.workers.run(job, progress=progress, stop=stop)

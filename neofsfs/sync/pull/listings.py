@@ -11,6 +11,7 @@ from itertools import chain, takewhile
 import trio
 
 from neofsfs.client.errors import Incomplete, NeoFSError, TimedOut
+from neofsfs.client.ids import encode_id
 from neofsfs.state.inodes import ROOT, Inode
 from neofsfs.state.state import State
 from neofsfs.sync.core.directory_cache import Found
@@ -28,6 +29,7 @@ _RETRY_AFTER = 1.0
 _LIST_PASSED_AFTER = 0.5  # the program that passed through a directory goes first
 _ROWS_AHEAD = 2500  # in one transaction, during which no system call is served
 _ROWS_PER_DIRECTORY = 5  # what one costs by itself
+_UNAUTHENTIC, _UNAUTHENTIC_SHOWN_FOR = "it was not written with the container's key", 86400.0
 
 
 @dataclass
@@ -156,6 +158,9 @@ class Listings:
             level = logging.WARNING if self._network.online and directory.listed else logging.DEBUG
             log.log(level, "Cannot list %r: %s", os.fsdecode(path), error)
             raise
+        for key, name in found.listing.unauthentic.items():
+            what = f"Object {encode_id(key)} ({name!r})" if name else f"Object {encode_id(key)}"
+            self._tasks.warnings.add(key, None, f"{what} is left out: {_UNAUTHENTIC}", _UNAUTHENTIC_SHOWN_FOR)
         agrees = await self._importer.take(directory, path, found)
         if not directory.nlink or self._state.tree.path(directory.ino) != path:
             return

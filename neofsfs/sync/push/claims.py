@@ -16,11 +16,11 @@ from neofsfs.worker.evidence import Describes, Evidence, LeftByUpload, Replaced,
 log = logging.getLogger(__name__)
 
 
-def evidence_for(objects: Objects, known: Known) -> Evidence:
+def evidence_for(objects: Objects, known: Known, *, trusts_rows: bool) -> Evidence:
     """Finds the reason why a displaced object is to be deleted."""
     row = known.row
     if known.was_shown or objects.deleted_here(row.id):
-        return Requested(row.path if row.flags & WAS_COPY else None)
+        return Requested(row.path if row.flags & WAS_COPY or not (trusts_rows or row.flags & SIGNED) else None)
     if not row.flags & FOREIGN and (meta := row.meta) and objects.deleted_here(meta.upload):
         return LeftByUpload(meta.upload)
     if row.target and objects.deleted_at([row.target]):

@@ -226,7 +226,7 @@ class Deletions:
         objects, row = self._state.objects, known.row
         await self._disk_sync.sync()
         resume_log = self._state.journal.resume_log(row.id)
-        why = evidence_for(objects, known)
+        why = evidence_for(objects, known, trusts_rows=not self._state.is_encrypted)
         try:
             deleted = await self._send(await self._job(row, why, bool(row.flags & FOREIGN), resume_log), row)
         except (Unproven, NotFound) as error:

@@ -82,7 +82,7 @@ class Planner:
         unseen = [known.row for known in others if known.role == Role.NEW]
         # It names the end of a log too, as its times must not outlast an entry that this mount has not seen.
         meta = _meta_of(inode, tuple(dict.fromkeys([*target.prefixes[1:], *winner.replaces(seen)]))[:REPLACES_MAX])
-        timestamp = winner.next_timestamp(int(time.time()), seen, unseen)
+        timestamp = self._timestamp(seen, unseen)
         extra = _unexpired(json.loads(inode.extra or "{}"), network)
         xattrs = parse_xattrs(inode.xattrs or "")
         header = attributes.companion_header(target.path, target.id, meta, timestamp, xattrs=xattrs, extra=extra)
@@ -95,7 +95,7 @@ class Planner:
         replaces, timestamp, leading_slash = self._succession(path, inode.is_dir, inode)
         # A mere merge keeps its place in time, so that it does not take the name from another writer's edit.
         if unchanged and unchanged.visible and unchanged.row.flags & MANIFEST and len(objects.at(path)) == 1:
-            timestamp = unchanged.row.timestamp
+            timestamp = unchanged.row.timestamp + self._state.is_encrypted
         if inode.nlink == 1 and inode.all_names_known:
             inode.link_group = None
         elif inode.link_group:
@@ -157,8 +157,13 @@ class Planner:
             known.row for known in here if known.row not in displaced or known.error or objects.is_kept(known.row)
         ]
         leading_slash = bool(displaced and max(displaced, key=winner.rank).flags & LEADING_SLASH)
-        timestamp = winner.next_timestamp(int(time.time()), displaced, staying)
+        timestamp = self._timestamp(displaced, staying)
         return winner.replaces(displaced), timestamp, leading_slash
+
+    def _timestamp(self, displaced: list[Row], staying: list[Row]) -> int:
+        if self._state.is_encrypted:
+            return winner.next_sealed_timestamp(time.time_ns(), displaced, staying)
+        return winner.next_timestamp(int(time.time()), displaced, staying)
 
     def plan_delete_marker(self, covered: Row, network: NetworkInfo) -> Put:
         is_dir = covered.is_dir
