@@ -34,10 +34,10 @@ def recover(state: State, boot: str) -> list[Entry]:
             for ino in state.spool.layered_inodes():
                 withdrawn += _undo_unsynced(state, state.inodes[ino], aside)
             _abandon_outgrown_puts(state)
-        # This may be a copy of the directory, whose original has gone on to seal other bytes under a chain's key.
-        if last_boot not in (None, boot) or state.is_encrypted:
             _close_chains(state)
         _adopt_open_layers(state)
+        if state.is_encrypted:  # this may be a copy of a directory that has since sealed other bytes under their keys
+            _close_chains(state)
         state.spool.save_failures()
         uploading = {put.ino for put in state.journal.all()}
         for inode in state.inodes.orphans():

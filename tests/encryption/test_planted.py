@@ -1,0 +1,186 @@
+"""What is stored or listed without the key never shows wrong bytes, and never hides or deletes a real file."""
+
+import pytest
+
+from neofsfs.client.errors import Corrupt
+from neofsfs.client.ids import encode_id
+from neofsfs.encryption import age
+from neofsfs.format.sealing import Sealer
+from neofsfs.worker import jobs
+from tests.encryption.sealed import KEY, capture, flipped, in_sealed_lab, opened, plant
+from tests.features.aids import quietly
+from tests.layered.aids import KIB, Database, gc, noise
+
+DATA = noise(640 * KIB)
+FIRST, SECOND, THIRD = (age.PREAMBLE_SIZE + n * age.SEALED_CHUNK_SIZE for n in range(3))
+FORGERIES = {
+    "flipped": lambda real: flipped(real, len(real) - 1),
+    "reordered": lambda real: real[:FIRST] + real[SECOND:THIRD] + real[FIRST:SECOND] + real[THIRD:],
+    "another age file": lambda real: age.encrypt(noise(age.plain_size(len(real)), 1), KEY.recipient),
+}
+
+
+async def stored(lab, files, **settings):
+    machine = await lab.machine(**settings)
+    for path, data in files.items():
+        await machine.write(path, data)
+    assert not await machine.sync()
+    return machine
+
+
+def alive(lab):
+    return {one.id for one in lab.sandbox.live_objects(lab.container)}
+
+
+def reported(machine):
+    return {warning["error"].split()[1] for warning in machine.fs.commands.status()["warnings"]}
+
+
+@in_sealed_lab
+async def test_objects_without_the_key_are_reported_and_change_nothing(lab, caplog):
+    machine = await lab.machine()
+    await machine.mkdir("dir")
+    await machine.write("dir/file", b"real")
+    await machine.sync()
+    real, attributes, payload = capture(lab, "FilePath", "dir/file")
+    path, late, seal = attributes["FilePath"], {"Timestamp": "4000000000"}, Sealer(KEY, lab.container).paths.seal
+    planted = lab.sandbox.seed(
+        lab.container,
+        [
+            ({"FilePath": "dir/file", **late}, b"plain"),
+            ({"FileName": "bare", **late}, b"plain"),
+            ({"FileName": seal("bare"), **late}, payload),
+            ({"FilePath": path, **late}, payload),
+            ({"FilePath": path, "S3-Meta-DeleteMarker": "1", **late}, b""),
+            ({"FilePath": path + "/"}, b""),
+            ({"Posix-Path": path, "Posix-Of": encode_id(real), **late}, b""),
+            ({**attributes, "FilePath": seal("new/file")}, payload),
+            ({**attributes, "FilePath": seal("moved")}, payload),
+            (attributes, payload[:-1]),
+            ({**attributes, "__NEOFS__EXPIRATION_EPOCH": "9999"}, payload),
+        ],
+    )
+    for each in (machine, await lab.machine()):
+        assert await each.files() == {"dir/file": b"real"}
+        assert each.inodes().keys() == {"dir", "dir/file"}
+        assert reported(each) == set(map(encode_id, planted))
+        assert await each.fs.special.find(b".neofs/objects/" + encode_id(planted[0]).encode()) is None
+        await each.sync()
+    assert f"{encode_id(planted[0])} ('dir/file') is left out" in caplog.text
+    assert alive(lab) >= {real, *planted}
+
+
+@in_sealed_lab
+async def test_pages_of_planted_rows_end_no_listing(lab):
+    machine = await lab.machine()
+    await machine.mkdir("dir")
+    await machine.write("dir/file", b"real")
+    await machine.sync()
+    prefix = capture(lab, "FilePath", "dir/")[1]["FilePath"]
+    lab.sandbox.seed(lab.container, [({"FilePath": f"{top}!{n}"}, b"") for top in ("", prefix) for n in range(1100)])
+    assert await lab.cold_files() == {"dir/file": b"real"}
+
+
+@pytest.mark.parametrize(("forgery", "size"), [("flipped", 1), *((forgery, len(DATA)) for forgery in FORGERIES)])
+@in_sealed_lab
+async def test_a_header_on_another_payload_takes_no_name_and_gives_no_bytes(lab, forgery, size):
+    machine = await stored(lab, {"file": DATA[:size]})
+    real, attributes, payload = capture(lab, "FilePath", "file")
+    planted = plant(lab, attributes, FORGERIES[forgery](payload), copies=4)
+    for each in (machine, await lab.machine()):
+        assert await each.files() == {"file": DATA[:size]}
+        assert reported(each) == set(map(encode_id, planted))
+    with lab.sandbox.faults.hide_rows([real, *planted[1:]]):
+        cold = await lab.machine()
+        with pytest.raises(Corrupt, match="not written with the container's key"):
+            await cold.read("file")
+        assert (await cold.fs.commands.verify(b"", quietly))["problems"]
+
+
+@pytest.mark.parametrize("keep_versions", [False, True])
+@in_sealed_lab
+async def test_a_replayed_object_does_not_take_the_name_from_newer_work(lab, monkeypatch, keep_versions):
+    monkeypatch.setattr("time.time_ns", lambda: 1_800_000_000 * 10**9)
+    machine, old = await stored(lab, {"file": b"old"}, keep_versions=keep_versions), []
+    old.append(capture(lab, "FilePath", "file"))
+    await machine.remove("file")
+    await machine.sync()
+    old += [capture(lab, "S3-Meta-DeleteMarker")] if keep_versions else []
+    monkeypatch.setattr("time.time_ns", lambda: 1_800_000_000 * 10**9 + 1)
+    await machine.write("file", b"newer")
+    await machine.sync()
+    old.append(capture(lab, "FilePath", "file"))
+    await machine.write("file", b"newest")
+    await machine.sync()
+    real = capture(lab, "FilePath", "file")[0]
+    for _, attributes, payload in old:
+        plant(lab, attributes, payload, copies=4)
+    for each in (machine, await lab.machine(keep_versions=keep_versions)):
+        assert (await each.files())["file"] == b"newest"
+        await each.sync()
+    assert real in alive(lab)
+
+
+@pytest.mark.parametrize("layout", ["plain", "layered"])
+@in_sealed_lab
+async def test_a_row_with_another_files_id_neither_reads_nor_deletes_that(lab, layout):
+    await stored(lab, {"a": DATA, "b": noise(len(DATA), 1)}, layout=layout)
+    index = "FilePath" if layout == "plain" else "Posix-Path"
+    (a, row, payload), (b, _, _) = capture(lab, index, "a"), capture(lab, index, "b")
+    faults = lab.sandbox.faults
+    with faults.hide_rows([a]), faults.alter_row(b, {**row, "$Object:payloadLength": str(len(payload))}):
+        cold = await lab.machine(layout=layout)
+        with pytest.raises(Corrupt, match="not the one that it was listed as"):
+            await cold.read("a")
+        await cold.remove("a")
+        await cold.sync()
+    assert (await lab.cold_files())["b"] == noise(len(DATA), 1)
+
+
+@in_sealed_lab
+async def test_a_garbled_row_hides_nothing(lab):
+    await stored(lab, {"file": DATA}, layout="layered")
+    with lab.sandbox.faults.alter_row(capture(lab, "Posix-File")[0], {"Posix-Sealed": None}):
+        cold = await lab.machine()
+        assert not (await gc(cold, yes=True))["layers"]
+        assert await cold.files() == {"file": DATA}
+
+
+@in_sealed_lab
+async def test_nothing_extends_breaks_or_ends_a_log_or_has_a_used_layer_collected(lab):
+    machine = await stored(lab, {"file": DATA}, layout="layered")
+    async with Database.open(machine, "file", DATA) as database:
+        await database.commit(3)
+        manifest, of_manifest, text = capture(lab, "Posix-File")
+        head, of_head, payload = capture(lab, "Posix-Log")
+        _, of_layer, layer = capture(lab, "Posix-Layer-Of", of_head["Posix-Layer-Of"])
+        log = {"Posix-Log": encode_id(manifest), "Posix-Layer-Of": of_head["Posix-Layer-Of"]}
+        plant(lab, {**log, "Posix-Log-Entry": f"3 {encode_id(head)} 1 1 1", "Posix-Extents": "0+1"}, b"x")
+        plant(lab, of_head, flipped(payload, 200), copies=4)
+        plant(lab, {**of_layer, "Posix-Log": encode_id(head)}, layer)
+        plant(lab, {"Posix-Notice": encode_id(manifest)}, b"")
+        plant(lab, {"Posix-File": of_manifest["Posix-File"]}, b"manifest 2 0\nend\n")
+        plant(lab, of_manifest, flipped(text, 200), copies=4)
+        (slot,) = plant(lab, {"Posix-Key-Slot": "1"}, b"")
+        await database.commit()
+        assert capture(lab, "Posix-Log")[1]["Posix-Log"] == encode_id(manifest)
+        assert await lab.cold_files() == {"file": database.data}
+        plant(lab, of_manifest, text, copies=4)
+        await gc(await lab.machine(), yes=True)
+        assert (await lab.cold_files())["file"] == database.data
+    assert slot in alive(lab)
+
+
+@in_sealed_lab
+async def test_a_planted_object_is_not_taken_for_a_resumed_upload(lab):
+    machine = await lab.machine()
+    await machine.write("file", DATA)
+    await machine.sync()
+    real, attributes, payload = capture(lab, "FilePath", "file")
+    job = next(job for job in machine.jobs if isinstance(job, jobs.Store) and ("FilePath", "file") in job.header)
+    plant(lab, attributes, flipped(payload, 200), copies=4)
+    plant(lab, {"__NEOFS__NONCE": attributes["__NEOFS__NONCE"]}, DATA)
+    with lab.sandbox.faults.hide_rows([real]):
+        again = jobs.Store(job.header, DATA, job.epoch, job.resume_log, resume=True)
+        assert await machine.engine.network.call(again) == real
+    assert [one.id for one, plain in opened(lab) if plain.get("FilePath") == "file"] == [real]
