@@ -18,15 +18,27 @@ from scripts.benchmark import alone, commits, report, traffic, workloads
 from scripts.benchmark.data import Data
 from scripts.benchmark.delay import distance
 from scripts.benchmark.measure import Unfinished, run
-from scripts.benchmark.mounts import LAYERED, PEERS, PLAIN, Mounter, Network, ours, peer
+from scripts.benchmark.mounts import LAYERED, PEERS, PLAIN, Mounter, Network, mount_of, ours, peer
 from scripts.benchmark.workloads import Round
 from tests.support.networks import localnet
 
 _PEER_PROGRAMS = {"GeeseFS": "geesefs", "rclone": "rclone", "merl111": "merl-mount"}
 _COMMAND_LINE, _BARE, _ERASURE_CODED, _FAR = "neofs-cli", "bare client", "ours, EC 2/1", "ours, 40 ms away"
-_BASELINE = "baseline"
+_BASELINE, _ENCRYPTED = "baseline", "neofs-mount encrypted"
 _ROUND_TRIP = 0.040
-_PARTS = ("table", "traffic", "commits", "busy", "degraded", "resources", "open", "git", "scale", "crowds")
+_PARTS = (
+    "table",
+    "encryption",
+    "traffic",
+    "commits",
+    "busy",
+    "degraded",
+    "resources",
+    "open",
+    "git",
+    "scale",
+    "crowds",
+)
 
 
 def _arguments() -> argparse.Namespace:
@@ -125,6 +137,27 @@ def _table(work: Path, data: Data, arguments: argparse.Namespace) -> None:
         arguments.chart.write_text(report.chart(results))
 
 
+def _encryption(work: Path, data: Data, arguments: argparse.Namespace) -> None:
+    """Prints the rows of the large file. An encrypted container is layered, so it stands beside that layout."""
+    peers = ["rclone", "rclone-crypt"] if shutil.which("rclone") and shutil.which("neofs-s3-gw") else []
+    names = [name for name in (LAYERED, _ENCRYPTED, *peers) if not arguments.only or name in arguments.only]
+    results: report.Results = {name: {} for name in names}
+    failures: dict[str, dict[str, str]] = defaultdict(dict)
+    for name in names * arguments.rounds:
+        with _new_network(work) as network:
+            container = (network.encrypted_container if name == _ENCRYPTED else network.container)("REP 2")
+            mount = mount_of(network, LAYERED if name == _ENCRYPTED else name, limit=4 * arguments.limit)
+            workloads.large_file_rows(Round(results[name], failures[name]), mount, container, data, arguments.limit)
+    for name in names:
+        print(f"{name}: {results[name]} {failures[name] or ''}", file=sys.stderr)
+    found = {row: report.medians(results, row) for row in (workloads.STORE, workloads.READ, workloads.RANDOM)}
+    lines = [
+        [row, *(f"{of[name].seconds:.2f} / {of[name].cpu:.1f}" if name in of else "unfinished" for name in names)]
+        for row, of in found.items()
+    ]
+    print(report.table(["Seconds / CPU seconds", *names], lines), flush=True)
+
+
 def _chosen(rows: dict[str, Any], arguments: argparse.Namespace) -> dict[str, Any]:
     texts = [text.lower() for text in arguments.row or [""]]
     return {label: row for label, row in rows.items() if any(text in label.lower() for text in texts)}
@@ -200,6 +233,8 @@ def main() -> None:
         for part in parts:
             if part == "table":
                 _table(work, data, arguments)
+            elif part == "encryption":
+                _encryption(work, data, arguments)
             elif part == "traffic":
                 _traffic(work, arguments)
             elif part == "commits":

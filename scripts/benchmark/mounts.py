@@ -46,6 +46,11 @@ class Network:
     def container(self, policy: str) -> str:
         return run(*PEERS, "bucket", self.directory, "bench", policy).strip()
 
+    def encrypted_container(self, policy: str) -> str:
+        recovery_key = Path(tempfile.mkdtemp(dir=self.directory)) / "key"
+        options = ["--policy", policy, "--encrypt", "--recovery-key", recovery_key]
+        return run(*OURS, "container", "create", "-c", self.config, *options).strip()
+
 
 class Mounter(Protocol):
     def __call__(

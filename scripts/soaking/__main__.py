@@ -30,9 +30,12 @@ from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 
+from neofsfs.cli.config.key_files import read_identities
 from neofsfs.client.client import Client
+from neofsfs.client.container import Container
 from neofsfs.client.errors import NeoFSError
 from neofsfs.client.ids import encode_id
+from neofsfs.worker.sealed.container import open_container
 from soaking import races
 from soaking.audit import audit, is_gone, missing_layers, stored_files
 from soaking.ledger import Finding, Ledger, StoredFile, Tree, is_within, observe
@@ -60,7 +63,12 @@ class Failed(Exception):
 class Soak:
     def __init__(self, options: argparse.Namespace, network: Network, balancer: Relay, home: Path) -> None:
         self.options, self.network = options, network
-        self.container = network.create_container(options.policy)
+        self.container_key: bytes | None = None
+        if options.encrypt:
+            self.container, recovery_key = network.create_encrypted_container(options.policy, options.layout)
+            self.container_key = read_identities(recovery_key)[0].secret
+        else:
+            self.container = network.create_container(options.policy)
         self.is_layered = options.layout == "layered"
         mount_options = [*MOUNT_OPTIONS, *layout_options(options.layout)]
         self.a, self.b, self.cold = (
@@ -140,8 +148,8 @@ class Soak:
         assert self.counts["gc runs"] >= self.counts["refused gc runs"], "gc refused more often than it ran"
         self.a.run("gc", self.a.path, "--older-than", "0s", "--yes", timeout=HANG_SECONDS)
         self.a.sync()
-        with Client(self.network.settings()) as client:
-            self.check(missing_layers(client.container(self.container)))
+        with self.objects() as objects:
+            self.check(missing_layers(objects))
         self.compare(self.b, self.read(self.b.remount(cold=True)))
 
     def collect(self, mount: Mount) -> None:
@@ -309,20 +317,25 @@ class Soak:
         shutil.rmtree(self.cold.state_dir)
         shutil.rmtree(self.cold.cache_dir)
 
-    def stored_files(self) -> dict[str, StoredFile]:
+    @contextlib.contextmanager
+    def objects(self) -> Iterator[Container]:
         with Client(self.network.settings()) as client:
-            return stored_files(client.container(self.container))
+            yield open_container(client, self.container, self.container_key)
+
+    def stored_files(self) -> dict[str, StoredFile]:
+        with self.objects() as objects:
+            return stored_files(objects)
 
     def is_gone(self, object_id: str) -> bool:
-        with Client(self.network.settings()) as client:
-            return is_gone(client.container(self.container), object_id)
+        with self.objects() as objects:
+            return is_gone(objects, object_id)
 
     def leftovers(self) -> list[Finding]:
         """A node that has just returned holds deleted objects until their tombstones reach it, so this waits."""
         deadline = time.monotonic() + self.options.settle
-        with Client(self.network.settings()) as client:
+        with self.objects() as objects:
             while True:
-                findings = audit(client.container(self.container), self.a.path, self.ledger.tree)
+                findings = audit(objects, self.a.path, self.ledger.tree)
                 if not findings or time.monotonic() > deadline:
                     return findings
                 time.sleep(5)
@@ -332,7 +345,8 @@ class Soak:
             print(f"{finding.kind.upper()} {finding.subject}: {finding.detail}")
         files = sum(content is not None for content in self.ledger.tree.values())
         options = self.options
-        print(f"Seed {options.seed}, {options.policy}, {options.layout}, container {encode_id(self.container)}")
+        kind = f"{options.layout}, encrypted" if options.encrypt else options.layout
+        print(f"Seed {options.seed}, {options.policy}, {kind}, container {encode_id(self.container)}")
         print(f"{self.elapsed / 60:.1f} minutes, {files} files at the end")
         print(", ".join(f"{count} {name}" for name, count in sorted(self.counts.items())))
         print(", ".join(f"{sum(finding.kind == kind for finding in self.findings)} {kind}" for kind in KINDS))
@@ -354,6 +368,7 @@ def parse_options() -> argparse.Namespace:
     ]:
         parser.add_argument(f"--{name}", type=type(default), default=default, help=f"{meaning} (default {default})")
     parser.add_argument("--layout", choices=LAYOUTS, default="plain", help="that the mounts write (default plain)")
+    parser.add_argument("--encrypt", action="store_true", help="use an encrypted container")
     where = parser.add_mutually_exclusive_group()
     where.add_argument("--network", type=Path, help="a running localnet whose nodes may be stopped (default: its own)")
     where.add_argument("--sandbox", action="store_true", help="run on the sandbox instead of real nodes")

@@ -2,14 +2,17 @@
 
 import contextlib
 import functools
+import hashlib
 import os
 import re
 from pathlib import Path
 
 from neofsfs.client.container import Container
-from neofsfs.client.errors import NotFound
+from neofsfs.client.errors import Incomplete, NotFound, Unreachable
 from neofsfs.client.ids import decode_id, encode_id
 from neofsfs.client.model import ROOT, Filter
+from neofsfs.encryption.slots import SLOT
+from neofsfs.worker.sealed.container import SealedContainer, paths_of
 from soaking.ledger import Finding, Linked, StoredFile, Tree
 
 _TYPE, _FIRST, _PARENT = "$Object:objectType", "$Object:split.first", "$Object:split.parent"
@@ -18,12 +21,15 @@ _SIZE = "$Object:payloadLength"
 
 def stored_files(container: Container) -> dict[str, StoredFile]:
     """By ID. A node may be away, so some can be missing."""
-    page = container.search_all([Filter(_TYPE, "eq", "REGULAR"), ROOT], [_TYPE, "FilePath", "$Object:payloadHash"])
-    return {
-        encode_id(object_id): StoredFile(path, bytes.fromhex(digest))
-        for object_id, (_, path, digest) in page.rows
-        if path and not path.endswith("/")
-    }
+    slots = [_TYPE, "FilePath", "$Object:payloadHash", _SIZE, "Posix-Meta"]
+    page, files = container.search_all([Filter(_TYPE, "eq", "REGULAR"), ROOT], slots), {}
+    for object_id, (_, path, digest, size, _) in page.rows:
+        if path and not path.endswith("/"):
+            with contextlib.suppress(NotFound, Incomplete, Unreachable):
+                if isinstance(container, SealedContainer):  # its header has only the ciphertext's hash
+                    digest = hashlib.sha256(container.read(object_id, int(size), 0, int(size))).hexdigest()
+                files[encode_id(object_id)] = StoredFile(paths_of(container).open(path), bytes.fromhex(digest))
+    return files
 
 
 def is_gone(container: Container, object_id: str) -> bool:
@@ -73,7 +79,8 @@ def audit(container: Container, root: Path, tree: Tree) -> list[Finding]:
     roots = search("REGULAR", ["FilePath", "Posix-Path", "Posix-Layer-Of", "Posix-Log", "Posix-Notice"], ROOT)
     manifests = _layers_by_manifest(container)
     used = set().union(*manifests.values())
-    for object_id, (path, companion_of, layer_of, log_of, notice) in roots.items():
+    for object_id, (*paths, layer_of, log_of, notice) in roots.items():
+        path, companion_of = map(paths_of(container).open, paths)
         if notice:  # it expires by itself
             continue
         if layer_of:
@@ -93,6 +100,8 @@ def audit(container: Container, root: Path, tree: Tree) -> list[Finding]:
             findings.append(
                 Finding("duplicate", object_id, f"an object at {path or companion_of!r} that no name shows")
             )
+    stored = container.stored if isinstance(container, SealedContainer) else container
+    roots |= _search(stored, "REGULAR", [], Filter(SLOT, "eq", "1"))
     links = search("LINK", [_FIRST, _PARENT])
     chains = {first for first, parent in links.values() if parent in files}
     for object_id, (first, _) in (search("REGULAR", [_FIRST, _PARENT]) | links).items():

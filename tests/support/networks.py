@@ -20,6 +20,7 @@ from neofsfs.client.auth.keys import Key
 from neofsfs.client.ids import decode_id, encode_id
 from neofsfs.sandbox.network import PRIVATE, Network
 from neofsfs.settings import ClientSettings
+from tests.support.mounts import run_command
 
 LOCALNET = [sys.executable, str(Path(__file__).parents[2] / "scripts" / "localnet")]
 MAX_OBJECT_SIZE = 1 << 20
@@ -77,6 +78,14 @@ class Account:
         done = subprocess.run(argv, capture_output=True, text=True, stdin=subprocess.DEVNULL, timeout=330)
         assert done.returncode == 0, f"{' '.join(argv)}\n{done.stdout}{done.stderr}"
         return done.stdout
+
+    def create_encrypted_container(self, policy="REP 2", layout="layered"):
+        """The key's owner can mount it with no further option. Returns its ID and its recovery key's file."""
+        recovery_key = self.files / f"{os.urandom(8).hex()}.key"
+        options = ["--encrypt", "--recovery-key", recovery_key, "--policy", policy, "--layout", layout]
+        connection = ["-r", ",".join(self.endpoints), "-w", self.key_file]
+        done = run_command("container", "create", *connection, *options, home=self.files / "home")
+        return decode_id(done.stdout.strip()), recovery_key
 
     def object_cli(self, verb, container_id, *arguments):
         return self.cli("object", verb, "--cid", encode_id(container_id), "--timeout", "5m", *arguments)
