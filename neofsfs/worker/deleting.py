@@ -6,7 +6,7 @@ from pathlib import Path
 
 from neofsfs.client.container import Container
 from neofsfs.client.errors import NotFound
-from neofsfs.client.ids import encode_id
+from neofsfs.client.ids import decode_id, encode_id
 from neofsfs.format import attributes, rows, winner
 from neofsfs.format.rows import FOREIGN, Row
 from neofsfs.worker import evidence
@@ -65,8 +65,15 @@ class Deleter:
                 described = attributes.described_object(self._container.head(object_id).attributes)
                 return described == encode_id(target) and self._holds(target, target_is_gone)
             case evidence.Unused(file):
-                is_layer = self._container.head(object_id).attributes.get(attributes.LAYER_OF) == file.hex()
-                return is_layer and self._row(object_id) is None
+                header = self._container.head(object_id).attributes
+                is_layer = header.get(attributes.LAYER_OF) == file.hex() and self._row(object_id) is None
+                return is_layer and not (attributes.LOG_OF in header and self._is_live(header[attributes.LOG_OF]))
+
+    def _is_live(self, manifest: str) -> bool:
+        """A row can pass a log entry off as a plain layer, which no manifest names."""
+        with contextlib.suppress(NotFound, ValueError):
+            return bool(self._container.head(decode_id(manifest), fresh=True))
+        return False
 
     def _row(self, object_id: bytes) -> Row | None:
         header = self._container.head(object_id)

@@ -2,14 +2,17 @@
 
 import pytest
 
+from neofsfs.client.auth.keys import Key
 from neofsfs.client.errors import Corrupt
 from neofsfs.client.ids import encode_id
 from neofsfs.encryption import age
+from neofsfs.format.rows import LENGTH
 from neofsfs.format.sealing import Sealer
 from neofsfs.worker import jobs
 from tests.encryption.sealed import KEY, capture, flipped, in_sealed_lab, opened, plant
 from tests.features.aids import quietly
 from tests.layered.aids import KIB, Database, gc, noise
+from tests.support.networks import EACL_PUBLIC_READ_WRITE
 
 DATA = noise(640 * KIB)
 FIRST, SECOND, THIRD = (age.PREAMBLE_SIZE + n * age.SEALED_CHUNK_SIZE for n in range(3))
@@ -128,7 +131,7 @@ async def test_a_row_with_another_files_id_neither_reads_nor_deletes_that(lab, l
     index = "FilePath" if layout == "plain" else "Posix-Path"
     (a, row, payload), (b, _, _) = capture(lab, index, "a"), capture(lab, index, "b")
     faults = lab.sandbox.faults
-    with faults.hide_rows([a]), faults.alter_row(b, {**row, "$Object:payloadLength": str(len(payload))}):
+    with faults.hide_rows([a]), faults.alter_row(b, {**row, LENGTH: str(len(payload))}):
         cold = await lab.machine(layout=layout)
         with pytest.raises(Corrupt, match="not the one that it was listed as"):
             await cold.read("a")
@@ -149,6 +152,7 @@ async def test_a_garbled_row_hides_nothing(lab):
 @in_sealed_lab
 async def test_nothing_extends_breaks_or_ends_a_log_or_has_a_used_layer_collected(lab):
     machine = await stored(lab, {"file": DATA}, layout="layered")
+    _, of_first, first = capture(lab, "Posix-Layer-Of")
     async with Database.open(machine, "file", DATA) as database:
         await database.commit(3)
         manifest, of_manifest, text = capture(lab, "Posix-File")
@@ -165,6 +169,8 @@ async def test_nothing_extends_breaks_or_ends_a_log_or_has_a_used_layer_collecte
         await database.commit()
         assert capture(lab, "Posix-Log")[1]["Posix-Log"] == encode_id(manifest)
         assert await lab.cold_files() == {"file": database.data}
+        with lab.sandbox.faults.alter_row(head, {**of_first, "Posix-Log": None, LENGTH: str(len(first))}):
+            await gc(await lab.machine(), yes=True)
         plant(lab, of_manifest, text, copies=4)
         await gc(await lab.machine(), yes=True)
         assert (await lab.cold_files())["file"] == database.data
@@ -184,3 +190,12 @@ async def test_a_planted_object_is_not_taken_for_a_resumed_upload(lab):
         again = jobs.Store(job.header, DATA, job.epoch, job.resume_log, resume=True)
         assert await machine.engine.network.call(again) == real
     assert [one.id for one, plain in opened(lab) if plain.get("FilePath") == "file"] == [real]
+
+
+@in_sealed_lab
+async def test_a_strangers_split_object_is_not_taken_for_a_resumed_upload(lab):
+    lab.container = lab.sandbox.create_container(basic_acl=EACL_PUBLIC_READ_WRITE)
+    stranger, machine = await lab.machine(client={"key": Key.generate().secret}), await lab.machine()
+    header, log = [("__NEOFS__NONCE", "01")], machine.state.journal.resume_log
+    theirs = await stranger.engine.network.call(jobs.Store(header, 2 * DATA, lab.sandbox.epoch, log(b"1"), False))
+    assert theirs != await machine.engine.network.call(jobs.Store(header, 2 * DATA, lab.sandbox.epoch, log(b"2"), True))

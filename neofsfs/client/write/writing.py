@@ -150,6 +150,9 @@ class Writer:
                 layout = self._cache.fresh(root_id)
             if layout is None or not has_content(layout, upload, digest):
                 continue
+            owner = layout.signed.header.owner_id.value
+            if layout.children and owner not in (self._client.identity.owner, self._client.identity.own.owner):
+                continue  # nodes do not check a split root's hash, so a stranger can claim ours
             if layout.children and not (self._context.node_seals or self._context.topology.ec_rules):
                 layout = self._prepare_link_in_maintenance(layout, upload)
             if layout.link is not None and layout.children is not None:
