@@ -148,8 +148,8 @@ def _encryption(work: Path, data: Data, arguments: argparse.Namespace) -> None:
             container = (network.encrypted_container if name == _ENCRYPTED else network.container)("REP 2")
             mount = mount_of(network, LAYERED if name == _ENCRYPTED else name, limit=4 * arguments.limit)
             workloads.large_file_rows(Round(results[name], failures[name]), mount, container, data, arguments.limit)
-    for name in names:
-        print(f"{name}: {results[name]} {failures[name] or ''}", file=sys.stderr)
+        times = " ".join(f"{samples[-1].seconds:.2f}" for samples in results[name].values())
+        print(f"{name}: {times} {failures[name] or ''}", file=sys.stderr, flush=True)
     found = {row: report.medians(results, row) for row in (workloads.STORE, workloads.READ, workloads.RANDOM)}
     lines = [
         [row, *(f"{of[name].seconds:.2f} / {of[name].cpu:.1f}" if name in of else "unfinished" for name in names)]
