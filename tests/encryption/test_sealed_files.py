@@ -3,15 +3,18 @@
 import errno
 import os
 import stat
+import threading
 import time
 
 import pytest
 
+from neofsfs.client.errors import Corrupt
 from neofsfs.client.ids import encode_id
 from neofsfs.sync.push import streaming
 from neofsfs.vfs.errors import Refusal
 from neofsfs.vfs.namespace import Owner
 from neofsfs.worker import jobs
+from neofsfs.worker.performer import Performer
 from tests.encryption.sealed import MIB, decrypted, half_written, in_sealed_lab, opened, write_in_steps
 from tests.features.aids import quietly
 from tests.layered.aids import KIB, Database, gc, noise, patched, traffic
@@ -108,6 +111,33 @@ async def test_versions_and_delete_markers(lab):
 
 
 @in_sealed_lab
+async def test_the_past_is_listed_by_the_sealed_timestamps(lab, monkeypatch):
+    machine = await lab.machine(keep_versions=True)
+    for seconds in (1000, 2000):
+        monkeypatch.setattr(time, "time_ns", lambda seconds=seconds: (1_800_000_000 + seconds) * 10**9)
+        await machine.write("file", bytes(seconds))
+        await machine.sync()
+    past = Performer(machine.settings.client, lab.container, at=1_800_001_500)
+    with past.client:
+        listings = past.perform(jobs.ListDirectory(b""), threading.Event(), quietly)
+    assert [(row.name, row.size) for row in listings[b""].rows] == [(b"file", 1000)]
+
+
+@in_sealed_lab
+async def test_convert_info_and_lock(lab):
+    machine = await lab.machine()
+    await machine.write("file", DATA[: 2 * MIB])
+    assert (await machine.fs.commands.convert(b"", "layered", quietly))["files"] == 1
+    until = (await machine.fs.commands.lock(b"file", 3600, quietly))["until_epoch"]
+    cold = await lab.machine()
+    info = await cold.fs.commands.info(b"file")
+    assert (info["size"], info["layout"], info["locked_until_epoch"]) == (2 * MIB, "layered", until)
+    with pytest.raises(Refusal):
+        await cold.remove("file")
+    assert await cold.files() == {"file": DATA[: 2 * MIB]}
+
+
+@in_sealed_lab
 async def test_a_log_is_followed_and_its_dead_layers_are_collected(lab):
     machine = await lab.machine(layout="layered")
     await machine.write("file", DATA[:MIB])
@@ -179,7 +209,7 @@ async def test_a_damaged_copy_is_passed_over(lab, bad_copies):
         async with (cold := await lab.machine()).opened("file", os.O_RDONLY) as handle:
             try:
                 data = await cold.fs.files.read(handle, 300 * KIB - 2048, 4096)
-            except jobs.NeoFSError:
+            except Corrupt:
                 data = None
         assert data == (DATA[300 * KIB - 2048 : 300 * KIB + 2048] if bad_copies == 1 else None)
         lab.sandbox.faults.clear()
