@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from soaking.work import write_all
+from tests.safety.stored import StoredFile
 from tests.safety.troubles import damage, holds, tell_false_rows
 from tests.support.damage import in_maintenance
 from tests.support.mounts import Mount
@@ -93,8 +94,12 @@ class Troubles:
 
     def _tell_false_rows(self, mount: Mount, _: str) -> None:
         """To a writable mount that knows nothing yet, and so has only the rows to go by."""
-        network, live = self._network, self._network.live_objects(self._container)
-        files = [one for one in live if not one.attributes.get("FilePath", "/").endswith("/")]
+        network = self._network
+        files = [
+            StoredFile(one.id, path, one.size, {"Posix-Meta": "", **one.attributes}, [])  # it may be sealed
+            for one in network.live_objects(self._container)
+            if not (path := one.attributes.get("FilePath", "/")).endswith("/")
+        ]
         tell_false_rows(network.faults, files, self._random)
         visitor = Mount(network.endpoints, network.key_file, self._container, mount.workdir / "visitor")
         try:

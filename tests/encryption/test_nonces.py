@@ -97,6 +97,8 @@ async def test_an_upload_that_is_cut_off_again_and_again(lab, monkeypatch, layou
 async def test_two_copies_of_a_state_directory_that_go_on_differently(lab, layout):
     machine, _ = await half_written(lab, layout, DATA)
     machine.offline = True  # so that each restart adds to the file before it is stored
+    with machine.state.db:
+        machine.state.content(await machine.find("file")).save_checksums()  # or their loss would end the chain
 
     async def append(tail):
         await machine.write("file", tail, len(DATA))
