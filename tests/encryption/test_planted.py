@@ -186,6 +186,8 @@ async def test_a_planted_object_is_not_taken_for_a_resumed_upload(lab):
     job = next(job for job in machine.jobs if isinstance(job, jobs.Store) and ("FilePath", "file") in job.header)
     plant(lab, attributes, flipped(payload, 200), copies=4)
     plant(lab, {"__NEOFS__NONCE": attributes["__NEOFS__NONCE"]}, DATA)
+    additions = {"__NEOFS__EXPIRATION_EPOCH": "9999"}, {"Posix-Path": "x"}, {"Posix-Blocks": "17:AAAA"}
+    lab.sandbox.seed(lab.container, [(attributes | added, payload) for added in additions])
     with lab.sandbox.faults.hide_rows([real]):
         again = jobs.Store(job.header, DATA, job.epoch, job.resume_log, resume=True)
         assert await machine.engine.network.call(again) == real

@@ -143,16 +143,13 @@ class Writer:
         if not roots:
             return None
         with self._client.upload_memory.hold(payloads.memory_needed(upload.source.size, ())):
-            digest = payloads.digest(upload.source).payload
+            digests = payloads.digest(upload.source)
         for root_id in roots:  # a LINK follows all children, so only the last object sent is in doubt
             layout = None
             with suppress(errors.NotFound, errors.Corrupt):
                 layout = self._cache.fresh(root_id)
-            if layout is None or not has_content(layout, upload, digest):
+            if layout is None or not self._is_own(layout, upload, digests):
                 continue
-            owner = layout.signed.header.owner_id.value
-            if layout.children and owner not in (self._client.identity.owner, self._client.identity.own.owner):
-                continue  # nodes do not check a split root's hash, so a stranger can claim ours
             if layout.children and not (self._context.node_seals or self._context.topology.ec_rules):
                 layout = self._prepare_link_in_maintenance(layout, upload)
             if layout.link is not None and layout.children is not None:
@@ -162,6 +159,16 @@ class Writer:
                 self._by_client.send_again(layout.signed, upload.source)
                 return layout
         return None
+
+    def _is_own(self, layout: ObjectLayout, upload: UploadRequest, digests: payloads.Digests) -> bool:
+        """Tells an earlier attempt from a copy. Anyone can add an expiry to one, or claim a split root's hash."""
+        identity, header = self._client.identity, layout.signed.header
+        stored = {(each.key, each.value) for each in header.attributes if each.key != headers.EC_HASHES}
+        return (
+            header.owner_id.value in (identity.owner, identity.own.owner)
+            and has_content(layout, upload, digests.payload)
+            and stored <= {*upload.attributes, *digests.attributes}
+        )
 
     def _prepare_link_in_maintenance(self, layout: ObjectLayout, upload: UploadRequest) -> ObjectLayout:
         """Copies to the LINK's holders the children whose first holder is in maintenance. Returns the new layout."""
