@@ -3,12 +3,15 @@
 import pytest
 
 from neofsfs.client.auth.keys import Key
-from neofsfs.client.errors import Corrupt
+from neofsfs.client.client import Client
+from neofsfs.client.errors import Corrupt, NotFound
 from neofsfs.client.ids import encode_id
+from neofsfs.client.model import ROOT, Filter
 from neofsfs.encryption import age
-from neofsfs.format.rows import LENGTH
+from neofsfs.format.rows import FILE_SLOTS, LENGTH
 from neofsfs.format.sealing import Sealer
 from neofsfs.worker import jobs
+from neofsfs.worker.sealed.container import open_container
 from tests.encryption.sealed import KEY, capture, flipped, in_sealed_lab, opened, plant
 from tests.features.aids import quietly
 from tests.layered.aids import KIB, Database, gc, noise
@@ -201,3 +204,28 @@ async def test_a_strangers_split_object_is_not_taken_for_a_resumed_upload(lab):
     header, log = [("__NEOFS__NONCE", "01")], machine.state.journal.resume_log
     theirs = await stranger.engine.network.call(jobs.Store(header, 2 * DATA, lab.sandbox.epoch, log(b"1"), False))
     assert theirs != await machine.engine.network.call(jobs.Store(header, 2 * DATA, lab.sandbox.epoch, log(b"2"), True))
+
+
+@in_sealed_lab
+async def test_a_false_twin_is_found_out_on_another_page(lab):
+    await stored(lab, {"file": DATA})
+    real, attributes, payload = capture(lab, "FilePath", "file")
+    while (false := plant(lab, attributes, flipped(payload, 200))[0]) < real:
+        pass
+    with Client(lab.sandbox.settings()) as client:
+        container, search = open_container(client, lab.container, KEY.secret), [Filter("FilePath", "prefix", ""), ROOT]
+        last = attributes["FilePath"], (int.from_bytes(real) - 1).to_bytes(32)
+        assert [key for key, _ in container.search(search, FILE_SLOTS, after=last, count=1).rows] == [real]
+        assert container.search(search, FILE_SLOTS, after=(last[0], real), count=1).rows == []
+        with pytest.raises(NotFound, match="not written with the container's key"):
+            container.head(false)
+
+
+@in_sealed_lab
+async def test_a_false_twin_gives_the_name_back_when_the_real_object_is_listed(lab):
+    await stored(lab, {"file": DATA})
+    real, attributes, payload = capture(lab, "FilePath", "file")
+    plant(lab, attributes, flipped(payload, 200))
+    with lab.sandbox.faults.hide_rows([real]):
+        machine = await lab.machine()
+    assert await machine.files() == {"file": DATA}

@@ -15,7 +15,7 @@ from neofsfs.encryption.keys import ContainerKey
 from neofsfs.format.attributes import NONCE
 from neofsfs.format.sealing import PATHS, Paths, Sealer
 from neofsfs.worker.sealed import writing
-from neofsfs.worker.sealed.reading import Forged, Reader, plain_child
+from neofsfs.worker.sealed.reading import Forged, Reader, Unauthentic, plain_child
 from neofsfs.worker.sealed.searching import Searcher
 
 Progress = Callable[[int], None] | None
@@ -49,6 +49,8 @@ class SealedContainer(ContainerView):
 
     def head(self, object_id: bytes, *, fresh: bool = False) -> ObjectHeader:
         """Raises NotFound for an object that does not authenticate. Its `payload_hash` is the ciphertext's."""
+        if self.searcher.is_known_forgery(object_id):  # so that a mount which has listed it lets it go
+            raise Unauthentic(object_id)
         header = self.stored.head(object_id, fresh=fresh)
         opened, _, size = self.reader.open_header(header)
         paths = {key: self.sealer.paths.open(opened[key]) for key in PATHS if key in opened}

@@ -27,7 +27,10 @@ _STEP = 64 * CHUNK_SIZE
 
 
 class Unauthentic(NotFound):
-    """The object's header was not sealed with the container's key, so to the mount there is no such object."""
+    """The object was not sealed with the container's key, so to the mount there is no such object."""
+
+    def __str__(self) -> str:
+        return f"object {encode_id(self.args[0])} was not written with the container's key"
 
 
 class Forged(Corrupt):
@@ -68,7 +71,7 @@ class Reader:
     def open_header(self, header: ObjectHeader) -> Opened:
         if opened := self._sealer.open(dict.fromkeys(PUBLIC, "") | header.attributes, header.size):
             return opened
-        raise Unauthentic(f"object {encode_id(header.id)} was not written with the container's key")
+        raise Unauthentic(header.id)
 
     def read(self, object_id: bytes, size: int, wanted: range) -> ByteRun:
         """Reads a range that is not empty. Returns its whole chunks."""

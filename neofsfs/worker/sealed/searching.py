@@ -30,6 +30,7 @@ class Searcher:
         self._sealer = sealer
         self._reader = reader
         self._is_forged = SharedCache[bytes, bool](LRUCache(_VERDICTS_KEPT))
+        self._at_page_end = SharedCache[bytes, bytes](LRUCache(_VERDICTS_KEPT))  # IDs by secret: a twin may follow
         self._rejected: TTLCache[bytes, str] = TTLCache(_REPORTED_MAX, _REPORTED_FOR)
         self._lock = threading.Lock()
 
@@ -38,6 +39,17 @@ class Searcher:
         with self._lock:
             self._rejected.expire()
             return dict(self._rejected)
+
+    def is_known_forgery(self, object_id: bytes) -> bool:
+        return bool(self._is_forged.get(object_id))
+
+    def is_forged(self, object_id: bytes) -> bool:
+        """Reads the whole object, unless it has been judged before."""
+        if self._is_forged.get(object_id) is None:
+            with contextlib.suppress(Unauthentic, Forged), self._noting_forgery(object_id):
+                self._reader.authenticate(object_id)
+                self._is_forged.put(object_id, False)
+        return self.is_known_forgery(object_id)
 
     def page(self, filters: Sequence[Filter], slots: Sequence[str], after: Position | None, count: int) -> SearchPage:
         """Reads on past a page of rows that are all left out, so that they cannot end a search."""
@@ -69,11 +81,16 @@ class Searcher:
                 found = stored | opened.attributes | {LENGTH: str(opened.size)}
                 rows[object_id] = object_id, [found.get(slot, "") for slot in slots]
                 twins[opened.secret].append(object_id)
+                if values[0] == hits[-1][1][0] and not (is_survey or self._at_page_end.get(opened.secret)):
+                    self._at_page_end.put(opened.secret, object_id)
             elif not is_survey:
                 self._reject(object_id, stored)
-        for ids in twins.values():
+        for secret, ids in twins.items():
+            if (earlier := self._at_page_end.get(secret)) and earlier not in ids:
+                ids.append(earlier)
             for object_id in self._forged_among(ids) if len(ids) > 1 else ():
-                self._reject(rows.pop(object_id)[0], {})
+                rows.pop(object_id, None)
+                self._reject(object_id, {})
         return list(rows.values())
 
     def _open_row(self, stored: dict[str, str]) -> Opened | None:
@@ -98,9 +115,8 @@ class Searcher:
             if unjudged and len({self._signed(key) for key in twins}) == 1:
                 return []
         for key in unjudged:
-            with contextlib.suppress(NeoFSError), self._noting_forgery(key):
-                self._reader.authenticate(key)
-                self._is_forged.put(key, False)
+            with contextlib.suppress(NeoFSError):
+                self.is_forged(key)
         verdicts = {key: self._is_forged.get(key) for key in twins}
         has_real = False in verdicts.values()  # then one that cannot be read is left out too, for now
         return [key for key, verdict in verdicts.items() if verdict or (verdict is None and has_real)]
