@@ -13,6 +13,7 @@ from neofsfs.worker import evidence
 from neofsfs.worker.jobs import Delete
 from neofsfs.worker.layered import LayeredFiles
 from neofsfs.worker.lookups import Tags
+from neofsfs.worker.sealed.container import SealedContainer
 
 log = logging.getLogger(__name__)
 
@@ -57,7 +58,7 @@ class Deleter:
                 return self._container.has_tombstone(object_id)
             case evidence.Replaced(by):
                 row, other = self._row(object_id), self._row(by) if by else None
-                return row is not None and winner.is_hidden(row, by=other)
+                return row is not None and winner.is_hidden(row, by=other) and not (other and self._is_forged(other))
             case evidence.LeftByUpload(upload):
                 row = self._row(object_id)
                 return bool(row and not row.flags & FOREIGN and row.meta and row.meta.upload == upload)
@@ -68,6 +69,11 @@ class Deleter:
                 header = self._container.head(object_id).attributes
                 is_layer = header.get(attributes.LAYER_OF) == file.hex() and self._row(object_id) is None
                 return is_layer and not (attributes.LOG_OF in header and self._is_live(header[attributes.LOG_OF]))
+
+    def _is_forged(self, row: Row) -> bool:
+        """Anyone can put a sealed header on another payload, even before the real upload has ended."""
+        container = self._container
+        return isinstance(container, SealedContainer) and row.size > 0 and container.searcher.is_forged(row.id)
 
     def _is_live(self, manifest: str) -> bool:
         """A row can pass a log entry off as a plain layer, which no manifest names."""

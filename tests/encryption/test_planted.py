@@ -11,6 +11,7 @@ from neofsfs.encryption import age
 from neofsfs.format.rows import FILE_SLOTS, LENGTH
 from neofsfs.format.sealing import Sealer
 from neofsfs.worker import jobs
+from neofsfs.worker.evidence import Unproven
 from neofsfs.worker.sealed.container import open_container
 from tests.encryption.sealed import KEY, capture, flipped, in_sealed_lab, opened, plant
 from tests.features.aids import quietly
@@ -229,3 +230,18 @@ async def test_a_false_twin_gives_the_name_back_when_the_real_object_is_listed(l
     with lab.sandbox.faults.hide_rows([real]):
         machine = await lab.machine()
     assert await machine.files() == {"file": DATA}
+
+
+@in_sealed_lab
+async def test_a_successors_header_on_another_payload_has_no_version_pruned(lab):
+    machine = await stored(lab, {"file": b"old"}, keep_versions=True)
+    old = capture(lab, "FilePath", "file")[0]
+    await machine.write("file", b"new")
+    await machine.sync()
+    new, attributes, payload = capture(lab, "FilePath", "file")
+    plant(lab, attributes, flipped(payload, 200))
+    with lab.sandbox.faults.hide_rows([new]):
+        cold = await lab.machine(keep_versions=True)
+        with pytest.raises(Unproven):
+            await cold.fs.commands.prune(b"", 0, False)
+        assert old in alive(lab)
