@@ -69,7 +69,7 @@ class Special:
         if await self._history.has(names.join(self._stored_path(path), name)):
             return self._directory(names.join(path, name))
         version = (await self._versions(path)).get(name)
-        return self._file(names.join(path, name), version) if version else None
+        return await self._version(names.join(path, name), version) if version else None
 
     def _stored_path(self, path: bytes) -> bytes:
         return (self._state.tree.path(ROOT) + path.removeprefix(_VERSIONS)).strip(b"/")
@@ -86,8 +86,20 @@ class Special:
         children = await self._history.names_in(self._stored_path(path))
         entries = {name: self._directory(names.join(path, name)) for name in children}
         for name, version in (await self._versions(path)).items():
-            entries[name] = self._file(names.join(path, name), version)
+            if inode := await self._version(names.join(path, name), version):
+                entries[name] = inode
         return dict(sorted(entries.items()))
+
+    async def _version(self, path: bytes, version: Version) -> Inode | None:
+        """In an encrypted container, leaves out a row that a node has paired with another object's ID."""
+        if self._state.is_encrypted and path not in self._by_path:
+            try:
+                signed = await self._headers.signed_row(version.row)
+            except NotFound:
+                return None
+            if not (signed and signed.agrees_with(version.row)):
+                return None
+        return self._file(path, version)
 
     async def _object(self, name: bytes) -> Inode | None:
         try:

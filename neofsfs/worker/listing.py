@@ -204,9 +204,6 @@ class Lister:
         self._resolve_logs(listings.values())
         if isinstance(self._container, SealedContainer):
             tree.listings[job.path].unauthentic = self._container.searcher.rejected()
-            if job.history:  # the mount keeps no row of an old version, so its jobs cannot say how that was listed
-                versions = (row for listing in listings.values() for row in listing.rows)
-                self._container.reader.expect({row.id: meta.upload for row in versions if (meta := row.meta)})
         return listings
 
     def _stored(self, path: bytes) -> str:

@@ -245,3 +245,22 @@ async def test_a_successors_header_on_another_payload_has_no_version_pruned(lab)
         with pytest.raises(Unproven):
             await cold.fs.commands.prune(b"", 0, False)
         assert old in alive(lab)
+
+
+@in_sealed_lab
+async def test_a_row_with_another_files_id_gives_neither_its_xattrs_nor_a_version(lab):
+    machine = await lab.machine(keep_versions=True)
+    for name in "ab":
+        await machine.write(name, name.encode())
+        await machine.fs.metadata.set_xattr(await machine.find(name), b"user.x", name.encode())
+        await machine.write(name, name.encode())
+    await machine.sync()
+    (a, row, _), (b, _, _) = capture(lab, "FilePath", "a"), capture(lab, "FilePath", "b")
+    assert await machine.read("b") == b"b"
+    faults = lab.sandbox.faults
+    with faults.hide_rows([a]), faults.alter_row(b, row):
+        cold = await lab.machine()
+        with pytest.raises(Corrupt, match="not the one that it was listed as"):
+            await cold.engine.headers.load_xattrs(await cold.find("a"))
+        versions = await machine.fs.special.entries(await machine.fs.special.find(b".neofs/versions/a"))
+    assert b not in {inode.base for inode in versions.values()}

@@ -4,7 +4,7 @@ import json
 import logging
 from dataclasses import dataclass
 
-from neofsfs.client.errors import AlreadyRemoved, NotFound
+from neofsfs.client.errors import AlreadyRemoved, Corrupt, NotFound
 from neofsfs.client.ids import encode_id
 from neofsfs.client.model import ObjectHeader
 from neofsfs.format import attributes, winner
@@ -51,6 +51,8 @@ class Headers:
         while inode.xattrs is None:
             source = inode.described_by
             header = await self._unless_gone(source)
+            if header and self._state.is_encrypted:
+                self._check_listed_as(header)
             if source and not header:  # another writer's chmod or edit must not cost the file its attributes
                 header = await self._unless_gone(await self._replacement(inode, source))
             if inode.xattrs is None and inode.described_by == source:
@@ -59,6 +61,11 @@ class Headers:
                     inode.xattrs = format_xattrs(parse_xattrs(text))
                     self._state.inodes.save(inode)
         return parse_xattrs(inode.xattrs)
+
+    def _check_listed_as(self, header: ObjectHeader) -> None:
+        upload = self._state.objects.uploads_of([header.id]).get(header.id)
+        if upload and upload.hex() != header.attributes.get(attributes.NONCE):
+            raise Corrupt(f"object {encode_id(header.id)} is not the one that it was listed as")
 
     async def load_extra(self, inode: Inode) -> dict[str, str]:
         """Returns the foreign attributes that follow the file."""
