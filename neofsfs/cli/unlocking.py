@@ -49,7 +49,7 @@ def key_for_mount(config: Config, settings: MountSettings, name_note: Path | Non
         _check_namesakes(container, container_names.earlier(name_note), places)
     note, is_used = key_notes.recall(container, places), os.path.exists(state_dir / "state.db")
     if is_used and not (note or demand(config)):
-        return None  # the first mount found it plain, and that cannot change
+        return None  # an earlier mount took it for plain; this one stops if a node says otherwise
     try:
         lock = examine(config, settings.client, container, note)
     except NeoFSError as error:

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import trio
 
 from neofsfs.client.errors import ContainerNotFound, NeoFSError
-from neofsfs.client.model import ContainerInfo
+from neofsfs.client.model import ENCRYPTION_ATTRIBUTE, ContainerInfo
 from neofsfs.errors import UserError
 from neofsfs.format.attributes import LAYOUT_ATTRIBUTE
 from neofsfs.settings import MountSettings
@@ -108,6 +108,11 @@ async def open_engine(
     """Raises UserError, inside an exception group, if the container can be neither reached nor served offline."""
 
     def accept(connection: Connection) -> None:
+        if ENCRYPTION_ATTRIBUTE in connection.container.attributes and not state.is_encrypted:
+            raise UserError(
+                f"The container is encrypted, and the state directory {state.directory} was used without the key.\n"
+                "Choose another --state-dir; `neofs-mount export` saves what is unsent in it."
+            )
         state.claim(settings.container, settings.subdir, connection.network.magic)
         state.objects.keep_versions = settings.keep_versions or _is_versioned_bucket(connection.container)
         default = connection.container.attributes.get(LAYOUT_ATTRIBUTE)

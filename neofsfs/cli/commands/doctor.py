@@ -6,7 +6,6 @@ import os
 import shutil
 import time
 from collections.abc import Iterator
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -173,9 +172,9 @@ def _check_network(report: Report, config: Config, container: str | None) -> Non
                 _check_balance(report, client)
         if container:
             with report.check("container"):
-                id, settings = client.resolve_container(container), client_settings(config, key)
-                with Client(replace(settings, container_key=_check_key(report, config, settings, id))) as unlocked:
-                    _check_container(report, unlocked, id)
+                id = client.resolve_container(container)
+                _check_key(report, config, client.settings, id)
+                _check_container(report, client, id)
 
 
 def _check_nodes(report: Report, client: "Client") -> None:
@@ -196,13 +195,10 @@ def _check_balance(report: Report, client: "Client") -> None:
         report.warn("balance", "0 GAS\nWhere the network charges for containers and storage, deposit GAS into NeoFS.")
 
 
-def _check_key(report: Report, config: Config, settings: ClientSettings, id: bytes) -> bytes | None:
-    """Returns the container's secret, if it is encrypted."""
-    if not (lock := unlocking.examine(config, settings, id, key_notes.recall(id, unlocking.homes(config)))):
-        return None
-    key = unlocking.unlock(config, settings.key, lock)
-    report.ok("encryption", f"unlocked; the key's fingerprint is {key.fingerprint}")
-    return key.secret
+def _check_key(report: Report, config: Config, settings: ClientSettings, id: bytes) -> None:
+    if lock := unlocking.examine(config, settings, id, key_notes.recall(id, unlocking.homes(config))):
+        key = unlocking.unlock(config, settings.key, lock)
+        report.ok("encryption", f"unlocked; the key's fingerprint is {key.fingerprint}")
 
 
 def _check_container(report: Report, client: "Client", id: bytes) -> None:

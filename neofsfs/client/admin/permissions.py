@@ -7,7 +7,7 @@ from neofsfs.client.admin.administration import Administration
 from neofsfs.client.auth import acl, eacl
 from neofsfs.client.auth.identity import Grant, delegation_chain
 from neofsfs.client.auth.keys import address_of
-from neofsfs.client.model import ENCRYPTION_ATTRIBUTE, BytesSource
+from neofsfs.client.model import BytesSource
 from neofsfs.client.object import headers
 from neofsfs.client.object.context import ClientContext, ContainerContext
 from neofsfs.client.object.service import ObjectService, Route
@@ -23,8 +23,6 @@ def write_refusal(context: ContainerContext, administration: Administration, con
     identity = context.client.identity
     if identity.anonymous:
         return "no wallet or key was given"
-    if ENCRYPTION_ATTRIBUTE in context.attributes and not context.client.settings.container_key:
-        return "the container is encrypted, and this state directory was used without its key; choose another"
     grant = context.objects.grant(OBJECT_PUT)
     refusal = _basic_refusal(container, grant)
     if not refusal and (fault := _bearer_fault(context, container, grant)):

@@ -274,8 +274,11 @@ def test_state_that_was_made_without_the_key_is_never_used_with_it(vault):
     (vault.home / "old").mkdir()
     (vault.home / "old/state.db").touch()
     assert "used without the key" in vault.refusal(*vault.owner, "--state-dir", vault.home / "old")
-    with Client(vault.network.settings()) as client:
-        assert "is encrypted" in client.container(vault.id).write_refusal()
+    vault.forget()
+    old = Mount(vault.network.endpoints, vault.network.key_file, vault.id, vault.home / "m")
+    shutil.copytree(vault.home / "old", old.state_dir, dirs_exist_ok=True)
+    refused = old.run("mount", *old.arguments, check=False)
+    assert (refused.returncode, "used without the key" in refused.stderr) == (1, True)
 
 
 def test_it_unlocks_offline_from_notes_that_hold_no_secret(vault):
