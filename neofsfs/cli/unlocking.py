@@ -77,11 +77,13 @@ def remember_on_machine(container: bytes, note: Note) -> None:
 
 
 def _check_namesakes(container: bytes, earlier: Sequence[bytes], places: Sequence[Path]) -> None:
-    """Refuses a new container under an encrypted one's name: nodes say what a name stands for, and could lie."""
-    if container not in earlier and (old := next((id for id in earlier if key_notes.recall(id, places)), None)):
+    """Refuses a new container, or an older plain one, under an encrypted one's name. Nodes could lie about names."""
+    encrypted = [id for id in earlier if key_notes.recall(id, places)]
+    later = earlier[: earlier.index(container)] if container in earlier else earlier
+    if container not in encrypted and (old := next((id for id in later if id in encrypted), None)):
         raise UserError(
-            f"that name stood for the encrypted container {encode_id(old)}, and the node now gives another.\n"
-            f"If you mean {encode_id(container)}, mount it by its ID once."
+            f"that name stood for the encrypted container {encode_id(old)}, and now leads to {encode_id(container)}.\n"
+            "Mount the one that you mean by its ID."
         )
 
 

@@ -53,8 +53,9 @@ def resolve(name: str, settings: ClientSettings, note: Path) -> bytes:
 
 
 def earlier(note: Path) -> list[bytes]:
-    """Returns every container that is known to have had the name."""
-    return list(filter(None, map(_recall, [note, *note.parent.glob(f"{note.name}.*")])))
+    """Returns every container that is known to have had the name, the one that was noted last first."""
+    notes = filter(os.path.exists, [note, *note.parent.glob(f"{note.name}.*")])
+    return list(filter(None, map(_recall, sorted(notes, key=os.path.getmtime, reverse=True))))
 
 
 def _recall(note: Path) -> bytes | None:
@@ -74,7 +75,9 @@ def remember_mounted_by_id(container: ContainerInfo, settings: ClientSettings, d
     """Records the name of a container that was mounted by ID, in its own file so that a namesake cannot replace it."""
     if container.name:
         note = note_for(container.name, settings, directory, container.owner)
-        remember(note.with_suffix(f".{encode_id(container.id)}"), container.id)
+        remember(note := note.with_suffix(f".{encode_id(container.id)}"), container.id)
+        with contextlib.suppress(OSError):
+            os.utime(note)  # for `earlier`
 
 
 def remember(note: Path, container: bytes) -> None:

@@ -14,6 +14,7 @@ import pytest
 from neofsfs.cli.commands import mount
 from neofsfs.cli.config import key_files
 from neofsfs.cli.daemon.plan import make_plan, with_container_key
+from neofsfs.cli.host import container_names, directories
 from neofsfs.client.auth.keys import Key
 from neofsfs.client.client import Client
 from neofsfs.client.ids import decode_id, encode_id
@@ -263,6 +264,18 @@ def test_a_name_does_not_move_from_an_encrypted_container_to_another(vault):
     assert f"stood for the encrypted container {vault.cid}" in vault.refusal(*vault.owner, source=vault.name)
     assert not vault.unlocks(*vault.owner, source=plain)
     assert not vault.errors
+
+
+def test_a_name_does_not_stay_with_the_plain_container_that_an_encrypted_one_is_to_replace(vault):
+    settings, root = vault.network.settings(), directories.state_root()
+    plain = vault.network.create_container(attributes={"Name": "photos"})
+    container_names.remember(container_names.note_for("photos", settings, root), plain)
+    assert not vault.unlocks(*vault.owner, source="photos")
+    cid = vault.run("container", "create", "--encrypt", *vault.owner, "--name", "photos").strip()
+    assert f"stood for the encrypted container {cid}" in vault.refusal(*vault.owner, source="photos")
+    with Client(settings) as client:
+        container_names.remember_mounted_by_id(client.container_info(plain), settings, root)
+    assert not vault.unlocks(*vault.owner, source="photos")
 
 
 def test_a_newer_scheme_is_refused(vault):
