@@ -9,6 +9,7 @@ from neofsfs.vfs.history import History
 from neofsfs.vfs.lookups import Lookups
 from neofsfs.vfs.metadata import Metadata
 from neofsfs.vfs.namespace import Namespace
+from neofsfs.vfs.owners import Owners
 from neofsfs.vfs.reading import Reading
 from neofsfs.vfs.space import Space
 from neofsfs.vfs.special import Special
@@ -20,6 +21,7 @@ class Filesystem:
         listings, groups, headers, copies = engine.listings, engine.groups, engine.headers, engine.copies
         edits, orphans, disk_sync, barrier = engine.edits, engine.orphans, engine.disk_sync, engine.barrier
         history, pins = History(state, engine.directories), Pins(engine)
+        self.owners = Owners(settings)
         self.guard = guard = Guard(state.objects, network, groups, engine.locks)
         self.space = space = Space(state, engine.cache, disk_sync, barrier, engine.streaming)
         self.special = Special(state, history, headers, engine.fates)
@@ -48,7 +50,9 @@ class Filesystem:
             watcher,
             settings.durability,
         )
-        self.namespace = Namespace(state, guard, space, listings, groups, edits, orphans, disk_sync, engine.uploads)
+        self.namespace = Namespace(
+            state, guard, space, listings, groups, headers, edits, orphans, disk_sync, engine.uploads
+        )
         self.metadata = Metadata(state, guard, self.files, headers, edits, network)
         self.commands = Commands(engine, self.metadata, history, pins, self.special)
         engine.tasks.keep_running(pins.follow_forever)

@@ -1,5 +1,6 @@
 """The values that a mount runs with, once flags, environment and files have been merged."""
 
+import os
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal
@@ -8,6 +9,7 @@ SOCKET_NAME = "control.sock"  # in the state directory
 
 Split = Literal["auto", "dynamic", "client"]
 Layout = Literal["plain", "layered"]
+IdPairs = tuple[tuple[int, int], ...]  # each a stored ID and the local one
 Durability = Literal["local", "fsync", "close"]
 
 
@@ -49,8 +51,16 @@ class MountSettings:
     uid: int | None = None
     gid: int | None = None
     umask: int = 0o022
+    squash: bool = False
+    uid_map: IdPairs | None = None
+    gid_map: IdPairs | None = None
     expire_after: float | None = None
     at: float | None = None  # Unix time
     keep_versions: bool = False
     layout: Layout | None = None  # None takes the container's
     kernel_options: frozenset[str] = frozenset()  # generic mount options, such as noexec, passed on as they are
+
+    @property
+    def owner(self) -> tuple[int, int]:
+        """The local user and group of the files that have none, and with `squash` of all."""
+        return os.getuid() if self.uid is None else self.uid, os.getgid() if self.gid is None else self.gid

@@ -140,7 +140,9 @@ class Pins:
             progress(done, total, len(left))
 
         await for_each(missing, fetch, _FETCHES_AT_ONCE)
-        await for_each((file for file in files if file.xattrs is None), engine.headers.load_xattrs, _FETCHES_AT_ONCE)
+        directories = map(self._state.inodes.find, self._state.tree.directories_below(top.ino))  # for default ACLs
+        unread = [inode for inode in (*files, *directories) if inode and inode.xattrs is None]
+        await for_each(unread, engine.headers.load_xattrs, _FETCHES_AT_ONCE)
         await engine.disk_sync.sync_cache()
         if failures:
             raise failures[0]

@@ -7,7 +7,15 @@ from collections.abc import Mapping
 from neofsfs.client.ids import encode_id
 from neofsfs.format import names
 from neofsfs.format.manifest import LogEntry, format_entry, format_ranges
-from neofsfs.format.meta import Meta, format_meta, format_xattrs, path_check
+from neofsfs.format.meta import (
+    INLINE_XATTRS_MAX,
+    Meta,
+    format_meta,
+    format_xattrs,
+    parse_xattrs,
+    path_check,
+    xattrs_size,
+)
 
 FILE_PATH = "FilePath"
 FILE_NAME = "FileName"
@@ -17,6 +25,7 @@ NONCE = "__NEOFS__NONCE"
 EXPIRATION = "__NEOFS__EXPIRATION_EPOCH"
 META = "Posix-Meta"
 XATTRS = "Posix-Xattrs"
+XATTRS_OF = "Posix-Xattrs-Of"
 LINK = "Posix-Link"
 COMPANION_PATH = "Posix-Path"
 COMPANION_OF = "Posix-Of"
@@ -95,14 +104,24 @@ def after_edit(extra: Mapping[str, str]) -> dict[str, str]:
     return {key: value for key, value in extra.items() if key not in _OF_THE_OLD_BYTES}
 
 
-def fits(path: bytes, xattrs: Mapping[bytes, bytes], extra: Mapping[str, str], *, sealed: bool = False) -> bool:
-    """Tells whether a header with this path and these attributes stays within the limit, also once it is `sealed`."""
-    size = len(format_xattrs(xattrs)) + sum(len(key.encode()) + len(value.encode()) + 8 for key, value in extra.items())
+def fits(path: bytes, extra: Mapping[str, str], more: str = "", *, sealed: bool = False) -> bool:
+    """Tells whether a header with this path, these attributes and `more` text is within the limit, also if `sealed`."""
+    size = len(more) + sum(len(key.encode()) + len(value.encode()) + 8 for key, value in extra.items())
     if sealed:
         size += sum(len(name) + -len(name) % NAME_PADDED_TO + NAME_PADDED_TO + 2 for name in path.split(b"/"))
         return size * 4 // 3 <= ALL_ATTRIBUTES_MAX - _FIXED_SEALED_MAX  # in Base64
     size += len((names.encode_path(path) + names.encode_path(names.split(path)[1])).encode())
     return size <= ALL_ATTRIBUTES_MAX - _FIXED_ATTRIBUTES_MAX
+
+
+def has_room_for_xattrs(header: Mapping[str, str], *, sealed: bool) -> bool:
+    """Tells whether a header that the mount has made can be stored with its extended attributes in it."""
+    if not (text := header.get(XATTRS)):
+        return True
+    path = names.decode_path(header.get(FILE_PATH) or header[COMPANION_PATH]) or b""
+    acl = header[META].partition(";a=")[2]
+    is_small = xattrs_size(parse_xattrs(text)) <= INLINE_XATTRS_MAX
+    return is_small and fits(path.strip(b"/"), carried(header), acl + text, sealed=sealed)
 
 
 def file_header(

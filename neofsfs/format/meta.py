@@ -8,11 +8,15 @@ import stat
 from collections.abc import Mapping
 from typing import NamedTuple
 
+from neofsfs.format.acl import Acl
+
 VERSION = "1"
 INLINE_TARGET_MAX = 256
 REPLACES_MAX = 32
 REPLACES_PREFIX = 8
-XATTRS_MAX = 4096
+INLINE_XATTRS_MAX = 4096
+XATTRS_MAX = 256 << 10
+XATTRS_REFERENCE = b"user.neofs.xattrs"  # its value is the ID of the object that holds the others
 
 _TYPES = {
     "f": stat.S_IFREG,
@@ -40,8 +44,9 @@ _VALUE_PATTERNS = {
     "d": r"[0-9]{1,4}\.[0-9]{1,7}",
     "s": "[A-Za-z0-9_-]{2,342}",
     "x": "1",
+    "a": "[^;]*",  # a malformed ACL must leave the safe mode, and not the default of a foreign object
 }
-_OPTIONAL_KEYS = "rldsx"
+_OPTIONAL_KEYS = frozenset("rldsxa")
 _KNOWN_FIELDS = re.compile(
     VERSION + "".join(f"(?:;{key}=({value})){'?' * (key in _OPTIONAL_KEYS)}" for key, value in _VALUE_PATTERNS.items())
 )
@@ -66,6 +71,7 @@ class Meta(NamedTuple):
     rdev: int = 0
     target: bytes | None = None
     has_xattrs: bool = False
+    acl: str = ""  # as `Acl.entries`
     file: bytes | None = None  # the last three are a manifest's: the ID that it shares with its layers,
     size: int = 0  # the file's size,
     has_log: bool = False  # and whether log entries may follow
@@ -82,9 +88,10 @@ def path_check(stored_path: str, timestamp: str) -> bytes:
 
 
 def format_meta(meta: Meta) -> str:
+    acl = Acl(stat.S_IMODE(meta.mode), meta.acl)
     text = f"2;f={meta.file.hex()};z={meta.size}{';j=1' * meta.has_log}" if meta.file else VERSION
     text += (
-        f";t={_LETTERS[stat.S_IFMT(meta.mode)]};m={stat.S_IMODE(meta.mode):o};u={meta.uid};g={meta.gid}"
+        f";t={_LETTERS[stat.S_IFMT(meta.mode)]};m={acl.safe_mode:o};u={meta.uid};g={meta.gid}"
         f";at={meta.atime};mt={meta.mtime};ct={meta.ctime};id={meta.upload.hex()};k={meta.check.hex()}"
     )
     if meta.replaces:
@@ -95,7 +102,9 @@ def format_meta(meta: Meta) -> str:
         text += f";d={os.major(meta.rdev)}.{os.minor(meta.rdev)}"
     if meta.target and len(meta.target) <= INLINE_TARGET_MAX:
         text += f";s={_to_base64(meta.target)}"
-    return text + ";x=1" if meta.has_xattrs else text
+    if meta.has_xattrs:
+        text += ";x=1"
+    return f"{text};a={acl.format()}" if acl.entries else text
 
 
 def is_newer_format(text: str) -> bool:
@@ -108,7 +117,7 @@ def parse_meta(text: str) -> Meta | None:
     match = _KNOWN_FIELDS.fullmatch(text) or _KNOWN_FIELDS.fullmatch(_without_unknown_keys(text))
     if not match:
         return _parse_manifest_meta(text)
-    kind, mode, uid, gid, atime, mtime, ctime, upload, check, replaces, link, device, target, xattrs = match.groups()
+    kind, mode, uid, gid, atime, mtime, ctime, upload, check, replaces, link, device, target, xattrs, a = match.groups()
     try:
         meta = Meta(
             _TYPES[kind] | int(mode, 8),
@@ -128,6 +137,8 @@ def parse_meta(text: str) -> Meta | None:
         )
     except ValueError:
         return None
+    if a and (acl := Acl.parse(a)) and acl.safe_mode == int(mode, 8):
+        meta = meta._replace(mode=_TYPES[kind] | acl.mode, acl=acl.entries)
     times = meta[3:6]
     fits = max(meta.uid, meta.gid, meta.rdev) < 2**32 and min(times) >= -(2**63) and max(times) < 2**63
     return meta if fits and b"\0" not in (meta.target or b"") else None

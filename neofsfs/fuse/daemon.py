@@ -29,6 +29,7 @@ from neofsfs.state.database import mark_ending
 from neofsfs.state.inodes import ROOT, Defaults
 from neofsfs.state.state import State, boot_id
 from neofsfs.sync.engine import Engine, open_engine
+from neofsfs.vfs.owners import Owners
 from neofsfs.worker.workers import open_workers
 
 log = logging.getLogger(__name__)
@@ -44,8 +45,7 @@ OnMounted = Callable[[ContainerInfo | None], None]
 
 def serve(settings: MountSettings, reservation: Reservation, on_mounted: OnMounted) -> int:
     """Runs a mount to its end, and returns the exit status. Raises UserError if it cannot start."""
-    uid = os.getuid() if settings.uid is None else settings.uid
-    gid = os.getgid() if settings.gid is None else settings.gid
+    uid, gid = Owners(settings).stored(*settings.owner)
     with State(settings.state_dir, Defaults(uid, gid, settings.umask)) as state:
         state.check_owner(settings.container, settings.subdir)
         state.is_provisional = state.db.setting("container") is None

@@ -29,14 +29,16 @@ from pyfuse3 import (
 )
 
 from neofsfs.filesystem import Filesystem
+from neofsfs.format.acl import ACCESS_XATTR, DEFAULT_XATTR, Acl
 from neofsfs.format.names import NAME_MAX
+from neofsfs.fuse import umask
 from neofsfs.fuse.errnos import answering_with_errnos, errno_of
 from neofsfs.fuse.kernel import Kernel
 from neofsfs.fuse.readdir_cache import ReaddirCache
 from neofsfs.state.inodes import Inode
 from neofsfs.vfs.errors import Refusal
 from neofsfs.vfs.metadata import Change
-from neofsfs.vfs.namespace import Owner, Place
+from neofsfs.vfs.namespace import Place
 
 _LONG = 3600.0
 _INVALIDATION_PATIENCE = 0.25
@@ -44,6 +46,7 @@ _IO_SIZE = 128 << 10
 _BLOCK = 4096
 _CAPACITY = 1 << 50  # a container has no size of its own
 _INODES_MAX = 1 << 32
+_ACLS = (ACCESS_XATTR, DEFAULT_XATTR)
 _DOTS = 2  # the positions that "." and ".." take in a directory stream
 
 
@@ -52,16 +55,21 @@ class Operations(pyfuse3.Operations):
     supports_dot_lookup = False
     # With the write-back cache the kernel keeps its own size for a file, and ignores other writers' versions.
     enable_writeback_cache = False
+    enable_acl = True
 
     def __init__(self, filesystem: Filesystem, kernel: Kernel) -> None:
         super().__init__()
         self._fs = filesystem
         self._lookups = filesystem.lookups
         self._inode = filesystem.lookups.inode
+        self._owners = filesystem.owners
         self._kernel = kernel
         self._open_directories: dict[int, Inode] = {}
         self._directory_numbers = itertools.count(1)
         self._readdir_cache = ReaddirCache()
+
+    def init(self) -> None:
+        umask.take_over()
 
     def _place(self, parent: int, name: bytes) -> Place:
         return Place(self._inode(parent), name)
@@ -70,7 +78,8 @@ class Operations(pyfuse3.Operations):
         result = EntryAttributes()
         result.st_ino = InodeT(inode.ino)
         result.st_mode = ModeT(inode.mode)
-        result.st_uid, result.st_gid, result.st_rdev = inode.uid, inode.gid, inode.rdev
+        result.st_uid, result.st_gid = self._owners.shown(inode.uid, inode.gid)
+        result.st_rdev = inode.rdev
         result.st_atime_ns, result.st_mtime_ns, result.st_ctime_ns = inode.atime, inode.mtime, inode.ctime
         result.st_blksize = _IO_SIZE
         links, size, fresh_for = inode.nlink, inode.size, None
@@ -117,8 +126,7 @@ class Operations(pyfuse3.Operations):
         node = self._inode(inode)
         change = Change(
             attr.st_mode if fields.update_mode else None,
-            attr.st_uid if fields.update_uid else None,
-            attr.st_gid if fields.update_gid else None,
+            *self._owners.chown(attr.st_uid if fields.update_uid else None, attr.st_gid if fields.update_gid else None),
             attr.st_atime_ns if fields.update_atime else None,
             attr.st_mtime_ns if fields.update_mtime else None,
             attr.st_size if fields.update_size else None,
@@ -132,7 +140,8 @@ class Operations(pyfuse3.Operations):
     async def _make(
         self, parent: int, name: bytes, mode: int, ctx: RequestContext, rdev: int = 0, target: bytes | None = None
     ) -> Inode:
-        return await self._fs.namespace.create(self._place(parent, name), mode, Owner(ctx.uid, ctx.gid), rdev, target)
+        owner = self._owners.stored(ctx.uid, ctx.gid)
+        return await self._fs.namespace.create(self._place(parent, name), mode, owner, rdev, target, ctx.umask)
 
     async def mknod(
         self, parent_inode: InodeT, name: FileNameT, mode: ModeT, rdev: int, ctx: RequestContext
@@ -246,6 +255,9 @@ class Operations(pyfuse3.Operations):
         return result
 
     async def getxattr(self, inode: InodeT, name: XAttrNameT, ctx: RequestContext) -> bytes:
+        if name in _ACLS:
+            acl = await self._fs.metadata.get_acl(self._inode(inode), name)
+            return acl.to_xattr(self._owners.users.local, self._owners.groups.local)
         return await self._fs.metadata.get_xattr(self._inode(inode), name)
 
     async def listxattr(self, inode: InodeT, ctx: RequestContext) -> Sequence[XAttrNameT]:
@@ -253,7 +265,26 @@ class Operations(pyfuse3.Operations):
         return [XAttrNameT(name) for name in names if ctx.uid == 0 or not name.startswith(b"trusted.")]
 
     async def setxattr(self, inode: InodeT, name: XAttrNameT, value: bytes, ctx: RequestContext) -> None:
-        await self._fs.metadata.set_xattr(self._inode(inode), name, value)
+        await self._set_xattr(self._inode(inode), name, value, ctx)
 
     async def removexattr(self, inode: InodeT, name: XAttrNameT, ctx: RequestContext) -> None:
-        await self._fs.metadata.set_xattr(self._inode(inode), name, None)
+        await self._set_xattr(self._inode(inode), name, None, ctx)
+
+    async def _set_xattr(self, inode: Inode, name: bytes, value: bytes | None, ctx: RequestContext) -> None:
+        metadata, owners = self._fs.metadata, self._owners
+        if name not in _ACLS:
+            await metadata.set_xattr(inode, name, value)
+            return
+        acl = Acl.from_xattr(value, owners.users.stored, owners.groups.stored) if value else None
+        if name == DEFAULT_XATTR:
+            await metadata.set_default_acl(inode, acl)
+            return
+        _, gid = owners.shown(inode.uid, inode.gid)
+        await metadata.set_access_acl(inode, acl, keeps_setgid=bool(inode.mode & stat.S_ISGID) and _is_in(gid, ctx))
+
+
+def _is_in(gid: int, caller: RequestContext) -> bool:
+    """Tells whether the caller is root or a member of a group."""
+    with contextlib.suppress(OSError):  # its process is in another namespace
+        return caller.uid == 0 or caller.gid == gid or gid in pyfuse3.get_sup_groups(caller.pid)
+    return False

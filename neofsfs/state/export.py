@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
 from neofsfs.errors import UserError
+from neofsfs.format.acl import Acl
 from neofsfs.state import database
 from neofsfs.state.checksums import Damaged
 from neofsfs.state.content_map import LocalFile
@@ -75,7 +76,7 @@ def _copy(state: State, inode: Inode, file: Path) -> tuple[int, list[Range], str
     missing, damage = [], content.failure()
     file.parent.mkdir(parents=True, exist_ok=True)
     with _new_file(file) as copy:
-        os.fchmod(copy.fileno(), inode.mode & 0o777 | 0o600)
+        os.fchmod(copy.fileno(), Acl(inode.mode, inode.acl).safe_mode & 0o777 | 0o600)
         for extent in content.map(0, size).extents:
             if extent.file is None or sizes[extent.file.path] < extent.end:
                 missing.append((extent.start, extent.end))

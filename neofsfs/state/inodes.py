@@ -55,6 +55,7 @@ class Inode:
     plain: bool = False
     listed: bool = False
     base_head: bytes | None = None
+    acl: str = ""
 
     layers: "list[Layer] | None" = field(default=None, init=False)  # loaded by the spool, lowest first
     handles: int = field(default=0, init=False)

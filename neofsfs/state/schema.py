@@ -174,6 +174,10 @@ CREATE TABLE chain (
 );
 """
 
+_ACLS = """
+ALTER TABLE inode ADD COLUMN acl TEXT NOT NULL DEFAULT '';  -- as `format.acl.Acl.entries`
+"""
+
 # Made anew for each connection. With `Tree.attach`, they report every `due` that is new or earlier, so none is missed.
 DUE_TRIGGERS = "".join(
     f"CREATE TEMP TRIGGER {table}_due AFTER UPDATE OF due ON {table} WHEN new.due < coalesce(old.due, 9e999)"
@@ -181,4 +185,4 @@ DUE_TRIGGERS = "".join(
     for table in ("dirent", "object")
 )
 
-MIGRATIONS = (_VERSION_1, _VERSION_2, _VERSION_3)
+MIGRATIONS = (_VERSION_1, _VERSION_2, _VERSION_3, _ACLS)

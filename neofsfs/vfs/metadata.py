@@ -1,4 +1,4 @@
-"""Modes, owners, times and extended attributes. The kernel has checked the caller's permissions already."""
+"""Modes, ACLs, owners, times and extended attributes. The kernel has checked the caller's permissions already."""
 
 import errno
 import json
@@ -9,6 +9,7 @@ from typing import AnyStr, NamedTuple
 
 from neofsfs.client.ids import encode_id
 from neofsfs.format import attributes
+from neofsfs.format.acl import ACCESS_XATTR, DEFAULT_XATTR, NAMED_MAX, STORED_DEFAULT, Acl
 from neofsfs.format.meta import XATTRS_MAX, clamp_time, format_xattrs, xattrs_size
 from neofsfs.state.inodes import ROOT, Inode
 from neofsfs.state.state import State
@@ -23,6 +24,7 @@ _OURS = b"user.neofs."
 _OBJECT_ATTRIBUTE = b"user.neofs.attr."
 _DIRECTORY_TYPE = (_OBJECT_ATTRIBUTE + attributes.CONTENT_TYPE.encode(), attributes.DIRECTORY_TYPE.encode())
 _STORED_NAMESPACES = (b"user.", b"trusted.", b"security.")
+_NAMES_MAX = (64 << 10) - 64  # what `listxattr` can return, less the names of the ACLs
 _RESERVED_KEYS = ("__NEOFS__", "__SYSTEM__", "$Object:", "S3-", "s3MetaType")
 
 
@@ -67,7 +69,40 @@ class Metadata:
         self._edits.changed(inode)
 
     async def list_xattrs(self, inode: Inode) -> list[bytes]:
-        return [name for name in await self._headers.load_xattrs(inode) if not name.startswith(_OURS)]
+        stored = await self._headers.load_xattrs(inode)
+        acls = [ACCESS_XATTR] * bool(inode.acl) + [DEFAULT_XATTR] * (STORED_DEFAULT in stored)
+        return acls + [name for name in stored if name.startswith(_STORED_NAMESPACES) and not name.startswith(_OURS)]
+
+    async def get_acl(self, inode: Inode, name: bytes) -> Acl:
+        if name == ACCESS_XATTR and inode.acl:
+            return Acl(inode.mode, inode.acl)
+        if name == DEFAULT_XATTR and inode.is_dir and (default := await self._headers.load_default_acl(inode)):
+            return default
+        raise Refusal(errno.ENODATA)
+
+    async def set_access_acl(self, inode: Inode, acl: Acl | None, *, keeps_setgid: bool = True) -> None:
+        """Sets the ACL and with it the mode, or with None removes it."""
+        _check_length(acl)
+        await self._guard.check_changeable(inode)
+        if acl and acl.entries:
+            extra, _ = await self._headers.load_all(inode)
+            self._guard.check_writable(inode)
+            self._check_fits(inode, extra, acl.entries)
+        with self._state.db:
+            inode.acl = acl.entries if acl else ""
+            if acl:
+                inode.mode = inode.mode & ~(0o777 if keeps_setgid else 0o777 | stat.S_ISGID) | acl.mode
+            self._record(inode)
+
+    async def set_default_acl(self, directory: Inode, acl: Acl | None) -> None:
+        _check_length(acl)
+        if acl or await self._headers.load_default_acl(directory):
+            await self._set(directory, STORED_DEFAULT, acl.format().encode() if acl else None)
+
+    def _check_fits(self, inode: Inode, extra: dict[str, str], acl: str) -> None:
+        paths = map(self._state.tree.path_of, self._state.tree.names_of(inode.ino))
+        if not all(attributes.fits(path, extra, acl, sealed=self._state.is_encrypted) for path in paths):
+            raise Refusal(errno.ENOSPC)
 
     async def get_xattr(self, inode: Inode, name: bytes) -> bytes:
         value = None
@@ -116,6 +151,9 @@ class Metadata:
             raise Refusal(errno.EPERM)
         if (name, value) == _DIRECTORY_TYPE and not inode.is_dir:
             raise Refusal(errno.EINVAL)  # once the file is empty, other clients would take it for a directory
+        await self._set(inode, name, value)
+
+    async def _set(self, inode: Inode, name: bytes, value: bytes | None) -> None:
         await self._guard.check_changeable(inode)
         extra, xattrs = await self._headers.load_all(inode)
         self._guard.check_writable(inode)
@@ -124,17 +162,24 @@ class Metadata:
             _assign(extra, _attribute_key(name), None if value is None else _attribute_text(value))
         else:
             _assign(xattrs, name, value)
-        paths = list(map(self._state.tree.path_of, self._state.tree.names_of(inode.ino)))
-        if is_object_attribute and b"" in paths:
+        if is_object_attribute and inode.ino == ROOT and not self._state.tree.path(ROOT):
             raise Refusal(errno.EOPNOTSUPP)  # the container's root is no object
-        fits = all(attributes.fits(path, xattrs, extra, sealed=self._state.is_encrypted) for path in paths)
-        if value is not None and not (fits and xattrs_size(xattrs) <= XATTRS_MAX):
+        if value is not None and is_object_attribute:
+            self._check_fits(inode, extra, inode.acl)
+        elif value is not None and (
+            xattrs_size(xattrs) > XATTRS_MAX or sum(len(key) + 1 for key in xattrs) > _NAMES_MAX
+        ):
             raise Refusal(errno.ENOSPC)
         with self._state.db:
             inode.extra, inode.xattrs = json.dumps(extra), format_xattrs(xattrs)
             if is_object_attribute:  # others search the object itself, so a companion would not do
                 self._state.content(inode).mark_changed()
             self._record(inode)
+
+
+def _check_length(acl: Acl | None) -> None:
+    if acl and len(acl.named()) > NAMED_MAX:
+        raise Refusal(errno.ENOSPC)
 
 
 def _assign(values: dict[AnyStr, AnyStr], key: AnyStr, value: AnyStr | None) -> None:

@@ -12,11 +12,13 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from neofsfs.format import attributes, names
-from neofsfs.format.meta import parse_xattrs
+from neofsfs.format.acl import STORED_DEFAULT, Acl
+from neofsfs.format.meta import format_xattrs
 from neofsfs.state.inodes import ROOT, Inode
 from neofsfs.state.state import State
 from neofsfs.state.tree import Entry
 from neofsfs.sync.content.disk_sync import DiskSync
+from neofsfs.sync.content.headers import Headers
 from neofsfs.sync.pull.groups import Groups
 from neofsfs.sync.pull.listings import Listings
 from neofsfs.sync.push.edits import Edits
@@ -25,20 +27,27 @@ from neofsfs.sync.push.predecessors import exposed_by_rename
 from neofsfs.sync.push.uploads import Uploads
 from neofsfs.vfs.errors import Refusal
 from neofsfs.vfs.guard import Guard
+from neofsfs.vfs.owners import Owner
 from neofsfs.vfs.space import Space
 
 _LINK_MAX = 65000
 _SURELY_FITS = 256  # a path no longer than this needs no check against the header's limit
 
 
-class Owner(NamedTuple):
-    uid: int
-    gid: int
-
-
 class Place(NamedTuple):
     directory: Inode
     name: bytes
+
+
+def _restrict(new: Inode, inherited: Acl | None, umask: int) -> None:
+    """Applies the directory's default ACL to a new inode, or else the umask."""
+    if inherited is None:
+        new.mode &= ~umask
+        return
+    new.mode &= inherited.mode | ~0o777
+    new.acl = inherited.entries
+    if new.is_dir:
+        new.xattrs = format_xattrs({STORED_DEFAULT: inherited.format().encode()})
 
 
 @dataclass
@@ -48,6 +57,7 @@ class Namespace:
     _space: Space
     _listings: Listings
     _groups: Groups
+    _headers: Headers
     _edits: Edits
     _orphans: Orphans
     _disk_sync: DiskSync
@@ -74,18 +84,20 @@ class Namespace:
 
     def _check_fits(self, path: bytes, inode: Inode | None = None) -> None:
         if len(path) > _SURELY_FITS or self._state.is_encrypted:
-            xattrs, extra = (parse_xattrs(inode.xattrs or ""), json.loads(inode.extra or "{}")) if inode else ({}, {})
-            if not attributes.fits(path, xattrs, extra, sealed=self._state.is_encrypted):
+            extra, acl = (json.loads(inode.extra or "{}"), inode.acl) if inode else ({}, "")
+            if not attributes.fits(path, extra, acl, sealed=self._state.is_encrypted):
                 raise Refusal(errno.ENAMETOOLONG)
 
-    async def create(self, place: Place, mode: int, owner: Owner, rdev: int = 0, target: bytes | None = None) -> Inode:
+    async def create(
+        self, place: Place, mode: int, owner: Owner, rdev: int = 0, target: bytes | None = None, umask: int = 0
+    ) -> Inode:
         """Makes a file of any type, or a directory."""
         directory = place.directory
         await self._open_for_change(directory)
         await self._space.reserve(0)
+        inherited = await self._headers.load_default_acl(directory)
         if self._entry(place):
             raise Refusal(errno.EEXIST)
-        self._check_fits(self._path(place))
         is_dir, gid = stat.S_ISDIR(mode), owner.gid
         if directory.mode & stat.S_ISGID:
             gid = directory.gid
@@ -93,6 +105,9 @@ class Namespace:
         now = time.time_ns()
         inode = Inode(self._inodes.new_number(), mode, owner.uid, gid, now, now, now, len(target or b""))
         inode.rdev, inode.target, inode.listed, inode.layers = rdev, target, is_dir, []
+        if not stat.S_ISLNK(mode):
+            _restrict(inode, inherited, umask)
+        self._check_fits(self._path(place), inode)
         with self._state.db:
             if stat.S_ISREG(mode):
                 self._state.content(inode).open_layer(0)

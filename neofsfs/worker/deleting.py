@@ -11,6 +11,7 @@ from neofsfs.format import attributes, rows, winner
 from neofsfs.format.rows import FOREIGN, Row
 from neofsfs.worker import evidence
 from neofsfs.worker.jobs import Delete
+from neofsfs.worker.large_xattrs import LargeXattrs
 from neofsfs.worker.layered import LayeredFiles
 from neofsfs.worker.lookups import Tags
 from neofsfs.worker.sealed.container import SealedContainer
@@ -19,9 +20,10 @@ log = logging.getLogger(__name__)
 
 
 class Deleter:
-    def __init__(self, container: Container, layered: LayeredFiles) -> None:
+    def __init__(self, container: Container, layered: LayeredFiles, xattrs: LargeXattrs) -> None:
         self._container = container
         self._layered = layered
+        self._xattrs = xattrs
         self._tags = Tags(container)
 
     def delete(self, job: Delete) -> bool:
@@ -32,7 +34,11 @@ class Deleter:
             with contextlib.suppress(NotFound):
                 if attributes.is_history(self._container.head(job.id).attributes):
                     return False
+        if job.has_xattrs:
+            with contextlib.suppress(NotFound):
+                self._xattrs.before_deleting(job.id)
         self._container.delete(job.id, size=job.size, resume_log=Path(job.resume_log) if job.resume_log else None)
+        self._xattrs.after_deleting(job.id)
         # Tags go last: if the delete is refused, the object keeps them.
         for tag in self._tags.of(job.id, likely=job.foreign):
             try:

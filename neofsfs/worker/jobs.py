@@ -163,6 +163,13 @@ class Head(Job[ObjectHeader]):
     id: bytes
 
 
+@dataclass
+class ReadXattrs(Job[str]):
+    """The extended attributes in the object that a header refers to."""
+
+    id: bytes
+
+
 class Fetched(NamedTuple):
     start: int
     length: int
@@ -249,6 +256,7 @@ class Delete(Job[bool]):
     size: int | None = None
     resume_log: str | None = None
     log_length: int | None = None  # for a manifest, how much of its log has been seen; with more it is Unproven
+    has_xattrs: bool = False  # which may lie in another object
 
 
 @dataclass

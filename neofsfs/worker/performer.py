@@ -13,6 +13,7 @@ from neofsfs.state.content_map import ContentMap
 from neofsfs.worker import jobs, lookups, unused_layers
 from neofsfs.worker.content import BaseBlocks, ContentSource
 from neofsfs.worker.deleting import Deleter
+from neofsfs.worker.large_xattrs import LargeXattrs
 from neofsfs.worker.layered import LayeredFiles
 from neofsfs.worker.listing import Lister
 from neofsfs.worker.local_files import fetch, fetch_many, write_to_spool
@@ -28,7 +29,8 @@ class Performer:
         self._container = open_container(self.client, container_id, settings.container_key)
         self._blocks = BaseBlocks(self._container)
         self._layered = LayeredFiles(self._container, self.client.network_info)
-        self._deleter = Deleter(self._container, self._layered)
+        self._xattrs = LargeXattrs(self._container, sealed=settings.container_key is not None)
+        self._deleter = Deleter(self._container, self._layered, self._xattrs)
         self._fetching = Budget(_FETCH_BYTES_AT_ONCE)
         self._lister = Lister(self._container, self.client.network_info, self._layered, at)
 
@@ -69,6 +71,8 @@ class Performer:
                 return self._lister.recent.find(job, cancelled)
             case jobs.Head():
                 return container.head(job.id)
+            case jobs.ReadXattrs():
+                return self._xattrs.read(job.id)
             case jobs.Delete():
                 return self._deleter.delete(job)
             case jobs.Confirm():
@@ -97,6 +101,7 @@ class Performer:
                     return write_to_spool(source, job.file, job.sync)
             case jobs.Abandon():
                 container.abandon(job.header, epoch=job.epoch, resume_log=Path(job.resume_log))
+                self._xattrs.abandon(job)
             case jobs.Lock():
                 container.lock(job.id, job.until_epoch)
             case _:
@@ -108,6 +113,7 @@ class Performer:
     ) -> bytes:
         resume_log = Path(job.resume_log)
         with cancelled_by(cancelled):
+            header = self._xattrs.store(job)
             return self._container.put(
-                job.header, source, epoch=job.epoch, resume_log=resume_log, resume=job.resume, progress=progress
+                header, source, epoch=job.epoch, resume_log=resume_log, resume=job.resume, progress=progress
             )

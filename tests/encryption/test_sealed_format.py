@@ -14,7 +14,7 @@ from neofsfs.client.errors import Corrupt
 from neofsfs.client.model import BytesSource
 from neofsfs.encryption import age
 from neofsfs.format import attributes, names
-from neofsfs.format.meta import Meta
+from neofsfs.format.meta import Meta, format_xattrs
 from neofsfs.format.sealing import PUBLIC, Sealer
 from neofsfs.worker.sealed import writing
 from tests.encryption.sealed import KEY, MIB, flipped
@@ -127,7 +127,7 @@ def test_other_bytes_get_another_key_or_are_not_sealed():
 @pytest.mark.parametrize("xattrs", [{}, {b"user.a": bytes(4090)}])
 def test_the_longest_path_that_fits_stays_within_the_limit(name, xattrs):
     path = name
-    while attributes.fits(longer := path + b"/" + name, xattrs, {}, sealed=True):
+    while attributes.fits(longer := path + b"/" + name, {}, format_xattrs(xattrs), sealed=True):
         path = longer
     times = dict.fromkeys(("atime", "mtime", "ctime"), -(2**63))
     longest = META._replace(mode=stat.S_IFLNK, target=b"t" * 256, replaces=(bytes(8),) * 32, group=bytes(16), **times)

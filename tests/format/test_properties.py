@@ -91,8 +91,9 @@ def test_the_largest_header_that_fits_is_within_the_limit():
     meta = Meta(stat.S_IFLNK | 0o7777, 2**32 - 1, 2**32 - 1, *[-(2**63)] * 3, bytes(16), bytes(8))
     meta = meta._replace(replaces=(bytes(8),) * 32, group=bytes(16), counter=10**17, target=b"x" * 256)
     xattrs = {b"user.a": bytes(4090)}
-    path = max((b"d/" * depth + b"f" for depth in range(2048)), key=lambda p: len(p) * attributes.fits(p, xattrs, {}))
+    text = format_xattrs(xattrs)
+    path = max((b"d/" * depth + b"f" for depth in range(2048)), key=lambda p: len(p) * attributes.fits(p, {}, text))
     header = attributes.file_header(path, meta, 2**62, xattrs=xattrs, extra={}, leading_slash=True, versioned=True)
     header += [("Posix-Blocks", "30:" + "A" * 1368), (attributes.EXPIRATION, str(2**63))]
     assert sum(len(key) + len(value) + 8 for key, value in header) <= attributes.ALL_ATTRIBUTES_MAX
-    assert not attributes.fits(b"d/" + path, xattrs, {})
+    assert not attributes.fits(b"d/" + path, {}, text)

@@ -4,6 +4,7 @@ import contextlib
 import ctypes
 import errno
 import os
+import struct
 import subprocess
 import sys
 
@@ -12,6 +13,7 @@ from tests.support.mounts import TIME_LIMIT
 
 IS_ROOT = os.getuid() == 0
 STRANGER = 12345
+ACCESS, DEFAULT = "system.posix_acl_access", "system.posix_acl_default"
 RENAME_NOREPLACE, RENAME_EXCHANGE, RENAME_WHITEOUT = 1, 2, 4
 _AT_FDCWD = -100
 libc = ctypes.CDLL(None, use_errno=True)
@@ -71,3 +73,12 @@ def command(mount, name, directory):
 def drain(mount, directory):
     left = command(mount, "sync", directory)
     assert not (left["pending_files"] or left["pending_deletes"] or left["failed"]), left
+
+
+def acl(text):
+    """The value of ACCESS or DEFAULT for entries such as `u::6,u:1000:4,g::0,m::4,o::0`."""
+    value = struct.pack("<I", 2)
+    for kind, number, bits in (entry.split(":") for entry in text.split(",")):
+        tag = {"u": 1, "g": 4, "m": 16, "o": 32}[kind] << bool(number)
+        value += struct.pack("<HHI", tag, int(bits), int(number or 2**32 - 1))
+    return value

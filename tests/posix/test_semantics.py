@@ -273,18 +273,17 @@ def test_holes_read_as_zeros_but_are_not_reported(here, stored):
 
 
 def test_what_is_not_supported_says_so(here):
-    acl = struct.pack("<I" + "HHi" * 3, 2, 1, 6, -1, 4, 4, -1, 32, 4, -1)
     with opened(here / "file", CREATE) as descriptor:
         assert outcome(lambda: calls.checked(calls.libc.fallocate(descriptor, 0, 0, 4096))) == "EOPNOTSUPP"
-        assert outcome(os.setxattr, descriptor, "system.posix_acl_access", acl) == "EOPNOTSUPP"
     assert outcome(os.open, here, os.O_TMPFILE | os.O_RDWR) == "EOPNOTSUPP"
     assert outcome(calls.rename, here / "file", here / "new", calls.RENAME_WHITEOUT) in ("EINVAL", "EPERM")
 
 
 def test_limits_are_refused_at_the_call_and_what_fits_is_stored(fs, here):
     write(here, file="")
-    os.setxattr(here / "file", "user.a", bytes(4090))
-    assert outcome(os.setxattr, here / "file", "user.b", b"") == "ENOSPC"
+    for letter in "abcd":
+        os.setxattr(here / "file", f"user.{letter}", bytes(65530))
+    assert outcome(os.setxattr, here / "file", "user.e", b"") == "ENOSPC"
     assert outcome(os.mkdir, here / ("n" * 256)) == "ENAMETOOLONG"
     code = """
 import errno, itertools

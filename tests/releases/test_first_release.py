@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pytest
 
+from tests.posix.calls import ACCESS, DEFAULT, acl
 from tests.releases.write import pattern
 from tests.support.mounts import Mount
 
@@ -130,3 +131,48 @@ def test_it_refuses_a_newer_state_directory_untouched(sandbox, mount, old):
     assert refused.returncode and "written by a newer neofs-mount" in refused.stderr
     assert state() == before
     assert contents(mount.start().remount(cold=True).path) == {"unsent": LARGE["logged"]}
+
+
+def test_it_never_widens_what_an_acl_grants(mount, old):
+    shared, denying = acl("u::6,u:1234:6,g::0,m::6,o::0"), acl("u::6,u:1234:0,g::4,m::4,o::4")
+    default = acl("u::7,u:1234:5,g::0,m::5,o::0")
+    for name, value in (("edited", shared), ("renamed", denying), ("untouched", denying)):
+        (mount.path / name).write_text(name)
+        os.setxattr(mount.path / name, ACCESS, value)
+    (mount.path / "directory").mkdir()
+    os.setxattr(mount.path / "directory", DEFAULT, default)
+    mount.sync()
+
+    def modes(top):
+        return {path.name: path.stat().st_mode & 0o777 for path in top.iterdir() if path.is_file()}
+
+    top = old.start().path
+    assert modes(top) == dict.fromkeys(("edited", "renamed", "untouched"), 0o600)
+    (top / "edited").write_text("new")
+    (top / "renamed").rename(top / "moved")
+    (top / "directory").rename(top / "folder")
+    old.unmount()
+    mount.remount()
+    assert modes(mount.path) == {"edited": 0o600, "moved": 0o600, "untouched": 0o644}
+    assert os.getxattr(mount.path / "untouched", ACCESS) == denying
+    assert os.getxattr(mount.path / "folder", DEFAULT) == default
+
+
+def test_it_keeps_large_extended_attributes_without_showing_them(sandbox, mount, old):
+    large = pattern(65536, 1)
+    (mount.path / "file").write_text("old")
+    os.setxattr(mount.path / "file", "user.large", large)
+    mount.sync()
+    top = old.start().path
+    assert os.listxattr(top / "file") == []
+    (top / "file").write_text("new")
+    (top / "file").rename(top / "moved")
+    os.link(top / "moved", top / "linked")
+    old.unmount()
+    mount.remount()
+    (mount.path / "moved").unlink()
+    mount.remount()
+    assert os.getxattr(mount.path / "linked", "user.large") == large
+    (mount.path / "linked").unlink()
+    mount.sync()
+    assert not [one for one in sandbox.live_objects(mount.container) if "Posix-Xattrs-Of" in one.attributes]

@@ -28,7 +28,8 @@ from neofsfs.state.inodes import ROOT, Defaults
 from neofsfs.state.state import State
 from neofsfs.sync.engine import open_engine
 from neofsfs.vfs.metadata import Change
-from neofsfs.vfs.namespace import Owner, Place
+from neofsfs.vfs.namespace import Place
+from neofsfs.vfs.owners import Owner
 from neofsfs.worker import jobs
 from neofsfs.worker.performer import Performer
 

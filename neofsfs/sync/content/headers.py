@@ -5,17 +5,18 @@ import logging
 from dataclasses import dataclass
 
 from neofsfs.client.errors import AlreadyRemoved, Corrupt, NotFound
-from neofsfs.client.ids import encode_id
+from neofsfs.client.ids import ID_SIZE, encode_id
 from neofsfs.client.model import ObjectHeader
 from neofsfs.format import attributes, winner
-from neofsfs.format.meta import REPLACES_PREFIX, format_xattrs, parse_xattrs
+from neofsfs.format.acl import STORED_DEFAULT, Acl
+from neofsfs.format.meta import REPLACES_PREFIX, XATTRS_REFERENCE, format_xattrs, parse_xattrs
 from neofsfs.format.rows import SIGNED, Row, row_of
 from neofsfs.state.content import is_layered
 from neofsfs.state.inodes import Inode
 from neofsfs.state.state import State
 from neofsfs.sync.core.fates import Fates
 from neofsfs.sync.core.network import Network
-from neofsfs.worker.jobs import Head
+from neofsfs.worker.jobs import Head, ReadXattrs
 
 log = logging.getLogger(__name__)
 
@@ -50,15 +51,12 @@ class Headers:
     async def load_xattrs(self, inode: Inode) -> dict[bytes, bytes]:
         while inode.xattrs is None:
             source = inode.described_by
-            header = await self._unless_gone(source)
-            if header and self._state.is_encrypted:
-                self._check_listed_as(header)
-            if source and not header:  # another writer's chmod or edit must not cost the file its attributes
-                header = await self._unless_gone(await self._replacement(inode, source))
+            xattrs = await self._xattrs_of(source)
+            if source and xattrs is None:  # another writer's chmod or edit must not cost the file its attributes
+                xattrs = await self._xattrs_of(await self._replacement(inode, source))
             if inode.xattrs is None and inode.described_by == source:
                 with self._state.db:
-                    text = header.attributes.get(attributes.XATTRS, "") if header else ""
-                    inode.xattrs = format_xattrs(parse_xattrs(text))
+                    inode.xattrs = format_xattrs(xattrs or {})
                     self._state.inodes.save(inode)
         return parse_xattrs(inode.xattrs)
 
@@ -66,6 +64,27 @@ class Headers:
         upload = self._state.objects.uploads_of([header.id]).get(header.id)
         if upload and upload.hex() != header.attributes.get(attributes.NONCE):
             raise Corrupt(f"object {encode_id(header.id)} is not the one that it was listed as")
+
+    async def _xattrs_of(self, object_id: bytes | None) -> dict[bytes, bytes] | None:
+        """Returns None if the object is gone, or the one that holds its attributes."""
+        if (header := await self._unless_gone(object_id)) is None:
+            return None
+        if self._state.is_encrypted:
+            self._check_listed_as(header)
+        xattrs = parse_xattrs(header.attributes.get(attributes.XATTRS, ""))
+        if len(holder := xattrs.pop(XATTRS_REFERENCE, b"")) != ID_SIZE:
+            return xattrs
+        try:
+            return parse_xattrs(await self._network.call(ReadXattrs(holder))) | xattrs
+        except NotFound as error:
+            await self._check_gone(holder, error)
+            log.warning("The extended attributes of object %s have been deleted", encode_id(header.id))
+            return None
+
+    async def load_default_acl(self, directory: Inode) -> Acl | None:
+        if directory.xattrs == "":
+            return None
+        return Acl.parse((await self.load_xattrs(directory)).get(STORED_DEFAULT, b"").decode("ascii", "replace"))
 
     async def load_extra(self, inode: Inode) -> dict[str, str]:
         """Returns the foreign attributes that follow the file."""
@@ -87,9 +106,12 @@ class Headers:
         try:
             return await self.read(object_id) if object_id else None
         except NotFound as error:
-            if object_id and not isinstance(error, AlreadyRemoved) and not await self._fates.is_gone(object_id):
-                raise
+            await self._check_gone(object_id, error)
             return None
+
+    async def _check_gone(self, object_id: bytes | None, error: NotFound) -> None:
+        if object_id and not isinstance(error, AlreadyRemoved) and not await self._fates.is_gone(object_id):
+            raise error
 
     async def _replacement(self, inode: Inode, gone: bytes) -> bytes | None:
         """Finds the object or companion with which another writer replaced the one that held a file's metadata."""

@@ -89,6 +89,7 @@ def _take_metadata(inode: Inode, version: Version, defaults: Defaults) -> None:
     meta = version.meta
     inode.described_by, inode.plain = version.described.id, meta is None
     inode.xattrs = None if meta and meta.has_xattrs else ""
+    inode.acl = meta.acl if meta else ""
     if meta:
         inode.mode, inode.uid, inode.gid, inode.atime, inode.mtime, inode.ctime = meta[:6]
         inode.rdev = meta.rdev

@@ -52,7 +52,7 @@ def can_be_layered(inode: Inode, extra: dict[str, str]) -> bool:
 
 def _beyond_a_log(inode: Inode) -> tuple[object, ...]:
     """Returns the metadata that a log entry cannot change."""
-    return inode.mode, inode.uid, inode.gid, inode.atime, inode.xattrs, inode.extra, inode.nlink
+    return inode.mode, inode.acl, inode.uid, inode.gid, inode.atime, inode.xattrs, inode.extra, inode.nlink
 
 
 @dataclass

@@ -243,6 +243,7 @@ def _meta_of(inode: Inode, replaces: tuple[bytes, ...]) -> Meta:
         group=inode.link_group,
         counter=inode.meta_gen,
         rdev=inode.rdev,
+        acl=inode.acl,
         target=inode.target if stat.S_ISLNK(inode.mode) else None,
     )
 
