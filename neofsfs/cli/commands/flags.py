@@ -8,7 +8,7 @@ import click
 from click.shell_completion import CompletionItem
 
 from neofsfs.cli.config.layer import Layer
-from neofsfs.cli.config.options import DIRECTORY, ENDPOINTS, FILE, OPTIONS, SECTIONS, SWITCH, Kind, Option
+from neofsfs.cli.config.options import DIRECTORY, FILE, LISTS, OPTIONS, SECTIONS, SWITCH, Kind, Option
 from neofsfs.cli.text import printable
 from neofsfs.errors import UserError
 
@@ -74,7 +74,7 @@ def _parameters(option: Option) -> list[click.Option]:
         click.Option(
             spellings,
             metavar=option.kind.metavar,
-            multiple=option.kind is ENDPOINTS,
+            multiple=option.kind in LISTS,
             help=option.description,
             shell_complete=complete,
         )
@@ -98,6 +98,6 @@ def layer_of(flags: Mapping[str, Any]) -> Layer:
                 if given or flags.get(_identifier(option.opposite)):
                     layer.add(option, str(bool(given)), origin)
             elif given is not None:
-                for text in given if option.kind is ENDPOINTS else [given]:
+                for text in given if option.kind in LISTS else [given]:
                     layer.add(option, text, origin)
     return layer

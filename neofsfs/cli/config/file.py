@@ -10,7 +10,7 @@ from pathlib import Path
 import yaml
 
 from neofsfs.cli.config.layer import Layer, Setting
-from neofsfs.cli.config.options import DIRECTORY, ENDPOINTS, FILE, OPTIONS, SECRET, Option, look_up
+from neofsfs.cli.config.options import DIRECTORY, FILE, LISTS, OPTIONS, SECRET, Option, look_up
 from neofsfs.cli.text import printable, suggestion, warn
 from neofsfs.errors import UserError
 from neofsfs.textfile import NESTING_MAX, read_text, too_deep
@@ -90,7 +90,7 @@ def _is_null(node: yaml.Node) -> bool:
 
 
 def _texts(option: Option, node: yaml.Node, where: str) -> list[str]:
-    nodes = node.value if option.kind is ENDPOINTS and isinstance(node, yaml.SequenceNode) else [node]
+    nodes = node.value if option.kind in LISTS and isinstance(node, yaml.SequenceNode) else [node]
     if not all(isinstance(item, yaml.ScalarNode) and item.tag == yaml.BaseLoader.DEFAULT_SCALAR_TAG for item in nodes):
         raise UserError(f"{where}: {option.name} takes a plain value; put quotes around one with special characters")
     return [item.value for item in nodes if not _is_null(item) and (item.value or option.kind is SECRET)]

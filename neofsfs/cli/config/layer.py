@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from neofsfs.cli.config.options import ENDPOINTS, SECRET, Option
+from neofsfs.cli.config.options import LISTS, SECRET, Option
 from neofsfs.cli.text import printable
 from neofsfs.errors import UserError
 
@@ -12,6 +12,7 @@ LONGEST_VALUE = 8192
 class Setting(NamedTuple):
     value: Any
     origin: str  # where the user wrote it, for messages
+    text: str = ""  # of a list, which may go on
 
 
 class Layer(dict[str, Setting]):
@@ -20,8 +21,8 @@ class Layer(dict[str, Setting]):
             raise UserError(f"{origin}: the value is longer than {LONGEST_VALUE} characters")
         try:
             value: Any = option.kind.parse(text if option.kind is SECRET else text.strip())
+            if option.kind in LISTS and option.name in self:
+                value = option.kind.parse(text := f"{self[option.name].text},{text}")
         except ValueError as error:
             raise UserError(f"{origin}: cannot use '{printable(text[:80])}': {error}") from None
-        if option.kind is ENDPOINTS and option.name in self:
-            value = tuple(dict.fromkeys(self[option.name].value + value))
-        self[option.name] = Setting(not value if negated else value, origin)
+        self[option.name] = Setting(not value if negated else value, origin, text if option.kind in LISTS else "")

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable
 
 from neofsfs.cli.config.layer import Layer
-from neofsfs.cli.config.options import ENDPOINTS, OPTIONS, SWITCH, look_up
+from neofsfs.cli.config.options import LISTS, OPTIONS, SWITCH, look_up
 from neofsfs.cli.text import printable, suggestion
 from neofsfs.errors import UserError
 
@@ -43,8 +43,8 @@ def parse_mount_options(lists: Iterable[str], *, sloppy: bool = False) -> tuple[
             if not has_value and previous.kind is not SWITCH:
                 raise UserError(f"-o {previous.name} needs a value: {previous.name}={previous.kind.metavar}")
             layer.add(previous, _unquote(text) if has_value else "true", f"-o {name}", negated=negated)
-        elif previous and previous.kind is ENDPOINTS and not has_value and re.search("[:/]", item):
-            layer.add(previous, item, f"-o {previous.name}")  # the comma separated addresses, not options
+        elif previous and previous.kind in LISTS and not has_value and re.search("[:/]", item):
+            layer.add(previous, item, f"-o {previous.name}")  # the comma separated its items, not options
         elif not sloppy:
             raise UserError(f"unknown mount option '{printable(name)}'{suggestion(name, [*OPTIONS, *IGNORED])}")
     if "ro" in kernel:

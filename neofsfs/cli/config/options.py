@@ -1,6 +1,7 @@
 """The one table of options. Flags, `-o` options, variables, configuration keys and the man pages all come from it."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 from neofsfs.cli.config import values
@@ -26,7 +27,10 @@ ENDPOINTS = Kind("ADDRESS", values.endpoints)
 SECRET = Kind("TEXT", str)
 TIME = Kind("TIME", values.duration)
 LAYOUT = choice("plain", "layered")
+UID_MAP = Kind("STORED:LOCAL", partial(values.id_map, values.user))
+GID_MAP = Kind("STORED:LOCAL", partial(values.id_map, values.group))
 POSITIVE_TIME = Kind("TIME", values.positive_duration)
+LISTS = (ENDPOINTS, UID_MAP, GID_MAP)  # their values add up within one source
 
 
 class Option(NamedTuple):
@@ -139,11 +143,18 @@ BEHAVIOUR = (
 )
 ACCESS = (
     Option("read-only", SWITCH, "Refuse all changes."),
-    Option("allow-other", SWITCH, "Let other users in, as far as the files' modes allow."),
+    Option("allow-other", SWITCH, "Let other users in, as far as the files' modes and ACLs allow."),
     Option("allow-suid", SWITCH, "Honour setuid bits and devices. Whoever can write to the container chooses them."),
     Option("uid", Kind("USER", values.user), "Owner of objects without POSIX metadata, if not the mounting user."),
     Option("gid", Kind("GROUP", values.group), "Group of objects without POSIX metadata, if not the mounting user's."),
     Option("umask", Kind("MASK", values.umask), "Mode bits that objects without POSIX metadata lack.", "022"),
+    Option(
+        "squash", SWITCH, "Show every file as owned by --uid and --gid. Stored owners stay, and chown does nothing."
+    ),
+    Option(
+        "uid-map", UID_MAP, "Translate stored user IDs to local users and back. Repeat it, or separate with commas."
+    ),
+    Option("gid-map", GID_MAP, "The same for groups."),
 )
 PROCESS = (
     Option("foreground", SWITCH, "Stay in the foreground and log to standard error.", short="f"),

@@ -126,6 +126,21 @@ user = partial(_number_of, "user", lambda name: pwd.getpwnam(name).pw_uid)
 group = partial(_number_of, "group", lambda name: grp.getgrnam(name).gr_gid)
 
 
+def id_map(number: Callable[[str], int], text: str) -> tuple[tuple[int, int], ...]:
+    """Parses STORED:LOCAL pairs. Only the local side may be a name, since no name is stored."""
+    pairs: dict[int, int] = {}
+    for pair in re.sub(r"\s*:\s*", ":", text).replace(",", " ").split() or [""]:
+        if not (match := re.fullmatch(r"([0-9]+):([^:]+)", pair)):
+            raise ValueError("expected STORED:LOCAL pairs such as 1000:1001 or 1000:alice,1002:bob")
+        stored, local = number(match[1]), number(match[2])
+        if pairs.get(stored, local) != local:
+            raise ValueError(f"the stored ID {stored} is mapped twice")
+        if stored not in pairs and local in pairs.values():
+            raise ValueError(f"two stored IDs are mapped to {local}; --squash shows all files as one owner's")
+        pairs[stored] = local
+    return tuple(pairs.items())
+
+
 def umask(text: str) -> int:
     if not re.fullmatch(r"(0o?)?[0-7]{1,3}", text):
         raise ValueError("expected an octal mask such as 022")

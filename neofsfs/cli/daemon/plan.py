@@ -22,7 +22,7 @@ MOST_LINKS = 40  # that the kernel follows
 REOPENED_FILES = ("bearer", "session", "ca-file")
 COPIED_OPTIONS = (  # each sets the field of MountSettings that has its name
     *("cache-size", "write-delay", "durability", "metadata-ttl", "expire-after", "keep-versions", "at", "layout"),
-    *("allow-other", "allow-suid", "uid", "gid", "umask"),
+    *("allow-other", "allow-suid", "uid", "gid", "umask", "squash", "uid-map", "gid-map"),
 )
 
 
