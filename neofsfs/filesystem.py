@@ -51,7 +51,17 @@ class Filesystem:
             settings.durability,
         )
         self.namespace = Namespace(
-            state, guard, space, listings, groups, headers, edits, orphans, disk_sync, engine.uploads
+            state,
+            guard,
+            space,
+            listings,
+            groups,
+            headers,
+            edits,
+            orphans,
+            disk_sync,
+            engine.uploads,
+            engine.directory_times,
         )
         self.metadata = Metadata(state, guard, self.files, headers, edits, network)
         self.commands = Commands(engine, self.metadata, history, pins, self.special)

@@ -146,6 +146,8 @@ class Commands:
             with trio.move_on_after(math.inf if timeout is None else timeout), contextlib.suppress(NeoFSError, OSError):
                 await self._engine.barrier.drain(backlog, before, lambda other: names.is_within(other, top))
                 await self._engine.streaming.delete_unwanted()
+                if await self._engine.directory_times.store_within(top, before):
+                    await self._engine.barrier.drain(backlog, before, lambda other: False)
             nursery.cancel_scope.cancel()
         return self.pending(backlog, before)
 

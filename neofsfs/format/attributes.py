@@ -158,6 +158,13 @@ def companion_header(
     return [*header, (EXPIRATION, extra[EXPIRATION])] if EXPIRATION in extra else header
 
 
+def times_header(path: bytes, marker: bytes | None, mtime: int, ctime: int, upload: bytes, timestamp: int) -> Header:
+    """Returns the attributes of a directory's companion, which gives it new times and nothing else."""
+    stored, meta = names.encode_path(path) or ROOT_PATH, Meta(stat.S_IFDIR, 0, 0, mtime, mtime, ctime, upload, b"")
+    header = [(COMPANION_PATH, f"{stored}/" if path else stored), *_describe(f"{stored}/", meta, timestamp, {})]
+    return [*header, (COMPANION_OF, encode_id(marker))] if marker else header
+
+
 def layer_header(file: bytes, upload: bytes) -> Header:
     return [(LAYER_OF, file.hex()), (NONCE, upload.hex())]
 

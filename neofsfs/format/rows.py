@@ -6,7 +6,7 @@ import stat
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from neofsfs.client.ids import decode_id
+from neofsfs.client.ids import ID_SIZE, decode_id
 from neofsfs.format import attributes, names
 from neofsfs.format.manifest import LogEntry, parse_entry
 from neofsfs.format.meta import REPLACES_PREFIX, Meta, format_meta, is_newer_format, parse_meta, path_check
@@ -22,6 +22,7 @@ FILE_SLOTS = (
     attributes.OLD_DELETE_MARKER,
 )
 COMPANION_SLOTS = (attributes.COMPANION_PATH, *_COMMON_SLOTS, attributes.COMPANION_OF, attributes.VERSIONING)
+NO_MARKER = bytes(ID_SIZE)  # the target of a companion whose directory has none
 
 # Bits of Row.flags. State directories hold them, so their values never change.
 DIRECTORY = 1
@@ -77,6 +78,15 @@ class Row(NamedTuple):
     @property
     def is_dir(self) -> bool:
         return bool(self.flags & DIRECTORY)
+
+    @property
+    def is_times(self) -> bool:
+        """Whether it is a directory's companion, which holds only times."""
+        return self.target is not None and self.is_dir
+
+    def describes(self, other: "Row") -> bool:
+        """Tells whether it is a companion with all of the other's metadata."""
+        return self.target == other.id and not self.is_dir
 
     def agrees_with(self, other: "Row") -> bool:
         """Compares two rows, apart from their logs and what a mount notes in its own."""
@@ -164,6 +174,8 @@ def companion_row(object_id: bytes, values: Sequence[str]) -> Row | None:
     """
     stored, timestamp, length, meta_text, described, versioning = values
     meta = parse_meta(meta_text)
+    if meta and stat.S_ISDIR(meta.mode) and meta.check == path_check(stored.removesuffix("/") + "/", timestamp):
+        return _times_row(object_id, stored, _integer(timestamp), meta_text, described)
     if meta is None or meta.check != path_check(stored, timestamp):
         return None
     if stored == attributes.ROOT_PATH:
@@ -180,6 +192,18 @@ def companion_row(object_id: bytes, values: Sequence[str]) -> Row | None:
     except ValueError:
         return None
     return Row(object_id, *names.split(path), 0, _integer(timestamp), 0, meta_text, target)
+
+
+def _times_row(object_id: bytes, stored: str, timestamp: int, meta_text: str, marker: str) -> Row | None:
+    is_root = stored == attributes.ROOT_PATH
+    path = b"" if is_root else names.decode_path(stored.removesuffix("/"))
+    if path is None or not (is_root or names.is_showable(path)):
+        return None
+    try:
+        target = decode_id(marker) if marker else NO_MARKER
+    except ValueError:
+        return None
+    return Row(object_id, *names.split(path), DIRECTORY, timestamp, 0, meta_text, target)
 
 
 def row_of(object_id: bytes, size: int, header: Iterable[tuple[str, str]]) -> Row | None:

@@ -56,6 +56,7 @@ class Inode:
     listed: bool = False
     base_head: bytes | None = None
     acl: str = ""
+    times_unsent: bool = False
 
     layers: "list[Layer] | None" = field(default=None, init=False)  # loaded by the spool, lowest first
     handles: int = field(default=0, init=False)
@@ -153,9 +154,12 @@ class Inodes:
     def save_times(self, inode: Inode) -> None:
         """Saves only the times and the size, which is all that a create or a close changes."""
         self._db.execute(
-            "UPDATE inode SET mtime = ?, ctime = ?, size = ? WHERE ino = ?",
-            (inode.mtime, inode.ctime, inode.size, inode.ino),
+            "UPDATE inode SET mtime = ?, ctime = ?, size = ?, times_unsent = ? WHERE ino = ?",
+            (inode.mtime, inode.ctime, inode.size, inode.times_unsent, inode.ino),
         )
+
+    def with_unsent_times(self) -> list[int]:
+        return [ino for (ino,) in self._db.execute("SELECT ino FROM inode WHERE times_unsent")]
 
     def save_unsaved(self) -> None:
         if self.unsaved:

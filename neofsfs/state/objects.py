@@ -154,11 +154,12 @@ class Objects:
         )
 
     def displace_within(self, path: bytes, since: float, due: float) -> None:
-        """Displaces all that the tree under a directory shows or hides. Companions follow their targets later."""
+        """Displaces all that the tree under a directory shows or hides. Files' companions follow them later."""
         condition, parameters = within(path)
         is_kept = f"flags & {VERSIONED | DELETE_MARKER} OR ? AND NOT flags & {DIRECTORY}"
         self._db.execute(
-            f"UPDATE object SET {_DISPLACE}, since = ?, due = ? WHERE {condition} AND target IS NULL"
+            f"UPDATE object SET {_DISPLACE}, since = ?, due = ? WHERE {condition}"
+            f" AND (target IS NULL OR flags & {DIRECTORY})"
             f" AND (role IN ({Role.SHOWN}, {Role.COPY}) OR role = {Role.HIDDEN} AND NOT ({is_kept}))",
             (since, due, *parameters, self.keep_versions),
         )

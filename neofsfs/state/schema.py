@@ -174,8 +174,10 @@ CREATE TABLE chain (
 );
 """
 
-_ACLS = """
+_VERSION_4 = """
 ALTER TABLE inode ADD COLUMN acl TEXT NOT NULL DEFAULT '';  -- as `format.acl.Acl.entries`
+ALTER TABLE inode ADD COLUMN times_unsent INTEGER NOT NULL DEFAULT 0;  -- a directory's, since its entries changed
+CREATE INDEX inode_times_unsent ON inode (ino) WHERE times_unsent;
 """
 
 # Made anew for each connection. With `Tree.attach`, they report every `due` that is new or earlier, so none is missed.
@@ -185,4 +187,4 @@ DUE_TRIGGERS = "".join(
     for table in ("dirent", "object")
 )
 
-MIGRATIONS = (_VERSION_1, _VERSION_2, _VERSION_3, _ACLS)
+MIGRATIONS = (_VERSION_1, _VERSION_2, _VERSION_3, _VERSION_4)

@@ -39,6 +39,7 @@ from neofsfs.sync.pull.searches import Searches
 from neofsfs.sync.push.barrier import Barrier
 from neofsfs.sync.push.collecting import Collector
 from neofsfs.sync.push.deletions import Deletions
+from neofsfs.sync.push.directory_times import DirectoryTimes
 from neofsfs.sync.push.edits import Edits
 from neofsfs.sync.push.layered_puts import LayeredPuts
 from neofsfs.sync.push.layering import Layering
@@ -97,6 +98,7 @@ class Engine:
             *(headers, fates, disk_sync, reconciler, orphans, tasks),
         )
         self.deletions = Deletions(state, cache, network, scheduler, uploads, copies, maps, fates, disk_sync, tasks)
+        self.directory_times = DirectoryTimes(state, network)
         self.collector = Collector(state, network, fates, self.deletions)
         self.barrier = Barrier(state, network, scheduler, self.uploads, self.deletions)
 
@@ -154,6 +156,7 @@ async def open_engine(
             tasks.keep_running(lambda: redeliver_forever(state, network, engine.scheduler.changed))
             tasks.keep_running(lambda: network.recheck_forever(lambda: any(Backlog.of_subtree(state, ROOT).summary())))
             tasks.keep_running(lambda: engine.layering.tidy_forever(network.wait_writable))
+            tasks.keep_running(engine.directory_times.store_forever)
             tasks.keep_running(engine.streaming.delete_unwanted_forever)
             for ino in state.spool.patched_inodes():
                 engine.copies.copy_up(state.inodes[ino])

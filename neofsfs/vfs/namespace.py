@@ -21,6 +21,7 @@ from neofsfs.sync.content.disk_sync import DiskSync
 from neofsfs.sync.content.headers import Headers
 from neofsfs.sync.pull.groups import Groups
 from neofsfs.sync.pull.listings import Listings
+from neofsfs.sync.push.directory_times import DirectoryTimes
 from neofsfs.sync.push.edits import Edits
 from neofsfs.sync.push.orphans import Orphans
 from neofsfs.sync.push.predecessors import exposed_by_rename
@@ -62,6 +63,7 @@ class Namespace:
     _orphans: Orphans
     _disk_sync: DiskSync
     _uploads: Uploads
+    _times: DirectoryTimes
 
     def __post_init__(self) -> None:
         self._tree, self._inodes = self._state.tree, self._state.inodes
@@ -113,7 +115,7 @@ class Namespace:
                 self._state.content(inode).open_layer(0)
             self._attach(Entry(None, directory.ino, place.name, inode.ino, is_dir), inode)
             self._inodes.insert(inode)
-            self._touch(directory, now)
+            self._times.touch(directory, now)
         if is_dir:
             self._listings.created(inode)
         elif stat.S_ISREG(mode):
@@ -124,11 +126,6 @@ class Namespace:
         """Adds a dirty name."""
         now, due = self._edits.window()
         self._tree.attach(entry._replace(since=now if entry.since is None else entry.since, due=due, error=None), inode)
-
-    def _touch(self, directory: Inode, now: int) -> None:
-        """Sets a directory's times as its entries change. That alone is not worth storing."""
-        directory.mtime = directory.ctime = now
-        self._inodes.save_times(directory)
 
     async def link(self, inode: Inode, place: Place) -> None:
         await self._open_for_change(place.directory)
@@ -143,7 +140,7 @@ class Namespace:
         with self._state.db:
             self._attach(Entry(None, place.directory.ino, place.name, inode.ino, is_dir=False), inode)
             inode.ctime = time.time_ns()
-            self._touch(place.directory, inode.ctime)
+            self._times.touch(place.directory, inode.ctime)
             self._edits.changed(inode)
 
     async def remove(self, place: Place, is_dir: bool) -> None:
@@ -185,7 +182,7 @@ class Namespace:
 
     def _left(self, directory: Inode, now: int) -> None:
         """Notes that an entry has left. A directory that only its entries implied needs a marker once they are gone."""
-        self._touch(directory, now)
+        self._times.touch(directory, now)
         if directory.ino != ROOT and self._tree.is_empty(directory.ino):
             (entry,) = self._tree.names_of(directory.ino)
             if entry.object is None:
@@ -254,5 +251,5 @@ class Namespace:
             self._inodes.save(inode)
         if target and not exchange:
             self._lose_name(leaving[1][1], now)
-        self._touch(new.directory, now)
+        self._times.touch(new.directory, now)
         self._left(old.directory, now)

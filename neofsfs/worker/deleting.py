@@ -71,6 +71,8 @@ class Deleter:
             case evidence.Describes(target, target_is_gone):
                 described = attributes.described_object(self._container.head(object_id).attributes)
                 return described == encode_id(target) and self._holds(target, target_is_gone)
+            case evidence.OutdatedTimes(path):
+                return (row := self._row(object_id)) is not None and row.is_times and row.path == path
             case evidence.Unused(file):
                 header = self._container.head(object_id).attributes
                 is_layer = header.get(attributes.LAYER_OF) == file.hex() and self._row(object_id) is None

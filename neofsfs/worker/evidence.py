@@ -57,4 +57,12 @@ class Unused:
     claim = "is a layer of that file"
 
 
-Evidence = Requested | Tombstoned | Replaced | LeftByUpload | Describes | Unused
+@dataclass
+class OutdatedTimes:
+    """It holds the times of a directory that has newer ones, or has left this path."""
+
+    path: bytes
+    claim = "holds a directory's times"
+
+
+Evidence = Requested | Tombstoned | Replaced | LeftByUpload | Describes | Unused | OutdatedTimes

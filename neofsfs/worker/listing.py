@@ -88,8 +88,10 @@ class _Tree:
     def settle_companions(self) -> None:
         """Places them last, as one alone does not make a directory."""
         for row in self._companions:
-            if (listing := self.listings.get(row.directory)) is not None:
-                (listing.rows if row.name else listing.own).append(row)
+            if row.name and row.directory in self.listings:
+                self.listings[row.directory].rows.append(row)
+            if row.is_dir and row.path in self.listings:
+                self.listings[row.path].own.append(row)
 
     def settle_strays(self) -> None:
         for path, markers in self.strays.items():

@@ -91,7 +91,7 @@ def audit(container: Container, root: Path, tree: Tree) -> list[Finding]:
             continue
         if object_id in manifests:
             path, companion_of = companion_of, ""
-        if object_id in files or companion_of in tree:
+        if object_id in files or companion_of == "." or companion_of.removesuffix("/") in tree:
             continue
         if path in unmatched:
             unmatched.remove(path)

@@ -250,10 +250,10 @@ def test_times_and_counts_that_differ_from_a_local_disk(fs, here):
     os.utime(here / "directory", ns=(1, 2))
     drain(fs, here)
     write(here / "directory", file="text")
-    assert (here / "directory").stat().st_mtime_ns > 2
+    assert (mtime := (here / "directory").stat().st_mtime_ns) > 2
     os.utime(here / "directory/file", ns=(3, 4))
     fs.remount()
-    assert ((here / "directory").stat().st_mtime_ns, (here / "directory").stat().st_nlink) == (2, 1)
+    assert ((here / "directory").stat().st_mtime_ns, (here / "directory").stat().st_nlink) == (mtime, 1)
     assert (here / "directory/file").read_text() == "text"
     assert (here / "directory/file").stat().st_atime_ns == 3
     assert (os.listdir(here), os.listdir(here / "directory")) == (["directory"], ["file"])

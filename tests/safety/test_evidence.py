@@ -183,11 +183,13 @@ def test_a_file_that_is_listed_as_a_child_of_a_deleted_one(sandbox):
 async def test_removing_files_reads_no_header(lab):
     await with_files(lab, a=b"1", b=b"2")
     machine = await lab.machine()
-    heads = lab.sandbox.requests["head"]
+    (times,) = (one.id for one in lab.sandbox.live_objects(lab.container, times=True) if "Posix-Path" in one.attributes)
+    heads = []
+    lab.sandbox.faults.hook(lambda call: heads.append(call.request.body.address.object_id.value), kind="head")
     await machine.remove("a")
     await machine.remove("b")
     await machine.sync()
-    assert (lab.stored(), lab.sandbox.requests["head"]) == ([], heads)
+    assert (lab.stored(), heads) == ([], [times])  # the root's earlier times, which no system call removed
 
 
 @in_lab

@@ -101,6 +101,15 @@ class Sandbox(Account, Network):
         super().__init__(directory / "network", **{"max_object_size": MAX_OBJECT_SIZE, **options})
         self.files = directory
 
+    def live_objects(self, container, *, times=False):
+        """Leaves out the companions with directories' `times`, which any change of a name brings."""
+        return [one for one in super().live_objects(container) if times or not _holds_times(one.attributes)]
+
+
+def _holds_times(attributes):
+    path = attributes.get("Posix-Path", "")
+    return path.endswith("/") or (path == "." and ";m=0;" in attributes.get("Posix-Meta", ";m=0;"))
+
 
 class RealNetwork(Account):
     """A network that scripts/localnet started. Other tests use it at the same time, so never stop its nodes."""

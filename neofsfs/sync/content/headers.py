@@ -124,4 +124,4 @@ class Headers:
         shown = winner.choose([row for row in here if row.competes_as(inode.is_dir)]).winner
         if shown is None or (shown.id != base and base[:REPLACES_PREFIX] not in shown.replaces):
             return None
-        return (winner.choose([row for row in here if row.target == shown.id]).winner or shown).id
+        return (winner.choose([row for row in here if row.describes(shown)]).winner or shown).id

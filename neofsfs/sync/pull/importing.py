@@ -14,9 +14,9 @@ from typing import TypeVar
 import trio
 
 from neofsfs.client.errors import NeoFSError
-from neofsfs.format.rows import FOREIGN, SIGNED, Kind, Row
+from neofsfs.format.rows import FOREIGN, NO_MARKER, SIGNED, Kind, Row
 from neofsfs.state.inodes import ROOT, Inode
-from neofsfs.state.objects import Role, competing
+from neofsfs.state.objects import Role
 from neofsfs.state.state import State
 from neofsfs.sync.content.headers import Headers
 from neofsfs.sync.core.directory_cache import Found
@@ -61,6 +61,7 @@ class Importer:
             listed = {row.id for row in rows}
             missing = [key for key, role in known.items() if key not in listed and role != Role.DISPLACED]
             changed |= await self._drop_if_gone(missing)
+            listed.add(NO_MARKER)
             await self._collect_companions([row for row in rows if row.target and row.target not in listed])
 
         for row in self._contradicted(path, listing, known):
@@ -130,10 +131,10 @@ class Importer:
         return not any(entry.object or entry.name not in proofs for entry in tree.unbacked(directory.ino))
 
     def _roles(self, directory: Inode, path: bytes) -> dict[bytes, int]:
-        """Returns the roles of a directory's objects. The root's markers count, as no listing from above has them."""
+        """Returns the roles of a directory's objects. The root's own count, as no listing from above has them."""
         objects = self._state.objects
-        markers = competing(objects.at(path), True) if directory.ino == ROOT else []
-        return objects.roles_in(path) | {marker.row.id: marker.role for marker in markers}
+        own = objects.at(path) if directory.ino == ROOT else []
+        return objects.roles_in(path) | {known.row.id: known.role for known in own if known.row.is_dir}
 
     def _is_at(self, directory: Inode, path: bytes) -> bool:
         return bool(directory.nlink) and self._state.tree.path(directory.ino) == path

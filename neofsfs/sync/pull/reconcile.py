@@ -104,6 +104,7 @@ class Reconciler:
         self._watcher = watcher
         self._orphaned = orphaned
         self._unsettled: set[Inode] = set()
+        self._times: dict[bytes, Meta] = {}  # the newest that companions give each unsettled directory's path
 
     def adopt(self, directory: Inode, versions: Iterable[Version], announce: bool) -> None:
         """Adds files the quick way. Each must be alone at a path that has no entry."""
@@ -189,15 +190,18 @@ class Reconciler:
     def reconcile_root(self, root: Entry) -> None:
         if self._is_busy(root):
             return
-        here = competing(self._state.objects.at(root.name), True)
+        here = [known for known in self._state.objects.at(root.name) if known.row.is_dir]
         leaving = {known.row.id for known in here if known.role == Role.DISPLACED}
-        marker = winner.choose([known.row for known in here], leaving).winner
+        marker = winner.choose([known.row for known in competing(here, True)], leaving).winner
         roles = {known.row.id: Role.HIDDEN for known in here if known.role != Role.DISPLACED}
         if marker:
             self._show(self._state.inodes[root.ino], root.name, root, Version.of(marker), roles, Role.SHOWN)
         self._assign(here, roles)
 
     def _assign(self, here: list[Known], roles: dict[bytes, Role]) -> None:
+        if times := [known.row for known in here if known.row.is_times and known.role != Role.DISPLACED]:
+            roles |= {row.id: Role.SHOWN for row in times}
+            self._times[times[0].path] = max(filter(None, (row.meta for row in times)), key=lambda meta: meta.ctime)
         for known in here:
             if roles.get(known.row.id, known.role) != known.role:
                 self._state.objects.assign(known.row.id, roles[known.row.id])
@@ -220,7 +224,7 @@ class Reconciler:
         return inode.nlink > 1 and not inode.is_dir and self._state.tree.is_dirty(inode.ino)
 
     def _version(self, row: Row, here: list[Known], leaving: set[bytes]) -> Version:
-        companions = [known.row for known in here if known.row.target == row.id]
+        companions = [known.row for known in here if known.row.describes(row)]
         return Version.of(row, winner.choose(companions, leaving).winner)
 
     def _show(
@@ -310,6 +314,17 @@ class Reconciler:
         for inode in unsettled:
             if inode.nlink and not inode.writers and not self._state.tree.is_dirty(inode.ino):
                 self._follow(inode)
+        while self._times:
+            self._take_times(*self._times.popitem())
+
+    def _take_times(self, path: bytes, times: Meta) -> None:
+        if (entry := self._state.tree.resolve(path)) and entry.is_dir:
+            directory = self._state.inodes[entry.ino]
+            is_guess = not (entry.object or directory.listed)
+            if times.ctime > directory.ctime or is_guess:
+                directory.mtime, directory.ctime = times.mtime, times.ctime
+                self._state.inodes.save_times(directory)
+                self._watcher.attributes_changed(directory.ino)
 
     def _follow(self, inode: Inode) -> None:
         state = self._state

@@ -11,7 +11,7 @@ from neofsfs.format.rows import FOREIGN, SIGNED, WAS_COPY, Kind
 from neofsfs.state.objects import Known, Objects, Role
 from neofsfs.state.state import State
 from neofsfs.sync.content.headers import Headers
-from neofsfs.worker.evidence import Describes, Evidence, LeftByUpload, Replaced, Requested, Tombstoned
+from neofsfs.worker.evidence import Describes, Evidence, LeftByUpload, OutdatedTimes, Replaced, Requested, Tombstoned
 
 log = logging.getLogger(__name__)
 
@@ -19,6 +19,8 @@ log = logging.getLogger(__name__)
 def evidence_for(objects: Objects, known: Known, *, trusts_rows: bool) -> Evidence:
     """Finds the reason why a displaced object is to be deleted."""
     row = known.row
+    if row.is_times:
+        return Requested() if row.flags & SIGNED else OutdatedTimes(row.path)
     if known.was_shown or objects.deleted_here(row.id):
         return Requested(row.path if row.flags & WAS_COPY or not (trusts_rows or row.flags & SIGNED) else None)
     if not row.flags & FOREIGN and (meta := row.meta) and objects.deleted_here(meta.upload):

@@ -60,6 +60,8 @@ class Edits:
         path = self._state.tree.path_of(entry)
         here = self._state.objects.at(path)
         self.displace(entry, here, now, due)
+        if entry.is_dir:
+            self._state.objects.displace((known.row for known in here if known.row.is_times), now, due)
         for known in here:
             if known.role == Role.COPY:
                 self._state.objects.displace([known.row], now, due)

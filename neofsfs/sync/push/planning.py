@@ -66,6 +66,7 @@ class Planner:
         else:
             put = self._whole(entry, inode, path, network, self._state.is_layered if rewrite is None else rewrite)
         put.data_gen, put.meta_gen = inode.data_gen, inode.meta_gen
+        inode.times_unsent = False
         self._state.inodes.save(inode)
         self._state.journal.add(put)
         return put
