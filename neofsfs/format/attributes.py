@@ -55,7 +55,7 @@ _ENCRYPTION = ("S3-Encryption-Meta", "S3-Meta-Algorithm", "S3-Algorithm")
 _OWN = {FILE_PATH, FILE_NAME, TIMESTAMP, NONCE, VERSIONING, OLD_VERSIONING, DELETE_MARKER, OLD_DELETE_MARKER}
 _OWN_PREFIXES = ("Posix-", "__NEOFS__EC_")
 _OF_THE_OLD_BYTES = {
-    *("mtime", "atime", "ctime", "md5chksum"),
+    *("mtime", "atime", "ctime", "md5chksum", "s3cmd-attrs", "mc-attrs"),
     *_ENCRYPTION,
     *("S3-Meta-Decrypted-Size", "S3-Decrypted-Size", "S3-Completed-Parts"),
 }

@@ -42,11 +42,12 @@ _VALUE_PATTERNS = {
     "r": "[0-9a-f]{16}(?:,[0-9a-f]{16}){0,31}",
     "l": r"[0-9a-f]{32}\.[0-9]{1,18}",
     "d": r"[0-9]{1,4}\.[0-9]{1,7}",
-    "s": "[A-Za-z0-9_-]{2,342}",
+    "s": "[A-Za-z0-9_-]{2,5460}",
     "x": "1",
     "a": "[^;]*",  # a malformed ACL must leave the safe mode, and not the default of a foreign object
+    "n": "[mug]*",
 }
-_OPTIONAL_KEYS = frozenset("rldsxa")
+_OPTIONAL_KEYS = frozenset("rldsxan")
 _KNOWN_FIELDS = re.compile(
     VERSION + "".join(f"(?:;{key}=({value})){'?' * (key in _OPTIONAL_KEYS)}" for key, value in _VALUE_PATTERNS.items())
 )
@@ -72,6 +73,7 @@ class Meta(NamedTuple):
     target: bytes | None = None
     has_xattrs: bool = False
     acl: str = ""  # as `Acl.entries`
+    lacks: str | None = None  # never stored: which of `m`, `u` and `g` another tool's attributes leave open
     file: bytes | None = None  # the last three are a manifest's: the ID that it shares with its layers,
     size: int = 0  # the file's size,
     has_log: bool = False  # and whether log entries may follow
@@ -100,11 +102,13 @@ def format_meta(meta: Meta) -> str:
         text += f";l={meta.group.hex()}.{meta.counter}"
     if stat.S_ISCHR(meta.mode) or stat.S_ISBLK(meta.mode):
         text += f";d={os.major(meta.rdev)}.{os.minor(meta.rdev)}"
-    if meta.target and len(meta.target) <= INLINE_TARGET_MAX:
+    if meta.target and (len(meta.target) <= INLINE_TARGET_MAX or meta.lacks is not None):
         text += f";s={_to_base64(meta.target)}"
     if meta.has_xattrs:
         text += ";x=1"
-    return f"{text};a={acl.format()}" if acl.entries else text
+    if acl.entries:
+        text += f";a={acl.format()}"
+    return text if meta.lacks is None else f"{text};n={meta.lacks}"
 
 
 def is_newer_format(text: str) -> bool:
@@ -117,7 +121,8 @@ def parse_meta(text: str) -> Meta | None:
     match = _KNOWN_FIELDS.fullmatch(text) or _KNOWN_FIELDS.fullmatch(_without_unknown_keys(text))
     if not match:
         return _parse_manifest_meta(text)
-    kind, mode, uid, gid, atime, mtime, ctime, upload, check, replaces, link, device, target, xattrs, a = match.groups()
+    kind, mode, uid, gid, atime, mtime, ctime, upload, check, replaces, link, device, target = match.groups()[:-3]
+    xattrs, acl_text, lacks = match.groups()[-3:]
     try:
         meta = Meta(
             _TYPES[kind] | int(mode, 8),
@@ -134,10 +139,11 @@ def parse_meta(text: str) -> Meta | None:
             os.makedev(*map(int, device.split("."))) if device else 0,
             _from_base64(target) if target else None,
             bool(xattrs),
+            lacks=lacks,
         )
     except ValueError:
         return None
-    if a and (acl := Acl.parse(a)) and acl.safe_mode == int(mode, 8):
+    if acl_text and (acl := Acl.parse(acl_text)) and acl.safe_mode == int(mode, 8):
         meta = meta._replace(mode=_TYPES[kind] | acl.mode, acl=acl.entries)
     times = meta[3:6]
     fits = max(meta.uid, meta.gid, meta.rdev) < 2**32 and min(times) >= -(2**63) and max(times) < 2**63

@@ -3,11 +3,11 @@
 import enum
 import re
 import stat
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from neofsfs.client.ids import ID_SIZE, decode_id
-from neofsfs.format import attributes, names
+from neofsfs.format import attributes, foreign, names
 from neofsfs.format.manifest import LogEntry, parse_entry
 from neofsfs.format.meta import REPLACES_PREFIX, Meta, format_meta, is_newer_format, parse_meta, path_check
 
@@ -90,6 +90,12 @@ class Row(NamedTuple):
 
     def agrees_with(self, other: "Row") -> bool:
         """Compares two rows, apart from their logs and what a mount notes in its own."""
+        if (
+            bool(self.meta_text) != bool(other.meta_text)
+            and (meta := self.meta or other.meta)
+            and meta.lacks is not None
+        ):
+            other = other._replace(meta_text=self.meta_text)  # release 0.1.0 listed no other tool's metadata
         return self[:3] + self[4:8] == other[:3] + other[4:8] and not (self.flags ^ other.flags) & ~_NOTED
 
     def competes_as(self, is_dir: bool) -> bool:
@@ -148,13 +154,15 @@ def file_row(object_id: bytes, values: Sequence[str], *, name_only: bool = False
     meta = parse_meta(meta_text) if meta_text else None
     is_original = meta is not None and not meta.file and meta.check == path_check(stored, timestamp)
     is_file = meta is not None and is_original and not stat.S_ISDIR(meta.mode)
-    if stored.endswith("/") or (content_type == attributes.DIRECTORY_TYPE and not size and not is_file):
+    suffix = "" if meta_text or name_only else _suffix_of_kind(stored, size, bool(marker or old_marker))
+    has_directory_type = not (size or is_file) and content_type.partition(";")[0] in foreign.DIRECTORY_TYPES
+    if stored.endswith("/") or has_directory_type or suffix == foreign.FOLDER_SUFFIX:
         flags |= DIRECTORY
     if versioning:
         flags |= VERSIONED
     if marker or old_marker:
         flags |= DELETE_MARKER
-    path = names.decode_path(stored.removeprefix("/").removesuffix("/"))
+    path = names.decode_path(stored.removeprefix("/").removesuffix(suffix or "/"))
     if path is None or not names.is_showable(path) or (name_only and b"/" in path):
         return None
 
@@ -164,7 +172,23 @@ def file_row(object_id: bytes, values: Sequence[str], *, name_only: bool = False
     elif not is_original:
         flags |= FOREIGN
         meta_text = format_meta(meta._replace(upload=bytes(16), replaces=(), group=None))
-    return Row(object_id, *names.split(path), flags, _integer(timestamp), size, meta_text)
+    row = Row(object_id, *names.split(path), flags, _integer(timestamp), size, meta_text)
+    return with_foreign_metadata(row, {}, is_link=True) if suffix == foreign.LINK_SUFFIX and not row.is_dir else row
+
+
+def _suffix_of_kind(stored: str, size: int, is_delete_marker: bool) -> str:
+    """Returns the end of a foreign name that only tells its type, if it has one."""
+    is_link = 0 < size <= foreign.TARGET_MAX or (is_delete_marker and stored.endswith(foreign.LINK_SUFFIX))
+    suffix = foreign.LINK_SUFFIX if is_link else foreign.FOLDER_SUFFIX
+    has_it = stored.endswith(suffix) and (is_link or not size)
+    return suffix if has_it and stored.removesuffix(suffix).rpartition("/")[2] not in ("", ".", "..") else ""
+
+
+def with_foreign_metadata(row: Row, values: Mapping[str, str], *, is_link: bool = False) -> Row:
+    """Gives the row of an object without `Posix-Meta` what its other attributes say."""
+    file_type = stat.S_IFDIR if row.is_dir else stat.S_IFLNK if is_link or row.meta_text else stat.S_IFREG
+    meta = foreign.metadata(values, file_type, row.size, row.seconds)
+    return row._replace(meta_text=format_meta(meta)) if meta else row
 
 
 def companion_row(object_id: bytes, values: Sequence[str]) -> Row | None:
@@ -212,7 +236,8 @@ def row_of(object_id: bytes, size: int, header: Iterable[tuple[str, str]]) -> Ro
     if attributes.COMPANION_PATH in values:
         return companion_row(object_id, [values.get(slot, "") for slot in COMPANION_SLOTS])
     if attributes.FILE_PATH in values:
-        return file_row(object_id, [values.get(slot, "") for slot in FILE_SLOTS])
+        row = file_row(object_id, [values.get(slot, "") for slot in FILE_SLOTS])
+        return with_foreign_metadata(row, values) if row and attributes.META not in values else row
     name, timestamp = values.get(attributes.FILE_NAME), values.get(attributes.TIMESTAMP, "")
     return file_row(object_id, [name, timestamp, str(size), "", "", "", "", ""], name_only=True) if name else None
 

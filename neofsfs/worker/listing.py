@@ -18,7 +18,7 @@ from neofsfs.client.model import NetworkInfo
 from neofsfs.format import names, rows, winner
 from neofsfs.format.rows import DIRECTORY, MANIFEST, Row
 from neofsfs.format.sealing import Paths
-from neofsfs.worker import lookups
+from neofsfs.worker import foreign_rows, lookups
 from neofsfs.worker.bare_names import BareNames
 from neofsfs.worker.full_scan import FullScanner
 from neofsfs.worker.jobs import FindName, ListDirectory, Listing
@@ -155,6 +155,7 @@ class Lister:
         self.missed = MissedDeletions(container)
         background_pages = functools.partial(Pages, container, self._scanner, threading.Event(), thorough=False)
         self._bare_names = BareNames(container, background_pages)
+        self._foreign = foreign_rows.ForeignRows(container, self._pool)
         self._lock = threading.Lock()
         self._logged: set[bytes] = set()
         self._strays: LRUCache[bytes, list[Row]] = LRUCache(_STRAY_MARKERS_KEPT)
@@ -178,7 +179,9 @@ class Lister:
         missed.result()
 
         tree = _Tree(job, self._paths, self._at, self._log_unshowable, self.missed.includes)
+        foreign = []
         for batch in files.batches(tree.may_skip):
+            foreign += self._foreign.request(pages, prefix, map(itemgetter(1), batch))
             tree.add(batch)
         if 0 < len(files.large) <= _LARGE_CHILDREN_KEPT:
             with self._lock:
@@ -189,6 +192,7 @@ class Lister:
         tree.settle_strays()
         tree.settle_companions()
         self._recall_strays(job.path, tree)
+        foreign_rows.apply(foreign, tree.listings.values())
 
         tree.listings[job.path].relisted = tree.relisted
         listings = {}

@@ -27,6 +27,11 @@ def position_of(hit: Hit) -> Position:
     return hit[1][0], hit[0]
 
 
+def just_before(position: Position) -> Position:
+    value, object_id = position
+    return value, max(0, int.from_bytes(object_id) - 1).to_bytes(ID_SIZE)
+
+
 class Pages:
     """Runs the searches of one listing. The first of the `slots` names the index."""
 
@@ -98,14 +103,13 @@ class Pages:
             wanted = slices.pop()
             if not wanted:
                 continue
-            (first, first_id), (last, _) = wanted[0], wanted[-1]
-            just_before = first, max(0, int.from_bytes(first_id) - 1).to_bytes(ID_SIZE)
+            (first, _), (last, _) = wanted[0], wanted[-1]
             if len(wanted) == 1:
                 narrow, count = Filter(slots[0], "eq", first), 1
             else:
                 shared = os.path.commonprefix([first, last])  # noqa: RUF071 - characters are meant
                 narrow, count = Filter(slots[0], "prefix", shared), len(wanted) - 1
-            page = self.search([narrow], slots, just_before, count)
+            page = self.search([narrow], slots, just_before(wanted[0]), count)
             hits.update((position_of(hit), hit) for hit in page.rows)
             left = [position for position in wanted if position not in hits]
             if len(wanted) == 1:

@@ -17,7 +17,7 @@ from neofsfs.worker.workers import open_workers
 class Bucket:
     def __init__(self, sandbox, client, directory):
         self.sandbox, self.client, self.directory = sandbox, client, directory
-        self.searches = []
+        self.searches, self.foreign_searches = [], []  # the latter are for other tools' metadata
         self.renew()
 
     def renew(self):
@@ -30,9 +30,9 @@ class Bucket:
         network = self.client.network_info
         self._lister = Lister(self, network, LayeredFiles(self, network), at)
 
-    def search(self, filters, *arguments, **options):
-        self.searches.append(filters[0].key)
-        return self.container.search(filters, *arguments, **options)
+    def search(self, filters, slots, **options):
+        (self.foreign_searches if "mtime" in slots else self.searches).append(filters[0].key)
+        return self.container.search(filters, slots, **options)
 
     pages = Container.pages  # so that its searches are recorded too
 

@@ -119,6 +119,7 @@ def test_a_small_tree_takes_one_search_of_each_kind(bucket):
     bucket.put("d/", "d/a", "/d/b", "d/e/f/g", "d0", "d.txt")
     assert bucket.listings(b"d").keys() == {b"d", b"d/e", b"d/e/f"}
     assert sorted(bucket.searches) == ["$Object:objectType", "FilePath", "FilePath", "Posix-Path"]
+    assert len(bucket.foreign_searches) == 2  # one for each spelling
 
 
 def test_large_subtrees_are_skipped_and_small_ones_read(bucket, monkeypatch):
@@ -129,6 +130,7 @@ def test_large_subtrees_are_skipped_and_small_ones_read(bucket, monkeypatch):
     assert len(listings[b"t"].proofs) == 203
     assert not any(b"big" in path for path in listings)
     assert len(bucket.searches) <= 14
+    assert len(bucket.foreign_searches) <= bucket.searches.count("FilePath")
     assert len(bucket.listings(b"t", subtree_rows=2000)) == 204
 
 

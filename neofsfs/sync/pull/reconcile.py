@@ -82,20 +82,26 @@ def _take_content(inode: Inode, version: Version) -> None:
     set_base(inode, row, inode.data_gen)
     inode.size = inode.base_size if file_type in (stat.S_IFREG, stat.S_IFLNK) else 0
     inode.target = version.meta.target if version.meta and file_type == stat.S_IFLNK else None
+    if inode.target and not inode.size:  # GeeseFS keeps it in an attribute
+        inode.size = len(inode.target)
     inode.extra = None
 
 
 def _take_metadata(inode: Inode, version: Version, defaults: Defaults) -> None:
     meta = version.meta
-    inode.described_by, inode.plain = version.described.id, meta is None
+    lacks = (meta.lacks or "") if meta else "mug"
+    inode.described_by, inode.plain = version.described.id, lacks == "mug"
     inode.xattrs = None if meta and meta.has_xattrs else ""
     inode.acl = meta.acl if meta else ""
     if meta:
         inode.mode, inode.uid, inode.gid, inode.atime, inode.mtime, inode.ctime = meta[:6]
         inode.rdev = meta.rdev
     else:
-        inode.mode, inode.uid, inode.gid = defaults.mode(inode.is_dir), defaults.uid, defaults.gid
         inode.atime = inode.mtime = inode.ctime = clamp_time(version.row.seconds * 10**9)
+    if lacks:
+        inode.mode = defaults.mode(inode.is_dir) if "m" in lacks else inode.mode
+        inode.uid = defaults.uid if "u" in lacks else inode.uid
+        inode.gid = defaults.gid if "g" in lacks else inode.gid
 
 
 class Reconciler:
