@@ -105,6 +105,12 @@ def _check_machine(report: Report) -> None:
         report.ok("FUSE", f"{checks.FUSE_DEVICE} opens and libfuse loads")
     for mountpoint in filter(mount_table.is_dead, mount_table.own_mountpoints()):
         report.warn("mounts", f"{printable(mountpoint)} is dead\nRun its mount command again to recover it.")
+    if checks.updatedb_enters(mount_table.FILESYSTEM_TYPE):
+        report.warn(
+            "updatedb",
+            "it lists the whole container each day, if root made the mount or it has --allow-other\n"
+            f"Add {mount_table.FILESYSTEM_TYPE} to PRUNEFS in {checks.UPDATEDB_CONFIG}.",
+        )
     now = time.strftime("%Y-%m-%d %H:%M:%S %Z")
     if ctypes.CDLL(None).adjtimex(ctypes.create_string_buffer(TIMEX_SIZE)) == CLOCK_UNSYNCHRONISED:
         report.warn(

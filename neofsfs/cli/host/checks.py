@@ -11,6 +11,7 @@ from neofsfs.errors import UserError
 
 FUSE_DEVICE = Path("/dev/fuse")
 FUSE_CONFIG = Path("/etc/fuse.conf")
+UPDATEDB_CONFIG = Path("/etc/updatedb.conf")
 OPEN_FILES_NEEDED = 64
 OPEN_FILES_WANTED = 8192
 
@@ -49,6 +50,15 @@ def _users_may_allow_others() -> bool:
         return bool(re.search(rb"(?m)^\s*user_allow_other\s*(#.*)?$", FUSE_CONFIG.read_bytes()))
     except OSError as error:
         return isinstance(error, PermissionError)  # then only fusermount3 can tell
+
+
+def updatedb_enters(filesystem: str) -> bool:
+    """Tells whether `updatedb` is set up here, and walks mounts of this type."""
+    try:
+        lists = re.findall(rb'(?m)^\s*PRUNEFS\s*=\s*"([^"]*)"', UPDATEDB_CONFIG.read_bytes())
+    except OSError:
+        return False
+    return filesystem.encode() not in b" ".join(lists).lower().split()
 
 
 def raise_open_file_limit() -> None:

@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from neofsfs.cli.host import container_names
+from neofsfs.cli.host import checks, container_names
 from neofsfs.client.auth.keys import Key
 from neofsfs.client.client import Client
 from neofsfs.client.ids import decode_id, encode_id
@@ -106,3 +106,19 @@ def test_a_namesake_is_announced_and_does_not_stop_an_established_mount(cli, san
     assert "as last time" in capsys.readouterr().err
     with pytest.raises(UserError, match="no container named"):
         container_names.resolve("other", sandbox.settings(), note)
+
+
+@pytest.mark.parametrize(
+    ("settings", "is_named"),
+    [
+        ('PRUNEFS="NFS fuse.rclone"\n# PRUNEFS="fuse.neofs-mount"\n', True),
+        ('PRUNEPATHS="/tmp"\r\n PRUNEFS = "nfs FUSE.neofs-mount"\r\n', False),
+        (None, False),
+    ],
+)
+def test_doctor_names_prunefs_if_updatedb_would_walk_a_mount(cli, sandbox, tmp_path, monkeypatch, settings, is_named):
+    monkeypatch.setattr(checks, "UPDATEDB_CONFIG", tmp_path / "updatedb.conf")
+    if settings:
+        checks.UPDATEDB_CONFIG.write_text(settings)
+    status, output, _ = cli("doctor", "-c", sandbox.cli_config)
+    assert (status, "Add fuse.neofs-mount to PRUNEFS" in output) == (0, is_named)
