@@ -22,6 +22,7 @@ from neofsfs.sync.content.headers import Headers
 from neofsfs.sync.core.fates import Fates
 from neofsfs.sync.pull.reconcile import Version, inode_for
 from neofsfs.vfs.history import History
+from neofsfs.vfs.owners import Owners
 
 NAME = b".neofs"
 _OBJECTS, _VERSIONS = NAME + b"/objects", NAME + b"/versions"
@@ -40,6 +41,7 @@ class Special:
     _history: History
     _headers: Headers
     _fates: Fates
+    _owners: Owners
 
     def __post_init__(self) -> None:
         self._inodes = self._state.inodes
@@ -116,7 +118,8 @@ class Special:
     def _directory(self, path: bytes) -> Inode:
         if path not in self._by_path:
             now, mode = time.time_ns(), stat.S_IFDIR | 0o500
-            self._add(path, Inode(self._inodes.new_number(), mode, os.getuid(), os.getgid(), now, now, now))
+            uid, gid = self._owners.stored(os.getuid(), os.getgid())
+            self._add(path, Inode(self._inodes.new_number(), mode, uid, gid, now, now, now))
         return self._by_path[path]
 
     def _file(self, path: bytes, version: Version) -> Inode:

@@ -35,9 +35,10 @@ def test_files_of_another_machine_are_usable_and_keep_their_owners(network, tmp_
         assert set(owners(top).values()) == {(STRANGER, STRANGER)}
         assert as_ordinary_user(top, f"echo text >>mine; chown {STRANGER}:{STRANGER} mine")
 
-        mount.options = ["--allow-other", "--uid-map", f"1000:{STRANGER}", "-o", f"gid-map=5:6,1000:{STRANGER}"]
+        mount.options = ["--allow-other", "--uid-map", f"1000:{STRANGER},0:3", "-o", f"gid-map=5:6,1000:{STRANGER}"]
         mount.remount()
-        assert owners(top) == {"mine": (STRANGER, STRANGER), "theirs": (1000, 1000), "directory": (0, 0)}
+        assert owners(top) == {"mine": (STRANGER, STRANGER), "theirs": (1000, 1000), "directory": (3, 0)}
+        assert (top / ".neofs").stat().st_uid == 0  # it stays the mounting user's
         assert as_ordinary_user(top, "grep -q text mine; ls directory; touch new; ! cat theirs")
         assert os.getxattr(top / "directory", ACCESS) == naming(STRANGER, STRANGER)
         os.setxattr(top / "directory", DEFAULT, naming(STRANGER, 6))

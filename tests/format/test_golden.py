@@ -69,6 +69,26 @@ HEADERS = {
         ],
         (b"docs", b"report.txt", 0, None),
     ),
+    "ACL": (
+        attributes.file_header(b"docs/report.txt", FILE._replace(mode=0o100664, acl="4,u7:6,g8:0"), NOW, **PLAIN),
+        [*REPORT, *STAMP, ("Posix-Meta", f"1;t=f;m=640;{OWNER_AND_TIMES};k=e36d280f0e919c79;a=664,4,u7:6,g8:0")],
+        (b"docs", b"report.txt", 0, None),
+    ),
+    "a directory's times": (
+        attributes.times_header(b"docs", ID_ONE, 2, 3, bytes(range(16)), NOW),
+        [
+            ("Posix-Path", "docs/"),
+            *STAMP,
+            ("Posix-Meta", f"1;t=d;m=0;u=0;g=0;at=2;mt=2;ct=3;id={UPLOAD};k=7f77d00c475b2df9"),
+            ("Posix-Of", ID_ONE_TEXT),
+        ],
+        (b"", b"docs", 1, ID_ONE),
+    ),
+    "the root's times": (
+        attributes.times_header(b"", None, 2, 3, bytes(range(16)), NOW),
+        [("Posix-Path", "."), *STAMP, ("Posix-Meta", f"1;t=d;m=0;u=0;g=0;at=2;mt=2;ct=3;id={UPLOAD};k=73c90dfe7f89841f")],
+        (b"", b"", 1, bytes(32)),
+    ),
     "marker": (
         attributes.file_header(b"docs", DIRECTORY, NOW, **PLAIN),
         [
