@@ -61,7 +61,8 @@ class LargeXattrs:
         if owner not in self._deleting:
             return
         upload, stored = self._deleting[owner]
-        users = [Filter(XATTRS, "prefix", _reference(stored)), *([Filter(NONCE, "eq", upload)] if upload else [])]
+        users = [Filter(NONCE, "eq", upload)] if upload else []
+        users += [] if self._sealed else [Filter(XATTRS, "prefix", _reference(stored))]
         pages = [self._container.search_all([each, ROOT], [each.key]) for each in users]
         is_unused = all(page.complete and all(key == owner for key, _ in page.rows) for page in pages)
         try:

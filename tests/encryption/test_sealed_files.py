@@ -227,11 +227,12 @@ async def test_what_would_not_fit_once_sealed_is_refused_and_the_rest_is_stored(
     await machine.write(deep := path[:-512] + "/" + "f" * 255, DATA[: 2 * MIB])
     await machine.write("top", DATA[: 2 * MIB])
     await machine.fs.metadata.set_xattr(await machine.find("top"), b"user.a", value := noise(4090))
+    await machine.fs.metadata.set_xattr(await machine.find(deep), b"user.a", value)  # it leaves the header
     with pytest.raises(Refusal) as refused:
-        await machine.fs.metadata.set_xattr(await machine.find(deep), b"user.a", value)
+        await machine.fs.metadata.set_xattr(await machine.find(deep), b"user.neofs.attr.a", b"x" * 4000)
     assert refused.value.errno == errno.ENOSPC
     with pytest.raises(Refusal) as refused:
-        await machine.rename("top", f"{name}/" * 4 + "top")
+        await machine.rename("top", path)
     assert refused.value.errno == errno.ENAMETOOLONG
     assert not await machine.sync()
     assert await lab.cold_files() == {deep: DATA[: 2 * MIB], "top": DATA[: 2 * MIB]}

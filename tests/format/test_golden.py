@@ -86,7 +86,11 @@ HEADERS = {
     ),
     "the root's times": (
         attributes.times_header(b"", None, 2, 3, bytes(range(16)), NOW),
-        [("Posix-Path", "."), *STAMP, ("Posix-Meta", f"1;t=d;m=0;u=0;g=0;at=2;mt=2;ct=3;id={UPLOAD};k=73c90dfe7f89841f")],
+        [
+            ("Posix-Path", "."),
+            *STAMP,
+            ("Posix-Meta", f"1;t=d;m=0;u=0;g=0;at=2;mt=2;ct=3;id={UPLOAD};k=73c90dfe7f89841f"),
+        ],
         (b"", b"", 1, bytes(32)),
     ),
     "marker": (
