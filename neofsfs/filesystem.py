@@ -43,6 +43,7 @@ class Filesystem:
             self.reading,
             edits,
             copies,
+            headers,
             engine.streaming,
             orphans,
             disk_sync,

@@ -19,7 +19,7 @@ _NUMBER, _ID, _TIME = "([0-9]{1,19})", "([1-9A-HJ-NP-Za-km-z]{32,44})", "(-?[0-9
 _FIRST_LINE = re.compile(f"manifest 2 {_NUMBER}")
 _LAYER = re.compile(f"layer {_ID} {_NUMBER}")
 _EXTENT = re.compile(f"extent {_NUMBER} {_NUMBER} {_NUMBER}")
-_ENTRY = re.compile(f"{_ID} {_NUMBER} {_ID} {_NUMBER} {_TIME} {_TIME}")
+_ENTRY = re.compile(f"{_ID} {_NUMBER} {_ID} {_NUMBER} {_TIME} {_TIME}(?: {_NUMBER})?")
 _RANGE = re.compile(rf"{_NUMBER}\+{_NUMBER}")
 
 
@@ -55,6 +55,7 @@ class LogEntry(NamedTuple):
     size: int  # of the file
     mtime: int
     ctime: int
+    holes: int = 0  # how many of the file's bytes no layer holds
 
 
 def format_manifest(manifest: Manifest) -> str:
@@ -94,7 +95,8 @@ def parse_manifest(payload: bytes) -> Manifest:
 
 def format_entry(entry: LogEntry) -> str:
     """Returns the value of `Posix-Log-Entry`."""
-    return f"{entry.number} {encode_id(entry.previous)} {entry.size} {entry.mtime} {entry.ctime}"
+    text = f"{entry.number} {encode_id(entry.previous)} {entry.size} {entry.mtime} {entry.ctime}"
+    return f"{text} {entry.holes}" if entry.holes else text
 
 
 def entry_text(object_id: bytes, value: str) -> str:
@@ -106,9 +108,9 @@ def parse_entry(text: str) -> LogEntry:
     """Parses what `entry_text` gives. Raises ValueError."""
     if not (match := _ENTRY.fullmatch(text)):
         raise ValueError("a log entry is malformed")
-    key, number, previous, *numbers = match.groups()
+    key, number, previous, *numbers = match.groups("0")
     entry = LogEntry(decode_id(key), int(number), decode_id(previous), *map(int, numbers))
-    if not entry.number or max(entry.size, abs(entry.mtime), abs(entry.ctime)) > _SIZE_MAX:
+    if not entry.number or max(entry.size, abs(entry.mtime), abs(entry.ctime), entry.holes) > _SIZE_MAX:
         raise ValueError("a log entry has a number out of range")
     return entry
 

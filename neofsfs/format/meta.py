@@ -53,8 +53,8 @@ _KNOWN_FIELDS = re.compile(
 )
 
 
-# Version 2 is version 1 with three keys in front. Only manifests have it.
-_OF_MANIFEST = re.compile(r"2;f=([0-9a-f]{32});z=([0-9]{1,19})(;j=1)?(;.*)")
+# Version 2 is version 1 with more keys in front. Only manifests have it.
+_OF_MANIFEST = re.compile(r"2;f=([0-9a-f]{32});z=([0-9]{1,19})(;j=1)?(?:;h=([0-9]{1,19}))?(;.*)")
 
 
 class Meta(NamedTuple):
@@ -74,9 +74,10 @@ class Meta(NamedTuple):
     has_xattrs: bool = False
     acl: str = ""  # as `Acl.entries`
     lacks: str | None = None  # never stored: which of `m`, `u` and `g` another tool's attributes leave open
-    file: bytes | None = None  # the last three are a manifest's: the ID that it shares with its layers,
+    file: bytes | None = None  # the last four are a manifest's: the ID that it shares with its layers,
     size: int = 0  # the file's size,
-    has_log: bool = False  # and whether log entries may follow
+    has_log: bool = False  # whether log entries may follow,
+    holes: int = 0  # and how many of the file's bytes no layer holds
 
 
 def clamp_time(nanoseconds: int) -> int:
@@ -92,6 +93,8 @@ def path_check(stored_path: str, timestamp: str) -> bytes:
 def format_meta(meta: Meta) -> str:
     acl = Acl(stat.S_IMODE(meta.mode), meta.acl)
     text = f"2;f={meta.file.hex()};z={meta.size}{';j=1' * meta.has_log}" if meta.file else VERSION
+    if meta.holes:
+        text += f";h={meta.holes}"
     text += (
         f";t={_LETTERS[stat.S_IFMT(meta.mode)]};m={acl.safe_mode:o};u={meta.uid};g={meta.gid}"
         f";at={meta.atime};mt={meta.mtime};ct={meta.ctime};id={meta.upload.hex()};k={meta.check.hex()}"
@@ -152,10 +155,11 @@ def parse_meta(text: str) -> Meta | None:
 
 def _parse_manifest_meta(text: str) -> Meta | None:
     match = _OF_MANIFEST.fullmatch(text)
-    meta = parse_meta(VERSION + match[4]) if match else None
+    meta = parse_meta(VERSION + match[5]) if match else None
     if not (match and meta and stat.S_ISREG(meta.mode) and int(match[2]) < 2**63):
         return None
-    return meta._replace(file=bytes.fromhex(match[1]), size=int(match[2]), has_log=bool(match[3]))
+    size, holes = int(match[2]), int(match[4] or 0)
+    return meta._replace(file=bytes.fromhex(match[1]), size=size, has_log=bool(match[3]), holes=min(holes, size))
 
 
 def _without_unknown_keys(text: str) -> str:

@@ -121,6 +121,11 @@ class Row(NamedTuple):
         return self.size
 
     @property
+    def holes(self) -> int:
+        described = (self.head or self.meta) if self.flags & MANIFEST else None
+        return described.holes if described else 0
+
+    @property
     def prefixes(self) -> tuple[bytes, ...]:
         """What another row's `r` must name to hide it. Whoever saw less of its log has not replaced it."""
         own = self.id[:REPLACES_PREFIX]

@@ -4,15 +4,17 @@ Only this module changes an inode's base, layers or `data_gen`. Changes run in t
 saves the inode.
 """
 
-from collections.abc import Sequence
+import contextlib
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from neofsfs.format.rows import FOREIGN, MANIFEST, Row
-from neofsfs.state.checksums import Checksums
+from neofsfs.state.checksums import BLOCK, Checksums
 from neofsfs.state.content_map import ContentMap, Extent, Stored
 from neofsfs.state.inodes import Inode
 from neofsfs.state.journal import Journal, Put
-from neofsfs.state.ranges import Range, Ranges
+from neofsfs.state.manifests import Manifests
+from neofsfs.state.ranges import Range, Ranges, align, length
 from neofsfs.state.spool import Layer, Spool
 
 SpoolFile = tuple[int, Checksums]  # the ID of a synced file that no layer names yet
@@ -67,6 +69,7 @@ class FileContent:
     _inode: Inode
     _spool: Spool
     _journal: Journal
+    _manifests: Manifests
 
     @property
     def layers(self) -> list[Layer]:
@@ -142,19 +145,35 @@ class FileContent:
                 extents.append(Extent(first, last, first, self._spool.local(layer)))
         return ContentMap(end, extents)
 
-    def changes(self) -> tuple[Ranges, Ranges]:
-        """Returns the ranges in which the edits have data, and those in which the base shows. The rest is holes."""
-        edits = [layer for layer in self.layers if not layer.clean]
-        written = {layer: self._spool.written(layer) for layer in edits}
+    def changes(self, start: int, end: int) -> tuple[Ranges, Ranges]:
+        """Returns where in a range the edits have data, and where the base shows. The rest is holes."""
         changed, unchanged = Ranges(), Ranges()
-        for first, last, layer in _locate(edits, 0, self._inode.size):
+        for first, last, layer in _locate([layer for layer in self.layers if not layer.clean], start, end):
             if layer is None:
                 unchanged.add(first, last)
                 continue
-            for start, end, has_data in written[layer].split(first, last):
-                if has_data:
-                    changed.add(start, end)
+            for span in self._spool.written(layer, first, last):
+                changed.add(*span)
         return changed, unchanged
+
+    def holes(self, start: int, end: int) -> list[Range]:
+        """Returns the holes in a range. A plain object has none, nor has a manifest that was never read."""
+        end = min(end, self._inode.size)
+        data, unchanged = self.changes(start, end)
+        for span in unchanged:
+            base = self._manifests.map(base_of(self._inode))
+            for extent in base.data(*span) if base else [span]:
+                data.add(extent[0], extent[1])
+        return data.gaps(start, end)
+
+    @contextlib.contextmanager
+    def _counting_holes(self, start: int, end: int) -> Iterator[None]:
+        """Keeps the inode's count right through a change of this range, without looking at the rest of the file."""
+        inode = self._inode
+        span = align(min(start, inode.size), end, BLOCK, end + BLOCK)
+        before = length(self.holes(*span))
+        yield
+        inode.holes = max(0, inode.holes - before + length(self.holes(*span)))
 
     @property
     def was_cut(self) -> bool:
@@ -174,18 +193,49 @@ class FileContent:
 
     def write(self, offset: int, data: bytes) -> int:
         """Writes to the open layer, outside any transaction. Returns the count, which is short only on a full disk."""
-        layer = self.layers[-1]
-        written = self._spool.write(layer, offset, data)
-        self._inode.size = layer.size
+        inode, layer = self._inode, self.layers[-1]
+        is_dense = not inode.holes and offset <= inode.size
+        with contextlib.nullcontext() if is_dense else self._counting_holes(offset, offset + len(data)):
+            written = self._spool.write(layer, offset, data)
+            inode.size = layer.size
         return written
 
+    def punch(self, start: int, end: int) -> None:
+        """Makes a hole in the open layer, outside any transaction."""
+        with self._counting_holes(start, end):
+            self._spool.punch(self.layers[-1], start, end)
+
     def truncate(self, size: int) -> None:
-        if (top := self.top) and self._spool.can_resize(top, size):
-            self._spool.resize(top, size)
-        else:
-            self.open_layer(size)
-        self._inode.size = size
+        inode = self._inode
+        is_dense = not size or (not inode.holes and size <= inode.size)
+        with contextlib.nullcontext() if is_dense else self._counting_holes(size, max(size, inode.size)):
+            if (top := self.top) and self._spool.can_resize(top, size):
+                self._spool.resize(top, size)
+            else:
+                self.open_layer(size)
+            inode.size = size
+        inode.holes = min(inode.holes, size)
         self.drop_covered()
+
+    def is_start_of(self, source: Inode) -> bool:
+        """Tells whether the content is empty, or nothing but the start of another file's base."""
+        size = self._inode.size
+        return not size or (
+            self._inode.base is not None
+            and base_of(self._inode) == base_of(source)
+            and self.changes(0, size)[1].covers(0, size)
+        )
+
+    def borrow(self, source: Inode, empty: SpoolFile) -> None:
+        """Replaces the content with the start of another file's base, as much as the empty file is long."""
+        inode = self._inode
+        self.drop(*self.layers)
+        self._spool.add_empty_layer(inode, *empty)
+        inode.base, inode.base_head = source.base, source.base_head
+        inode.base_size, inode.base_flags = source.base_size, source.base_flags
+        inode.base_gen, inode.data_gen = inode.data_gen + 1, inode.data_gen + 2  # no name's object holds either
+        inode.size = self.layers[-1].size
+        inode.holes = length(self.holes(0, inode.size))
 
     def save_checksums(self) -> None:
         for layer in self.layers[-1:]:
@@ -236,6 +286,8 @@ class FileContent:
                 if merged:
                     self.set_copy(merged)
         set_base(self._inode, row, put.data_gen)
+        if not self.has_edits:
+            self._inode.holes = row.holes
 
     def rebase(self, twin: Row) -> None:
         """Builds on another object that has the same bytes as the base."""

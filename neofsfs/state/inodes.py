@@ -1,6 +1,9 @@
 """Inodes: rows of the `inode` table, of which each has at most one Python object at a time."""
 
+import bisect
+import json
 import operator
+import secrets
 import stat
 import weakref
 from collections import deque
@@ -57,6 +60,7 @@ class Inode:
     base_head: bytes | None = None
     acl: str = ""
     times_unsent: bool = False
+    holes: int = 0
 
     layers: "list[Layer] | None" = field(default=None, init=False)  # loaded by the spool, lowest first
     handles: int = field(default=0, init=False)
@@ -74,7 +78,7 @@ class Inode:
 
 
 _STORED = [column.name for column in fields(Inode) if column.init]
-STAT_COLUMNS = ", ".join([*_STORED[: _STORED.index("rdev") + 1], "link_group", "plain", "listed"])
+STAT_COLUMNS = ", ".join([*_STORED[: _STORED.index("rdev") + 1], "link_group", "plain", "listed", "holes"])
 _values = operator.attrgetter(*_STORED)
 _SAVE = f"INSERT OR REPLACE INTO inode VALUES ({', '.join('?' * len(_STORED))})"
 _UPDATE = f"UPDATE inode SET {', '.join(f'{name} = ?{n}' for n, name in enumerate(_STORED[1:], 2))} WHERE ino = ?1"
@@ -89,6 +93,17 @@ class Inodes:
         # Closed files whose size and times found no room in the database. They stay in memory until they do.
         self.unsaved: set[Inode] = set()
         self._last_number: int = db.value("SELECT max(ino) FROM inode") or 0
+        # For each mount that still has inodes: the first number that it gave out, and its generation.
+        self._generations: list[list[int]] = json.loads(db.setting("generations") or "[[0, 0]]")
+
+    def begin_generation(self) -> None:
+        """Keeps an earlier mount's file handles from opening the files that reuse their numbers."""
+        earlier = [each for each in self._generations if each[0] <= self._last_number]
+        self._generations = [*earlier, [self._last_number + 1, secrets.randbits(32)]]
+        self._db.set("generations", json.dumps(self._generations))
+
+    def generation(self, ino: int) -> int:
+        return self._generations[bisect.bisect_left(self._generations, [ino + 1]) - 1][1]
 
     def new_number(self) -> int:
         """Returns an unused number. None is reused within a mount, so what the kernel remembers is never wrong."""
@@ -119,8 +134,8 @@ class Inodes:
         """Returns a view from STAT_COLUMNS alone. Its other fields are false, so it must never be saved."""
         if alive := self._alive.get(row[0]):
             return alive
-        inode = Inode(*row[:-3])
-        inode.link_group, inode.plain, inode.listed = row[-3:]
+        inode = Inode(*row[:-4])
+        inode.link_group, inode.plain, inode.listed, inode.holes = row[-4:]
         return self._with_defaults(inode)
 
     def _with_defaults(self, inode: Inode) -> Inode:
@@ -152,10 +167,10 @@ class Inodes:
         self._db.execute(_UPDATE, _values(inode))
 
     def save_times(self, inode: Inode) -> None:
-        """Saves only the times and the size, which is all that a create or a close changes."""
+        """Saves only the times and the sizes, which is all that a create or a close changes."""
         self._db.execute(
-            "UPDATE inode SET mtime = ?, ctime = ?, size = ?, times_unsent = ? WHERE ino = ?",
-            (inode.mtime, inode.ctime, inode.size, inode.times_unsent, inode.ino),
+            "UPDATE inode SET mtime = ?, ctime = ?, size = ?, holes = ?, times_unsent = ? WHERE ino = ?",
+            (inode.mtime, inode.ctime, inode.size, inode.holes, inode.times_unsent, inode.ino),
         )
 
     def with_unsent_times(self) -> list[int]:

@@ -130,6 +130,15 @@ class Manifests:
         """Returns each inode whose base is a manifest, with that base."""
         return self._db.execute(f"SELECT ino, base FROM inode WHERE base_flags & {MANIFEST}").fetchall()
 
+    def borrower(self, manifest: bytes, holder: int | None) -> int | None:
+        """Returns an inode other than the holder that builds on a manifest: a copy that is not stored yet."""
+        query = (
+            f"SELECT ino FROM inode CROSS JOIN dirent USING (ino) WHERE base_flags & {MANIFEST} AND base = ?"
+            " AND ino IS NOT ? AND +due IS NOT NULL"
+        )
+        ino: int | None = self._db.value(query, manifest, holder)
+        return ino
+
     def unlisted(self) -> dict[bytes, bytes]:
         """Returns the file of each manifest that was read here, and that no row or inode names any more."""
         query = "SELECT id, file FROM manifest WHERE NOT EXISTS (SELECT 1 FROM object WHERE object.id = manifest.id)"

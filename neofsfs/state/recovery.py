@@ -12,6 +12,7 @@ from pathlib import Path
 from neofsfs.state.backlog import Backlog
 from neofsfs.state.chains import Stage
 from neofsfs.state.inodes import ROOT, Inode
+from neofsfs.state.ranges import length
 from neofsfs.state.spool import Layer
 from neofsfs.state.state import State
 from neofsfs.state.tree import Entry
@@ -39,6 +40,7 @@ def recover(state: State, boot: str) -> list[Entry]:
         if state.is_encrypted:  # this may be a copy of a directory that has since sealed other bytes under their keys
             _close_chains(state)
         state.spool.save_failures()
+        _count_holes(state)
         uploading = {put.ino for put in state.journal.all()}
         for inode in state.inodes.orphans():
             if inode.ino not in uploading:
@@ -48,6 +50,7 @@ def recover(state: State, boot: str) -> list[Entry]:
             content.drop(*content.layers)
         Backlog.of_subtree(state, ROOT).reset()
         state.objects.forget_old_deletions()
+        state.inodes.begin_generation()
         state.db.set(_RUNNING, boot)
     state.db.sync()
     state.db.lay_ballast()
@@ -79,6 +82,16 @@ def _adopt_open_layers(state: State) -> None:
             else:
                 inode.size, inode.mtime, inode.ctime = actual.st_size, actual.st_mtime_ns, actual.st_mtime_ns
                 state.inodes.save(inode)
+
+
+def _count_holes(state: State) -> None:
+    """Counts anew for the files that were being written, as the database learns of a write only at `close`."""
+    query = "SELECT DISTINCT ino FROM layer WHERE NOT clean AND id NOT IN (SELECT layer FROM layer_checksums)"
+    for (ino,) in state.db.execute(query).fetchall():
+        inode = state.inodes[ino]
+        with contextlib.suppress(OSError):
+            inode.holes = length(state.content(inode).holes(0, inode.size))
+            state.inodes.save_times(inode)
 
 
 def _undo_unsynced(state: State, inode: Inode, aside: Path) -> list[Entry]:
@@ -150,6 +163,7 @@ def _revert_to_base(state: State, inode: Inode) -> None:
     if base := state.objects.get(inode.described_by) or state.objects.get(inode.base):
         meta = base.row.meta
         inode.mtime = meta.mtime if meta else inode.atime
+    inode.holes = base.row.holes if (base := state.objects.get(inode.base)) else 0
 
 
 def _set_aside(state: State, layers: list[Layer], aside: Path, path: bytes) -> None:

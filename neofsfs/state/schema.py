@@ -178,6 +178,8 @@ _VERSION_4 = """
 ALTER TABLE inode ADD COLUMN acl TEXT NOT NULL DEFAULT '';  -- as `format.acl.Acl.entries`
 ALTER TABLE inode ADD COLUMN times_unsent INTEGER NOT NULL DEFAULT 0;  -- a directory's, since its entries changed
 CREATE INDEX inode_times_unsent ON inode (ino) WHERE times_unsent;
+ALTER TABLE inode ADD COLUMN holes INTEGER NOT NULL DEFAULT 0;  -- in bytes; only `st_blocks` shows it
+CREATE INDEX inode_by_manifest ON inode (base) WHERE base_flags & 1024;
 """
 
 # Made anew for each connection. With `Tree.attach`, they report every `due` that is new or earlier, so none is missed.

@@ -8,6 +8,7 @@ Checksums are taken as the bytes are written. A layer has none if its mount died
 """
 
 import contextlib
+import ctypes
 import errno
 import os
 from collections.abc import Iterator
@@ -22,6 +23,9 @@ from neofsfs.state.database import Database
 from neofsfs.state.descriptors import Descriptors
 from neofsfs.state.inodes import Inode
 from neofsfs.state.ranges import Range, Ranges
+
+_PUNCH_HOLE = 3  # FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE
+_libc = ctypes.CDLL(None, use_errno=True)
 
 
 @dataclass(slots=True, eq=False)
@@ -47,9 +51,21 @@ class Layer:
     is_sequential: bool = True
 
 
-def _allocated(descriptor: int) -> Iterator[Range]:
-    end = 0
-    while True:
+def punch_hole(descriptor: int, start: int, end: int) -> None:
+    if _libc.fallocate(descriptor, _PUNCH_HOLE, ctypes.c_int64(start), ctypes.c_int64(end - start)):
+        raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
+
+
+def _blocks_within(checksums: Checksums, start: int, end: int) -> list[int]:
+    """Returns the written blocks that a range touches. The file may be huge and sparse, or the range short."""
+    blocks = range(start - start % BLOCK, end, BLOCK)
+    if len(blocks) < len(checksums):
+        return [block for block in blocks if block in checksums]
+    return sorted(block for block in checksums if block in blocks)
+
+
+def _allocated(descriptor: int, end: int, limit: int) -> Iterator[Range]:
+    while end < limit:
         try:
             start = os.lseek(descriptor, end, os.SEEK_DATA)
         except OSError as error:
@@ -135,6 +151,15 @@ class Spool:
         self._insert_checksums(layer_id, checksums)
         layers.insert(0, layer)
 
+    def add_empty_layer(self, inode: Inode, layer_id: int, checksums: Checksums) -> None:
+        """Takes a synced file with no data as the top layer, through which that much of the base shows."""
+        size = os.stat(self.file(layer_id)).st_size
+        layer = Layer(inode.ino, layer_id, size, sealed=True, synced_size=size)
+        layers = self.layers(inode)
+        self._insert(layer)
+        self._insert_checksums(layer_id, checksums)
+        layers.append(self._load(layer))
+
     def _insert(self, layer: Layer) -> None:
         self._db.execute(
             "INSERT INTO layer VALUES (?, ?, ?, ?, ?, ?, 0)",
@@ -182,15 +207,25 @@ class Spool:
             layer.checksums.add(offset, data[:written])  # no older bytes share its blocks
         elif layer.checksums is not None:
             layer.checksums.add_from(self._descriptor(layer), offset, offset + written)
-        layer.changes += 1
         layer.size = max(layer.size, offset + written)
-        end = min(offset + written, layer.floor)
-        if offset < end and not layer.extents.covers(offset, end):
-            with self._db:
-                self._db.execute("INSERT INTO extent VALUES (?, ?, ?, ?)", (layer.id, layer.extent_count, offset, end))
-            layer.extents.add(offset, end)
-            layer.extent_count += 1
+        self._cover(layer, offset, offset + written)
         return written
+
+    def punch(self, layer: Layer, start: int, end: int) -> None:
+        """Makes a range a hole, which hides the lower content as a write would."""
+        self._before_change(layer, start, end)
+        punch_hole(self._descriptor(layer), start, end)
+        self._checksum_zeros(layer, start, end)
+        self._cover(layer, start, end)
+
+    def _cover(self, layer: Layer, start: int, end: int) -> None:
+        layer.changes += 1
+        end = min(end, layer.floor)
+        if start < end and not layer.extents.covers(start, end):
+            with self._db:
+                self._db.execute("INSERT INTO extent VALUES (?, ?, ?, ?)", (layer.id, layer.extent_count, start, end))
+            layer.extents.add(start, end)
+            layer.extent_count += 1
 
     def can_resize(self, layer: Layer, size: int) -> bool:
         """Tells whether a layer can take a size. Below its floor, file and database would have to change at once."""
@@ -211,21 +246,30 @@ class Spool:
 
     def _shorten(self, layer: Layer, old_size: int, size: int) -> None:
         os.ftruncate(self._descriptor(layer), size)
-        if layer.checksums is not None:
-            cut = range(size - size % BLOCK, old_size, BLOCK)
-            for block in min(cut, list(layer.checksums), key=len):  # the file may be huge and sparse
-                if block in cut:
-                    layer.checksums.pop(block, None)
-            layer.checksums.add_from(self._descriptor(layer), size, size)
+        self._checksum_zeros(layer, size, old_size)
 
-    def written(self, layer: Layer) -> Ranges:
-        """Returns the ranges of a layer's file that are not holes."""
+    def _checksum_zeros(self, layer: Layer, start: int, end: int) -> None:
+        """Notes that a range has lost its bytes. A block with nothing left counts as never written."""
         if layer.checksums is None:
+            return
+        for block in _blocks_within(layer.checksums, start, end):
+            is_edge = block < start or block + BLOCK > end
+            if is_edge and (left := os.pread(self._descriptor(layer), BLOCK, block)).strip(b"\0"):
+                layer.checksums.add(block, left)
+            else:
+                del layer.checksums[block]
+
+    def written(self, layer: Layer, start: int, end: int) -> list[Range]:
+        """Returns the parts of a range in which a layer's file has no holes."""
+        checksums = self.local(layer).checksums
+        if layer.size < end or (checksums is not None and checksums.are_lost):
+            found = Ranges([(start, end)])  # so that it is read, and found damaged
+        elif checksums is None:
             chain = self.chains.by_layer.get(layer.id)
-            return Ranges([*(chain.ranges if chain else ()), *_allocated(self._descriptor(layer))])
-        if layer.checksums.are_lost:
-            return Ranges([(0, layer.size)])  # so that it is read, and found damaged
-        return Ranges((block, block + BLOCK) for block in layer.checksums)
+            found = Ranges([*(chain.ranges if chain else ()), *_allocated(self._descriptor(layer), start, end)])
+        else:
+            found = Ranges((block, block + BLOCK) for block in _blocks_within(checksums, start, end))
+        return [(first, last) for first, last, has_data in found.split(start, end) if has_data]
 
     def local(self, layer: Layer) -> LocalFile:
         is_unreadable = layer.checksums is None and layer.id in self._failures

@@ -54,7 +54,7 @@ class State:
         os.close(self.lock_fd)
 
     def content(self, inode: Inode) -> FileContent:
-        return FileContent(inode, self.spool, self.journal)
+        return FileContent(inode, self.spool, self.journal, self.manifests)
 
     def _reload(self) -> None:
         self.tree.forget_paths()

@@ -76,7 +76,7 @@ class Engine:
         self.disk_sync = disk_sync = DiskSync(state, cache, tasks.warnings)
         self.headers = headers = Headers(state, network, fates)
         self.maps = maps = LayerMaps(state, network, fates, SharedTasks(tasks))
-        self.copies = copies = Copies(state, cache, network, fates, maps, tasks)
+        self.copies = copies = Copies(state, cache, network, fates, maps, tasks, self.watcher.attributes_changed)
         self.downloads = Downloads(cache, network, tasks)
         self.probes = Probes(network, self.downloads, headers, fates, state.manifests, maps, SharedTasks(tasks))
 

@@ -1,4 +1,4 @@
-"""Open files: writing, truncating, and what `close` and `fsync` promise.
+"""Open files: writing, truncating, holes, copies, and what `close` and `fsync` promise.
 
 Correctness never depends on `flush` or `release`. They only start the write delay; a file that is never closed is
 uploaded when its changes reach their maximum age.
@@ -19,12 +19,16 @@ import trio
 from neofsfs.state.backlog import Backlog
 from neofsfs.state.content import is_layered
 from neofsfs.state.inodes import Inode
+from neofsfs.state.ranges import Ranges
+from neofsfs.state.spool import Layer
 from neofsfs.state.state import State
 from neofsfs.sync.content.copies import Copies
 from neofsfs.sync.content.disk_sync import DiskSync
+from neofsfs.sync.content.headers import Headers
 from neofsfs.sync.pull.reconcile import Watcher
 from neofsfs.sync.push.barrier import Barrier
 from neofsfs.sync.push.edits import Edits
+from neofsfs.sync.push.layering import PLAIN_MAX
 from neofsfs.sync.push.orphans import Orphans
 from neofsfs.sync.push.streaming import Streaming
 from neofsfs.vfs.errors import Refusal
@@ -55,6 +59,7 @@ class Files:
     _reading: Reading
     _edits: Edits
     _copies: Copies
+    _headers: Headers
     _streaming: Streaming
     _orphans: Orphans
     _disk_sync: DiskSync
@@ -63,6 +68,8 @@ class Files:
     _durability: str
     _handles: dict[int, Handle] = field(default_factory=dict)
     _numbers: Iterator[int] = field(default_factory=lambda: itertools.count(1))
+    # The holes that the kernel has read while their file is open for writing. A mapping may have filled them since.
+    _paged_in: dict[Inode, Ranges] = field(default_factory=dict)
 
     async def prepare(self, inode: Inode, flags: int) -> None:
         """Does the part of `open` that may wait."""
@@ -81,6 +88,8 @@ class Files:
                     inode.mode &= ~(stat.S_ISUID | (stat.S_ISGID if inode.mode & stat.S_IXGRP else 0))
                 self._edits.changed(inode)
             inode.unflushed, inode.was_closed = True, False
+        if inode.holes and flags & os.O_RDWR:
+            self._watcher.expire_pages(inode.ino)  # so that `_paged_in` misses none
         return self.add_handle(inode, flags)
 
     def open_new(self, inode: Inode, flags: int) -> int:
@@ -97,7 +106,15 @@ class Files:
 
     async def read(self, number: int, offset: int, size: int) -> bytes:
         handle = self._handles[number]
-        return await self._reading.read(handle.inode, handle.stream, offset, size)
+        inode = handle.inode
+        data = await self._reading.read(inode, handle.stream, offset, size)
+        for hole in self._state.content(inode).holes(offset, offset + size) if inode.holes and inode.writers else ():
+            self._paged_in.setdefault(inode, Ranges()).add(*hole)
+        return data
+
+    async def seek(self, number: int, offset: int, *, to_hole: bool) -> int:
+        inode = self._handles[number].inode
+        return await self._reading.seek(inode, offset, to_hole, self._paged_in.get(inode, Ranges()))
 
     async def write(self, number: int, offset: int, data: bytes) -> int:
         inode = self._handles[number].inode
@@ -109,19 +126,72 @@ class Files:
 
     async def _write(self, inode: Inode, offset: int, data: bytes) -> int:
         await self._space.reserve(len(data))
-        content, old_size = self._state.content(inode), inode.size
-        if (layer := content.open_at(offset)) is None:
-            with self._state.db:
-                layer = content.open_layer(old_size)
-                self._copies.copy_up(inode)
-                inode.mtime = inode.ctime = time.time_ns()
-                self._edits.changed(inode)
-        written = content.write(offset, data)
+        layer, old_size = self._open_at(inode, offset), inode.size
+        written = self._state.content(inode).write(offset, data)
         self._disk_sync.note_growth(layer, old_size)
         self._streaming.note_write(inode, layer, offset, written)
         inode.mtime = inode.ctime = time.time_ns()
         inode.unflushed = True
         return written
+
+    def _open_at(self, inode: Inode, offset: int) -> Layer:
+        content = self._state.content(inode)
+        if (layer := content.open_at(offset)) is None:
+            with self._state.db:
+                layer = content.open_layer(inode.size)
+                self._copies.copy_up(inode)
+                inode.mtime = inode.ctime = time.time_ns()
+                self._edits.changed(inode)
+        return layer
+
+    async def allocate(self, number: int, start: int, end: int, *, zero: bool, grow: bool) -> None:
+        """Does `fallocate`. A container has no room to reserve, so a range that is zeroed or added is a hole."""
+        inode = self._handles[number].inode
+        await self._space.reserve(0)
+        zeros_end = min(end, inode.size) if zero else start
+        if grow and end > inode.size:  # first, as it may be refused
+            with self._state.db:
+                self.truncate(inode, end)
+                self._edits.changed(inode)
+            inode.unflushed = True
+        if start < zeros_end:
+            self._open_at(inode, start)
+            try:
+                self._state.content(inode).punch(start, zeros_end)
+            except OSError as error:
+                raise Refusal(errno.EOPNOTSUPP) if error.errno == errno.EOPNOTSUPP else error from None
+            inode.mtime = inode.ctime = time.time_ns()
+            inode.unflushed = True
+
+    async def share(self, source_number: int, target_number: int, offset: int, size: int) -> int:
+        """Copies a range to the same place in another file by sharing stored layers. Returns the count, or else 0."""
+        source, target = self._handles[source_number].inode, self._handles[target_number].inode
+        end, base = min(offset + size, source.size), (source.base, source.base_head)
+        if end <= max(offset, PLAIN_MAX) or not self._can_share(source, target, offset):
+            return 0
+        await self._reading.load_map(source)
+        await self._headers.load_all(target)  # while its base is its own
+        await self._space.reserve(0)
+        empty = await self._copies.empty_file(end)
+        try:
+            if base != (source.base, source.base_head) or not self._can_share(source, target, offset):
+                return 0
+            with self._state.db:
+                self._state.objects.unblock(target.base)
+                self._state.content(target).borrow(source, empty)
+                target.mtime = target.ctime = time.time_ns()
+                self._edits.changed(target)
+        finally:
+            self._state.spool.remove_unless_named(target.ino, empty[0])
+        target.unflushed = True
+        return end - offset
+
+    def _can_share(self, source: Inode, target: Inode, offset: int) -> bool:
+        """Tells whether the source is a stored manifest, and the target a copy of it up to the offset, and no more."""
+        state = self._state
+        is_stored = is_layered(source) and not state.content(source).has_edits and state.objects.get(source.base)
+        is_free = state.is_layered and target is not source and target.size == offset and not target.uploading
+        return bool(is_stored and is_free) and state.content(target).is_start_of(source)
 
     def truncate(self, inode: Inode, size: int) -> None:
         """Sets the size, in the caller's transaction. The caller records the change."""
@@ -195,6 +265,8 @@ class Files:
         inode = handle.inode
         inode.handles -= 1
         inode.writers -= handle.writes
+        if not inode.writers:
+            self._paged_in.pop(inode, None)
         self._settle(handle)
         if handle.writes:
             self._streaming.note_close(inode)

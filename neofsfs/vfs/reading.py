@@ -3,6 +3,7 @@
 import contextlib
 import errno
 import hashlib
+import mmap
 import stat
 from dataclasses import dataclass, field
 
@@ -14,6 +15,7 @@ from neofsfs.state.checksums import Damaged
 from neofsfs.state.content import base_of, is_layered
 from neofsfs.state.content_map import Extent, Stored
 from neofsfs.state.inodes import Inode
+from neofsfs.state.ranges import Ranges, align
 from neofsfs.state.state import State
 from neofsfs.sync.content.copies import Copies
 from neofsfs.sync.content.downloads import SMALL, Downloads
@@ -25,6 +27,7 @@ from neofsfs.vfs.errors import Refusal
 from neofsfs.vfs.readahead import Stream, Sweep
 
 _TARGET_MAX = 4096
+_SEEK_STEP = 1 << 20
 
 
 @dataclass
@@ -115,6 +118,30 @@ class Reading:
             stream.unchecked.pop(span, None)
         if stream.was_misled:
             raise Corrupt(f"an earlier read of object {encode_id(stored.id)} met a damaged copy; open the file again")
+
+    async def load_map(self, inode: Inode) -> None:
+        """Makes the holes and layers of the base known."""
+        while is_layered(inode) and self._state.manifests.map(base_of(inode)) is None:
+            await self._maps.load(base_of(inode))
+
+    async def seek(self, inode: Inode, offset: int, to_hole: bool, paged_in: Ranges) -> int:
+        """Returns where the next hole or data begins. Pages that a program may have mapped count as data."""
+        content, step = self._state.content(inode), _SEEK_STEP
+        if content.needs_base:
+            await self.load_map(inode)
+        if not 0 <= offset < inode.size:
+            raise Refusal(errno.ENXIO)
+        while offset < inode.size:
+            start, end = align(offset, offset + step, mmap.PAGESIZE, inode.size)
+            holes = Ranges(gap for hole in content.holes(start, end) for gap in paged_in.gaps(*hole))
+            pages = Ranges(align(*span, mmap.PAGESIZE, end) for span in holes.gaps(start, end))
+            for first, _, has_data in pages.split(offset, end):
+                if has_data != to_hole:
+                    return first
+            offset, step = end, 4 * step
+        if not to_hole:
+            raise Refusal(errno.ENXIO)
+        return inode.size
 
     async def target(self, inode: Inode) -> bytes:
         if inode.target is not None:

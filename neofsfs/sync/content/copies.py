@@ -9,6 +9,7 @@ import errno
 import logging
 import os
 import shutil
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import BinaryIO
 
@@ -44,6 +45,7 @@ class Copies:
     _fates: Fates
     _maps: LayerMaps
     _tasks: Tasks
+    _attributes_changed: Callable[[int], None]
 
     def __post_init__(self) -> None:
         self._copying: SharedTasks[int] = SharedTasks(self._tasks)
@@ -194,8 +196,16 @@ class Copies:
         if not put.top_layer:
             self._share_cache(inode, row)
         self._state.objects.unblock(inode.base)
+        holes = inode.holes
         self._state.content(inode).commit(put, row, merged)
         self._state.inodes.save(inode)
+        if inode.holes != holes:
+            self._attributes_changed(inode.ino)
+
+    async def empty_file(self, size: int) -> SpoolFile:
+        """Makes a synced spool file that is one hole."""
+        layer_id = self._state.spool.new_id()
+        return layer_id, await self._network.run(WriteToSpool(ContentMap(size, []), self._state.spool.file(layer_id)))
 
     def rebase(self, inode: Inode) -> bool:
         """Moves a hard-linked file onto another name's object with the same bytes. Returns whether there is one."""

@@ -145,6 +145,7 @@ class DiskSync:
     async def _sync_database(self) -> None:
         self._state.spool.save_failures()
         self._raise_failure()
+        await trio.lowlevel.checkpoint_if_cancelled()  # not once the trash is taken
         db = self._state.db
         commits, trash = db.commits, self._state.spool.take_trash()
 

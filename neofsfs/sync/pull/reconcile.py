@@ -81,6 +81,7 @@ def _take_content(inode: Inode, version: Version) -> None:
     row, file_type = version.row, stat.S_IFMT(inode.mode)
     set_base(inode, row, inode.data_gen)
     inode.size = inode.base_size if file_type in (stat.S_IFREG, stat.S_IFLNK) else 0
+    inode.holes = row.holes
     inode.target = version.meta.target if version.meta and file_type == stat.S_IFLNK else None
     if inode.target and not inode.size:  # GeeseFS keeps it in an attribute
         inode.size = len(inode.target)

@@ -100,7 +100,7 @@ class Deletions:
 
     def _blocker(self, known: Known, here: list[Known]) -> Reason | None:
         row, successor = known.row, _shown(here)
-        if self._waits_for_holder(known):
+        if self._waits_for_holder(known) or self._borrower(known):
             return Reason.IN_USE
         if not successor and (row.path in self._uploads.by_path or self._unsent_successor(row)):
             return Reason.SUCCESSOR
@@ -139,6 +139,10 @@ class Deletions:
         is_open = holder.handles and not is_layered(holder) and self._state.content(holder).needs_base
         return bool(holder.uploading or is_open or self._has_live_name(holder))
 
+    def _borrower(self, known: Known) -> int | None:
+        """Returns an unsent copy, which can share a manifest's layers only while that is alive."""
+        return self._state.manifests.borrower(known.row.id, known.ino) if known.row.flags & MANIFEST else None
+
     def _has_live_name(self, holder: Inode) -> bool:
         """Tells whether an inode has a name other than those whose objects another writer has deleted."""
         entries = self._state.tree.names_of(holder.ino)
@@ -153,6 +157,8 @@ class Deletions:
         if reason is Reason.SUCCESSOR and known.row.path not in self._uploads.by_path:
             if entry := self._unsent_successor(known.row):
                 self._hurry(known, entry.ino)
+        elif reason is Reason.IN_USE and (borrower := self._borrower(known)):
+            self._hurry(known, borrower)
         elif reason is Reason.IN_USE and known.ino:
             holder = self._state.inodes[known.ino]
             if self._has_live_name(holder):

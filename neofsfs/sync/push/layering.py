@@ -38,6 +38,7 @@ class Packing(NamedTuple):
 
     file: bytes
     has_log: bool
+    holes: int
     ranges: list[Range]
     kept: str
     source: bytes | None
@@ -72,10 +73,14 @@ class Layering:
             return None
         if row.log_length >= LOG_LENGTH_MAX or content.was_cut or not content.has_edits:
             return None
-        ranges, meta = list(content.changes()[0]), row.meta
+        changed, unchanged = content.changes(0, inode.size)
+        if not Ranges(sorted([*changed, *unchanged])).covers(0, inode.base_size):  # an entry cannot punch a hole
+            return None
+        ranges, meta = list(changed), row.meta
         if length(ranges) > _ENTRY_BYTES_MAX or len(ranges) > ENTRY_EXTENTS_MAX or not (meta and meta.file):
             return None
-        entry = LogEntry(b"", row.log_length + 1, inode.base_head or row.id, inode.size, inode.mtime, inode.ctime)
+        previous = inode.base_head or row.id
+        entry = LogEntry(b"", row.log_length + 1, previous, inode.size, inode.mtime, inode.ctime, inode.holes)
         upload = os.urandom(16)
         header = attributes.log_entry_header(meta.file, upload, row.id, entry, ranges, int(time.time()))
         return Put(upload, inode.ino, path, header, epoch, inode.size, content.seal(), ranges=ranges, source=row.id)
@@ -83,7 +88,7 @@ class Layering:
     def pack(self, inode: Inode) -> Packing:
         """Divides the content between the stored layers that it can go on using and a new one."""
         content, source = self._state.content(inode), self._state.objects.get(inode.base)
-        changed, unchanged = content.changes()
+        changed, unchanged = content.changes(0, inode.size)
         base = self._state.manifests.map(base_of(inode)) if is_layered(inode) else None
         extents = [extent for span in unchanged for extent in base.data(*span)] if base else []
         meta = source.row.meta if source and base else None
@@ -101,6 +106,7 @@ class Layering:
         return Packing(
             file=meta.file if meta and meta.file and kept.extents else os.urandom(16),
             has_log=may_log and is_patched and inode.writers > 0,
+            holes=length(Ranges(sorted([*ranges, *(extent[:2] for extent in kept.extents)])).gaps(0, inode.size)),
             ranges=ranges,
             kept=manifest_text(kept),
             # A mere merge must not bring back what another writer has removed, even if it reuses no layer.

@@ -119,7 +119,7 @@ class Planner:
         packing = self._layering.pack(inode) if layered and can_be_layered(inode, extra) else None
         top_layer = content.seal()
         if packing:
-            meta = meta._replace(file=packing.file, size=inode.size, has_log=packing.has_log)
+            meta = meta._replace(file=packing.file, size=inode.size, has_log=packing.has_log, holes=packing.holes)
         elif chain := self._state.spool.chains.continuable(top_layer, is_layered=False):
             meta = meta._replace(upload=chain.id)
         if path:
@@ -138,7 +138,7 @@ class Planner:
         size = 0 if inode.is_dir else inode.size
         put = Put(meta.upload, inode.ino, path, header, network.epoch, size, top_layer)
         if packing:
-            put.ranges, put.kept, put.source, put.layer_upload = packing[2:]
+            put.ranges, put.kept, put.source, put.layer_upload = packing[3:]
             self._layering.planned(inode, put)
         return put
 

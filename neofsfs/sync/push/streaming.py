@@ -6,7 +6,6 @@ The file's Put then has only the rest to send. When the disk runs short, what is
 import contextlib
 import logging
 import math
-import mmap
 import os
 from dataclasses import dataclass, replace
 
@@ -18,7 +17,7 @@ from neofsfs.state.chains import Chain, Stage
 from neofsfs.state.checksums import BLOCK
 from neofsfs.state.inodes import Inode
 from neofsfs.state.ranges import Ranges, length
-from neofsfs.state.spool import Layer
+from neofsfs.state.spool import Layer, punch_hole
 from neofsfs.state.state import State
 from neofsfs.sync.content.copies import Copies
 from neofsfs.sync.content.disk_sync import DiskSync
@@ -99,8 +98,8 @@ class Streaming:
         end = max(chain.frozen, (min(layer.reached, layer.size) - _REORDERING) // BLOCK * BLOCK)
         ranges = Ranges(chain.ranges)
         if chain.is_layered:  # every change is taken, as `_release` frees all that lies below the sent end
-            for start, stop, has_data in content.changes()[0].split(chain.frozen, end):
-                ranges.add(start, stop if has_data else start)
+            for span in content.changes(chain.frozen, end)[0]:
+                ranges.add(*span)
         else:
             ranges.add(0, end)
         with state.db:
@@ -167,9 +166,5 @@ class Streaming:
 
 
 def _punch_hole(file: str, start: int, end: int) -> None:
-    with (
-        contextlib.suppress(OSError, ValueError),  # the filesystem cannot, or the layer has been dropped
-        open(file, "r+b") as opened,
-        mmap.mmap(opened.fileno(), end - start, offset=start) as mapped,
-    ):
-        mapped.madvise(mmap.MADV_REMOVE)
+    with contextlib.suppress(OSError), open(file, "r+b") as opened:  # the filesystem cannot, or the layer is gone
+        punch_hole(opened.fileno(), start, end)
