@@ -20,7 +20,9 @@ from neofsfs.errors import UserError
 from neofsfs.filesystem import Filesystem
 from neofsfs.fuse import pacing
 from neofsfs.fuse.control import Control
+from neofsfs.fuse.interrupts import Interrupts
 from neofsfs.fuse.kernel import Kernel
+from neofsfs.fuse.libfuse import Libfuse
 from neofsfs.fuse.operations import Operations
 from neofsfs.settings import MountSettings
 from neofsfs.state.backlog import Backlog
@@ -114,6 +116,8 @@ class _Mount:
         self._engine = engine
         self._mountpoint = engine.settings.mountpoint
         self._kernel = kernel
+        self._libfuse = Libfuse()
+        self._operations = Operations(self._fs, kernel, Interrupts(self._libfuse))
         self._control = Control(self._fs.commands, self._unmount)
         self._draining = trio.CancelScope()
         self._drains_at_end = True
@@ -137,7 +141,7 @@ class _Mount:
     def _mount(self, reservation: Reservation) -> None:
         try:
             with reservation:
-                pyfuse3.init(Operations(self._fs, self._kernel), str(self._mountpoint), _mount_options(self._engine))
+                pyfuse3.init(self._operations, str(self._mountpoint), _mount_options(self._engine))
         except RuntimeError as error:
             raise UserError(f"Cannot mount on {self._mountpoint}.\n`neofs-mount doctor` can tell why.") from error
         self._is_serving = True
@@ -158,8 +162,11 @@ class _Mount:
 
     async def _serve_requests(self) -> None:
         pacing.install()
+        self._engine.tasks.keep_running(self._operations.interrupts.watch_forever)
         try:
-            await pyfuse3.main(max_tasks=_TASKS_MAX)
+            async with trio.open_nursery() as added_handlers:
+                self._libfuse.install(self._operations, added_handlers)
+                await pyfuse3.main(max_tasks=_TASKS_MAX)
         finally:
             self._is_serving = False
             with trio.CancelScope(shield=True):

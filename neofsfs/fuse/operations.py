@@ -33,6 +33,7 @@ from neofsfs.format.acl import ACCESS_XATTR, DEFAULT_XATTR, Acl
 from neofsfs.format.names import NAME_MAX
 from neofsfs.fuse import umask
 from neofsfs.fuse.errnos import answering_with_errnos, errno_of
+from neofsfs.fuse.interrupts import Interrupts
 from neofsfs.fuse.kernel import Kernel
 from neofsfs.fuse.readdir_cache import ReaddirCache
 from neofsfs.state.inodes import Inode
@@ -47,18 +48,20 @@ _BLOCK = 4096
 _CAPACITY = 1 << 50  # a container has no size of its own
 _INODES_MAX = 1 << 32
 _ACLS = (ACCESS_XATTR, DEFAULT_XATTR)
+_KEEP_SIZE, _PUNCH_HOLE, _ZERO_RANGE = 0x01, 0x02, 0x10
 _DOTS = 2  # the positions that "." and ".." take in a directory stream
 
 
 @answering_with_errnos
 class Operations(pyfuse3.Operations):
-    supports_dot_lookup = False
+    supports_dot_lookup = True  # file handles, as NFS servers use them
     # With the write-back cache the kernel keeps its own size for a file, and ignores other writers' versions.
     enable_writeback_cache = False
     enable_acl = True
 
-    def __init__(self, filesystem: Filesystem, kernel: Kernel) -> None:
+    def __init__(self, filesystem: Filesystem, kernel: Kernel, interrupts: Interrupts) -> None:
         super().__init__()
+        self.interrupts = interrupts
         self._fs = filesystem
         self._lookups = filesystem.lookups
         self._inode = filesystem.lookups.inode
@@ -76,7 +79,7 @@ class Operations(pyfuse3.Operations):
 
     def _attributes(self, inode: Inode) -> EntryAttributes:
         result = EntryAttributes()
-        result.st_ino = InodeT(inode.ino)
+        result.st_ino, result.generation = InodeT(inode.ino), self._lookups.generation(inode.ino)
         result.st_mode = ModeT(inode.mode)
         result.st_uid, result.st_gid = self._owners.shown(inode.uid, inode.gid)
         result.st_rdev = inode.rdev
@@ -89,7 +92,9 @@ class Operations(pyfuse3.Operations):
                 links = links + 1 if inode.listed else 1  # 1 tells `find` that subdirectories are not counted
         elif inode.link_group:
             fresh_for = self._lookups.fresh_for(inode)
-        result.st_nlink, result.st_size, result.st_blocks = links, size, (size + 511) // 512
+        result.st_nlink, result.st_size = links, size
+        # With no block at all, tar takes a file for zeros unread, whatever a mapping has put there.
+        result.st_blocks = (max(size - inode.holes, min(size, 1)) + 511) // 512
         result.attr_timeout = _LONG if fresh_for is None else min(fresh_for, _LONG)
         result.entry_timeout = 0 if inode.virtual else _LONG
         self._kernel.stale_size.discard(inode.ino)
@@ -211,6 +216,22 @@ class Operations(pyfuse3.Operations):
 
     async def write(self, fh: FileHandleT, off: int, buf: bytes) -> int:
         return await self._fs.files.write(fh, off, buf)
+
+    async def fallocate(self, fh: int, mode: int, offset: int, length: int) -> None:
+        if mode & ~(_KEEP_SIZE | _PUNCH_HOLE | _ZERO_RANGE):
+            raise Refusal(errno.EOPNOTSUPP)
+        if length > _CAPACITY and not mode & _PUNCH_HOLE:
+            raise Refusal(errno.ENOSPC)
+        zero = bool(mode & (_PUNCH_HOLE | _ZERO_RANGE))
+        await self._fs.files.allocate(fh, offset, offset + length, zero=zero, grow=not mode & _KEEP_SIZE)
+
+    async def lseek(self, fh: int, offset: int, whence: int) -> int:
+        return await self._fs.files.seek(fh, offset, to_hole=whence == os.SEEK_HOLE)
+
+    async def copy_file_range(self, fh_in: int, off_in: int, fh_out: int, off_out: int, length: int) -> int:
+        if off_in == off_out and (count := await self._fs.files.share(fh_in, fh_out, off_in, length)):
+            return count
+        raise Refusal(errno.EOPNOTSUPP)  # the kernel then copies the bytes
 
     async def flush(self, fh: FileHandleT) -> None:
         await self._fs.files.flush(fh)

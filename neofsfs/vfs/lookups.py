@@ -34,7 +34,14 @@ class Lookups:
         """Notes that the kernel holds an inode no longer."""
         self._orphans.forgotten(ino)
 
+    def generation(self, ino: int) -> int:
+        return self._inodes.generation(ino)
+
     async def lookup(self, directory: Inode, name: bytes) -> Inode | None:
+        if name in (b".", b".."):  # the kernel opens a file handle, so it need not be a directory
+            if not directory.nlink or (directory.virtual and name == b".."):
+                raise Refusal(errno.ESTALE)
+            return directory if name == b"." else self.parent(directory)
         if directory.virtual:
             return await self._special.lookup(directory, name)
         if directory.ino == ROOT and self._special.covers(name):

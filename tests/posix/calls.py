@@ -15,7 +15,9 @@ IS_ROOT = os.getuid() == 0
 STRANGER = 12345
 ACCESS, DEFAULT = "system.posix_acl_access", "system.posix_acl_default"
 RENAME_NOREPLACE, RENAME_EXCHANGE, RENAME_WHITEOUT = 1, 2, 4
+KEEP_SIZE, PUNCH_HOLE, ZERO_RANGE = 0x01, 0x03, 0x10
 _AT_FDCWD = -100
+_HANDLE_MAX = 128
 libc = ctypes.CDLL(None, use_errno=True)
 
 
@@ -82,3 +84,23 @@ def acl(text):
         tag = {"u": 1, "g": 4, "m": 16, "o": 32}[kind] << bool(number)
         value += struct.pack("<HHI", tag, int(bits), int(number or 2**32 - 1))
     return value
+
+
+def fallocate(descriptor, mode, offset, length):
+    checked(libc.fallocate(descriptor, mode, ctypes.c_int64(offset), ctypes.c_int64(length)))
+
+
+def name_to_handle(path):
+    handle = ctypes.create_string_buffer(struct.pack("I", _HANDLE_MAX), 8 + _HANDLE_MAX)
+    checked(libc.name_to_handle_at(_AT_FDCWD, os.fsencode(path), handle, ctypes.byref(ctypes.c_int()), 0))
+    return handle
+
+
+@contextlib.contextmanager
+def opened_by_handle(mountpoint, handle):
+    with opened(mountpoint, os.O_RDONLY) as top:
+        descriptor = checked(libc.open_by_handle_at(top, handle, os.O_RDONLY))
+    try:
+        yield descriptor
+    finally:
+        os.close(descriptor)

@@ -263,18 +263,16 @@ def test_times_and_counts_that_differ_from_a_local_disk(fs, here):
     assert (status.st_atime_ns, status.st_mtime_ns) == (-(2**63), 2**63 - 1)
 
 
-def test_holes_read_as_zeros_but_are_not_reported(here, stored):
+def test_a_plain_file_has_holes_until_it_is_stored(here, stored):
     with opened(here / "file", CREATE) as descriptor:
         os.pwrite(descriptor, b"end", 1 << 20)
-        assert os.lseek(descriptor, 0, os.SEEK_DATA) == 0
-        assert os.lseek(descriptor, 0, os.SEEK_HOLE) == (1 << 20) + 3
-        assert os.fstat(descriptor).st_blocks == 2049
-    assert stored() == [("file", bytes(1 << 20) + b"end")]
+        assert (os.lseek(descriptor, 0, os.SEEK_DATA), os.fstat(descriptor).st_blocks) == (1 << 20, 1)
+        assert stored() == [("file", bytes(1 << 20) + b"end")]
+        assert (os.lseek(descriptor, 0, os.SEEK_DATA), os.fstat(descriptor).st_blocks) == (0, 2049)
 
 
 def test_what_is_not_supported_says_so(here):
-    with opened(here / "file", CREATE) as descriptor:
-        assert outcome(lambda: calls.checked(calls.libc.fallocate(descriptor, 0, 0, 4096))) == "EOPNOTSUPP"
+    (here / "file").touch()
     assert outcome(os.open, here, os.O_TMPFILE | os.O_RDWR) == "EOPNOTSUPP"
     assert outcome(calls.rename, here / "file", here / "new", calls.RENAME_WHITEOUT) in ("EINVAL", "EPERM")
 
