@@ -67,11 +67,8 @@ def test_holes_and_copies_come_back_cold(store, tmp_path, layout):
         assert (holed.stat().st_blocks, data_ranges(holed)) == (blocks, ranges)
         mount.remount()
         assert (holed.stat().st_blocks, data_ranges(holed)) == (blocks, ranges)
-        assert [path.read_bytes() for path in (holed, whole, part)] == [
-            expected,
-            original,
-            bytes(11) + original[7:5007],
-        ]
+        assert (holed.read_bytes(), whole.read_bytes()) == (expected, original)
+        assert part.read_bytes() == bytes(11) + original[7:5007]
         assert " error " not in mount.log()
 
 

@@ -17,10 +17,15 @@ from xml.etree import ElementTree
 
 from tests.support.mounts import COMMAND, isolated_environment, process_tree
 
+_SETGID = "the kernel's FUSE leaves the setgid bit on a file that its group cannot execute"
 EXCLUDED = {
     "564": "it takes a loop device of the machine's",
+    "568": "it expects fallocate to add to st_blocks, and a container has no space to reserve",
     "597": "it changes the machine's fs.protected_symlinks and fs.protected_hardlinks",
     "598": "it changes the machine's fs.protected_regular and fs.protected_fifos",
+    "683": _SETGID,
+    "684": _SETGID,
+    "685": _SETGID,
     "704": "it loads a kernel module",
     "711": "it adds swap space to the machine",
     "731": "it loads a kernel module",

@@ -2,6 +2,7 @@
 mount or process behind."""
 
 import contextlib
+import glob
 import json
 import os
 import shutil
@@ -60,9 +61,9 @@ def wait_until(condition, timeout=30):
 def process_tree(pid):
     """The process and its descendants."""
     children = []
-    for listing in Path(f"/proc/{pid}/task").glob("*/children"):
+    for listing in glob.glob(f"/proc/{pid}/task/*/children"):  # Path.glob fails if the process ends meanwhile
         with contextlib.suppress(OSError):
-            children += map(int, listing.read_text().split())
+            children += map(int, Path(listing).read_text().split())
     return [pid, *(descendant for child in children for descendant in process_tree(child))]
 
 
