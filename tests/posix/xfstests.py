@@ -34,6 +34,7 @@ EXCLUDED = {
 if not int(re.search(r"CapEff:\t(\w+)", Path("/proc/self/status").read_text())[1], 16) >> 24 & 1:
     EXCLUDED["394"] = "it raises a hard limit, and this machine withholds CAP_SYS_RESOURCE"
 _KEEP_STATE = "generic/477 | generic/777"  # they open file handles after a remount; every other remount is cold
+_PROJECT = Path(__file__).resolve().parents[2]
 _ACCOUNTS = ("fsgqa", "fsgqa2", "123456-fsgqa")
 
 # xfstests takes these programs from PATH. It expects `mount -t fuse`, and that type from `df`.
@@ -72,10 +73,19 @@ def _write_wrappers(mount, directory):
         (directory / name).chmod(0o755)
 
 
-def _write_accounts(directory):
+def _private_mounts(work, needed):
+    """Returns the commands that give the suite its accounts and its own /tmp, where it names files by process ID."""
+    temporary, binds = work / "tmp", []
+    temporary.mkdir()
+    temporary.chmod(0o1777)
     for file, line in (("passwd", "{0}:*:{1}:{1}::/tmp:/bin/bash\n"), ("group", "{0}:*:{1}:\n")):
         added = (line.format(name, number) for number, name in enumerate(_ACCOUNTS, 61000))
-        (directory / file).write_text(Path("/etc", file).read_text() + "".join(added))
+        (work / file).write_text(Path("/etc", file).read_text() + "".join(added))
+        binds.append(["--bind", work / file, f"/etc/{file}"])
+    for path in (path for path in needed if path.is_relative_to("/tmp")):
+        binds.append(["--bind", "--mkdir", path, temporary / path.relative_to("/tmp")])
+    binds.append(["--rbind", temporary, "/tmp"])
+    return "".join(f"mount {shlex.join(map(str, bind))}; " for bind in binds)
 
 
 def _end_slow_tests(suite, time_limit):
@@ -97,19 +107,18 @@ def run(tree, mount, names, time_limit):
     """Takes a mount that is not running. Returns the tests' names by their outcome."""
     work, chosen = mount.workdir, [name for name in names if name not in EXCLUDED]
     _write_wrappers(mount, work / "bin")
-    _write_accounts(work)
     environment = isolated_environment(work / "home") | {
         "PATH": f"{work / 'bin'}:{os.environ['PATH']}",
-        "PYTHONPATH": f"{Path(__file__).parents[2]}:{os.environ.get('PYTHONPATH', '')}".rstrip(":"),
+        "PYTHONPATH": f"{_PROJECT}:{os.environ.get('PYTHONPATH', '')}".rstrip(":"),
         "HOST_OPTIONS": os.devnull,
         "FSTYP": "fuse",
         "TEST_DEV": mount.arguments[-2],
         "TEST_DIR": str(mount.path),
         "RESULT_BASE": str(work / "results"),
     }
-    script = 'for file in passwd group; do mount --bind "$0/$file" /etc/$file; done; ./check -R xunit-quiet "$@"'
+    script = _private_mounts(work, [work, tree.resolve(), _PROJECT]) + './check -R xunit-quiet "$@"'
     namespaces = ["unshare", "--pid", "--kill-child", "--mount-proc"]
-    argv = [*namespaces, "sh", "-ec", script, work, *(f"generic/{name}" for name in chosen)]
+    argv = [*namespaces, "sh", "-ec", script, "sh", *(f"generic/{name}" for name in chosen)]
     with subprocess.Popen(argv, cwd=tree, env=environment, stdin=subprocess.DEVNULL) as suite:
         try:
             slow = _end_slow_tests(suite, time_limit)
