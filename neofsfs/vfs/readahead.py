@@ -40,6 +40,8 @@ class Stream:
         if self._run_bytes <= _STARTS_AFTER or self._run_bytes == end - start:
             return None
         goal = self._position + min(_GROWTH * self._run_bytes, window_max)
+        if self._run_bytes <= _LONG_RUN:  # a media scanner reads a megabyte or so, and then the file's end
+            goal = min(goal, self._run_start + 2 * _LONG_RUN)
         if goal - self._position > 2 * _STEP:
             goal -= goal % _STEP
         first = max(self.requested, self._position)

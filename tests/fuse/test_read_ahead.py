@@ -71,3 +71,17 @@ def test_a_file_that_was_read_through_is_still_cached(mount, sandbox):
 def test_reading_a_header_again_and_again_fetches_nothing_ahead():
     stream = Stream()
     assert [stream.ahead(0, 16384, 48 << 20) for _ in range(100)] == [None] * 100
+
+
+def test_a_media_scanner_fetches_little_more_than_it_reads():
+    stream, step = Stream(), 128 << 10
+    # The kernel reads two megabytes ahead of the first.
+    ranges = [stream.ahead(start, start + step, 48 << 20) for start in range(0, 3 << 20, step)]
+    assert max(end for _, end in filter(None, ranges)) == 8 << 20
+    assert stream.ahead((40 << 20) - step, 40 << 20, 48 << 20) is None
+
+
+def test_a_long_read_gets_the_whole_window():
+    stream, step = Stream(), 1 << 20
+    ranges = [stream.ahead(start, start + step, 48 << 20) for start in range(0, 5 << 20, step)]
+    assert ranges[-1][1] == 52 << 20
