@@ -162,10 +162,17 @@ class ObjectService:
 
     @contextmanager
     def start_get(
-        self, route: Route, object_id: bytes, size: int, on_header: OnHeader, within: float = math.inf
+        self,
+        route: Route,
+        object_id: bytes,
+        size: int,
+        on_header: OnHeader,
+        within: float = math.inf,
+        *,
+        raw: bool = True,
     ) -> Iterator[Callable[[], bytearray]]:
         """Starts a Get of a whole object, and yields a function that waits for it, so one thread can run many."""
-        body = pb.GetRequest.Body(address=self._address(object_id), raw=True)
+        body = pb.GetRequest.Body(address=self._address(object_id), raw=raw)
         with self._start_download(route, body, size, within) as replies:
 
             def receive() -> bytearray:

@@ -78,21 +78,24 @@ class Reader:
         """Reads small objects with one Get each. Returns the verified payloads by ID; `runs` can get the others.
 
         All are under way at once on this thread, since for so few bytes a thread switch costs more than the request.
+        For the same reason a node joins the parts of an erasure-coded one. It may add their padding.
         """
-        if self._context.topology.ec_rules:
-            return {}
+        padding = max((rule.data for rule in self._context.topology.ec_rules), default=0)
         within = self._client.pace.allowance(sum(sizes.values()) + len(sizes) * _REQUEST_BYTES)
         started, found = [], {}
         with ExitStack() as calls:
             for object_id, size in sizes.items():
-                if route := self._holders.best(object_id):
+                if best := self._holders.best(object_id):
                     piece = PieceRead(object_id, size, None, self._cache.accept)
+                    route, limit = best._replace(local=not padding), size + padding
                     with suppress(errors.NeoFSError):
-                        call = self._context.objects.start_get(route, object_id, size, piece.take_header, within)
+                        call = self._context.objects.start_get(
+                            route, object_id, limit, piece.take_header, within, raw=not padding
+                        )
                         started.append((piece, calls.enter_context(call)))
             for piece, receive in started:
                 with suppress(errors.NeoFSError, IsSplit, WrongSize):
-                    data = receive()
+                    data = receive()[: piece.size]
                     piece.check(piece.whole, data)
                     if piece.can_check(piece.whole):
                         found[piece.id] = data

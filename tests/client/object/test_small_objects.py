@@ -48,6 +48,16 @@ def test_a_batch_leaves_out_what_is_damaged_gone_split_or_of_another_size(sandbo
         assert connect(sandbox, container_id).container.try_reading(sizes) == {good: files[good]}
 
 
+@pytest.mark.usefixtures("patient")
+def test_a_batch_of_erasure_coded_objects_costs_one_request_for_each(network, connect):
+    container_id = network.create_container("EC 2/1")
+    writer, reader = connect(network, container_id), connect(network, container_id)
+    files = {writer.put(DATA[:size], named(str(size))): DATA[:size] for size in (101, 4096, 200_001)}
+    assert reader.container.try_reading(sizes_of(files)) == files
+    assert reader.client.statistics().requests["get"] == len(files)
+    assert reader.container.try_reading({key: size - 1 for key, size in sizes_of(files).items()}) == {}
+
+
 def test_a_batch_does_not_wait_for_a_node_that_holds_it_up(sandbox, connect):
     container_id = sandbox.create_container("REP 2")
     files, reader = store_files(connect(sandbox, container_id)), connect(sandbox, container_id, timeout=1000)
