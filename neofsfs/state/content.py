@@ -213,6 +213,8 @@ class FileContent:
                 self._spool.resize(top, size)
             else:
                 self.open_layer(size)
+                if top and self._spool.is_needless(top, size):  # or a file that is cut step by step piles them up
+                    self.drop(top)
             inode.size = size
         inode.holes = min(inode.holes, size)
         self.drop_covered()

@@ -234,6 +234,11 @@ class Spool:
         )
         return layer.size >= 0 and (size >= layer.size or may_shrink)
 
+    def is_needless(self, layer: Layer, size: int) -> bool:
+        """Tells whether a layer gives none of a file's first `size` bytes, and no power cut would fall back on it."""
+        is_kept = layer.synced_size is not None or layer.syncing or layer.id in self.chains.by_layer
+        return not is_kept and size <= layer.floor and layer.extents.gaps(0, size) == [(0, size)]
+
     def resize(self, layer: Layer, size: int) -> None:
         """Sets an open layer's size, in the caller's transaction."""
         if size >= layer.size:

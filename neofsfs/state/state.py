@@ -58,6 +58,7 @@ class State:
 
     def _reload(self) -> None:
         self.tree.forget_paths()
+        self.tree.last_dirtied = 0
         self.spool.keep_named_files()
         self.spool.chains.load()
         for inode in self.inodes.reload():

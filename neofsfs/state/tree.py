@@ -13,6 +13,7 @@ from neofsfs.state.schema import AWAITED, BLOCKED, UNBLOCK
 
 NO_GENERATION = -1
 _DELAY_TOLERANCE = 0.01
+_UNBLOCKED_AT_ONCE = 8  # the names of one file are sent in turn, and the end of each upload unblocks more
 
 # Defines `below`: the directory ?1 and every directory under it.
 BELOW = """WITH RECURSIVE below(ino) AS (
@@ -48,6 +49,7 @@ class Tree:
         self._db = db
         self._inodes = inodes
         self._paths: cachetools.FIFOCache[int, bytes] = cachetools.FIFOCache(16384)
+        self.last_dirtied = 0  # an inode that has no clean name, or 0
 
     def select(self, condition: str, *parameters: object) -> list[Entry]:
         return list(map(Entry._make, self._db.execute(f"SELECT * FROM dirent WHERE {condition}", parameters)))
@@ -58,6 +60,25 @@ class Tree:
 
     def names_of(self, ino: int, limit: int = -1) -> list[Entry]:
         return self.select("ino = ? LIMIT ?", ino, limit)
+
+    def name_with(self, ino: int, object_id: bytes | None) -> Entry | None:
+        """Returns the name of an inode for which this object was stored."""
+        return next(iter(self.select("ino = ? AND object = ? LIMIT 1", ino, object_id)), None)
+
+    def name_at(self, ino: int, path: bytes) -> Entry | None:
+        entries = self.select("ino = ? AND (name = ? OR parent = 0)", ino, names.split(path)[1])
+        return next((entry for entry in entries if self.path_of(entry) == path), None)
+
+    def sendable_names(self, ino: int) -> Iterator[Entry]:
+        """Yields the dirty names of an inode that wait for no due time. Each is read when it is asked for."""
+        condition, after = "ino = ? AND id > ? AND (+due <= ? OR +due = ?) ORDER BY id LIMIT 1", 0
+        while found := self.select(condition, ino, after, AWAITED, BLOCKED):
+            yield found[0]
+            after = found[0].id or 0
+
+    def dirty_since(self, ino: int, now: float) -> float:
+        since: float = self._db.value("SELECT min(?1, coalesce(min(since), ?1)) FROM dirent WHERE ino = ?2", now, ino)
+        return since
 
     def children(self, parent: int) -> list[Entry]:
         return self.select("parent = ?", parent)
@@ -139,7 +160,9 @@ class Tree:
     def attach(self, entry: Entry, inode: Inode) -> None:
         """Gives an inode a name. The caller saves the inode."""
         self._db.execute(_INSERT, entry)
-        if entry.due is not None:
+        if entry.due is None:
+            self.last_dirtied = 0
+        else:
             self._db.on_due(entry.due)
         inode.nlink += 1
         self._count_subdirectory(entry, +1)
@@ -168,6 +191,8 @@ class Tree:
         self._paths = cachetools.FIFOCache(self._paths.maxsize)
 
     def update(self, entry: Entry) -> None:
+        if entry.ino == self.last_dirtied:
+            self.last_dirtied = 0
         self._db.execute(
             "UPDATE dirent SET object = ?, companion = ?, data_gen = ?, meta_gen = ?, since = ?, due = ?, error = ?"
             " WHERE id = ?",
@@ -176,7 +201,7 @@ class Tree:
 
     def move_names(self, old: Inode, new: Inode) -> None:
         self._db.execute("UPDATE dirent SET ino = ? WHERE ino = ?", (new.ino, old.ino))
-        old.nlink, new.nlink = 0, old.nlink
+        old.nlink, new.nlink, self.last_dirtied = 0, old.nlink, 0
 
     def is_dirty(self, ino: int) -> bool:
         return bool(self._db.value("SELECT 1 FROM dirent WHERE ino = ? AND +due IS NOT NULL", ino))
@@ -189,6 +214,7 @@ class Tree:
             " AND (error IS NULL AND due BETWEEN ?6 AND ?3) IS NOT TRUE",  # a close right after a create writes nothing
             (now, AWAITED, due, max_age, ino, due - (due - now) * _DELAY_TOLERANCE),
         )
+        self.last_dirtied = ino
 
     def schedule(self, entry: Entry, due: float) -> None:
         self._db.execute("UPDATE dirent SET due = ? WHERE id = ?", (due, entry.id))
@@ -207,7 +233,8 @@ class Tree:
         )
 
     def unblock(self, ino: int) -> None:
-        self._db.execute(f"UPDATE dirent {UNBLOCK} AND ino = ?", (None, ino))
+        first = f"SELECT id FROM dirent WHERE ino = ? AND +due = 9e999 LIMIT {_UNBLOCKED_AT_ONCE}"
+        self._db.execute(f"UPDATE dirent {UNBLOCK} AND id IN ({first})", (None, ino))
 
     def unrefused(self, count: int) -> list[Entry]:
         """Returns the first dirty names that can be sent."""

@@ -141,7 +141,7 @@ class Namespace:
             self._attach(Entry(None, place.directory.ino, place.name, inode.ino, is_dir=False), inode)
             inode.ctime = time.time_ns()
             self._times.touch(place.directory, inode.ctime)
-            self._edits.changed(inode)
+            self._edits.linked(inode)
 
     async def remove(self, place: Place, is_dir: bool) -> None:
         await self._open_for_change(place.directory)
@@ -175,7 +175,9 @@ class Namespace:
     def _lose_name(self, inode: Inode, now: int) -> None:
         inode.ctime = now
         self._inodes.save(inode)
-        if not inode.nlink:
+        if inode.nlink:
+            self._tree.unblock(inode.ino)  # the name that left may have been the next to be sent
+        else:
             self._orphans.unlinked(inode, self._edits.window()[1])
             self._uploads.cancel(inode)
             self._listings.removed(inode)

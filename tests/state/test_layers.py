@@ -54,3 +54,17 @@ def test_harmed_spool_file_gives_an_error_and_not_zeros(tmp_path, harm):
     inode.layers = None
     with State(tmp_path, Defaults()) as state, pytest.raises(OSError, match="spool file"):
         content(state, inode, b"")
+
+
+def test_cutting_a_stored_file_step_by_step_keeps_only_the_layers_that_show(tmp_path):
+    base = random.Random(0).randbytes(200)
+    inode = Inode(2, 0o100644, 0, 0, 0, 0, 0, size=len(base), base=b"id")
+    with State(tmp_path, Defaults()) as state:
+        file = state.content(inode)
+        for size in range(199, 99, -1):
+            with state.db:
+                file.truncate(size)
+            if size == 150:
+                file.write(10, b"kept")
+        assert len(file.layers) == 2
+        assert content(state, inode, base) == base[:10] + b"kept" + base[14:100]

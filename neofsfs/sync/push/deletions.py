@@ -128,7 +128,7 @@ class Deletions:
             self._tasks.start(self._delete, known)
 
     def _is_named(self, row: Row, holder: Inode) -> bool:
-        return any(entry.object == row.id for entry in self._state.tree.names_of(holder.ino))
+        return self._state.tree.name_with(holder.ino, row.id) is not None
 
     def _waits_for_holder(self, known: Known) -> bool:
         """Tells whether the inode that an object was stored from, or shown as, still needs it."""

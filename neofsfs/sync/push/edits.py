@@ -49,6 +49,14 @@ class Edits:
         self._state.inodes.save(inode)
         self.postpone(inode)
 
+    def linked(self, inode: Inode) -> None:
+        """Saves an inode that has a new name. Dirty names keep their times, or each link would rewrite them all."""
+        if self._state.tree.last_dirtied != inode.ino:
+            return self.changed(inode)
+        inode.meta_gen += 1
+        inode.plain = False
+        return self._state.inodes.save(inode)
+
     def postpone(self, inode: Inode) -> None:
         """Marks an inode's names dirty and starts their write delay again."""
         now, due = self.window()

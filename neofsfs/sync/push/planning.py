@@ -192,19 +192,17 @@ class Planner:
         if put.ino is None:
             return
         inode = self._state.inodes[put.ino]
-        entries = tree.names_of(put.ino)
         now = trio.current_time()
         if row.kind is not Kind.COMPANION:
-            entry = next((entry for entry in entries if tree.path_of(entry) == put.path), None)
+            entry = tree.name_at(put.ino, put.path)
             objects.unblock(entry.object if entry else None)
             entry = entry and entry._replace(object=object_id, companion=None, data_gen=put.data_gen)
             in_place = True
         else:
             # Whoever waits for the change waits for this too.
-            since = min([frozen_at, *(entry.since for entry in entries if entry.since is not None)])
-            self._displace_replaced_companions(row, since)
+            self._displace_replaced_companions(row, tree.dirty_since(put.ino, frozen_at))
             target = objects.get(row.target)
-            entry = next((entry for entry in entries if target and entry.object == row.target), None)
+            entry = tree.name_with(put.ino, row.target) if target else None
             entry = entry and entry._replace(companion=object_id)
             in_place = target is not None and target.visible
         if entry is None:

@@ -231,9 +231,7 @@ class Uploads:
         if inode.nlink:
             await self._headers.load_all(inode)
         is_held_up = False
-        for entry in tree.names_of(inode.ino):
-            if entry.due is None or AWAITED < entry.due < BLOCKED:
-                continue
+        for entry in tree.sendable_names(inode.ino):
             stored = self._state.objects.get(entry.object) if entry.object else None
             path = tree.path_of(entry)
             # A conflict copy's companion goes to the path of the object that it describes.

@@ -59,3 +59,37 @@ async def test_sync_ends_when_the_other_name_of_a_removed_link_is_gone_already(l
         objects.drop(twin)
     await machine.remove(base.name.decode())
     assert not await machine.sync() and not lab.stored()
+
+
+@in_lab
+async def test_many_links_cost_no_more_each_than_a_few(lab):
+    machine = await lab.machine(write_delay=600)
+
+    async def rows_written(prefix, count):
+        before = machine.state.db.value("SELECT total_changes()")
+        await machine.write(prefix, b"x")
+        for number in range(count):
+            await machine.link(prefix, f"{prefix}{number}")
+        await machine.remove(f"{prefix}0")
+        await machine.sync()
+        return machine.state.db.value("SELECT total_changes()") - before
+
+    few, many = await rows_written("a", 30), await rows_written("b", 90)
+    assert many < 4 * few
+    names = ["a", "b", *(f"a{number}" for number in range(1, 30)), *(f"b{number}" for number in range(1, 90))]
+    assert lab.stored() == sorted((name, b"x") for name in names)
+
+
+@in_lab
+async def test_a_link_made_after_the_others_are_stored_changes_them_all(lab):
+    machine = await lab.machine(write_delay=600)
+    await machine.write("a", b"x")
+    for name in "bc":
+        await machine.link("a", name)
+        await machine.sync()
+    other = await lab.machine()
+    await other.remove("c")
+    await other.sync()
+    cold = await lab.machine()
+    assert (await cold.find("a")).ctime == (await machine.find("a")).ctime
+    assert await cold.files() == {"a": b"x", "b": b"x"}
