@@ -14,7 +14,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-from scripts.benchmark import alone, commits, report, traffic, workloads
+from scripts.benchmark import alone, commits, growth, report, traffic, workloads
 from scripts.benchmark.data import Data
 from scripts.benchmark.delay import distance
 from scripts.benchmark.measure import Unfinished, run
@@ -22,9 +22,9 @@ from scripts.benchmark.mounts import LAYERED, PEERS, PLAIN, Mounter, Network, mo
 from scripts.benchmark.workloads import Round
 from tests.support.networks import localnet
 
-_PEER_PROGRAMS = {"GeeseFS": "geesefs", "rclone": "rclone", "merl111": "merl-mount"}
+_PEER_PROGRAMS = {"GeeseFS": "geesefs", "JuiceFS": "juicefs", "rclone": "rclone", "merl111": "merl-mount"}
 _COMMAND_LINE, _BARE, _ERASURE_CODED, _FAR = "neofs-cli", "bare client", "ours, EC 2/1", "ours, 40 ms away"
-_BASELINE, _ENCRYPTED = "baseline", "neofs-mount encrypted"
+_BASELINE, _LAYERED, _ENCRYPTED = "baseline", "ours, layered", "ours, encrypted"
 _ROUND_TRIP = 0.040
 _PARTS = (
     "table",
@@ -38,6 +38,7 @@ _PARTS = (
     "git",
     "scale",
     "crowds",
+    "growth",
 )
 
 
@@ -47,7 +48,10 @@ def _arguments() -> argparse.Namespace:
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--only", action="append", metavar="CONTENDER", help="a column of a table; may repeat")
     parser.add_argument(
-        "--row", action="append", metavar="TEXT", help="only these rows of traffic, commits and busy; may repeat"
+        "--row",
+        action="append",
+        metavar="TEXT",
+        help="only these rows of traffic, commits, busy and growth; may repeat",
     )
     parser.add_argument("--commits", type=int, default=20_000, help="how many `busy` makes")
     parser.add_argument("--baseline", type=Path, help="another checkout of this project, as one more column")
@@ -85,6 +89,8 @@ def _contenders(baseline: Path | None) -> list[str]:
         *peers,
         _COMMAND_LINE,
         _BARE,
+        _LAYERED,
+        _ENCRYPTED,
         _ERASURE_CODED,
         *[_FAR] * (os.geteuid() == 0),
     ]
@@ -101,8 +107,9 @@ def _take_turn(name: str, turn: Round, network: Network, data: Data, arguments: 
         return container
 
     def on_mount(mount: Mounter, policy: str = "REP 2") -> None:
-        workloads.large_file_rows(turn, mount, network.container(policy), data, limit)
-        workloads.small_file_rows(turn, mount, network.container(policy), data, limit, filled)
+        new_container = network.encrypted_container if name == _ENCRYPTED else network.container
+        workloads.large_file_rows(turn, mount, new_container(policy), data, limit)
+        workloads.small_file_rows(turn, mount, new_container(policy), data, limit, filled)
 
     if name in _PEER_PROGRAMS:
         if name != "merl111":
@@ -115,6 +122,8 @@ def _take_turn(name: str, turn: Round, network: Network, data: Data, arguments: 
     elif name == _BASELINE:
         checkout = arguments.baseline.resolve()
         on_mount(functools.partial(our_mount, prefix=("env", "-C", checkout, f"PYTHONPATH={checkout}")))
+    elif name == _LAYERED:
+        on_mount(mount_of(network, LAYERED))
     elif name == _FAR:
         with distance(network.endpoints, _ROUND_TRIP) as prefix:
             on_mount(functools.partial(our_mount, prefix=prefix))
@@ -213,6 +222,9 @@ def _lines(part: str, work: Path, data: Data, arguments: argparse.Namespace) -> 
         yield from alone.scale(arguments.keep or work, arguments.files)
     elif part == "crowds":
         yield from alone.crowds(arguments.keep or work)
+    elif part == "growth":
+        with _new_network(work) as network:
+            yield from growth.lines(network, _chosen(growth.ROWS, arguments), arguments.rounds)
     elif part == "busy":
         for name in _chosen(commits.SQLITE, arguments):
             with _new_network(work) as network:

@@ -9,7 +9,7 @@ from scripts.benchmark.measure import Sample
 from scripts.benchmark.workloads import ROWS
 
 US = "neofs-mount"
-PEERS = ("GeeseFS", "rclone", "merl111", "neofs-cli")
+PEERS = ("GeeseFS", "JuiceFS", "rclone", "merl111", "neofs-cli")
 
 _COLOURS = {US: "#0b7a4b", "bare client": "#9bd3b8"}
 _LABELS, _BARS, _LINE = 110, 560, 15
