@@ -1,0 +1,45 @@
+"""`lock`: has NeoFS refuse to delete files until a time."""
+
+import math
+
+from neofsfs.admin import layouts
+from neofsfs.admin.mount import Json, Mount
+from neofsfs.admin.pins import Progress, files_at
+from neofsfs.admin.syncing import refresh, sync
+from neofsfs.errors import UserError
+
+
+async def lock(mount: Mount, path: bytes, seconds: float, progress: Progress) -> Json:
+    await mount.check_writable()
+    unsent = await sync(mount, path, None, progress)
+    if unsent["pending_files"]:
+        cause = unsent["failed"][0]["error"] if unsent["failed"] else unsent["waiting"]
+        raise UserError(f"Only stored files can be locked, and some are not: {cause}")
+    for file in files_at(mount.state, await mount.find(path)):
+        if file.nlink > 1 and mount.state.tree.is_dirty(file.ino):
+            await mount.engine.barrier.stored(file)  # its names outside the path are locked with it
+    await mount.engine.network.connect().outcome()
+    network = (await mount.engine.network.current()).network
+    until = network.epoch + math.ceil(seconds / network.epoch_seconds)
+    await refresh(mount, path)  # a lock on a version that was just replaced would protect nothing that shows
+    for _, known in await mount.stored_files(path):
+        if known.ino and (meta := known.row.meta) and meta.has_log:  # its entries could change a locked file
+            await layouts.rewrite(mount.engine, mount.state.inodes[known.ino], layered=True)
+    stored = await mount.stored_files(path)
+    layers = {each.id: each.size for _, known in stored for each in await layouts.layers_of(mount.engine, known.row)}
+    for shown, known in stored:
+        inode = mount.state.inodes.find(known.ino) if known.ino else None
+        is_current = (now := mount.state.objects.get(known.row.id)) is not None and now.visible
+        if not is_current or (inode and (inode.writers or mount.state.tree.is_dirty(inode.ino))):
+            raise UserError(f"Nothing was locked, as {shown!r} is being written.\nClose it and try again.")
+    files = {known.row.id: known.row.size for _, known in stored}
+    left = layers | files
+    total, done = sum(left.values()), 0
+
+    def placed(object_id: bytes) -> None:
+        nonlocal done
+        done += left.pop(object_id)
+        progress(done, total, len(left))
+
+    await mount.engine.locks.add([set(layers), set(files)], until, placed)
+    return {"files": len(files), "until_epoch": until}
