@@ -1,6 +1,7 @@
 """Wires `vfs` and `admin` to a sync engine. Each part of `vfs` is given only what it uses."""
 
 from neofsfs.admin.commands import Commands
+from neofsfs.admin.mount import Mount
 from neofsfs.admin.pins import Pins
 from neofsfs.sync.engine import Engine
 from neofsfs.vfs.files import Files
@@ -65,5 +66,5 @@ class Filesystem:
             engine.directory_times,
         )
         self.metadata = Metadata(state, guard, self.files, headers, edits, network)
-        self.commands = Commands(engine, self.metadata, history, pins, self.special)
+        self.commands = Commands(Mount(engine, self.metadata, history, pins, self.special))
         engine.tasks.keep_running(pins.follow_forever)

@@ -14,7 +14,8 @@ from pathlib import Path
 
 import trio
 
-from neofsfs.admin.commands import Commands, Json
+from neofsfs.admin.commands import Commands
+from neofsfs.admin.mount import Json
 from neofsfs.admin.pins import Progress
 from neofsfs.client.errors import NeoFSError
 from neofsfs.errors import UserError
@@ -95,22 +96,6 @@ class Control:
             return {"error": (error.strerror if isinstance(error, OSError) else None) or str(error) or repr(error)}
 
     async def _carry_out(self, request: Json, progress: Progress) -> Json:
-        commands, path = self._commands, os.fsencode(request.get("path", "")).strip(b"/")
-        if request["command"] == "status":
-            return commands.status()
-        actions: dict[str, Callable[[], Awaitable[Json]]] = {
-            "sync": lambda: commands.sync(path, request.get("timeout"), progress),
-            "unmount": lambda: self._unmount(request.get("wait", True), progress),
-            "refresh": lambda: commands.refresh(path),
-            "info": lambda: commands.info(path),
-            "verify": lambda: commands.verify(path, progress),
-            "pin": lambda: commands.pin(path, progress),
-            "unpin": lambda: commands.unpin(path),
-            "lock": lambda: commands.lock(path, request["seconds"], progress),
-            "prune": lambda: commands.prune(path, request["older_than"], request["dry_run"]),
-            "convert": lambda: commands.convert(path, request["layout"], progress),
-            "gc": lambda: commands.gc(request["older_than"], request["consent"], request["dry_run"], progress),
-        }
-        if action := actions.get(str(request["command"])):
-            return await action()
-        raise UserError(f"This mount does not know the command {request['command']!r}. Mount again to upgrade it.")
+        if request["command"] == "unmount":
+            return await self._unmount(request.get("wait", True), progress)
+        return await self._commands.run(request, progress)

@@ -12,8 +12,9 @@ from pathlib import Path
 import pyfuse3
 import trio
 
-from neofsfs.admin.commands import Json
+from neofsfs.admin.mount import Json
 from neofsfs.admin.pins import Progress, protect_pinned
+from neofsfs.admin.status import pending
 from neofsfs.client.errors import NeoFSError
 from neofsfs.client.model import ContainerInfo
 from neofsfs.errors import UserError
@@ -204,7 +205,7 @@ class _Mount:
         return 1 if self._drains_at_end else 0
 
     def _pending(self) -> Json:
-        return self._fs.commands.pending(Backlog.of_subtree(self._engine.state, ROOT))
+        return pending(self._fs.commands.mount, Backlog.of_subtree(self._engine.state, ROOT))
 
     async def _unmount(self, wait: bool, progress: Progress) -> Json:
         if wait:
@@ -226,8 +227,8 @@ class _Mount:
         return {**self._pending(), "unmounted": True, "pids": pids}
 
 
-def _is_empty(pending: Json) -> bool:
-    return not (pending["pending_files"] or pending["pending_deletes"] or pending["failed"])
+def _is_empty(left: Json) -> bool:
+    return not (left["pending_files"] or left["pending_deletes"] or left["failed"])
 
 
 def _widen_read_ahead(mountpoint: Path) -> None:
