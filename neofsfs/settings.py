@@ -59,6 +59,7 @@ class MountSettings:
     keep_versions: bool = False
     layout: Layout | None = None  # None takes the container's
     kernel_options: frozenset[str] = frozenset()  # generic mount options, such as noexec, passed on as they are
+    options: dict[str, str | bool] = field(default_factory=dict)  # as the user gave them, for `status`
 
     @property
     def owner(self) -> tuple[int, int]:

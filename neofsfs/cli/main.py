@@ -22,6 +22,7 @@ MODULE_OF_COMMAND = {
     "sync": "sync",
     "unmount": "sync",
     "status": "status",
+    "cost": "cost",
     **dict.fromkeys(["refresh", "info", "verify", "pin", "unpin", "lock", "prune", "export"], "files"),
     **dict.fromkeys(["convert", "gc"], "layouts"),
     "container": "container",

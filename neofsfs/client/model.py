@@ -16,8 +16,13 @@ class NetworkInfo(NamedTuple):
     magic: int
     max_object_size: int
     epoch_seconds: float
-    charges: bool = False  # for storage, so that a container can be unpaid
+    storage_rate: int = 0  # in 10^-12 GAS for each GiB and epoch
     without_homomorphic_hash: bool = False
+
+    @property
+    def charges(self) -> bool:
+        """Tells whether storage has a price, so that a container can be unpaid."""
+        return self.storage_rate > 0
 
 
 class ContainerInfo(NamedTuple):

@@ -103,6 +103,15 @@ def _group_values(is_shared: tuple[bool, ...]) -> str:
     return ",".join(f"({','.join(f'?{number}' for number in row)})" for row in zip(*columns, strict=True))
 
 
+def connect(path: Path, mode: str) -> sqlite3.Connection:
+    uri = f"{path.absolute().as_uri()}?mode={mode}"
+    if mode == "ro":
+        uri += "&vfs=unix-none"  # a read-only file cannot be locked for writing; the directory's lock will do
+    connection = sqlite3.connect(uri, uri=True, isolation_level=None, cached_statements=256)
+    connection.execute("PRAGMA locking_mode = EXCLUSIVE")  # so the log needs no index file, even on a full disk
+    return connection
+
+
 class Database:
     """Entering it opens a transaction, or joins the one that is open."""
 
@@ -119,7 +128,7 @@ class Database:
         if self._free_bytes() < _BALLAST_SIZE:
             self._ballast.unlink(missing_ok=True)
         try:
-            self._connection = self._connect("rwc")
+            self._connection = connect(self._path, "rwc")
             self._connection.execute(f"PRAGMA page_size = {_PAGE_SIZE}")  # a database keeps the one it was made with
             self._connection.execute("PRAGMA journal_mode = WAL")
             self._connection.execute("PRAGMA synchronous = NORMAL")
@@ -136,14 +145,6 @@ class Database:
         self.executemany = self._connection.executemany
         self._log = os.open(f"{self._path}-wal", os.O_RDONLY)
 
-    def _connect(self, mode: str) -> sqlite3.Connection:
-        uri = f"{self._path.absolute().as_uri()}?mode={mode}"
-        if mode == "ro":
-            uri += "&vfs=unix-none"  # a read-only file cannot be locked for writing; the directory's lock will do
-        connection = sqlite3.connect(uri, uri=True, isolation_level=None, cached_statements=256)
-        connection.execute("PRAGMA locking_mode = EXCLUSIVE")  # so the log needs no index file, even on a full disk
-        return connection
-
     def _free_bytes(self) -> int:
         room = os.statvfs(self._path.parent)
         return room.f_bavail * room.f_frsize
@@ -154,7 +155,7 @@ class Database:
         version = 0
         if size:
             try:
-                with contextlib.closing(self._connect("ro")) as connection:
+                with contextlib.closing(connect(self._path, "ro")) as connection:
                     (application,) = connection.execute("PRAGMA application_id").fetchone()
                     (version,) = connection.execute("PRAGMA user_version").fetchone()
                     (tables,) = connection.execute("SELECT count(*) FROM sqlite_master").fetchone()

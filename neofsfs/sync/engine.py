@@ -30,6 +30,7 @@ from neofsfs.sync.core.fates import Fates
 from neofsfs.sync.core.network import Network, ReadOnly
 from neofsfs.sync.core.scheduler import Scheduler
 from neofsfs.sync.core.tasks import SharedTasks, Tasks
+from neofsfs.sync.pull.accounting import Accounting
 from neofsfs.sync.pull.groups import Groups
 from neofsfs.sync.pull.importing import Importer
 from neofsfs.sync.pull.listings import Listings
@@ -87,6 +88,7 @@ class Engine:
         self.listings = Listings(state, network, searches, importer, reconciler, self.watcher, tasks, ttl)
         self.groups = Groups(state, network, self.listings, tasks)
         self.locks = Locks(state, network, tasks, ttl)
+        self.accounting = Accounting(state, network, tasks)
 
         self.edits = edits = Edits(state, settings.write_delay)
         self.layering = layering = Layering(state)

@@ -9,6 +9,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Generic, NamedTuple, TypeVar
 
+from neofsfs.client.admin.billing import Account, Usage
 from neofsfs.client.errors import AccessDenied, NeoFSError
 from neofsfs.client.model import BadCopy, Child, ContainerInfo, NetworkInfo, ObjectHeader
 from neofsfs.format.attributes import Header
@@ -62,6 +63,39 @@ class Connect(Job[Connection]):
 @dataclass
 class CheckPaid(Job[None]):
     """Fails with Unpaid. It sends a Put, which stores nothing."""
+
+
+@dataclass
+class ReadAccount(Job[Account]):
+    pass
+
+
+@dataclass
+class CountContainers(Job[int]):
+    """How many the container's owner has."""
+
+
+@dataclass
+class Measure(Job[Usage]):
+    """Takes a few searches at most: a large container is estimated from a sample."""
+
+
+class Appraisal(NamedTuple):
+    """Bytes at and below a path. What `stored` has beyond the three parts has no path."""
+
+    stored: int
+    billed: int
+    current: int
+    old: int
+    unused: int
+    container: Usage
+
+
+@dataclass
+class Appraise(Job[Appraisal]):
+    """Searches the whole container. Its progress is the bytes counted."""
+
+    path: bytes
 
 
 @dataclass

@@ -10,7 +10,8 @@ from neofsfs.client.client import Client
 from neofsfs.client.model import BytesSource, Source
 from neofsfs.settings import ClientSettings
 from neofsfs.state.content_map import ContentMap
-from neofsfs.worker import jobs, lookups, unused_layers
+from neofsfs.worker import jobs, lookups, unused_layers, usage
+from neofsfs.worker.appraisal import Appraiser
 from neofsfs.worker.content import BaseBlocks, ContentSource
 from neofsfs.worker.deleting import Deleter
 from neofsfs.worker.large_xattrs import LargeXattrs
@@ -96,6 +97,15 @@ class Performer:
                 return jobs.Connection(network, self.client.container_info(container.id), container.write_refusal())
             case jobs.CheckPaid():
                 self.client.check_paid(container.id)
+            case jobs.ReadAccount():
+                return self.client.paying_account(container.id)
+            case jobs.CountContainers():
+                return len(self.client.list_containers(self.client.container_info(container.id).owner))
+            case jobs.Measure():
+                return usage.measure(self.client, container.id, cancelled, sample=True)
+            case jobs.Appraise():
+                appraiser = Appraiser(self.client, container.id, self._lister, self._layered, cancelled, progress)
+                return appraiser.appraise(job.path)
             case jobs.WriteToSpool():
                 with ContentSource(job.content, self._blocks, cancelled) as source:
                     return write_to_spool(source, job.file, job.sync)

@@ -19,7 +19,7 @@ def request_with_bar(mountpoint: Path, path: str, label: str, command: str, **ar
         bar = functools.cache(lambda: stack.enter_context(_new_bar(label)))
 
         def show(progress: Reply) -> None:
-            left = f"{count(progress['files'], 'file')} left"
+            left = f"{count(progress['files'], 'file')} left" if progress["files"] else ""
             bar().update(bar().task_ids[0], completed=progress["done"], total=progress["total"] or None, left=left)
 
         on_progress = show if sys.stderr.isatty() else None

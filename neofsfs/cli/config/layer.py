@@ -12,7 +12,7 @@ LONGEST_VALUE = 8192
 class Setting(NamedTuple):
     value: Any
     origin: str  # where the user wrote it, for messages
-    text: str = ""  # of a list, which may go on
+    text: str = ""  # as it was written
 
 
 class Layer(dict[str, Setting]):
@@ -25,4 +25,4 @@ class Layer(dict[str, Setting]):
                 value = option.kind.parse(text := f"{self[option.name].text},{text}")
         except ValueError as error:
             raise UserError(f"{origin}: cannot use '{printable(text[:80])}': {error}") from None
-        self[option.name] = Setting(not value if negated else value, origin, text if option.kind in LISTS else "")
+        self[option.name] = Setting(not value if negated else value, origin, "" if option.kind is SECRET else text)

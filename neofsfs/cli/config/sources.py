@@ -39,6 +39,9 @@ class Config:
         """Returns every file and directory that the configuration names or was read from."""
         return [*self.files, *(self[name] for name, given in self._given.items() if isinstance(given.value, Path))]
 
+    def text(self, name: str) -> str:
+        return self._given[name].text.strip()
+
     def origin(self, name: str) -> str:
         return self._given[name].origin
 

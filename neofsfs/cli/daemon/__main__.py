@@ -16,7 +16,7 @@ from functools import partial
 from neofsfs.cli.daemon.launch import Plan
 from neofsfs.cli.daemon.logs import Logs
 from neofsfs.cli.failures import explain, is_expected
-from neofsfs.cli.host import container_names, mount_table, past_views
+from neofsfs.cli.host import container_names, mount_table, past_views, state_dirs
 from neofsfs.cli.text import warn
 from neofsfs.client.model import ContainerInfo
 from neofsfs.settings import MountSettings
@@ -64,6 +64,8 @@ class Starter:
 
 def _on_mounted(plan: Plan, starter: Starter, logs: Logs, container: ContainerInfo | None) -> None:
     logs.mounted(plan.settings.state_dir)
+    if not plan.throw_away:
+        state_dirs.remember(plan.settings.state_dir, plan.settings.mountpoint)
     if plan.name_note:
         container_names.remember(plan.name_note, plan.settings.container)
     elif plan.notes_home and container:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 from neofsfs.cli import unlocking
 from neofsfs.cli.config.identity import transfer_settings, unlocked_settings
 from neofsfs.cli.config.sources import Config
+from neofsfs.cli.config.summary import changed_options
 from neofsfs.cli.daemon.launch import Plan, SandboxPlan
 from neofsfs.cli.host import container_names, directories, past_views
 from neofsfs.cli.host.directories import SANDBOX_NAME
@@ -76,6 +77,7 @@ def make_plan(config: Config, target: Target, kernel_options: frozenset[str]) ->
         subdir=target.subdir,
         read_only=config["read-only"] or config["at"] is not None,
         kernel_options=kernel_options,
+        options=changed_options(config),
         **{name.replace("-", "_"): config[name] for name in COPIED_OPTIONS},
     )
     return Plan(

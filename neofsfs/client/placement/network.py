@@ -71,7 +71,7 @@ class NetworkState:
         if self._pool.dialect.is_frostfs:
             epoch_seconds *= (reply.ms_per_block or 1000) / 1000
         no_hash = bool(numbers.get(b"HomomorphicHashingDisabled"))
-        size, charges = numbers[b"MaxObjectSize"], bool(numbers.get(b"BasicIncomeRate"))
-        self._info = NetworkInfo(reply.current_epoch, reply.magic_number, size, epoch_seconds, charges, no_hash)
+        size, rate = numbers[b"MaxObjectSize"], numbers.get(b"BasicIncomeRate", 0)
+        self._info = NetworkInfo(reply.current_epoch, reply.magic_number, size, epoch_seconds, rate, no_hash)
         self._stale_at = time.monotonic() + min(epoch_seconds / 2, _LONGEST_CACHING)
         return self._info
