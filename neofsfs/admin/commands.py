@@ -4,7 +4,7 @@ import inspect
 import os
 from functools import partial
 
-from neofsfs.admin import inspection, locking, pinning, status, syncing, upkeep
+from neofsfs.admin import costs, inspection, locking, pinning, status, syncing, upkeep
 from neofsfs.admin.mount import Json, Mount
 from neofsfs.admin.pins import Progress
 from neofsfs.errors import UserError
@@ -26,6 +26,7 @@ class Commands:
         self.convert = partial(upkeep.convert, mount)
         self.gc = partial(upkeep.gc, mount)
         self.prune = partial(upkeep.prune, mount)
+        self.cost = partial(costs.cost, mount)
 
     async def run(self, request: Json, progress: Progress) -> Json:
         arguments = dict(request)
@@ -36,5 +37,7 @@ class Commands:
         if unknown := arguments.keys() - parameters.keys():  # ignoring one such as `dry_run` could do harm
             raise UserError(f"This mount's {name!r} does not know {min(unknown)!r}. Mount again to upgrade it.")
         arguments |= {key: value for key, value in (("path", path), ("progress", progress)) if key in parameters}
+        if name == "status":  # the first look in weeks must not show the balance of the last one
+            await self.mount.engine.accounting.catch_up()
         result = command(**arguments)
         return dict(await result if inspect.isawaitable(result) else result)

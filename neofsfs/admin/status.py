@@ -3,6 +3,7 @@
 import math
 import os
 
+from neofsfs.admin.costs import funds
 from neofsfs.admin.mount import Json, Mount
 from neofsfs.client.ids import encode_id
 from neofsfs.format import names
@@ -32,9 +33,22 @@ def queue(mount: Mount, backlog: Backlog) -> list[Json]:
     ]
 
 
+def _options(mount: Mount) -> Json:
+    """Returns the options that were given, and those that the container turns on by itself."""
+    state, settings = mount.state, mount.engine.settings
+    implied = {
+        "layout": state.is_layered and "layered",
+        "keep-versions": state.objects.keep_versions,
+        "encrypt": state.is_encrypted,
+        **dict.fromkeys(sorted(settings.kernel_options), True),
+    }
+    return {**settings.options, **{name: value for name, value in implied.items() if value}}
+
+
 def status(mount: Mount) -> Json:
     engine, settings = mount.engine, mount.engine.settings
     engine.network.recheck_soon()
+    account, usage = engine.accounting.account, engine.accounting.usage
     traffic = engine.network.workers.statistics()
     copies = (known.row for known in mount.state.objects.copies())
     conflicts = [(row.path, names.join(row.directory, names.conflict_name(row.name, row.id))) for row in copies]
@@ -46,7 +60,9 @@ def status(mount: Mount) -> Json:
         "state_dir": str(settings.state_dir),
         "online": engine.network.online or engine.network.is_gone,
         "unpaid": engine.network.unpaid is not None,
+        "funds": funds(account, usage) if account and usage and account.network.charges else None,
         "read_only": engine.network.read_only,
+        "options": _options(mount),
         **pending(mount, Backlog.of_subtree(mount.state, ROOT)),
         "queue": queue(mount, Backlog.of_subtree(mount.state, ROOT)),
         "warnings": [

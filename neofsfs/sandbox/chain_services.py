@@ -40,9 +40,10 @@ def netmap_snapshot(exchange: Exchange, reply: netmap_pb2.NetmapSnapshotResponse
 
 
 def balance(exchange: Exchange, reply: accounting_pb2.BalanceResponse) -> None:
-    """Answers a balance request. The sandbox charges nothing, so nobody needs funds."""
+    """Answers a balance request. The sandbox never takes anything from one."""
     require(len(exchange.request.body.owner_id.value) == 25, "invalid account")
     reply.body.balance.precision = 12
+    reply.body.balance.value = exchange.cluster.balances.get(exchange.request.body.owner_id.value, 0)
 
 
 def create_session(exchange: Exchange, reply: session_pb2.CreateResponse) -> None:

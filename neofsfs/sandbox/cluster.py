@@ -49,6 +49,7 @@ class Cluster:
         self.magic: int = self.store.setting("magic", secrets.randbits(32))
         self.epoch: int = self.store.setting("epoch", 1)
         self.storage_rate = 0
+        self.balances: dict[bytes, int] = {}  # by account, in 10^-12 GAS
         self.user_key = self._key("user")
         self.node_keys = [self._key(f"node {node}") for node in range(len(addresses))]
         self.nodes = [self._describe_node(node, address) for node, address in enumerate(addresses)]

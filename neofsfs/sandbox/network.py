@@ -126,10 +126,15 @@ class Network(ExitStack):
         """Limits the bytes that a container may hold, counting every replica and parity part."""
         self._cluster.container(container).quota = limit
 
+    def set_billing(self, rate: int, balance: int) -> None:
+        """Announces a price for each GiB and epoch, and the balance of `key`, both in 10^-12 GAS. Nothing is taken."""
+        self._cluster.storage_rate = rate
+        self._cluster.balances[self._cluster.user_key.owner_id] = balance
+
     def set_unpaid(self, container: bytes, unpaid: bool) -> None:
         """Marks the last epoch's bill unpaid or paid. An unpaid container takes no Put, and is emptied in 2 epochs."""
         found = self._cluster.container(container)
-        self._cluster.storage_rate = 1  # only a network that charges can be owed anything
+        self._cluster.storage_rate = self._cluster.storage_rate or 1  # only a network that charges can be owed anything
         if not unpaid:
             found.unpaid_since = None
         elif found.unpaid_since is None:

@@ -1,8 +1,8 @@
 """The work that has not reached NeoFS yet, as seen from one file, directory or subtree."""
 
 import json
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 from neofsfs.format import names
 from neofsfs.state.inodes import ROOT
@@ -20,6 +20,20 @@ class Summary(NamedTuple):
     files: int
     bytes: int
     deletes: int
+
+
+def summarise(execute: Callable[..., Any], entries: _Condition, objects: _Condition, before: float) -> Summary:
+    """Counts the dirty names and the displaced objects that meet the conditions. It reads every released schema."""
+    size = (
+        "SELECT size FROM inode WHERE inode.ino = dirent.ino AND (dirent.data_gen != inode.data_gen"
+        f" OR (SELECT role FROM object WHERE id = dirent.object) = {Role.DISPLACED})"
+    )
+    query = f"SELECT count(*), total(({size})) FROM dirent WHERE since <= ? AND {entries[0]}"
+    files, total = execute(query, (before, *entries[1])).fetchone()
+    (deletes,) = execute(
+        f"SELECT count(*) FROM object WHERE since <= ? AND {objects[0]}", (before, *objects[1])
+    ).fetchone()
+    return Summary(files, int(total), deletes)
 
 
 class Backlog:
@@ -98,16 +112,7 @@ class Backlog:
         return self._any("since <= ? AND error IS NULL", before)
 
     def summary(self, before: float = BLOCKED) -> Summary:
-        where, scope = self._where("dirent")
-        size = (
-            "SELECT size FROM inode WHERE inode.ino = dirent.ino AND (dirent.data_gen != inode.data_gen"
-            f" OR (SELECT role FROM object WHERE id = dirent.object) = {Role.DISPLACED})"
-        )
-        query = f"SELECT count(*), total(({size})) FROM dirent WHERE since <= ? AND {where}"
-        files, total = self._state.db.execute(query, (before, *scope)).fetchone()
-        where, scope = self._where("object")
-        deletes = self._state.db.value(f"SELECT count(*) FROM object WHERE since <= ? AND {where}", before, *scope)
-        return Summary(files, int(total), deletes)
+        return summarise(self._state.db.execute, self._where("dirent"), self._where("object"), before)
 
     def first(self, count: int, condition: str = "1") -> tuple[list[Entry], list[Known]]:
         """Returns that many of the dirty names, and of the displaced objects. Running work comes first."""

@@ -1,4 +1,4 @@
-"""Keeps writers from filling the disk that holds the spool, so that the backlog can always be sent."""
+"""The room in use, and the guard that keeps writers from filling the spool's disk, so the backlog can be sent."""
 
 import errno
 import os
@@ -9,6 +9,7 @@ import trio
 from neofsfs.state.cache import ReadCache
 from neofsfs.state.state import State
 from neofsfs.sync.content.disk_sync import DiskSync
+from neofsfs.sync.pull.accounting import Accounting
 from neofsfs.sync.push.barrier import Barrier
 from neofsfs.sync.push.streaming import Streaming
 
@@ -26,6 +27,7 @@ class Space:
     _disk_sync: DiskSync
     _barrier: Barrier
     _streaming: Streaming
+    _accounting: Accounting
     _allowance = 0
     _usage = (0, 0)
     _usage_expires = 0.0
@@ -70,9 +72,10 @@ class Space:
             return False
 
     def usage(self) -> tuple[int, int]:
-        """Returns how many files are known, and their bytes. A large tree is slow to count, so that is done rarely."""
+        """Returns how many files are known, and the bytes in use. It never waits for the network."""
         began = trio.current_time()
-        if began >= self._usage_expires:
+        if began >= self._usage_expires:  # a large tree is slow to count
             self._usage = self._state.inodes.total_size()
             self._usage_expires = began + 20 * (trio.current_time() - began)
-        return self._usage
+        files, known = self._usage
+        return files, max(known, self._accounting.stored_bytes())  # only the first has what is unsent

@@ -4,6 +4,7 @@ import contextlib
 import ctypes
 import os
 import shutil
+import threading
 import time
 from collections.abc import Iterator
 from pathlib import Path
@@ -12,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from neofsfs.cli import unlocking
+from neofsfs.cli.commands.cost import LOW_FUNDS, describe_funds
 from neofsfs.cli.commands.flags import TableCommand, layer_of
 from neofsfs.cli.config import values
 from neofsfs.cli.config.identity import client_settings, unlock_key
@@ -20,7 +22,7 @@ from neofsfs.cli.config.sources import Config, load_config
 from neofsfs.cli.failures import is_expected
 from neofsfs.cli.host import checks, directories, key_notes, mount_table
 from neofsfs.cli.text import count, format_size, printable
-from neofsfs.client.errors import AccessDenied, SessionExpired, Unpaid
+from neofsfs.client.errors import AccessDenied, NeoFSError, SessionExpired, Unpaid
 from neofsfs.client.ids import encode_id
 from neofsfs.client.model import ROOT, Filter
 from neofsfs.errors import UserError
@@ -76,8 +78,8 @@ def doctor(container: str | None, **flags: Any) -> None:
     """Check FUSE, wallet, nodes, clock, balance and permissions.
 
     It says how to mend each problem, and exits 1 if one would stop a mount or lose data. With a CONTAINER it
-    also checks that this wallet may list it and write to it, that it is paid for, and that it unlocks if it is
-    encrypted.
+    also checks that this wallet may list it and write to it, that it is paid for and funds will last a month, and
+    that it unlocks if it is encrypted.
     """
     command_line, report = layer_of(flags), Report()
     try:
@@ -181,6 +183,8 @@ def _check_network(report: Report, config: Config, container: str | None) -> Non
                 id = client.resolve_container(container)
                 _check_key(report, config, client.settings, id)
                 _check_container(report, client, id)
+                if network.charges:
+                    _check_funds(report, client, id)
 
 
 def _check_nodes(report: Report, client: "Client") -> None:
@@ -199,6 +203,22 @@ def _check_balance(report: Report, client: "Client") -> None:
         report.ok("balance", f"{balance.normalize():f} GAS")
     else:
         report.warn("balance", "0 GAS\nWhere the network charges for containers and storage, deposit GAS into NeoFS.")
+
+
+def _check_funds(report: Report, client: "Client", id: bytes) -> None:
+    from neofsfs.worker.usage import measure
+
+    try:
+        account, usage = client.paying_account(id), measure(client, id, threading.Event(), sample=True)
+    except NeoFSError as error:  # that would not stop a mount
+        report.warn("funds", f"cannot tell how long they last: {error}")
+        return
+    price, days = account.per_month(usage.billed) or 0, account.days_left(usage.billed)
+    text = "about " * usage.is_estimate + describe_funds(float(account.balance), price, days)
+    if account.is_low(usage.billed):
+        report.warn("funds", f"{LOW_FUNDS}\n{text}")
+    else:
+        report.ok("funds", text)
 
 
 def _check_key(report: Report, config: Config, settings: ClientSettings, id: bytes) -> None:

@@ -1,4 +1,4 @@
-"""The `status` command: what a mount is doing, once or as a live view."""
+"""The `status` command: what mounts are doing, once or as a live view, and the unsent work outside them."""
 
 import contextlib
 import json
@@ -9,9 +9,10 @@ from pathlib import Path
 
 import click
 
+from neofsfs.cli.commands.cost import LOW_FUNDS, describe_funds
 from neofsfs.cli.commands.flags import ANY_PATH, json_flag
 from neofsfs.cli.commands.sync import describe_queue
-from neofsfs.cli.host import mount_table
+from neofsfs.cli.host import backlogs, mount_table
 from neofsfs.cli.host.control import Channel, Reply
 from neofsfs.cli.text import format_size, labelled, print_json, print_table, printable, warn
 from neofsfs.errors import UserError
@@ -25,15 +26,19 @@ UNPAID = "unpaid: nodes will erase the container's objects unless its owner depo
 @click.command()
 @click.argument("mountpoint", type=ANY_PATH, required=False)
 @json_flag
+@click.option("--all", "everything", is_flag=True, help="Show what no argument shows, also with --json.")
 @click.option("--watch", is_flag=True, help="Update every second, with transfer rates, until interrupted.")
-def status(mountpoint: str | None, as_json: bool, watch: bool) -> None:
-    """Show a mount's queue, cache, nodes, failures and conflicts.
+def status(mountpoint: str | None, as_json: bool, everything: bool, watch: bool) -> None:
+    """Show a mount's queue, funds, options, nodes, failures and conflicts.
 
-    Without MOUNTPOINT it shows all your mounts; --json and --watch then take your only mount, or the one that holds
-    the current directory. With both, one JSON object is printed a line.
+    Without MOUNTPOINT it shows all your mounts, and the unsent work in state directories that are not mounted; --json
+    and --watch then take your only mount, or the one that holds the current directory. With both, one JSON object is
+    printed a line.
     """
-    if mountpoint is None and not as_json and not watch:
-        _show_all()
+    if everything and (mountpoint is not None or watch):
+        raise click.UsageError("--all goes with neither a MOUNTPOINT nor --watch")
+    if everything or (mountpoint is None and not as_json and not watch):
+        _show_all(as_json)
         return
     root = _only_mount() if mountpoint is None else mount_table.locate(mountpoint)[0]
     if watch:
@@ -48,24 +53,40 @@ def _fetch(mountpoint: Path) -> Reply:
     return Channel.of(mountpoint).request("status", patience=PATIENCE)
 
 
-def _show_all() -> None:
-    mountpoints = mount_table.own_mountpoints()
-    others = [entry.mountpoint for entry in mount_table.our_mounts() if entry.mountpoint not in mountpoints]
-    if not mountpoints and not others:
-        print("Nothing is mounted.")
-    failed = False
-    for index, mountpoint in enumerate(mountpoints):
-        if index:
-            print()
+def _show_all(as_json: bool) -> None:
+    mountpoints, mounts = mount_table.own_mountpoints(), []
+    others = [str(entry.mountpoint) for entry in mount_table.our_mounts() if entry.mountpoint not in mountpoints]
+    for mountpoint in mountpoints:
         try:
-            print_table(status_rows(_fetch(mountpoint)))
+            mounts.append(_fetch(mountpoint))
         except UserError as error:
             warn(error)
-            failed = True
-    if others:
-        print("\n" * bool(mountpoints) + f"Mounted by other users: {', '.join(map(printable, others))}")
-    if failed:
+    unmounted = list(backlogs.unmounted(mount["state_dir"] for mount in mounts))
+    if as_json:
+        print_json({"mounts": mounts, "unmounted": unmounted, "other_users": others})
+    else:
+        tables = [] if mountpoints or others else [[("Nothing is mounted.", "")]]
+        tables += [*map(status_rows, mounts), *map(_backlog_rows, unmounted)]
+        tables += [[(f"Mounted by other users: {', '.join(others)}", "")]] if others else []
+        for index, rows in enumerate(tables):
+            if index:
+                print()
+            print_table(rows)
+    if len(mounts) < len(mountpoints):
         raise click.exceptions.Exit(1)
+
+
+def _backlog_rows(backlog: Reply) -> list[tuple[str, str]]:
+    rows = [("Not mounted", backlog["state_dir"]), *labelled("Last mounted on", filter(None, [backlog["mountpoint"]]))]
+    if backlog["error"]:
+        return [*rows, ("Unsent", f"cannot tell: {backlog['error']}")]
+    remedy = "Mount it again with this state directory, or copy the files out with `neofs-mount export`."
+    return [
+        *rows,
+        ("Container", ":/".join(filter(None, [backlog["container"], backlog["subdir"]]))),
+        ("Unsent", describe_queue(backlog)),
+        ("", f"Process {backlog['pid']} still holds it, and sends what it can." if backlog["pid"] else remedy),
+    ]
 
 
 def _only_mount() -> Path:
@@ -73,7 +94,8 @@ def _only_mount() -> Path:
         return current[0]
     mountpoints = mount_table.own_mountpoints()
     if not mountpoints:
-        raise UserError("nothing is mounted" + " by this user" * bool(mount_table.our_mounts()))
+        hint = "; `neofs-mount status --all` shows unsent work" if any(backlogs.unmounted([])) else ""
+        raise UserError("nothing is mounted" + " by this user" * bool(mount_table.our_mounts()) + hint)
     if len(mountpoints) > 1:
         raise click.UsageError(f"name one of the mounts: {', '.join(map(printable, mountpoints))}")
     return mountpoints[0]
@@ -91,12 +113,14 @@ def status_rows(now: Reply, before: Reply | None = None, seconds: float = 0) -> 
         return labelled(label, items[:ITEMS_SHOWN] + more)
 
     queue = now.get("queue", [])[:ITEMS_SHOWN]
+    options = [name if value is True else f"{name}={value}" for name, value in now.get("options", {}).items()]
     return [
         ("Mountpoint", now["mountpoint"]),
         ("Container", now["container"]),
         ("State", f"{now['state_dir']} (process {now['pid']})"),
         ("Network", "online" if now["online"] else "offline"),
-        *labelled("Billing", [UNPAID] if now.get("unpaid") else []),
+        *labelled("Billing", _billing(now)),
+        *labelled("Options", filter(None, [", ".join(options)])),
         *labelled("Read-only", filter(None, [now["read_only"]])),
         ("Unsent", describe_queue(now) or "nothing"),
         *labelled("Waiting", filter(None, [now["waiting"]])),
@@ -112,6 +136,15 @@ def status_rows(now: Reply, before: Reply | None = None, seconds: float = 0) -> 
         *listed("Conflicts", [_conflict(**item) for item in now["conflicts"]]),
         *listed("Bad copies", [f"{item['object']} on {item['node']}: {item['problem']}" for item in now["bad_copies"]]),
     ]
+
+
+def _billing(now: Reply) -> Iterator[str]:
+    if now.get("unpaid"):
+        yield UNPAID
+    if funds := now.get("funds"):
+        if funds["low"]:
+            yield LOW_FUNDS
+        yield "about " * funds["estimated"] + describe_funds(funds["balance"], funds["per_month"], funds["days_left"])
 
 
 def _describe_node(node: Reply) -> str:

@@ -20,6 +20,12 @@ from neofsfs.errors import UserError
 
 log = logging.getLogger(__name__)
 PATIENCE = 10.0
+FUNDS = (  # each metric's name, its key in the status and its help; there only where storage has a price
+    ("balance_gas", "balance", "Balance of the container's owner."),
+    ("monthly_cost_gas", "per_month", "Price of keeping the container for 30 days."),
+    ("funds_days_left", "days_left", "Days until this container alone has used up the balance."),
+    ("stored_bytes", "stored_bytes", "Payload in the container, before copies and parity."),
+)
 
 
 @dataclass(eq=False)
@@ -33,6 +39,11 @@ class StatusCollector(Collector):
         yield _metric("online", "Whether the network answers.", status["online"])
         yield _metric("read_only", "Whether changes are refused.", status["read_only"] is not None)
         yield _metric("unpaid", "Whether the container is unpaid, so that nodes will erase it.", status["unpaid"])
+        funds = status.get("funds") or {}
+        yield _metric("funds_low", "Whether the balance pays for less than a month.", funds.get("low", False))
+        for name, key, about in FUNDS:
+            if funds.get(key) is not None:
+                yield _metric(name, about, funds[key])
         yield _metric("pending_files", "Files not in NeoFS yet.", status["pending_files"])
         yield _metric("pending_bytes", "Bytes not in NeoFS yet.", status["pending_bytes"])
         yield _metric("pending_deletes", "Deletions not in NeoFS yet.", status["pending_deletes"])
@@ -47,7 +58,7 @@ class StatusCollector(Collector):
         yield _metric("node_up", "Whether a node answers.", nodes, "node")
 
 
-def _metric(name: str, about: str, value: int | Mapping[str, int], label: str = "") -> Metric:
+def _metric(name: str, about: str, value: float | Mapping[str, int], label: str = "") -> Metric:
     family = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
     if not isinstance(value, Mapping):
         return family(f"neofs_mount_{name}", about, value)

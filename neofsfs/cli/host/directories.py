@@ -14,6 +14,7 @@ from neofsfs.errors import UserError
 SANDBOX_NAME = "sandbox"
 NAMES_FOLDER = "names"
 KEYS_FOLDER = "encrypted"
+MOUNTS_FOLDER = "mounts"
 _SWEPT_FOLDERS = frozenset({"spool", "uploads"})  # a mount deletes from them what its database does not know
 
 
@@ -63,7 +64,7 @@ def check_unshared(state_dir: Path, own_files: Collection[Path]) -> None:
     lock = state_dir / "lock"
     if "state.db" in names or (lock.is_file() and not lock.stat().st_size):
         return
-    expected = {SANDBOX_NAME, NAMES_FOLDER, KEYS_FOLDER, "lost+found"}
+    expected = {SANDBOX_NAME, NAMES_FOLDER, KEYS_FOLDER, MOUNTS_FOLDER, "lost+found"}
     expected |= {name for name in names for path in own_files if lies_in(path, state_dir / name)}
     foreign = {name for name in names - expected if not name.startswith(past_views.PREFIX)}
     if in_the_way := names & _SWEPT_FOLDERS or (set() if is_private else foreign):

@@ -8,6 +8,7 @@ from collections.abc import Callable, Mapping
 from decimal import Decimal
 from pathlib import Path
 
+from neofsfs.client.admin.billing import Account
 from neofsfs.client.auth.acl import is_final
 from neofsfs.client.auth.eacl import format_table, load_table
 from neofsfs.client.auth.identity import Grant, signature
@@ -60,6 +61,9 @@ class Administration:
         body = accounting_pb2.BalanceRequest.Body(owner_id=OwnerID(value=owner_id))
         reply = self._ask("/neo.fs.v2.accounting.AccountingService/Balance", body, accounting_pb2.BalanceResponse)
         return Decimal(reply.body.balance.value).scaleb(-min(reply.body.balance.precision, _MAX_PRECISION))
+
+    def paying_account(self, container_id: bytes) -> Account:
+        return Account(self._context.network.info(fresh=True), self.balance(self.container_info(container_id).owner))
 
     def create_container(
         self,
@@ -117,8 +121,8 @@ class Administration:
         matches_id = _matches_id(container, container_id)
         return ContainerInfo(container_id, owner, name, policy, container.basic_acl, attributes, matches_id)
 
-    def list_containers(self) -> list[bytes]:
-        body = pb.ListRequest.Body(owner_id=OwnerID(value=self._identity.owner))
+    def list_containers(self, owner: str | None = None) -> list[bytes]:
+        body = pb.ListRequest.Body(owner_id=OwnerID(value=parse_address(owner) if owner else self._identity.owner))
         reply = self._ask(_SERVICE + "List", body, pb.ListResponse)
         return [found.value for found in reply.body.container_ids]
 
