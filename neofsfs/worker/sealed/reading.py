@@ -50,7 +50,7 @@ def plain_child(child: Child) -> Child:
 
 
 class _Payload(NamedTuple):
-    upload: str
+    upload: str  # empty for a child, which no row may stand for: its plaintext begins further on
     cipher: Cipher
     pieces: list[Child]  # what holds the age file: the object itself, or its chain up to it
     plain: Child  # the part of the plaintext that the ID stands for
@@ -139,7 +139,7 @@ class Reader:
             # The spool has given these bytes up. More follows them, so no chunk is the last.
             plain = plain_child(children[-1])
             cipher = Cipher(self._sealer.file_key(upload, b"")[0], plain.offset + plain.size + 1)
-            return _Payload(upload, cipher, children, plain)
+            return _Payload("", cipher, children, plain)
         whole = Child(object_id, 0, header.size)
         return _Payload(opened.get(NONCE, ""), Cipher(secret, size), [whole], whole._replace(size=size))
 
