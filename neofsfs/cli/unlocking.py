@@ -115,7 +115,9 @@ def examine(config: Config, settings: ClientSettings, container: bytes, note: No
     sealed = [slot.sealed for slot in found if slot.sealed]
     if is_complete:
         return Lock(fingerprint, sealed, "")
-    return Lock(fingerprint, list(dict.fromkeys(remembered + sealed)), "\nSome of its key slots could not be read.")
+    owners = [slot.sealed for slot in found if slot.sealed and slot.writer == info.owner]
+    merged = list(dict.fromkeys(owners + remembered + sealed))  # other writers' must not get ahead of the owner's
+    return Lock(fingerprint, merged, "\nSome of its key slots could not be read.")
 
 
 def _check_plain(config: Config, matches_id: bool) -> None:

@@ -148,7 +148,6 @@ def add(name: str, recipient: str | None, new_passphrase: bool, new_passphrase_f
     A slot lets its holder decrypt. Whether they may fetch or store objects is still up to the container's ACL.
     """
     from neofsfs.cli.config import key_files
-    from neofsfs.encryption import slots
 
     if sum(map(bool, [recipient, new_passphrase, new_passphrase_file])) != 1:
         raise click.UsageError("give one of --recipient, --new-passphrase and --new-passphrase-file")
@@ -156,13 +155,20 @@ def add(name: str, recipient: str | None, new_passphrase: bool, new_passphrase_f
     if new_passphrase_file:
         way = key_files.read_passphrase(new_passphrase_file)
     with _connect(flags, name) as (config, client, id):
-        lock = _lock(config, client.settings, id)
-        secret = unlocking.unlock(config, client.settings.key, lock)
-        if not recipient and len(slots.for_passphrases(lock.slots)[0]) >= slots.PASSPHRASES_MAX:
-            raise UserError(
-                f"a container takes {slots.PASSPHRASES_MAX} passphrases; `neofs-mount key remove` one first"
-            )
+        secret = unlocking.unlock(config, client.settings.key, _lock(config, client.settings, id))
+        if not recipient:
+            _check_room_for_passphrase(client, id)
         print(encode_id(_add_slot(client, id, secret, way or _ask_twice())))
+
+
+def _check_room_for_passphrase(client: "Client", id: bytes) -> None:
+    """Counts only the slots that would be tried before the new one, so other writers cannot use up the owner's."""
+    from neofsfs.encryption import slots
+
+    is_owner = client.address == client.container_info(id).owner
+    ahead = [slot.sealed for slot in _slots(client, id) if slot.writer == client.address or not is_owner]
+    if len(slots.for_passphrases(ahead)[0]) >= slots.PASSPHRASES_MAX:
+        raise UserError(f"a container takes {slots.PASSPHRASES_MAX} passphrases; `neofs-mount key remove` one first")
 
 
 def _parse_recipient(text: str) -> "age.Recipient":

@@ -230,6 +230,23 @@ def test_a_strangers_slots_cannot_crowd_out_the_owners_passphrase(vault, monkeyp
     assert len(tried) == slots.PASSPHRASES_MAX
 
 
+def test_a_strangers_slots_do_not_keep_the_owner_from_adding_a_passphrase(vault, monkeypatch):
+    monkeypatch.setattr(age, "WORK_FACTOR", CHEAP.work_factor)
+    monkeypatch.setattr(key_files, "read_passphrase", lambda _: CHEAP)
+    stranger, phrase = Key.generate().secret, vault.file(PHRASE)
+    for _ in range(slots.PASSPHRASES_MAX):
+        vault.add_slot(age.Passphrase("planted", CHEAP.work_factor), writer=stranger)
+    assert vault.unlocks(*vault.owner)  # which remembers them
+    add = "key", "add", vault.cid, "--key-file", vault.recovery, "--new-passphrase-file", phrase
+    assert "takes 8 passphrases" in vault.run(*add, "-w", vault.file(stranger.hex()), status=1)
+    vault.run(*add, *vault.owner)
+    vault.network.faults.flip_byte(vault.add_slot(CHEAP, writer=stranger))  # so that the remembered ones count
+    assert vault.unlocks("--passphrase-file", phrase)
+    for _ in range(slots.PASSPHRASES_MAX - 1):
+        vault.add_slot(CHEAP)
+    assert "takes 8 passphrases" in vault.run(*add, *vault.owner, status=1)
+
+
 def test_a_false_row_does_not_make_a_file_a_slot(vault):
     (file,) = vault.network.seed(vault.id, [({"FilePath": "f"}, b"precious")])
     vault.network.faults.add_row(file, {slots.SLOT: "1"})
@@ -247,6 +264,13 @@ def test_a_node_cannot_pass_an_encrypted_container_off_as_plain(vault):
     for demand in ["--encrypt"], ["--key-file", vault.recovery], ["--passphrase-file", vault.recovery]:
         assert f"not encrypted, and {demand[0]}" in vault.refusal(*vault.owner, *demand)
     assert not vault.unlocks(*vault.owner)
+    assert "do not match its ID" in vault.errors
+
+
+def test_a_plain_container_whose_attribute_has_changed_is_mounted(vault):
+    cid = vault.run("container", "create", *vault.owner, "-a", 'S3_SETTINGS={"a":"1"}').strip()
+    vault.run("container", "set-attribute", *vault.owner, cid, 'S3_SETTINGS={"a":"2"}')
+    assert not vault.unlocks(*vault.owner, source=cid)
     assert "do not match its ID" in vault.errors
 
 
@@ -332,6 +356,26 @@ def test_the_mount_helper_unlocks_and_the_key_stays_private(vault, tmp_path):
         visible = b"".join(file.read_bytes() for file in files) + running.log().encode()
     for secret in vault.key.secret.hex(), repr(vault.key.secret), vault.key.identity.reveal(), PHRASE:
         assert secret.encode() not in visible
+
+
+def test_export_saves_unsent_files_without_key_or_network(vault, tmp_path):
+    stored, rescued = os.urandom(600_000), tmp_path / "rescued"
+    with Mount(vault.network.endpoints, vault.network.key_file, vault.id, tmp_path / "m") as running:
+        (running.path / "large").write_bytes(stored)
+        running.sync()
+        vault.network.faults.refuse(2048, kind="put")
+        (running.path / "folder").mkdir()
+        (running.path / "folder/new").write_bytes(b"unsent")
+        (running.path / "link").symlink_to("folder/new")
+        with open(running.path / "large", "ab") as file:
+            file.write(b"tail")
+        running.unmount(wait=False)
+        requests = vault.network.requests.total()
+        done = running.run("export", "--state-dir", running.state_dir, rescued, check=False)
+    assert vault.network.requests.total() == requests
+    assert ((rescued / "folder/new").read_bytes(), os.readlink(rescued / "link")) == (b"unsent", "folder/new")
+    assert (rescued / "large").read_bytes() == bytes(len(stored)) + b"tail"
+    assert (done.returncode, "large: bytes 0-599999 were never fetched" in done.stderr) == (1, True)
 
 
 def test_a_passphrase_is_asked_for_on_a_terminal(vault):
