@@ -58,8 +58,11 @@ class Deleter:
 
     def _holds(self, object_id: bytes, why: evidence.Evidence) -> bool:
         match why:
-            case evidence.Requested(path):
-                return path is None or ((row := self._row(object_id)) is not None and row.path == path)
+            case evidence.Requested(None):
+                return True
+            case evidence.Requested(path, upload):
+                row = self._row(object_id)
+                return row is not None and row.path == path and upload in (None, row.meta and row.meta.upload)
             case evidence.Tombstoned():
                 return self._container.has_tombstone(object_id)
             case evidence.Replaced(by):

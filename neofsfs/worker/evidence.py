@@ -14,6 +14,7 @@ class Requested:
     """A local system call removed or replaced what a name showed, or this mount has deleted the object before."""
 
     path: bytes | None = None  # where its header must put it, if only a search row tied it to that name
+    upload: bytes | None = None  # likewise, which of the objects there it must be
     claim = "was removed here"
 
 

@@ -22,7 +22,9 @@ def evidence_for(objects: Objects, known: Known, *, trusts_rows: bool) -> Eviden
     if row.is_times:
         return Requested() if row.flags & SIGNED else OutdatedTimes(row.path)
     if known.was_shown or objects.deleted_here(row.id):
-        return Requested(row.path if row.flags & WAS_COPY or not (trusts_rows or row.flags & SIGNED) else None)
+        if not (trusts_rows or row.flags & SIGNED):
+            return Requested(row.path, meta.upload if (meta := row.meta) else None)
+        return Requested(row.path if row.flags & WAS_COPY else None)
     if not row.flags & FOREIGN and (meta := row.meta) and objects.deleted_here(meta.upload):
         return LeftByUpload(meta.upload)
     if row.target and objects.deleted_at([row.target]):
