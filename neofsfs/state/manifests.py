@@ -76,7 +76,7 @@ def _apply(content: ContentMap, entry: Entry) -> ContentMap:
 class Manifests:
     def __init__(self, db: Database) -> None:
         self._db = db
-        self._maps: cachetools.LRUCache[bytes, ContentMap] = cachetools.LRUCache(  # by log head, or else manifest
+        self._maps: cachetools.LRUCache[tuple[bytes, bytes], ContentMap] = cachetools.LRUCache(  # by ID and log head
             _EXTENTS_IN_MEMORY, lambda content: len(content.extents) + _COST_OF_A_MAP
         )
 
@@ -84,10 +84,14 @@ class Manifests:
         """Maps stored content of either layout onto the objects that hold it. None if a manifest is not known here."""
         if not stored.is_manifest:
             return ContentMap.of(stored)
-        content = self._maps.get(stored.head or stored.id)
+        content = self._maps.get((stored.id, stored.head or stored.id))
         if content is None and (described := self._read(stored)):
             content = self.remember(stored, described)
-        return content
+        return content if content is None or content.size == stored.size else None  # or its row was false
+
+    def has(self, manifest: bytes) -> bool:
+        is_saved = self._db.value("SELECT 1 FROM manifest WHERE id = ?", manifest)
+        return bool(is_saved) or (manifest, manifest) in self._maps
 
     def _read(self, stored: Stored) -> Described | None:
         manifest = self._db.execute("SELECT file, payload FROM manifest WHERE id = ?", (stored.id,)).fetchone()
@@ -100,7 +104,7 @@ class Manifests:
         return Described(manifest[0], manifest[1], entries) if manifest and wanted == stored.id else None
 
     def remember(self, stored: Stored, described: Described) -> ContentMap:
-        content = self._maps[stored.head or stored.id] = described.content()
+        content = self._maps[stored.id, stored.head or stored.id] = described.content()
         return content
 
     def save(self, manifest: bytes, described: Described) -> None:
@@ -111,8 +115,8 @@ class Manifests:
     def save_entry(self, manifest: bytes, entry: Entry) -> None:
         parsed = parse_entry(entry.text)
         self._db.execute("INSERT OR IGNORE INTO log_entry VALUES (?, ?, ?, ?)", (manifest, parsed.id, *entry))
-        if (before := self._maps.pop(parsed.previous, None)) is not None:
-            self._maps[parsed.id] = _apply(before, entry)
+        if (before := self._maps.pop((manifest, parsed.previous), None)) is not None:
+            self._maps[manifest, parsed.id] = _apply(before, entry)
 
     def layers_of(self, manifest: bytes) -> set[bytes]:
         """Returns the layers of a manifest and of its log, as far as they are known here."""

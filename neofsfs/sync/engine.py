@@ -83,7 +83,7 @@ class Engine:
 
         self.orphans = orphans = Orphans(state)
         self.reconciler = reconciler = Reconciler(state, self.watcher, orphans.release)
-        ttl, importer = settings.metadata_ttl, Importer(state, network, reconciler, fates, headers)
+        ttl, importer = settings.metadata_ttl, Importer(state, cache, network, reconciler, fates, headers)
         searches = Searches(network, self.directories, tasks, ttl, state.tree.path(ROOT))
         self.listings = Listings(state, network, searches, importer, reconciler, self.watcher, tasks, ttl)
         self.groups = Groups(state, network, self.listings, tasks)

@@ -69,8 +69,6 @@ class Headers:
         """Returns None if the object is gone, or the one that holds its attributes."""
         if (header := await self._unless_gone(object_id)) is None:
             return None
-        if self._state.is_encrypted:
-            self._check_listed_as(header)
         xattrs = parse_xattrs(header.attributes.get(attributes.XATTRS, ""))
         if len(holder := xattrs.pop(XATTRS_REFERENCE, b"")) != ID_SIZE:
             return xattrs
@@ -104,10 +102,13 @@ class Headers:
 
     async def _unless_gone(self, object_id: bytes | None) -> ObjectHeader | None:
         try:
-            return await self.read(object_id) if object_id else None
+            header = await self.read(object_id) if object_id else None
         except NotFound as error:
             await self._check_gone(object_id, error)
             return None
+        if header and self._state.is_encrypted:
+            self._check_listed_as(header)
+        return header
 
     async def _check_gone(self, object_id: bytes | None, error: NotFound) -> None:
         if object_id and not isinstance(error, AlreadyRemoved) and not await self._fates.is_gone(object_id):

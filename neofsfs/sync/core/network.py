@@ -6,11 +6,14 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import trio
+from cachetools import LRUCache
 
-from neofsfs.client.errors import AccessDenied, ContainerNotFound, NeoFSError, Unpaid, Unreachable
+from neofsfs.client.errors import AccessDenied, ContainerNotFound, Corrupt, NeoFSError, Unpaid, Unreachable
+from neofsfs.client.ids import encode_id
 from neofsfs.errors import UserError
+from neofsfs.format.attributes import NONCE
 from neofsfs.sync.core.tasks import SharedTask, SharedTasks, Signal, Tasks, backoff
-from neofsfs.worker.jobs import SENDING, CheckPaid, Connect, Connection, Job, Result, objects_read
+from neofsfs.worker.jobs import SENDING, CheckPaid, Connect, Connection, Job, Result, Store, objects_read
 from neofsfs.worker.workers import Workers
 
 log = logging.getLogger(__name__)
@@ -20,6 +23,7 @@ _CONNECTION_MAX_AGE = 60.0
 _STALE_PATIENCE = 3.0
 _RECHECK_AFTER = 1.0  # the least time between the checks that refused system calls cause
 _POLL_EVERY = 3.0  # while a refusal holds work up
+_HANDLED_KEPT = 10_000
 _GONE = (
     "the container has been deleted, or the endpoints lead to another network; "
     "`neofs-mount export` copies unsent files out of the state directory"
@@ -56,6 +60,8 @@ class Network:
         self.is_gone = False  # the container; local state then serves as in an outage
         self.changed = Signal()
         self.listed_uploads: Callable[[list[bytes]], dict[bytes, bytes]] | None = None  # for `Job.listed`
+        # In an encrypted container, the objects that were read or stored lately: their bytes may yet enter the cache.
+        self.handled: LRUCache[bytes, None] = LRUCache(_HANDLED_KEPT)
         self._connected_at = -math.inf
         self._asked_at = -math.inf  # when the last finished attempt to connect began
         self._connecting: SharedTasks[None] = SharedTasks(self._tasks)
@@ -92,9 +98,13 @@ class Network:
         sends = isinstance(job, SENDING)
         if self.listed_uploads and (ids := objects_read(job)):
             job.listed = self.listed_uploads(ids)
+            self.handled.update(dict.fromkeys(ids))
         try:
             if not (sends and self.refusal):
-                return await self.workers.run(job, progress=progress, stop=stop)
+                result = await self.workers.run(job, progress=progress, stop=stop)
+                if isinstance(job, Store) and isinstance(result, bytes):
+                    self._note_stored(job, result)
+                return result
         except Unreachable as error:
             self._set_outage(str(error))
             raise
@@ -108,6 +118,13 @@ class Network:
             if not (sends and self.refusal):
                 raise
         raise Postponed(str(self.refusal))
+
+    def _note_stored(self, job: Store, object_id: bytes) -> None:
+        """A node learns the ID before we do, and may have put it in another file's row."""
+        if self.listed_uploads:
+            self.handled[object_id] = None
+            if (upload := self.listed_uploads([object_id]).get(object_id)) and (NONCE, upload.hex()) not in job.header:
+                raise Corrupt(f"a node has listed the new object {encode_id(object_id)} as another file")
 
     async def call(self, job: Job[Result]) -> Result:
         """Runs a job for a caller who waits, and retries until the timeout has passed."""

@@ -14,7 +14,8 @@ from typing import TypeVar
 import trio
 
 from neofsfs.client.errors import NeoFSError
-from neofsfs.format.rows import FOREIGN, NO_MARKER, SIGNED, Kind, Row
+from neofsfs.format.rows import FOREIGN, MANIFEST, NO_MARKER, SIGNED, Kind, Row
+from neofsfs.state.cache import ReadCache
 from neofsfs.state.inodes import ROOT, Inode
 from neofsfs.state.objects import Role
 from neofsfs.state.state import State
@@ -41,6 +42,7 @@ def _repeated_names(rows: list[Row]) -> set[bytes]:
 @dataclass
 class Importer:
     _state: State
+    _cache: ReadCache
     _network: Network
     _reconciler: Reconciler
     _fates: Fates
@@ -75,11 +77,12 @@ class Importer:
 
         contested = _repeated_names(rows if fresh else []) | listing.proofs.keys()
         adopted = 0
-        for batch in _batches(fresh):
+        for unchecked in _batches(fresh):
+            batch = await self._without_false_ids(unchecked)
             if not self._is_at(directory, path):
                 return False
             with state.db:
-                adopted += self._add(directory, path, batch, started, contested)
+                adopted += self._add(directory, path, batch, started, contested) if batch else 0
             await trio.lowlevel.checkpoint()
 
         if not self._is_at(directory, path):
@@ -116,10 +119,33 @@ class Importer:
             return False
         rows = sorted(found.listing.rows, key=lambda row: row.name)
         simple = self._sort_out(directory, path, rows, found.started, _repeated_names(rows))[0] if rows else []
-        if len(simple) < len(rows):
+        if len(simple) < len(rows) or self._held(rows):
             return False
         self._reconciler.adopt(directory, simple, announce=False)
         return True
+
+    def _held(self, rows: list[Row]) -> list[Row]:
+        """Returns those of an encrypted container's new rows whose IDs this machine has bytes for."""
+        state, handled = self._state, self._network.handled
+        if not state.is_encrypted:
+            return []
+        held = [
+            row
+            for row in rows
+            if row.id in handled or self._cache.runs(row.id) or (row.flags & MANIFEST and state.manifests.has(row.id))
+        ]
+        return state.objects.undeleted(held) if held else []
+
+    async def _without_false_ids(self, rows: list[Row]) -> list[Row]:
+        """A sealed row does not cover its ID. A fetch would find a false one out, but the cache would serve it."""
+        is_true: dict[bytes, bool] = {}
+        while unchecked := [row for row in self._held(rows) if row.id not in is_true]:
+            for row in unchecked:
+                is_true[row.id] = False
+                with contextlib.suppress(NeoFSError):
+                    signed = await self._headers.signed_row(row) if self._network.online else None
+                    is_true[row.id] = signed is not None and signed.agrees_with(row)
+        return [row for row in rows if is_true.get(row.id, True)]
 
     def _agrees(self, directory: Inode, path: bytes, rows: list[Row], proofs: dict[bytes, Row]) -> bool:
         roles, tree = self._roles(directory, path), self._state.tree
