@@ -1,19 +1,24 @@
 """What is stored or listed without the key never shows wrong bytes, and never hides or deletes a real file."""
 
+import os
+
 import pytest
 
 from neofsfs.client.auth.keys import Key
 from neofsfs.client.client import Client
 from neofsfs.client.errors import Corrupt, NotFound
 from neofsfs.client.ids import encode_id
-from neofsfs.client.model import ROOT, Filter
+from neofsfs.client.model import ROOT, BytesSource, Filter
+from neofsfs.client.write import ahead
 from neofsfs.encryption import age
 from neofsfs.format.rows import FILE_SLOTS, LENGTH
 from neofsfs.format.sealing import Sealer
+from neofsfs.sandbox.status import NOT_FOUND
+from neofsfs.sync.push import streaming
 from neofsfs.worker import jobs
 from neofsfs.worker.evidence import Unproven
 from neofsfs.worker.sealed.container import open_container
-from tests.encryption.sealed import KEY, capture, flipped, in_sealed_lab, opened, plant
+from tests.encryption.sealed import KEY, MIB, capture, flipped, half_written, in_sealed_lab, opened, plant
 from tests.features.aids import quietly
 from tests.layered.aids import KIB, Database, gc, noise
 from tests.support.networks import EACL_PUBLIC_READ_WRITE
@@ -145,6 +150,127 @@ async def test_a_row_with_another_files_id_neither_reads_nor_deletes_that(lab, l
 
 
 @in_sealed_lab
+async def test_swapped_ids_do_not_have_a_file_deleted_for_its_conflict_copy(lab):
+    for machine, data in ((await lab.machine(), b"one"), (await lab.machine(), b"two")):
+        await machine.write("file", data)
+        await machine.sync()
+    older, newer = (one for one, plain in opened(lab) if plain.get("FilePath") == "file")
+    faults = lab.sandbox.faults
+    with faults.alter_row(older.id, newer.attributes), faults.alter_row(newer.id, older.attributes):
+        cold = await lab.machine()
+        (copy,) = cold.inodes().keys() - {"file"}
+        await cold.remove(copy)
+        await cold.sync()
+    assert (await lab.cold_files())["file"] == b"two"
+
+
+@pytest.mark.parametrize("removed", ["original", "copy"])
+@in_sealed_lab
+async def test_removing_one_of_two_exact_copies_leaves_the_other(lab, removed):
+    machine = await stored(lab, {"file": b"text"})
+    real, attributes, payload = capture(lab, "FilePath", "file")
+    (copy,) = plant(lab, attributes, payload)
+    names = {(await machine.find(name)).base: name for name in await machine.files()}
+    await machine.remove(names[real if removed == "original" else copy])
+    for _ in range(2):
+        assert not await machine.sync()
+        assert list((await machine.files()).values()) == [b"text"]
+    assert list((await lab.cold_files()).values()) == [b"text"]
+
+
+@pytest.mark.sandbox(max_object_size=8 * MIB)
+@in_sealed_lab
+async def test_a_row_with_a_childs_id_gives_no_bytes_from_further_on(lab, monkeypatch, tmp_path):
+    monkeypatch.setattr(streaming, "STEP", MIB)
+    monkeypatch.setattr(ahead, "child_size_for", lambda *_: MIB)
+    machine, handle = await half_written(lab, "plain", noise(6 * MIB))
+    machine.fs.files.release(handle)
+    await machine.sync()
+    real, row, payload = capture(lab, "FilePath", "file")
+    # The second child is as long as the file, and begins with its second chunk.
+    sizes = iter([SECOND, len(payload) - FIRST, 1])
+    monkeypatch.setattr(ahead, "child_size_for", lambda *_: next(sizes))
+    with Client(lab.sandbox.settings()) as client:
+        source = BytesSource(payload + bytes(age.SEALED_CHUNK_SIZE + 1))
+        _, child = client.container(lab.container).put_ahead(
+            row["__NEOFS__NONCE"], source, epoch=lab.sandbox.epoch, resume_log=tmp_path / "log"
+        )
+    faults = lab.sandbox.faults
+    with faults.hide_rows([real]), faults.add_row(child.id, {**row, LENGTH: str(len(payload)), ROOT.key: "1"}):
+        cold = await lab.machine()
+        async with cold.opened("file", os.O_RDONLY) as handle:
+            with pytest.raises(Corrupt, match="not the one that it was listed as"):
+                await cold.fs.files.read(handle, 0, 4096)
+
+
+def paired(lab, object_id, real):
+    """Lists a captured object with another's ID."""
+    return lab.sandbox.faults.alter_row(object_id, {**real[1], LENGTH: str(len(real[2]))})
+
+
+@pytest.mark.parametrize("held", ["Posix-Layer-Of", "Posix-File"])
+@in_sealed_lab
+async def test_a_row_with_the_id_of_what_is_cached_shows_none_of_that(lab, held):
+    machine, faults = await stored(lab, {"secret": DATA}, layout="layered"), lab.sandbox.faults
+    cached, manifest = capture(lab, held)[0], capture(lab, "Posix-File")[0]
+    with faults.hide_rows([manifest]), faults.refuse(NOT_FOUND, kind="head"):
+        assert await machine.files() == {}
+    await stored(lab, {"public": (data := b"public" if cached != manifest else noise(len(DATA), 1))}, layout="layered")
+    real = capture(lab, "FilePath" if cached != manifest else "Posix-Path", "public")
+    with faults.hide_rows({real[0], manifest} - {cached}), paired(lab, cached, real):
+        assert await machine.files() == {}
+    assert await machine.files() == {"secret": DATA, "public": data}
+
+
+@in_sealed_lab
+async def test_a_row_with_the_id_of_an_upload_in_progress_shows_none_of_that(lab, monkeypatch):
+    await stored(lab, {"public": b"public"})
+    real = capture(lab, "FilePath", "public")
+    with lab.sandbox.faults.hide_rows([real[0]]):
+        machine = await lab.machine()
+        run = machine.engine.network.workers.run
+
+        async def listing_first(job, **options):
+            result = await run(job, **options)
+            if isinstance(job, jobs.Store) and ("FilePath", "secret") in job.header:
+                with paired(lab, result, real):
+                    await machine.refresh()
+            return result
+
+        monkeypatch.setattr(machine.engine.network.workers, "run", listing_first)
+        await machine.write("secret", b"secret")
+        assert "as another file" in (await machine.sync())[0]["error"]
+    monkeypatch.setattr(machine.engine.network.workers, "run", run)
+    assert not await machine.sync()
+    assert await machine.files() == {"public": b"public", "secret": b"secret"}
+
+
+@pytest.mark.parametrize("owner", ["a", "b"])
+@in_sealed_lab
+async def test_a_log_entry_with_another_ones_id_gives_no_bytes(lab, owner):
+    writer, heads = await stored(lab, {"a": DATA, "b": noise(len(DATA), 1)}, layout="layered"), {}
+    async with writer.opened("a", os.O_RDWR) as a, writer.opened("b", os.O_RDWR) as b:
+
+        async def append(handle, place):
+            await writer.fs.files.write(handle, len(DATA) + place, b"x")
+            await writer.fs.files.fsync(handle)
+
+        for name, handle in ("a", a), ("b", b):
+            await append(handle, 0)
+            await append(handle, 1)
+            heads[name] = capture(lab, "Posix-Log")[0]
+        await append(a, 2)
+        reader = await lab.machine()
+        await reader.files()
+        await append(a, 3)
+        real = capture(lab, "Posix-Log")
+        with lab.sandbox.faults.hide_rows([real[0]]), paired(lab, heads[owner], real):
+            await reader.refresh()
+            with pytest.raises(Corrupt, match="cannot be used"):
+                await reader.read("a")
+
+
+@in_sealed_lab
 async def test_a_garbled_row_hides_nothing(lab):
     await stored(lab, {"file": DATA}, layout="layered")
     with lab.sandbox.faults.alter_row(capture(lab, "Posix-File")[0], {"Posix-Sealed": None}):
@@ -260,7 +386,8 @@ async def test_a_row_with_another_files_id_gives_neither_its_xattrs_nor_a_versio
     faults = lab.sandbox.faults
     with faults.hide_rows([a]), faults.alter_row(b, row):
         cold = await lab.machine()
-        with pytest.raises(Corrupt, match="not the one that it was listed as"):
-            await cold.engine.headers.load_xattrs(await cold.find("a"))
+        for load in cold.engine.headers.load_xattrs, cold.engine.headers.load_extra:
+            with pytest.raises(Corrupt, match="not the one that it was listed as"):
+                await load(await cold.find("a"))
         versions = await machine.fs.special.entries(await machine.fs.special.find(b".neofs/versions/a"))
     assert b not in {inode.base for inode in versions.values()}

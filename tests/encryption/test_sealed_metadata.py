@@ -1,10 +1,14 @@
 """ACLs, large extended attributes and directories' times work in an encrypted container, and stay secret."""
 
+import os
+
 import pytest
 
 from neofsfs.format.acl import Acl
 from neofsfs.format.meta import format_xattrs
+from neofsfs.worker import jobs
 from tests.encryption.sealed import capture, in_sealed_lab, opened, plant
+from tests.layered.aids import patched
 
 LARGE = {b"user.large": b"secret" * 10_000}
 ACL = Acl(0o750, "0,u424242:5")
@@ -40,6 +44,39 @@ async def test_they_survive_and_no_node_sees_them(lab, layout):
     await cold.remove("secret")
     await cold.sync()
     assert not holders(lab)
+
+
+@pytest.mark.parametrize("layout", ["plain", "layered"])
+@in_sealed_lab
+async def test_no_request_holds_a_name_or_an_attribute(lab, layout):
+    requests, data = [], b"SECRET" * 60_000
+    lab.sandbox.faults.hook(lambda call: requests.append(call.request.SerializeToString()))
+    machine = await lab.machine(layout=layout)
+    await machine.mkdir("SECRET")
+    await machine.write("SECRET/SECRET", data)
+    for name, value in (b"user.SECRET", b"SECRET" * 10_000), (b"user.neofs.attr.mtime", b"SECRET"):
+        await machine.fs.metadata.set_xattr(await machine.find("SECRET/SECRET"), name, value)
+    await machine.write("SECRET/SECRET copy", b"")
+    await machine.sync()
+    async with (
+        machine.opened("SECRET/SECRET", os.O_RDONLY) as source,
+        machine.opened("SECRET/SECRET copy", os.O_RDWR) as copy,
+    ):
+        shared = await machine.fs.files.share(source, copy, 0, len(data))
+        assert shared == (len(data) if layout == "layered" else 0)
+        await machine.fs.files.write(copy, shared, data[shared:] + b"SECRET")
+        await machine.fs.files.allocate(copy, 65536, 200_000, zero=True, grow=False)
+    await machine.rename("SECRET", "SECRET too")
+    assert not await machine.sync()
+
+    cold, holed = await lab.machine(layout=layout), patched(data, 65536, bytes(200_000 - 65536)) + b"SECRET"
+    assert await cold.files() == {"SECRET too/SECRET": data, "SECRET too/SECRET copy": holed}
+    await cold.engine.network.call(jobs.FindName(b"SECRET too", b"SECRET"))
+    await cold.remove("SECRET too/SECRET")
+    assert not await cold.sync()
+    assert not holders(lab)
+    payloads = [lab.sandbox.payload(lab.container, one.id) for one in lab.sandbox.live_objects(lab.container)]
+    assert requests and not [each for each in requests + payloads if b"SECRET" in each]
 
 
 @in_sealed_lab
