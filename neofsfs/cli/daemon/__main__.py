@@ -64,8 +64,8 @@ class Starter:
 
 def _on_mounted(plan: Plan, starter: Starter, logs: Logs, container: ContainerInfo | None) -> None:
     logs.mounted(plan.settings.state_dir)
-    if not plan.throw_away:
-        state_dirs.remember(plan.settings.state_dir, plan.settings.mountpoint)
+    if plan.state_note:
+        state_dirs.remember(plan.state_note, plan.settings.state_dir, plan.settings.mountpoint)
     if plan.name_note:
         container_names.remember(plan.name_note, plan.settings.container)
     elif plan.notes_home and container:

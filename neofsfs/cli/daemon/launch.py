@@ -39,6 +39,7 @@ class Plan(NamedTuple):
     throw_away: Path | None = None  # removed when the mount ends
     name_note: Path | None = None  # where to remember the container's ID once it is mounted
     notes_home: Path | None = None  # where to remember the name of a container that was given by ID
+    state_note: Path | None = None  # where to remember the state directory, for `status`
 
 
 def _command(mountpoint: Path, *descriptors: int) -> list[str]:

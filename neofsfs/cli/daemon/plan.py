@@ -12,7 +12,7 @@ from neofsfs.cli.config.identity import transfer_settings, unlocked_settings
 from neofsfs.cli.config.sources import Config
 from neofsfs.cli.config.summary import changed_options
 from neofsfs.cli.daemon.launch import Plan, SandboxPlan
-from neofsfs.cli.host import container_names, directories, past_views
+from neofsfs.cli.host import container_names, directories, past_views, state_dirs
 from neofsfs.cli.host.directories import SANDBOX_NAME
 from neofsfs.cli.text import printable
 from neofsfs.client.ids import decode_id, encode_id
@@ -80,9 +80,8 @@ def make_plan(config: Config, target: Target, kernel_options: frozenset[str]) ->
         options=changed_options(config),
         **{name.replace("-", "_"): config[name] for name in COPIED_OPTIONS},
     )
-    return Plan(
-        settings, config["log-level"], config["log-file"], config["metrics"], sandbox, throw_away, name_note, notes_home
-    )
+    notes = name_note, notes_home, None if throw_away else state_dirs.note_for(state_dir, target.mountpoint)
+    return Plan(settings, config["log-level"], config["log-file"], config["metrics"], sandbox, throw_away, *notes)
 
 
 def with_container_key(config: Config, plan: Plan) -> Plan:

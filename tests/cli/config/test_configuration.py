@@ -1,7 +1,6 @@
 """From flags, `-o`, variables and files to the settings of a mount."""
 
 import contextlib
-import dataclasses
 import math
 import os
 
@@ -88,9 +87,14 @@ def test_every_setting_can_be_given_in_every_way(plan_for, home, monkeypatch, wa
 
     tokens = home / "bearer", home / "session", home / "ca-file"
     assert settings.client == ClientSettings(("a:1", "b:2"), SECRET, *tokens, False, "frostfs", "client", True, 120)
-    assert dataclasses.astuple(settings)[1:] == (
-        *(CONTAINER, home / "mnt", home / "state-dir", home / "cache-dir", f"{CID}:/a/b/", b"a/b", 1 << 30, 0.25),
-        *("close", math.inf, True, True, True, 12, 34, 0o077, 86400, None, True, "layered", frozenset()),
+    assert settings == MountSettings(
+        *(settings.client, CONTAINER, home / "mnt", home / "state-dir", home / "cache-dir", f"{CID}:/a/b/", b"a/b"),
+        *(1 << 30, 0.25, "close", math.inf, True, True, True, 12, 34, 0o077),
+        expire_after=86400,
+        keep_versions=True,
+        layout="layered",
+        options={name: value for name, value in given.items() if isinstance(value, str) and name != "rpc-endpoint"}
+        | dict.fromkeys(switches, True),
     )
 
 
