@@ -5,13 +5,18 @@ import json
 import os
 from pathlib import Path
 
-from neofsfs.cli.host.directories import MOUNTS_FOLDER, digest, state_root
+from neofsfs.cli.host.directories import MOUNTS_FOLDER, digest, lies_in, state_root
 
 
-def remember(state_dir: Path, mountpoint: Path) -> None:
+def note_for(state_dir: Path, mountpoint: Path) -> Path | None:
+    """Returns None if the mount would cover the note, as one on the home directory does: it would wait for itself."""
     note = state_root() / MOUNTS_FOLDER / digest(os.fsencode(os.path.realpath(state_dir)))
+    return None if lies_in(note, mountpoint) else note
+
+
+def remember(note: Path, state_dir: Path, mountpoint: Path) -> None:
     with contextlib.suppress(OSError):  # a service may have no home, and only `status` depends on the note
-        state_root().mkdir(mode=0o700, parents=True, exist_ok=True)
+        note.parent.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
         note.parent.mkdir(mode=0o700, exist_ok=True)
         note.write_text(json.dumps({"state_dir": os.path.realpath(state_dir), "mountpoint": str(mountpoint)}))
 

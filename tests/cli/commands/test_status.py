@@ -12,7 +12,7 @@ from neofsfs.cli.config.layer import Layer
 from neofsfs.cli.config.options import OPTIONS, SWITCH
 from neofsfs.cli.config.sources import Config
 from neofsfs.cli.config.summary import changed_options
-from neofsfs.cli.host import directories, mount_table
+from neofsfs.cli.host import directories, mount_table, state_dirs
 from neofsfs.client.ids import encode_id
 from neofsfs.errors import UserError
 from tests.features.aids import quietly
@@ -75,6 +75,11 @@ def test_a_directory_that_cannot_be_read_is_listed_with_the_cause(cli, nothing_m
     status, output, _ = cli("status")
     assert (status, "not a database" in output, "newer neofs-mount" in output) == (0, True, True)
     assert cli("status", "--all", "--watch")[0] == 2
+
+
+def test_a_mount_on_the_home_directory_writes_no_note_into_itself(home, tmp_path):
+    assert state_dirs.note_for(tmp_path / "state", home) is None
+    assert state_dirs.note_for(tmp_path / "state", home / "mnt").is_relative_to(home)
 
 
 def test_options_come_from_the_table_without_places_secrets_and_defaults():
