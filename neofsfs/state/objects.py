@@ -13,6 +13,7 @@ from neofsfs.state.schema import BLOCKED, UNBLOCK
 _DEAD_KEPT = 30 * 86400
 _BATCH = 500
 _HERE = b"here:"  # before an ID in `dead`: it is this mount's own deed, and rests on no node's word
+_IS_RELIED_ON = "EXISTS (SELECT 1 FROM inode WHERE inode.ino = unlisted.ino AND id IN (base, described_by))"
 _ADD = "INSERT OR IGNORE INTO object (id, directory, name, flags, timestamp, size, meta, target, head, role, ino)"
 
 
@@ -67,6 +68,7 @@ class Objects:
     def __init__(self, db: Database) -> None:
         self._db = db
         self.keep_versions = False
+        self.are_sealed = False
         self.covered_at = 0.0  # when a kept version last went out of sight, on trio's clock
 
     def select(self, condition: str, *parameters: object) -> list[Known]:
@@ -91,8 +93,11 @@ class Objects:
         return bool(self._db.value(f"SELECT 1 FROM object WHERE {condition} AND flags & ?", *parameters, flag))
 
     def uploads_of(self, ids: list[bytes]) -> dict[bytes, bytes]:
-        """Returns the upload ID in each known object's row."""
-        return {key: meta.upload for key, known in self.get_many(ids).items() if (meta := known.row.meta)}
+        """Returns the upload ID that each object was listed with. A row that an inode relies on outranks later ones."""
+        listed = {key: meta.upload for key, known in self.get_many(ids).items() if (meta := known.row.meta)}
+        return listed | dict(
+            self._select_ids(f"SELECT * FROM (SELECT id, upload FROM unlisted WHERE {_IS_RELIED_ON})", ids)
+        )
 
     def get_many(self, ids: Sequence[bytes]) -> dict[bytes, Known]:
         return {values[0]: _known(values) for values in self._select_ids("SELECT * FROM object", ids)}
@@ -187,6 +192,10 @@ class Objects:
         return BLOCKED if due is None else float(due)
 
     def drop(self, object_id: bytes) -> None:
+        known = self.get(object_id) if self.are_sealed else None
+        if known and known.ino and not known.row.flags & SIGNED and (meta := known.row.meta):
+            self._db.execute("INSERT OR IGNORE INTO unlisted VALUES (?, ?, ?)", (object_id, known.ino, meta.upload))
+            self._db.execute(f"DELETE FROM unlisted WHERE id = ? AND NOT {_IS_RELIED_ON}", (object_id,))
         self._db.execute("DELETE FROM object WHERE id = ?", (object_id,))
 
     def mark_deleted(self, *ids: bytes, here: bool = False) -> None:
@@ -214,6 +223,7 @@ class Objects:
 
     def forget_old_deletions(self) -> None:
         self._db.execute("DELETE FROM dead WHERE time < ?", (time.time() - _DEAD_KEPT,))
+        self._db.execute(f"DELETE FROM unlisted WHERE NOT {_IS_RELIED_ON}")
 
     def locks(self) -> dict[bytes, int]:
         return dict(self._db.execute("SELECT * FROM object_lock"))

@@ -180,6 +180,9 @@ ALTER TABLE inode ADD COLUMN times_unsent INTEGER NOT NULL DEFAULT 0;  -- a dire
 CREATE INDEX inode_times_unsent ON inode (ino) WHERE times_unsent;
 ALTER TABLE inode ADD COLUMN holes INTEGER NOT NULL DEFAULT 0;  -- in bytes; only `st_blocks` shows it
 CREATE INDEX inode_by_manifest ON inode (base) WHERE base_flags & 1024;
+
+-- In an encrypted container: the upload ID in a row that was dropped unchecked while an inode still relied on it.
+CREATE TABLE unlisted (id BLOB NOT NULL, ino INTEGER NOT NULL, upload BLOB NOT NULL, UNIQUE (id, ino));
 """
 
 # Made anew for each connection. With `Tree.attach`, they report every `due` that is new or earlier, so none is missed.

@@ -132,7 +132,7 @@ async def open_engine(
         tasks = Tasks(nursery)
         state.objects.keep_versions = settings.keep_versions
         state.is_layered = _is_layered(settings, state.db.setting("layout"))
-        state.is_encrypted = settings.client.container_key is not None
+        state.is_encrypted = state.objects.are_sealed = settings.client.container_key is not None
         network = Network(workers, tasks, settings.client.timeout, accept, forbidden)
         network.listed_uploads = state.objects.uploads_of if state.is_encrypted else None
         await _connect(network, is_known=state.db.setting("network") is not None)

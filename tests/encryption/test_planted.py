@@ -1,8 +1,10 @@
 """What is stored or listed without the key never shows wrong bytes, and never hides or deletes a real file."""
 
+import contextlib
 import os
 
 import pytest
+import trio
 
 from neofsfs.client.auth.keys import Key
 from neofsfs.client.client import Client
@@ -147,6 +149,29 @@ async def test_a_row_with_another_files_id_neither_reads_nor_deletes_that(lab, l
         await cold.remove("a")
         await cold.sync()
     assert (await lab.cold_files())["b"] == noise(len(DATA), 1)
+
+
+@pytest.mark.parametrize("layout", ["plain", "layered"])
+@in_sealed_lab
+async def test_an_open_file_gives_no_other_files_bytes_once_its_false_row_is_withdrawn(lab, layout):
+    other = noise(len(DATA), 1)
+    await stored(lab, {"a": DATA, "b": other}, layout=layout)
+    index = "FilePath" if layout == "plain" else "Posix-Path"
+    (a, row, payload), (b, _, _) = capture(lab, index, "a"), capture(lab, index, "b")
+    faults = lab.sandbox.faults
+    with faults.hide_rows([a]), faults.alter_row(b, {**row, LENGTH: str(len(payload))}):
+        cold = await lab.machine(layout=layout)
+        misled = await cold.find("a")
+        handle = cold.fs.files.open(misled, os.O_RDONLY, 0)
+    await cold.refresh()
+    with contextlib.suppress(Corrupt):
+        assert await cold.read("b") == other
+    with pytest.raises(Corrupt, match="not the one that it was listed as"):
+        await cold.fs.files.read(handle, 0, 100)
+    cold.fs.files.release(handle)
+    cold.engine.orphans.forgotten(misled.ino)
+    await trio.sleep(1.1)  # a failed read is remembered for a second
+    assert await cold.files() == {"a": DATA, "b": other}
 
 
 @in_sealed_lab
