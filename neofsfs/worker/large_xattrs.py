@@ -4,29 +4,33 @@ Each upload stores its own, so no two mounts have to agree on when one is unused
 repeat a reference, and a search finds those.
 """
 
+import contextlib
 import hashlib
-import logging
 from pathlib import Path
+from typing import Literal, NamedTuple
 
 from neofsfs.client.container import Container
-from neofsfs.client.errors import NotFound
-from neofsfs.client.ids import ID_SIZE, encode_id
+from neofsfs.client.errors import AlreadyRemoved, Incomplete, NotFound
+from neofsfs.client.ids import ID_SIZE
 from neofsfs.client.model import ROOT, BytesSource, Filter
 from neofsfs.format import attributes
 from neofsfs.format.attributes import NONCE, XATTRS, XATTRS_OF, Header
 from neofsfs.format.meta import XATTRS_MAX, XATTRS_REFERENCE, format_xattrs, parse_xattrs
-from neofsfs.worker.jobs import Abandon, Store
-
-log = logging.getLogger(__name__)
+from neofsfs.worker.jobs import Abandon, Delete, ReadXattrs, Store
 
 _PAYLOAD_MAX = 2 * XATTRS_MAX
+
+
+class Reference(NamedTuple):
+    owner: bytes | None
+    upload: str  # the owner's
+    stored: bytes
 
 
 class LargeXattrs:
     def __init__(self, container: Container, *, sealed: bool) -> None:
         self._container = container
         self._sealed = sealed
-        self._deleting: dict[bytes, tuple[str, bytes]] = {}  # for a retry, when the header is gone
 
     def store(self, job: Store) -> Header:
         """Stores the attributes if they are large. Returns the header to store after them."""
@@ -44,41 +48,58 @@ class LargeXattrs:
         if not attributes.has_room_for_xattrs(header := dict(job.header), sealed=self._sealed):
             self._container.abandon(_header_for(header), epoch=job.epoch, resume_log=_resume_log(job))
 
-    def read(self, object_id: bytes) -> str:
-        """Returns "" if the reference is to anything else."""
-        header = self._container.head(object_id)
-        if not (XATTRS_OF in header.attributes and 0 < header.size <= _PAYLOAD_MAX):
-            return ""
-        return self._container.read(object_id, header.size, 0, header.size).decode("ascii", "replace")
-
-    def before_deleting(self, owner: bytes) -> None:
-        header = self._container.head(owner).attributes
-        if len(stored := parse_xattrs(header.get(XATTRS, "")).get(XATTRS_REFERENCE, b"")) == ID_SIZE:
-            self._deleting[owner] = header.get(NONCE, ""), stored
-
-    def after_deleting(self, owner: bytes) -> None:
-        """Deletes the attributes of a deleted object, unless another may refer to them."""
-        if owner not in self._deleting:
-            return
-        upload, stored = self._deleting[owner]
-        users = [Filter(NONCE, "eq", upload)] if upload else []
-        users += [] if self._sealed else [Filter(XATTRS, "prefix", _reference(stored))]
-        pages = [self._container.search_all([each, ROOT], [each.key]) for each in users]
-        is_unused = all(page.complete and all(key == owner for key, _ in page.rows) for page in pages)
+    def read(self, job: ReadXattrs) -> str | None:
+        """Returns None if their object is gone, and "" if the reference is to anything else."""
         try:
-            if is_unused and XATTRS_OF in (header := self._container.head(stored)).attributes:
+            header = self._container.head(job.id)
+            if not (XATTRS_OF in header.attributes and 0 < header.size <= _PAYLOAD_MAX):
+                return ""
+            return self._container.read(job.id, header.size, 0, header.size).decode("ascii", "replace")
+        except NotFound as error:  # nodes also say so while those that hold it are down
+            if isinstance(error, AlreadyRemoved) or job.id not in self._find(NONCE, "eq", _nonce_for(job.upload)):
+                return None
+            raise
+
+    def before_deleting(self, job: Delete) -> Reference | None:
+        """Returns what the object refers to. If an earlier attempt has deleted it, this finishes that one."""
+        if job.xattrs_of is None:
+            return None
+        try:
+            header = self._container.head(job.id, fresh=True).attributes
+        except NotFound as error:
+            upload = job.xattrs_of.hex()
+            for stored in self._find(NONCE, "eq", _nonce_for(upload)) if isinstance(error, AlreadyRemoved) else ():
+                self.delete_unused(Reference(None, upload, stored))
+            return None
+        stored = parse_xattrs(header.get(XATTRS, "")).get(XATTRS_REFERENCE, b"")
+        return Reference(job.id, header.get(NONCE, ""), stored) if len(stored) == ID_SIZE else None
+
+    def delete_unused(self, reference: Reference) -> None:
+        """Deletes the attributes of a deleted object, unless another may refer to them."""
+        owner, upload, stored = reference
+        users = self._find(NONCE, "eq", upload) if upload else set()
+        users |= set() if self._sealed else self._find(XATTRS, "prefix", _reference(stored))
+        with contextlib.suppress(NotFound):
+            if users <= {owner} and XATTRS_OF in (header := self._container.head(stored)).attributes:
                 self._container.delete(stored, size=header.size)
-        except NotFound:
-            log.debug("The extended attributes of %s are gone already", encode_id(owner))
-        self._deleting.pop(owner, None)
+
+    def _find(self, key: str, match: Literal["eq", "prefix"], value: str) -> set[bytes]:
+        page = self._container.search_all([Filter(key, match, value), ROOT], [key])
+        if not page.complete:
+            raise Incomplete("too few nodes answered to tell where large extended attributes are")
+        return {found for found, _ in page.rows}
 
 
 def _reference(stored: bytes) -> str:
     return format_xattrs({XATTRS_REFERENCE: stored})
 
 
+def _nonce_for(upload: str) -> str:
+    return hashlib.sha256(upload.encode()).hexdigest()[:32]
+
+
 def _header_for(owner: dict[str, str]) -> Header:
-    header = [(XATTRS_OF, owner[NONCE]), (NONCE, hashlib.sha256(owner[NONCE].encode()).hexdigest()[:32])]
+    header = [(XATTRS_OF, owner[NONCE]), (NONCE, _nonce_for(owner[NONCE]))]
     return header + [(key, value) for key, value in owner.items() if key == attributes.EXPIRATION]
 
 

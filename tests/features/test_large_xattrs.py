@@ -4,6 +4,7 @@ import os
 
 import pytest
 
+from neofsfs.client.errors import NotFound
 from neofsfs.format.meta import XATTRS_REFERENCE, format_xattrs, parse_xattrs
 from neofsfs.worker import jobs
 from tests.releases.write import pattern
@@ -11,6 +12,7 @@ from tests.support.machines import in_lab, until
 from tests.support.mounts import Mount
 
 LARGE = pattern(65536, 1)
+NOT_FOUND = 2049
 
 
 def holders(lab):
@@ -129,3 +131,60 @@ async def test_small_ones_leave_a_header_that_a_long_path_fills(lab):
     (holder,) = holders(lab)
     stored = parse_xattrs(lab.sandbox.payload(lab.container, holder.id).decode())
     assert stored == await cold_xattrs(lab, path) == {b"user.large": LARGE[:4000]}
+
+
+@pytest.mark.parametrize("is_companion", [False, True])
+@in_lab
+async def test_a_crash_between_the_two_deletions_leaves_none_over(lab, is_companion):
+    machine = await lab.machine(write_delay=60)
+    await machine.write("file", b"text", fsync=is_companion)
+    await set_xattr(machine, "file", LARGE)
+    await machine.sync()
+    machine.struck_after_write(int(is_companion))
+    await machine.remove("file")
+    machine.engine.tasks.start(machine.sync)
+    await machine.ended.wait()
+    await machine.start()
+    await machine.sync()
+    assert not holders(lab)
+
+
+@in_lab
+async def test_they_are_not_taken_for_deleted_while_their_nodes_are_down(lab):
+    machine = await lab.machine(write_delay=60)
+    await machine.write("file", b"text")
+    await set_xattr(machine, "file", LARGE)
+    await machine.sync()
+    (holder,), other = holders(lab), await lab.machine()
+    with (
+        lab.sandbox.faults.refuse(NOT_FOUND, when=lambda call: holder.id in call.request.SerializeToString()),
+        pytest.raises(NotFound),
+    ):
+        await other.fs.metadata.list_xattrs(await other.find("file"))
+    await other.rename("file", "moved")
+    await other.sync()
+    assert await cold_xattrs(lab, "moved") == {b"user.large": LARGE}
+
+
+@in_lab
+async def test_a_file_whose_holder_has_vanished_can_still_be_changed(lab):
+    meta = f"1;t=f;m=644;u=0;g=0;at=0;mt=0;ct=0;id={'0' * 32};k={'0' * 16};x=1"
+    header = {"FilePath": "file", "Posix-Meta": meta, "Posix-Xattrs": format_xattrs({XATTRS_REFERENCE: b"x" * 32})}
+    lab.sandbox.seed(lab.container, [(header, b"text")])
+    machine = await lab.machine()
+    await machine.rename("file", "moved")
+    assert not await machine.sync()
+    assert lab.stored() == [("moved", b"text")]
+
+
+@in_lab
+async def test_a_reference_that_the_first_release_has_cached_is_followed(lab):
+    machine = await lab.machine(write_delay=60)
+    await machine.write("file", b"text")
+    await set_xattr(machine, "file", LARGE)
+    await machine.sync()
+    inode = await machine.find("file")
+    inode.xattrs = format_xattrs({XATTRS_REFERENCE: holders(lab)[0].id, b"user.added": b"1"})
+    await machine.write("file", b"edit", 0)
+    await machine.sync()
+    assert await cold_xattrs(lab, "file") == {b"user.large": LARGE, b"user.added": b"1"}

@@ -43,41 +43,47 @@ class Headers:
 
     async def load_all(self, inode: Inode) -> tuple[dict[str, str], dict[bytes, bytes]]:
         """Returns the foreign attributes and the xattrs, which are then both known."""
-        while inode.extra is None or inode.xattrs is None:
+        while True:
             await self.load_extra(inode)
-            await self.load_xattrs(inode)
-        return json.loads(inode.extra), parse_xattrs(inode.xattrs)
+            xattrs = await self.load_xattrs(inode)
+            if inode.extra is not None:
+                return json.loads(inode.extra), xattrs
 
     async def load_xattrs(self, inode: Inode) -> dict[bytes, bytes]:
-        while inode.xattrs is None:
-            source = inode.described_by
-            xattrs = await self._xattrs_of(source)
-            if source and xattrs is None:  # another writer's chmod or edit must not cost the file its attributes
-                xattrs = await self._xattrs_of(await self._replacement(inode, source))
-            if inode.xattrs is None and inode.described_by == source:
+        # Release 0.1.0 cached a reference as it found it.
+        while inode.xattrs is None or XATTRS_REFERENCE in (xattrs := parse_xattrs(inode.xattrs)):
+            source, cached = inode.described_by, inode.xattrs
+            found, is_whole = await (self._xattrs_of(source) if cached is None else self._with_large(cached))
+            # Another writer's chmod or edit must not cost the file its attributes.
+            if source and not is_whole and (replacement := await self._replacement(inode, source)):
+                found, _ = await self._xattrs_of(replacement)
+            if (inode.described_by, inode.xattrs) == (source, cached):
                 with self._state.db:
-                    inode.xattrs = format_xattrs(xattrs or {})
+                    inode.xattrs = format_xattrs(found)
                     self._state.inodes.save(inode)
-        return parse_xattrs(inode.xattrs)
+        return xattrs
 
     def _check_listed_as(self, header: ObjectHeader) -> None:
         upload = self._state.objects.uploads_of([header.id]).get(header.id)
         if upload and upload.hex() != header.attributes.get(attributes.NONCE):
             raise Corrupt(f"object {encode_id(header.id)} is not the one that it was listed as")
 
-    async def _xattrs_of(self, object_id: bytes | None) -> dict[bytes, bytes] | None:
-        """Returns None if the object is gone, or the one that holds its attributes."""
+    async def _xattrs_of(self, object_id: bytes | None) -> tuple[dict[bytes, bytes], bool]:
+        """Returns an object's extended attributes, and whether they are all still there."""
         if (header := await self._unless_gone(object_id)) is None:
-            return None
-        xattrs = parse_xattrs(header.attributes.get(attributes.XATTRS, ""))
+            return {}, False
+        values = header.attributes
+        return await self._with_large(values.get(attributes.XATTRS, ""), values.get(attributes.NONCE, ""))
+
+    async def _with_large(self, text: str, upload: str = "") -> tuple[dict[bytes, bytes], bool]:
+        xattrs = parse_xattrs(text)
         if len(holder := xattrs.pop(XATTRS_REFERENCE, b"")) != ID_SIZE:
-            return xattrs
-        try:
-            return parse_xattrs(await self._network.call(ReadXattrs(holder))) | xattrs
-        except NotFound as error:
-            await self._check_gone(holder, error)
-            log.warning("The extended attributes of object %s have been deleted", encode_id(header.id))
-            return None
+            return xattrs, True
+        if (large := await self._network.call(ReadXattrs(holder, upload))) is None:
+            log.warning("The extended attributes in object %s have been deleted", encode_id(holder))
+        xattrs = parse_xattrs(large or "") | xattrs
+        xattrs.pop(XATTRS_REFERENCE, None)
+        return xattrs, large is not None
 
     async def load_default_acl(self, directory: Inode) -> Acl | None:
         if directory.xattrs == "":
@@ -104,15 +110,12 @@ class Headers:
         try:
             header = await self.read(object_id) if object_id else None
         except NotFound as error:
-            await self._check_gone(object_id, error)
+            if object_id and not isinstance(error, AlreadyRemoved) and not await self._fates.is_gone(object_id):
+                raise
             return None
         if header and self._state.is_encrypted:
             self._check_listed_as(header)
         return header
-
-    async def _check_gone(self, object_id: bytes | None, error: NotFound) -> None:
-        if object_id and not isinstance(error, AlreadyRemoved) and not await self._fates.is_gone(object_id):
-            raise error
 
     async def _replacement(self, inode: Inode, gone: bytes) -> bytes | None:
         """Finds the object or companion with which another writer replaced the one that held a file's metadata."""
