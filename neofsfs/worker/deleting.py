@@ -27,6 +27,7 @@ class Deleter:
         self._tags = Tags(container)
 
     def delete(self, job: Delete) -> bool:
+        xattrs = self._xattrs.before_deleting(job)
         self._check(job.id, job.why)
         if job.log_length is not None and self._layered.has_grown(job.id, job.log_length):
             raise evidence.Unproven(f"another writer has added to the log of manifest {encode_id(job.id)}")
@@ -34,11 +35,9 @@ class Deleter:
             with contextlib.suppress(NotFound):
                 if attributes.is_history(self._container.head(job.id).attributes):
                     return False
-        if job.has_xattrs:
-            with contextlib.suppress(NotFound):
-                self._xattrs.before_deleting(job.id)
         self._container.delete(job.id, size=job.size, resume_log=Path(job.resume_log) if job.resume_log else None)
-        self._xattrs.after_deleting(job.id)
+        if xattrs:
+            self._xattrs.delete_unused(xattrs)
         # Tags go last: if the delete is refused, the object keeps them.
         for tag in self._tags.of(job.id, likely=job.foreign):
             try:

@@ -198,10 +198,11 @@ class Head(Job[ObjectHeader]):
 
 
 @dataclass
-class ReadXattrs(Job[str]):
-    """The extended attributes in the object that a header refers to."""
+class ReadXattrs(Job[str | None]):
+    """The extended attributes in the object that a header refers to, or None if that is gone."""
 
     id: bytes
+    upload: str  # the header's
 
 
 class Fetched(NamedTuple):
@@ -290,7 +291,7 @@ class Delete(Job[bool]):
     size: int | None = None
     resume_log: str | None = None
     log_length: int | None = None  # for a manifest, how much of its log has been seen; with more it is Unproven
-    has_xattrs: bool = False  # which may lie in another object
+    xattrs_of: bytes | None = None  # its upload ID if it has extended attributes, which may lie in another object
 
 
 @dataclass

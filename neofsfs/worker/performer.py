@@ -73,7 +73,7 @@ class Performer:
             case jobs.Head():
                 return container.head(job.id)
             case jobs.ReadXattrs():
-                return self._xattrs.read(job.id)
+                return self._xattrs.read(job)
             case jobs.Delete():
                 return self._deleter.delete(job)
             case jobs.Confirm():

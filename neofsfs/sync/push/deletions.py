@@ -260,13 +260,13 @@ class Deletions:
         self.trouble, self._scheduler.progressed_at = None, trio.current_time()
 
     async def _job(self, row: Row, why: Evidence, foreign: bool, resume_log: str | None = None) -> Delete:
-        has_xattrs = bool((meta := row.meta) and meta.has_xattrs)
+        xattrs_of = meta.upload if (meta := row.meta) and meta.has_xattrs else None
         # A manifest that only a returning node lists had its log ended when it was first deleted.
         if not row.flags & MANIFEST or self._state.objects.deleted_at([row.id]):
-            return Delete(row.id, why, foreign, row.size, resume_log, has_xattrs=has_xattrs)
+            return Delete(row.id, why, foreign, row.size, resume_log, xattrs_of=xattrs_of)
         with contextlib.suppress(NotFound, Corrupt):  # its layers are then left for `gc`
             await self._maps.load(stored_as(row))
-        return Delete(row.id, why, foreign, row.size, resume_log, row.log_length, has_xattrs)
+        return Delete(row.id, why, foreign, row.size, resume_log, row.log_length, xattrs_of)
 
     async def _send(self, job: Delete, row: Row) -> bool:
         try:
