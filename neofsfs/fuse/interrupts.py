@@ -42,7 +42,7 @@ class Interrupts:
     async def run(self, handler: Awaitable[object]) -> object:
         """Runs the handler of the request that has just come, or raises EINTR."""
         with trio.CancelScope() as scope:
-            self._running[scope] = self._libfuse.request
+            self._running[scope] = self._libfuse.request.get()
             self._started.fire()
             try:
                 return await handler

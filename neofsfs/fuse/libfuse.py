@@ -11,6 +11,7 @@ import os
 import re
 import struct
 from collections.abc import Awaitable, Callable
+from contextvars import ContextVar
 from ctypes import CFUNCTYPE, c_int, c_int64, c_size_t, c_uint64, c_void_p
 from typing import Any, Protocol
 
@@ -52,7 +53,8 @@ def _words(address: int, count: int) -> tuple[int, ...]:
 
 class Libfuse:
     def __init__(self) -> None:
-        self.request = 0  # the one whose handler is starting, or 0 if that cannot be told
+        # Each task's own, as pyfuse3 may call a second handler for it after a wait. 0 if it cannot be told.
+        self.request = ContextVar("request", default=0)
         self._request_offset = 0  # in pyfuse3's request object
         self._is_probed = False
         self._callbacks: dict[int, Any] = {}  # libfuse's pointers do not keep them alive
@@ -83,8 +85,8 @@ class Libfuse:
                 except (OSError, OverflowError, AttributeError, ValueError, struct.error) as error:
                     self._do_without(error)
             if self._request_offset:
-                self.request = c_uint64.from_address(id(container) + self._request_offset).value
-            return handler(container, *arguments)  # it runs before any other task does
+                self.request.set(c_uint64.from_address(id(container) + self._request_offset).value)
+            return handler(container, *arguments)
 
         return start
 
@@ -111,7 +113,7 @@ class Libfuse:
         reply_err, reply_lseek, reply_write = library.fuse_reply_err, library.fuse_reply_lseek, library.fuse_reply_write
 
         async def answer(request: int, reply: Any, handler: Callable[..., Awaitable[int | None]], *values: int) -> None:
-            self.request = request
+            self.request.set(request)
             try:
                 reply(c_void_p(request), c_int64(await handler(*values) or 0))
             except pyfuse3.FUSEError as error:

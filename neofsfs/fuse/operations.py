@@ -47,6 +47,7 @@ _IO_SIZE = 128 << 10
 _BLOCK = 4096
 _CAPACITY = 1 << 50  # a container has no size of its own
 _INODES_MAX = 1 << 32
+_COPY_MAX = (1 << 32) - _BLOCK  # the reply has 32 bits for the count, and older kernels ask for more
 _ACLS = (ACCESS_XATTR, DEFAULT_XATTR)
 _KEEP_SIZE, _PUNCH_HOLE, _ZERO_RANGE = 0x01, 0x02, 0x10
 _DOTS = 2  # the positions that "." and ".." take in a directory stream
@@ -229,7 +230,7 @@ class Operations(pyfuse3.Operations):
         return await self._fs.files.seek(fh, offset, to_hole=whence == os.SEEK_HOLE)
 
     async def copy_file_range(self, fh_in: int, off_in: int, fh_out: int, off_out: int, length: int) -> int:
-        if off_in == off_out and (count := await self._fs.files.share(fh_in, fh_out, off_in, length)):
+        if off_in == off_out and (count := await self._fs.files.share(fh_in, fh_out, off_in, min(length, _COPY_MAX))):
             return count
         raise Refusal(errno.EOPNOTSUPP)  # the kernel then copies the bytes
 

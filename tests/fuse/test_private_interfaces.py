@@ -53,7 +53,7 @@ def test_a_request_that_leads_to_no_session_is_left_alone(monkeypatch, caplog, f
         assert libfuse_module.pyfuse3.fuse_getattr_async(request) == id(request)
     finally:
         words[:] = [0, 0]
-    assert (bytes(memory), libfuse.caller(libfuse.request)) == (before, 0)
+    assert (bytes(memory), libfuse.caller(libfuse.request.get())) == (before, 0)
     assert "There will be no fallocate" in caplog.text
 
 

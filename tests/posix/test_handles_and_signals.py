@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 
 from tests.posix.calls import IS_ROOT, drain, name_to_handle, opened_by_handle, outcome
-from tests.support.mounts import TIME_LIMIT, wait_until
+from tests.support.mounts import TIME_LIMIT, Mount, wait_until
 
 
 def read_by_handle(mount, handle):
@@ -83,3 +83,32 @@ def test_a_harmless_signal_does_not_end_a_wait(fs, store, here):
         assert process.poll() is None
         release()
         assert process.wait(timeout=TIME_LIMIT) == 0
+
+
+def is_for_locks(call):
+    return "LOCK" in str(call.request)
+
+
+def test_a_call_that_takes_two_handlers_is_still_its_callers(sandbox, tmp_path):
+    """pyfuse3 answers XATTR_CREATE with `getxattr` and then `setxattr`, and other requests come between them."""
+    container, heads, searches = sandbox.create_container(), threading.Event(), threading.Event()
+    code = "import os, sys; os.setxattr(sys.argv[1], 'user.new', b'1', os.XATTR_CREATE)"
+    with Mount(sandbox.endpoints, sandbox.key_file, container, tmp_path) as mount:
+        (file := mount.path / "file").write_text("text")
+        os.setxattr(file, "user.old", b"1")
+        mount.remount()
+        file.stat()
+        first = sandbox.faults.hook(lambda _: heads.wait(TIME_LIMIT), kind="head")
+        second = sandbox.faults.hook(lambda _: searches.wait(TIME_LIMIT), kind="search", when=is_for_locks)
+        with first, second, subprocess.Popen([sys.executable, "-c", code, file]) as process:
+            try:
+                wait_until(lambda: first.hits)
+                os.statvfs(mount.path)
+                heads.set()
+                wait_until(lambda: second.hits)
+                process.kill()
+                assert process.wait(timeout=20) == -signal.SIGKILL
+            finally:
+                heads.set()
+                searches.set()
+        assert os.listxattr(file) == ["user.old"]

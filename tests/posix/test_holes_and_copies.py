@@ -2,9 +2,12 @@
 
 import os
 import subprocess
+from types import SimpleNamespace
 
 import pytest
+import trio
 
+from neofsfs.fuse.operations import Operations
 from tests.layered.aids import KIB, MIB, noise, patched
 from tests.posix.calls import (
     KEEP_SIZE,
@@ -94,3 +97,11 @@ def test_what_fallocate_refuses_changes_nothing(here):
         assert outcome(fallocate, descriptor, collapse_range, 0, 4096) == "EOPNOTSUPP"
         assert outcome(fallocate, descriptor, ZERO_RANGE, 0, 1 << 51) == "ENOSPC"
         assert read_uncached(descriptor) == b"kept"
+
+
+def test_the_count_of_a_shared_copy_fits_the_kernels_reply():
+    async def share(source, target, offset, size):
+        return size
+
+    operations = SimpleNamespace(_fs=SimpleNamespace(files=SimpleNamespace(share=share)))
+    assert 0 < trio.run(Operations.copy_file_range.__wrapped__, operations, 1, 0, 2, 0, 1 << 32) < 1 << 32
