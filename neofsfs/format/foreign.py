@@ -72,7 +72,8 @@ def _mode(text: str, file_type: int, size: int) -> int | None:
         types = (stat.S_IFDIR, 0)  # s3fs gives a new directory no type
     elif not size:
         types += _WITHOUT_PAYLOAD
-    readings = [] if text.startswith("0") else [(int(text), types)]
+    # As a decimal number, 755 would be a sticky directory that everyone can write to.
+    readings = [] if re.fullmatch("0.*|[67][0-7]{2}", text) else [(int(text), types)]
     if re.fullmatch("[0-7]+", text):
         readings.append((int(text, 8), (*types, 0)))
     mode = next((mode for mode, possible in readings if mode & ~0o7777 in possible), None)

@@ -22,6 +22,7 @@ OBJECTS = {  # by key: the attributes and payload, then the mode, owner and mtim
     "s3fs-fifo": ({"mode": "4516"}, b"", "prw-r--r--", 7, WRITTEN),
     "s3fs-new/": ({"mode": "493", "mtime": "1600000000"}, b"", "drwxr-xr-x", 7, SECONDS),
     "s3fs-changed/": ({"mode": "16872", **OWNER, **MTIME}, b"", "drwxr-x---", 1234, EXACT),
+    "octal/": ({"mode": "755"}, b"", "drwxr-xr-x", 7, WRITTEN),
     "geesefs-link": ({"--symlink-target": "target"}, b"", "lrwxrwxrwx", 7, WRITTEN),
     "geesefs-device": ({"mode": "8576", "rdev": "259"}, b"", "crw-------", 7, WRITTEN),
     "s3cmd": ({"s3cmd-attrs": f"{S3CMD}/uid:1234"}, b"text", "-rw-r-----", 1234, SECONDS),
@@ -76,6 +77,16 @@ def test_a_malformed_value_is_ignored_and_the_others_count(attribute):
 def test_a_name_that_only_looks_like_a_marker_or_link_is_a_file(key, size):
     row = row_of(bytes(32), size, [("FilePath", f"top/{key}")])
     assert (row.name, row.is_dir, row.meta) == (key.encode(), False, None)
+
+
+@in_lab
+async def test_a_long_target_in_an_attribute_outlives_a_chown(lab):
+    lab.sandbox.seed(lab.container, [({"FilePath": "link", "--symlink-target": "t" * 300}, b"")])
+    machine = await lab.machine()
+    await machine.change("link", uid=5)
+    await machine.sync()
+    cold = await lab.machine()
+    assert await cold.fs.reading.target(await cold.find("link")) == b"t" * 300
 
 
 @in_lab
