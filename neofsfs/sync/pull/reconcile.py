@@ -83,8 +83,8 @@ def _take_content(inode: Inode, version: Version) -> None:
     inode.size = inode.base_size if file_type in (stat.S_IFREG, stat.S_IFLNK) else 0
     inode.holes = row.holes
     inode.target = version.meta.target if version.meta and file_type == stat.S_IFLNK else None
-    if inode.target and not inode.size:  # GeeseFS keeps it in an attribute
-        inode.size = len(inode.target)
+    if file_type == stat.S_IFLNK and not inode.size and (own := row.meta):  # GeeseFS keeps it in an attribute
+        inode.target, inode.size = own.target, len(own.target or b"")
     inode.extra = None
 
 
