@@ -14,7 +14,7 @@ from neofsfs.client.errors import AlreadyRemoved, Incomplete, NotFound
 from neofsfs.client.ids import ID_SIZE
 from neofsfs.client.model import ROOT, BytesSource, Filter
 from neofsfs.format import attributes
-from neofsfs.format.attributes import NONCE, XATTRS, XATTRS_OF, Header
+from neofsfs.format.attributes import LINK, NONCE, XATTRS, XATTRS_OF, Header
 from neofsfs.format.meta import XATTRS_MAX, XATTRS_REFERENCE, format_xattrs, parse_xattrs
 from neofsfs.worker.jobs import Abandon, Delete, ReadXattrs, Store
 
@@ -25,6 +25,7 @@ class Reference(NamedTuple):
     owner: bytes | None
     upload: str  # the owner's
     stored: bytes
+    groups: tuple[bytes, ...]
 
 
 class LargeXattrs:
@@ -69,25 +70,29 @@ class LargeXattrs:
         except NotFound as error:
             upload = job.xattrs_of.hex()
             for stored in self._find(NONCE, "eq", _nonce_for(upload)) if isinstance(error, AlreadyRemoved) else ():
-                self.delete_unused(Reference(None, upload, stored))
+                self.delete_unused(Reference(None, upload, stored, job.groups))
             return None
         stored = parse_xattrs(header.get(XATTRS, "")).get(XATTRS_REFERENCE, b"")
-        return Reference(job.id, header.get(NONCE, ""), stored) if len(stored) == ID_SIZE else None
+        return Reference(job.id, header.get(NONCE, ""), stored, job.groups) if len(stored) == ID_SIZE else None
 
     def delete_unused(self, reference: Reference) -> None:
         """Deletes the attributes of a deleted object, unless another may refer to them."""
-        owner, upload, stored = reference
-        users = self._find(NONCE, "eq", upload) if upload else set()
-        users |= set() if self._sealed else self._find(XATTRS, "prefix", _reference(stored))
+        owner, upload, stored, groups = reference
+        users, text = set(self._find(NONCE, "eq", upload) if upload else ()), _reference(stored)
+        if not self._sealed:
+            users.update(self._find(XATTRS, "prefix", text))
+            for group in groups:  # release 0.1.0 may have put an attribute before the reference
+                users.update(key for key, pairs in self._find(LINK, "eq", group.hex()).items() if text in pairs)
         with contextlib.suppress(NotFound):
             if users <= {owner} and XATTRS_OF in (header := self._container.head(stored)).attributes:
                 self._container.delete(stored, size=header.size)
 
-    def _find(self, key: str, match: Literal["eq", "prefix"], value: str) -> set[bytes]:
-        page = self._container.search_all([Filter(key, match, value), ROOT], [key])
+    def _find(self, key: str, match: Literal["eq", "prefix"], value: str) -> dict[bytes, str]:
+        """Returns the `Posix-Xattrs` of each object that a complete search finds."""
+        page = self._container.search_all([Filter(key, match, value), ROOT], list(dict.fromkeys([key, XATTRS])))
         if not page.complete:
             raise Incomplete("too few nodes answered to tell where large extended attributes are")
-        return {found for found, _ in page.rows}
+        return {found: values[-1] for found, values in page.rows}
 
 
 def _reference(stored: bytes) -> str:

@@ -4,10 +4,12 @@ import os
 
 import pytest
 
+from neofsfs.client.errors import NotFound
 from neofsfs.format.acl import Acl
 from neofsfs.format.meta import format_xattrs
 from neofsfs.worker import jobs
 from tests.encryption.sealed import capture, in_sealed_lab, opened, plant
+from tests.features.test_large_xattrs import NOT_FOUND
 from tests.layered.aids import patched
 
 LARGE = {b"user.large": b"secret" * 10_000}
@@ -92,3 +94,17 @@ async def test_removing_a_replayed_copy_leaves_the_files_large_attributes(lab):
     await other.sync()
     cold = await lab.machine()
     assert await cold.engine.headers.load_xattrs(await cold.find("file")) == LARGE
+
+
+@in_sealed_lab
+async def test_large_attributes_are_not_taken_for_deleted_while_their_nodes_are_down(lab):
+    machine = await lab.machine(write_delay=60)
+    await machine.write("file", b"text")
+    await machine.fs.metadata.set_xattr(await machine.find("file"), *next(iter(LARGE.items())))
+    await machine.sync()
+    (holder,), other = holders(lab), await lab.machine()
+    with (
+        lab.sandbox.faults.refuse(NOT_FOUND, when=lambda call: holder.id in call.request.SerializeToString()),
+        pytest.raises(NotFound),
+    ):
+        await other.engine.headers.load_xattrs(await other.find("file"))

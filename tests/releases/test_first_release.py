@@ -158,7 +158,8 @@ def test_it_never_widens_what_an_acl_grants(mount, old):
     assert os.getxattr(mount.path / "folder", DEFAULT) == default
 
 
-def test_it_keeps_large_extended_attributes_without_showing_them(sandbox, mount, old):
+@pytest.mark.parametrize("added", [{}, {"user.added": b"1"}])
+def test_it_keeps_large_extended_attributes_without_showing_them(sandbox, mount, old, added):
     large = pattern(65536, 1)
     (mount.path / "file").write_text("old")
     os.setxattr(mount.path / "file", "user.large", large)
@@ -168,6 +169,8 @@ def test_it_keeps_large_extended_attributes_without_showing_them(sandbox, mount,
     (top / "file").write_text("new")
     (top / "file").rename(top / "moved")
     os.link(top / "moved", top / "linked")
+    for name, value in added.items():
+        os.setxattr(top / "linked", name, value)
     old.unmount()
     mount.remount()
     (mount.path / "moved").unlink()
