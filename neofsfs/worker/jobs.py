@@ -292,6 +292,7 @@ class Delete(Job[bool]):
     resume_log: str | None = None
     log_length: int | None = None  # for a manifest, how much of its log has been seen; with more it is Unproven
     xattrs_of: bytes | None = None  # its upload ID if it has extended attributes, which may lie in another object
+    groups: tuple[bytes, ...] = ()  # of the hard links at its path, which may share that object
 
 
 @dataclass

@@ -260,13 +260,16 @@ class Deletions:
         self.trouble, self._scheduler.progressed_at = None, trio.current_time()
 
     async def _job(self, row: Row, why: Evidence, foreign: bool, resume_log: str | None = None) -> Delete:
-        xattrs_of = meta.upload if (meta := row.meta) and meta.has_xattrs else None
+        job = Delete(row.id, why, foreign, row.size, resume_log)
+        if (meta := row.meta) and meta.has_xattrs:
+            here = filter(None, (known.row.meta for known in self._state.objects.at(row.path)))
+            job.xattrs_of, job.groups = meta.upload, tuple({each.group for each in here if each.group})
         # A manifest that only a returning node lists had its log ended when it was first deleted.
-        if not row.flags & MANIFEST or self._state.objects.deleted_at([row.id]):
-            return Delete(row.id, why, foreign, row.size, resume_log, xattrs_of=xattrs_of)
-        with contextlib.suppress(NotFound, Corrupt):  # its layers are then left for `gc`
-            await self._maps.load(stored_as(row))
-        return Delete(row.id, why, foreign, row.size, resume_log, row.log_length, xattrs_of)
+        if row.flags & MANIFEST and not self._state.objects.deleted_at([row.id]):
+            with contextlib.suppress(NotFound, Corrupt):  # its layers are then left for `gc`
+                await self._maps.load(stored_as(row))
+            job.log_length = row.log_length
+        return job
 
     async def _send(self, job: Delete, row: Row) -> bool:
         try:
