@@ -72,18 +72,23 @@ class Client(Administration, AbstractContextManager["Client"]):
             raise UserError(f"there is no container {text} on this network; {causes}") from None
         return container_id
 
-    def _find_by_name(self, name: str) -> bytes:
+    def containers_named(self, name: str) -> list[bytes]:
+        """Returns the account's containers that have this name."""
+
         def bears_name(container_id: bytes) -> bool:
             with suppress(ContainerNotFound):
                 attributes = attributes_of(self.definition(container_id))
                 return any(attributes.get(key) == name for key in NAME_ATTRIBUTES)
             return False
 
-        if self._context.identity.anonymous:
-            raise UserError(f"{name[:60]!r} is not a container ID, and finding a container by name takes a wallet")
         owned = self.list_containers()
         matches = self._context.threads.each(bears_name, owned, at_once=16)
-        found = [container_id for container_id, match in zip(owned, matches, strict=True) if match]
+        return [container_id for container_id, match in zip(owned, matches, strict=True) if match]
+
+    def _find_by_name(self, name: str) -> bytes:
+        if self._context.identity.anonymous:
+            raise UserError(f"{name[:60]!r} is not a container ID, and finding a container by name takes a wallet")
+        found = self.containers_named(name)
         if not found:
             raise UserError(f"{self.address} has no container named {name[:60]!r}; see `neofs-mount container list`")
         if len(found) > 1:

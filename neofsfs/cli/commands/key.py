@@ -45,10 +45,14 @@ def key() -> None:
 _subcommand = functools.partial(key.command, cls=TableCommand, table=CONNECTION)
 
 
-def save_recovery_key(container_key: "ContainerKey", chosen: Path | None, id: bytes) -> None:
+def recovery_key_path(chosen: Path | None, id: bytes) -> Path:
     from platformdirs import user_data_path
 
-    path = (chosen or user_data_path(PROGRAM) / "recovery" / f"{encode_id(id)}.key").absolute()
+    return (chosen or user_data_path(PROGRAM) / "recovery" / f"{encode_id(id)}.key").absolute()
+
+
+def save_recovery_key(container_key: "ContainerKey", chosen: Path | None, id: bytes) -> None:
+    path = recovery_key_path(chosen, id)
     try:
         key_notes.create_private(path, RECOVERY_KEY.format(id=encode_id(id), secret=container_key.identity.reveal()))
     except OSError as error:
