@@ -19,6 +19,7 @@ from neofsfs.cli.text import PROGRAM, printable, suggestion, warn
 
 MODULE_OF_COMMAND = {
     "mount": "mount",
+    "init": "init",
     "sync": "sync",
     "unmount": "sync",
     "status": "status",
@@ -27,6 +28,7 @@ MODULE_OF_COMMAND = {
     **dict.fromkeys(["convert", "gc"], "layouts"),
     "container": "container",
     "key": "key",
+    "wallet": "wallet",
     "doctor": "doctor",
     "install": "install",
     "mount-helper": "mount",
@@ -54,7 +56,7 @@ def command_first(arguments: list[str]) -> list[str]:
     first = ALIASES.get(arguments[words[0]], arguments[words[0]]) if words else None
     if first not in MODULE_OF_COMMAND:
         return ["mount", *arguments]
-    moved = words[: 2 if first in ("container", "key") else 1]
+    moved = words[: 2 if first in ("container", "key", "wallet") else 1]
     rest = [argument for index, argument in enumerate(arguments) if index not in moved]
     return [first, *(arguments[index] for index in moved[1:]), *rest]
 
@@ -98,6 +100,7 @@ def cli() -> None:
 
     \b
       neofs-mount --sandbox DIR                       try it, with no node or wallet
+      neofs-mount init                                set up a wallet, a container and a mount
       neofs-mount -r NODE -w WALLET CONTAINER DIR     mount a container, by ID or name
       neofs-mount unmount DIR                         finish the uploads and unmount
 
@@ -105,16 +108,22 @@ def cli() -> None:
     """
 
 
-def _mistyped_command(arguments: list[str]) -> str:
-    """Returns a hint if the first word is close to a command: a mistyped one is taken for a container's name."""
-    if arguments and command_first(arguments) == ["mount", *arguments] and not arguments[0].startswith("-"):
-        hint = suggestion(arguments[0], MODULE_OF_COMMAND)
-        return hint and f"'{printable(arguments[0])}' is not a command{hint}"
-    return ""
+def _check_for_mistyped_command(arguments: list[str]) -> None:
+    """Speaks up if the word that would be taken for a container's name is close to a command."""
+    if not arguments or arguments[0].startswith("-") or command_first(arguments) != ["mount", *arguments]:
+        return
+    word = arguments[0]
+    if hint := suggestion(word.lower(), MODULE_OF_COMMAND):
+        message = f"'{printable(word)}' is not a command{hint}"
+        # Scripts mount containers with names like `exports`, so only a command's own letters in disorder stop here.
+        if any(sorted(word) == sorted(name) for name in MODULE_OF_COMMAND):
+            raise click.UsageError(f"{message}\nFor a container of that name, put `mount` before it.")
+        warn(f"{message}\nTaking it for a container's name; put `mount` before it to say so.")
 
 
 def run(arguments: list[str]) -> int:
     try:
+        _check_for_mistyped_command(arguments)
         status = cli.main(arguments, PROGRAM, complete_var=COMPLETION_VARIABLE, standalone_mode=False)
         sys.stdout.flush()
         return int(status or 0)
@@ -124,7 +133,7 @@ def run(arguments: list[str]) -> int:
     except click.UsageError as error:
         command = error.ctx.command_path if error.ctx else PROGRAM
         manual = "man mount.neofs" if command.endswith("mount-helper") else f"{command} --help"
-        message = _mistyped_command(arguments) or error.format_message()
+        message = error.format_message()
         warn(message if "\n" in message else f"{message}\nSee `{manual}`.")
         return 2
     except (click.Abort, KeyboardInterrupt):
@@ -137,7 +146,7 @@ def run(arguments: list[str]) -> int:
 
         if not is_expected(error) and os.environ.get(OPTIONS["log-level"].variable) == "debug":
             raise
-        warn("\n".join(filter(None, [explain(error), _mistyped_command(arguments)])))
+        warn(explain(error))
         return 1
 
 

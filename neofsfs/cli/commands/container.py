@@ -3,7 +3,8 @@
 import functools
 import os
 import re
-from collections.abc import Iterable, Iterator, Mapping
+import sys
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -49,7 +50,7 @@ def _connect(flags: Mapping[str, Any], *, as_owner: bool = True) -> Iterator["Cl
 
     config = load_config(layer_of(flags))
     if as_owner and config["wallet"] is None:
-        raise UserError("this command needs the owner's wallet: give -w FILE, or wallet in the configuration file")
+        raise UserError("this command needs the owner's wallet: give -w FILE, or set one up with `neofs-mount init`")
     with Client(unlocked_settings(config)) as client:
         yield client
 
@@ -90,37 +91,53 @@ def create(
 
     With --encrypt, this wallet unlocks it, and a recovery key goes to a file. A container cannot be encrypted later.
     """
-    from neofsfs.client.placement.policy import parse_policy
-
-    if os.path.isfile(policy):
-        policy = read_text(Path(policy), "policy file", LARGEST_POLICY_FILE)
+    policy = read_policy(policy)
     with as_usage_error():
-        parse_policy(policy)
         acl = parse_basic_acl(basic_acl)
     pairs = _attributes([*attributes, f"{LAYOUT_ATTRIBUTE}={layout}"] if layout else attributes, name)
     if ENCRYPTION_ATTRIBUTE in pairs or (recovery_key and not is_encrypted):
         raise click.UsageError(f"only --encrypt makes a recovery key and sets {ENCRYPTION_ATTRIBUTE}")
     with _connect(flags) as client:
+        is_taken = "Name" in pairs and _check_name(client, pairs["Name"])
         if is_encrypted:
-            id = _create_encrypted(client, policy, acl, {LAYOUT_ATTRIBUTE: "layered", **pairs}, recovery_key)
+            id = create_encrypted(client, policy, acl, pairs, recovery_key, announce=_print_id)
         else:
-            id = client.create_container(policy, basic_acl=acl, attributes=pairs)
-            print(encode_id(id))
-        if "Name" in pairs:
-            _check_name(client, id, pairs["Name"])
+            _print_id(id := client.create_container(policy, basic_acl=acl, attributes=pairs))
+        if is_taken:
+            warn(f"if you meant the older one, run `neofs-mount container delete {encode_id(id)}`")
 
 
-def _create_encrypted(
-    client: "Client", policy: str, acl: int, pairs: dict[str, str], recovery_key: Path | None
+def _print_id(id: bytes) -> None:
+    print(encode_id(id), flush=True)
+
+
+def read_policy(text: str) -> str:
+    """Returns the policy that is given, itself or as a file, or raises if it is not one."""
+    from neofsfs.client.placement.policy import parse_policy
+
+    policy = read_text(Path(text), "policy file", LARGEST_POLICY_FILE) if os.path.isfile(text) else text
+    with as_usage_error():
+        parse_policy(policy)
+    return policy
+
+
+def create_encrypted(
+    client: "Client",
+    policy: str,
+    acl: int,
+    pairs: dict[str, str],
+    recovery_key: Path | None,
+    announce: Callable[[bytes], None],
 ) -> bytes:
+    """Returns the new container's ID. `announce` gets it as soon as it exists, since storing its key slot may fail."""
     from neofsfs.encryption import keys, marking
 
     key = keys.ContainerKey.generate()
     with as_usage_error():
-        pairs = marking.mark(pairs, key)
+        pairs = marking.mark({LAYOUT_ATTRIBUTE: "layered", **pairs}, key)
     save = functools.partial(save_recovery_key, key, recovery_key)
     id = client.create_container(policy, basic_acl=acl, attributes=pairs, before=save)
-    print(encode_id(id), flush=True)
+    announce(id)
     unlocking.remember_on_machine(id, Note(key.fingerprint, []))
     add_creators_slot(client, id, key)
     with suppress(NeoFSError):
@@ -138,17 +155,18 @@ def _attributes(lists: Iterable[str], name: str | None) -> dict[str, str]:
     return pairs
 
 
-def _check_name(client: "Client", id: bytes, name: str) -> None:
-    """Warns if the container cannot be mounted by its name: NeoFS takes any name, any number of times."""
+def _check_name(client: "Client", name: str) -> bool:
+    """Warns of a name that will not do for mounting, and tells whether it is taken: NeoFS allows that."""
     if ":" in name or "/" in name:
         warn("a name with ':' or '/' cannot be mounted; mount this container by its ID")
-        return
-    try:
-        client.resolve_container(name)
-    except UserError as error:
-        warn(f"{error}\nIf you meant the older one, run `neofs-mount container delete {encode_id(id)}`.")
-    except NeoFSError:
-        pass  # the container exists, and the exit status must say so
+    if namesakes := client.containers_named(name):
+        warn(
+            f"the name '{printable(name)}' is already taken by {encode_id(namesakes[0])}.\n"
+            "Containers that share a name must be mounted by their IDs."
+        )
+        if sys.stdin.isatty() and not click.confirm("Create another?", err=True):
+            raise UserError("nothing was created; choose another --name")
+    return bool(namesakes)
 
 
 def _attribute(text: str) -> tuple[str, str]:

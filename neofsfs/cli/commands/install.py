@@ -41,13 +41,13 @@ def _unit_word(word: str) -> str:
     return '"' + word.replace("\\", "\\\\").replace('"', '\\"').replace("%", "%%") + '"'
 
 
-def files_for(prefix: Path) -> dict[Path, str]:
+def files_for(prefix: Path, python: Path) -> dict[Path, str]:
     """Returns the text of each file to install."""
     from neofsfs.cli.commands.manual import pages
     from neofsfs.cli.main import COMPLETION_VARIABLE, cli
 
     # The interpreter by its full path, because neither mount(8) nor systemd has the user's PATH.
-    command = [sys.executable, "-P", "-m", "neofsfs"]
+    command = [str(python), "-P", "-m", "neofsfs"]
     helper = f'#!/bin/sh\nexec {shlex.join(command)} mount-helper "$@"\n'
     helpers = HELPER_DIRECTORY if prefix in SYSTEM_PREFIXES else prefix / "sbin"
     start = " ".join([_unit_word(command[0]), *command[1:]])
@@ -80,8 +80,11 @@ def install(prefix: str | None, destdir: str, remove: bool) -> None:
     /usr or /usr/local the helper goes to /sbin, the only place where mount(8) finds it.
     """
     chosen = prefix or ("/usr/local" if os.geteuid() == 0 else "~/.local")
+    python, stage = Path(sys.executable), os.path.abspath(destdir)
+    if python.is_relative_to(stage):  # it is being packaged too
+        python = "/" / python.relative_to(stage)
     os.umask(0o022)
-    for file, text in files_for(Path(os.path.abspath(os.path.expanduser(chosen)))).items():
+    for file, text in files_for(Path(os.path.abspath(os.path.expanduser(chosen))), python).items():
         path = Path(destdir) / file.relative_to("/")
         try:
             path.unlink(missing_ok=True)  # replaces a link, such as pipx makes, and not what it points to

@@ -18,6 +18,7 @@ A SIZE is bytes, or a number with K, M, G, T or P, which count in powers of 1024
 A TIME is seconds, or numbers with ms, s, m, h, d, w, mo (30 days) or y: `500ms`, `1h30m`, `7d`."""
 FILES = {
     "$XDG_CONFIG_HOME/neofs-mount/config.yaml": "The user's configuration.",
+    "$XDG_CONFIG_HOME/neofs-mount/wallet.json": "The wallet that `init` makes, unless it is given another place.",
     "/etc/neofs-mount/config.yaml": "The machine's configuration. The user's wins over it.",
     "~/.config/neofs-cli/config.yaml": "Supplies what the two above leave out, such as the wallet and the node.",
     "$XDG_STATE_HOME/neofs-mount/": "State directories. Each holds unsent data, and a background mount's mount.log.",

@@ -1,6 +1,7 @@
 """The `mount` command, and the form of it that mount(8) calls."""
 
 import os
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +22,7 @@ from neofsfs.errors import UserError
 
 NOT_FOR_SANDBOX = (
     "rpc-endpoint",
+    "network",
     "wallet",
     "address",
     "password-file",
@@ -80,10 +82,19 @@ def mount_helper(
         _mount(config, target, kernel_options)
 
 
+def mount_configured(config: Config) -> None:
+    """Mounts the configuration's own container and mountpoint."""
+    _mount(config, _target((), config), frozenset())
+
+
 def _configure(arguments: tuple[str, ...], command_line: Layer) -> tuple[Config, Target]:
     config = load_config(command_line)
     if config["sandbox"] and (clash := next((name for name in NOT_FOR_SANDBOX if name in command_line), None)):
         raise click.UsageError(f"the sandbox is a network of its own, with its own key; leave out --{clash}")
+    return config, _target(arguments, config)
+
+
+def _target(arguments: tuple[str, ...], config: Config) -> Target:
     if len(arguments) > 2:
         raise click.UsageError(f"unexpected argument '{printable(arguments[2])}'")
     mountpoint = arguments[-1] if arguments else config["mountpoint"]
@@ -104,7 +115,7 @@ def _configure(arguments: tuple[str, ...], command_line: Layer) -> tuple[Config,
         raise click.UsageError(f"cannot mount '{printable(source)}': {error}") from None
     if config["sandbox"] and container != SANDBOX_NAME:
         raise click.UsageError(f"the sandbox has one container, '{SANDBOX_NAME}'; give only the MOUNTPOINT")
-    return config, Target(source, container, subdir, Path(os.path.realpath(mountpoint)))
+    return Target(source, container, subdir, Path(os.path.realpath(mountpoint)))
 
 
 def _mount(config: Config, target: Target, kernel_options: frozenset[str]) -> None:
@@ -113,6 +124,7 @@ def _mount(config: Config, target: Target, kernel_options: frozenset[str]) -> No
     checks.check_privileges(allow_other=config["allow-other"], allow_suid=config["allow-suid"])
     _clear_dead_mounts(target.mountpoint)
     checks.check_mountpoint(target.mountpoint)
+    _warn_of_hidden_files(target.mountpoint)
 
     def plan() -> Plan:
         return with_container_key(config, make_plan(config, target, kernel_options))
@@ -120,6 +132,12 @@ def _mount(config: Config, target: Target, kernel_options: frozenset[str]) -> No
     if config["foreground"]:
         become_daemon(plan())
     start_in_background(target.mountpoint, plan)
+
+
+def _warn_of_hidden_files(mountpoint: Path) -> None:
+    with suppress(OSError), os.scandir(mountpoint) as entries:  # mounting needs no right to list it
+        if next(entries, None):
+            warn(f"{printable(mountpoint)} is not empty; the mount hides its files, and does not upload them")
 
 
 def _clear_dead_mounts(mountpoint: Path) -> None:

@@ -8,6 +8,10 @@ from neofsfs.cli.config import values
 from neofsfs.client.base import dialect
 
 VARIABLE_PREFIX = "NEOFS_MOUNT_"
+PUBLIC_NETWORKS = {
+    name: tuple(f"grpcs://st{number}.{domain}.fs.neo.org:8082" for number in range(1, 5))
+    for name, domain in (("mainnet", "storage"), ("testnet", "t5"))
+}
 
 
 class Kind(NamedTuple):
@@ -63,6 +67,7 @@ CONNECTION = (
         "Node address: HOST:PORT, grpc://, grpcs:// or a multiaddr. Repeat it, or separate with commas.",
         short="r",
     ),
+    Option("network", choice(*PUBLIC_NETWORKS), "Use the nodes of a public network instead of --rpc-endpoint."),
     Option(
         "wallet",
         FILE,

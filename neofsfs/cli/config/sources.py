@@ -5,9 +5,10 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from neofsfs.cli.config.layer import Layer
-from neofsfs.cli.config.options import OPTIONS, SECRET, SWITCH, VARIABLE_PREFIX, look_up
+from neofsfs.cli.config.layer import Layer, Setting
+from neofsfs.cli.config.options import OPTIONS, PUBLIC_NETWORKS, SECRET, SWITCH, VARIABLE_PREFIX, look_up
 from neofsfs.cli.text import PROGRAM, suggestion, warn
+from neofsfs.errors import UserError
 
 SYSTEM_FILE = Path("/etc/neofs-mount/config.yaml")
 
@@ -19,12 +20,31 @@ class Config:
         self.files = list(files)
         self._given = Layer()
         for layer in layers:
-            # An account belongs to its wallet, and either way of giving a password replaces the other.
-            if "wallet" in layer and "wallet" in self._given and layer["wallet"].value != self["wallet"]:
-                self._given.pop("address", None)
-            if "password" in layer:
-                self._given.pop("password-file", None)
-            self._given.update(layer)
+            self._apply(layer)
+
+    def _apply(self, layer: Layer) -> None:
+        # An account belongs to its wallet, and either way of giving a password or the nodes replaces the other.
+        if "wallet" in layer and "wallet" in self._given and layer["wallet"].value != self["wallet"]:
+            self._given.pop("address", None)
+        if "password" in layer:
+            self._given.pop("password-file", None)
+        if "rpc-endpoint" in layer:
+            self._given.pop("network", None)
+        self._given.update(layer)
+        if network := layer.get("network"):
+            if endpoints := layer.get("rpc-endpoint"):
+                raise UserError(f"{network.origin} and {endpoints.origin} both choose the nodes; keep one")
+            self._given["rpc-endpoint"] = Setting(PUBLIC_NETWORKS[network.value], network.origin)
+
+    def updated(self, layer: Layer) -> "Config":
+        """Returns a copy in which the layer wins."""
+        config = Config([], self.files)
+        config._given.update(self._given)
+        config._apply(layer)
+        return config
+
+    def with_value(self, name: str, value: object) -> "Config":
+        return self.updated(Layer({name: Setting(value, f"--{name}")}))
 
     def __getitem__(self, name: str) -> Any:
         option = OPTIONS[name]
@@ -47,30 +67,39 @@ class Config:
 
 
 def load_config(command_line: Layer) -> Config:
-    environment = _environment()
+    environment = read_environment()
     chosen = Config([environment, command_line])["config"]
+    return read_files(chosen).updated(environment).updated(command_line)
+
+
+def read_files(chosen: Path | None) -> Config:
+    """Returns what the chosen file says, or else the usual ones."""
     files = [(chosen, False)] if chosen else _usual_files()
     layers = []
     for path, foreign in files:
         from neofsfs.cli.config.file import read_config  # YAML is slow to import
 
         layers.append(read_config(path, foreign=foreign))
-    return Config([*layers, environment, command_line], [path for path, _ in files])
+    return Config(layers, [path for path, _ in files])
+
+
+def user_file() -> Path:
+    from platformdirs import user_config_path
+
+    return user_config_path(PROGRAM) / "config.yaml"
 
 
 def _usual_files() -> list[tuple[Path, bool]]:
     """Returns the readable default files, weakest first, and whether each belongs to another program."""
-    from platformdirs import user_config_path
-
     candidates = [
         (Path(os.path.expanduser("~/.config/neofs-cli/config.yaml")), True),
         (SYSTEM_FILE, False),
-        (user_config_path(PROGRAM) / "config.yaml", False),
+        (user_file(), False),
     ]
     return [(path, foreign) for path, foreign in candidates if os.access(path, os.R_OK)]
 
 
-def _environment() -> Layer:
+def read_environment() -> Layer:
     layer = Layer()
     for variable, text in os.environ.items():
         if not variable.startswith(VARIABLE_PREFIX):

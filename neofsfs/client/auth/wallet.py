@@ -1,10 +1,12 @@
-"""Getting a private key out of a NEP-6 wallet, or a file with one key (WIF, hex, NEP-2 or 32 raw bytes).
+"""Getting a private key out of a NEP-6 wallet, or a file with one key (WIF, hex, NEP-2 or 32 raw bytes), and
+putting one into a new wallet.
 
 No error quotes a key or a password. The password is asked for at most once, after all else has been checked.
 """
 
 import base64
 import hashlib
+import json
 import re
 import unicodedata
 from collections.abc import Callable
@@ -14,7 +16,7 @@ from typing import Any, NamedTuple
 import base58
 from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 
-from neofsfs.client.auth.keys import Key, checksum, parse_address, sole_key
+from neofsfs.client.auth.keys import Key, address_of, checksum, parse_address, sole_key, verification_script
 from neofsfs.errors import UserError
 from neofsfs.textfile import decode_text, describe, parse_json, read_bytes
 
@@ -30,15 +32,54 @@ class _Scrypt(NamedTuple):
     p: int = 8
 
 
+def new_wallet(key: Key, password: str) -> str:
+    """Returns the text of a NEP-6 wallet with this one account."""
+    salt = checksum(key.address.encode())
+    mask, cipher = _derive(password, salt, _Scrypt())
+    account = {
+        "address": key.address,
+        "key": base58.b58encode_check(_NEP2_PREFIX + salt + cipher.encryptor().update(_xor(key.secret, mask))).decode(),
+        "label": "",
+        "contract": {
+            "script": base64.b64encode(verification_script(key.public)).decode(),
+            "parameters": [{"name": "signature", "type": "Signature"}],
+            "deployed": False,
+        },
+        "lock": False,
+        "isDefault": True,
+    }
+    wallet = {"name": None, "version": "1.0", "scrypt": _Scrypt()._asdict(), "accounts": [account], "extra": None}
+    return json.dumps(wallet, indent=2) + "\n"
+
+
 def load_key(path: Path | str, address: str | None, password: Callable[[], str]) -> Key:
     """Reads a wallet or key file. Returns the key of `address`, or of the wallet's default account."""
-    name = describe(path, "wallet")
-    address = (address or "").strip()
-    if address:
-        try:
-            parse_address(address)
-        except ValueError as error:
-            raise UserError(f"bad address: {error}") from None
+    name, address = describe(path, "wallet"), _checked(address)
+    found = _read(path, name, address, password)
+    return found if isinstance(found, Key) else _open_wallet(found, name, address, password)
+
+
+def load_address(path: Path | str, address: str | None, password: Callable[[], str]) -> str:
+    """Returns the address of the account that `load_key` would open. A NEP-6 wallet tells it without the password."""
+    name, address = describe(path, "wallet"), _checked(address)
+    found = _read(path, name, address, password)
+    if isinstance(found, Key):
+        return found.address
+    try:
+        return address_of(parse_address(str(_choose(found, name, address).get("address"))))
+    except ValueError as error:
+        raise UserError(f"{name} has a damaged account: {error}") from None
+
+
+def _checked(address: str | None) -> str:
+    try:
+        return address_of(parse_address(address)) if address and address.strip() else ""
+    except ValueError as error:
+        raise UserError(f"bad address: {error}") from None
+
+
+def _read(path: Path | str, name: str, address: str, password: Callable[[], str]) -> Any:
+    """Returns the JSON of a wallet, or the Key of a file that holds only one."""
     data = read_bytes(path, "wallet", _MAX_FILE_SIZE)
     text = decode_text(data)
     if len(data) == 32 and not (text and text.isascii()) and not data.startswith((b"\xff\xfe", b"\xef\xbb\xbf")):
@@ -46,7 +87,7 @@ def load_key(path: Path | str, address: str | None, password: Callable[[], str])
     elif text is None:
         raise _unknown_format(name)
     elif text.lstrip().startswith("{"):
-        return _open_wallet(parse_json(text.strip(), name), name, address, password)
+        return parse_json(text.strip(), name)
     else:
         key = _read_key(text, name, password)
     if address and address != key.address:
@@ -74,16 +115,16 @@ def _read_key(text: str, name: str, password: Callable[[], str]) -> Key:
 
 
 def _open_wallet(wallet: Any, name: str, address: str, password: Callable[[], str]) -> Key:
-    accounts = wallet.get("accounts")
-    if not isinstance(accounts, list) or not all(isinstance(account, dict) for account in accounts):
-        raise UserError(f"{name} is JSON, but not a NEP-6 wallet: it has no list of accounts")
-    account = _choose(accounts, name, address)
+    account = _choose(wallet, name, address)
     if not isinstance(account.get("key"), str) or not account["key"]:
         raise UserError(f"{name} has no private key for {address}, which it only watches")
     return _decrypt(account["key"].strip(), _scrypt_of(wallet, name), name, password)
 
 
-def _choose(accounts: list[dict[str, Any]], name: str, address: str) -> dict[str, Any]:
+def _choose(wallet: Any, name: str, address: str) -> dict[str, Any]:
+    accounts: list[dict[str, Any]] | None = wallet.get("accounts")
+    if not isinstance(accounts, list) or not all(isinstance(account, dict) for account in accounts):
+        raise UserError(f"{name} is JSON, but not a NEP-6 wallet: it has no list of accounts")
     if address:
         known = [str(account.get("address")).strip() for account in accounts]
         if address not in known:
@@ -119,16 +160,26 @@ def _decrypt(nep2: str, cost: _Scrypt, name: str, password: Callable[[], str]) -
     if len(body) != 39 or not body.startswith(_NEP2_PREFIX):
         raise UserError(f"{name} holds a damaged NEP-2 key")
     salt, encrypted = body[3:7], body[7:]
-    phrase = unicodedata.normalize("NFC", password()).encode(errors="surrogateescape")
+    phrase = password()
     try:
-        derived = hashlib.scrypt(phrase, salt=salt, n=cost.n, r=cost.r, p=cost.p, maxmem=2**31 - 1, dklen=64)
+        mask, cipher = _derive(phrase, salt, cost)
     except ValueError:
         raise UserError(f"{name} has scrypt parameters that this machine cannot compute") from None
-    masked = Cipher(algorithms.AES(derived[32:]), modes.ECB()).decryptor().update(encrypted)
-    key = _key(bytes(a ^ b for a, b in zip(masked, derived[:32], strict=True)), name)
+    key = _key(_xor(cipher.decryptor().update(encrypted), mask), name)
     if checksum(key.address.encode()) != salt:
         raise UserError(f"wrong password for {name}")
     return key
+
+
+def _derive(password: str, salt: bytes, cost: _Scrypt) -> tuple[bytes, Cipher[modes.ECB]]:
+    """Returns the mask and the cipher with which NEP-2 hides a key."""
+    phrase = unicodedata.normalize("NFC", password).encode(errors="surrogateescape")
+    derived = hashlib.scrypt(phrase, salt=salt, n=cost.n, r=cost.r, p=cost.p, maxmem=2**31 - 1, dklen=64)
+    return derived[:32], Cipher(algorithms.AES(derived[32:]), modes.ECB())
+
+
+def _xor(left: bytes, right: bytes) -> bytes:
+    return bytes(a ^ b for a, b in zip(left, right, strict=True))
 
 
 def _from_base58(text: str) -> bytes:

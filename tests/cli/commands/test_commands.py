@@ -195,6 +195,7 @@ def test_the_command_is_found(typed, meant):
     ("typed", "status", "message"),
     [
         ("statsu", 2, "did you mean status?"),
+        ("stauts /mnt", 2, "did you mean status?"),
         ("--cache-size lots c /mnt", 2, "--cache-size: cannot use 'lots'"),
         ("--sandbox -w key /mnt", 2, "leave out --wallet"),
         ("--sandbox photos /mnt", 2, "give only the MOUNTPOINT"),

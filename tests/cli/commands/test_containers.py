@@ -1,5 +1,6 @@
 """The `container` and `doctor` commands, on the sandbox and on real nodes."""
 
+import io
 import json
 
 import pytest
@@ -122,3 +123,13 @@ def test_doctor_names_prunefs_if_updatedb_would_walk_a_mount(cli, sandbox, tmp_p
         checks.UPDATEDB_CONFIG.write_text(settings)
     status, output, _ = cli("doctor", "-c", sandbox.cli_config)
     assert (status, "Add fuse.neofs-mount to PRUNEFS" in output) == (0, is_named)
+
+
+def test_on_a_terminal_a_namesake_is_queried_before_it_is_paid_for(cli, sandbox, monkeypatch):
+    first = encode_id(sandbox.create_container(attributes={"Name": "photos"}))
+    terminal = io.StringIO("\n")
+    terminal.isatty = lambda: True
+    monkeypatch.setattr("sys.stdin", terminal)
+    status, _, errors = cli("-c", sandbox.cli_config, "container", "create", "--name", "photos")
+    assert (status, f"already taken by {first}" in errors) == (1, True)
+    assert cli("-c", sandbox.cli_config, "container", "list", "-q")[1].split() == [first]

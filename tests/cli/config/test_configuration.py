@@ -3,6 +3,7 @@
 import contextlib
 import math
 import os
+import sys
 
 import pytest
 
@@ -275,3 +276,32 @@ def test_bad_mount_options(text, message):
 
 def test_sloppy_skips_unknown_options():
     assert parse_mount_options(["unheard-of,noexec"], sloppy=True) == ({}, {"noexec"})
+
+
+def test_a_network_and_endpoints_replace_each_other(read):
+    """It only reads settings. No test may reach the public networks."""
+    config = read("network: MainNet")
+    assert config["rpc-endpoint"] == tuple(f"grpcs://st{n}.storage.fs.neo.org:8082" for n in (1, 2, 3, 4))
+    config = config.updated(parse_mount_options(["rpc-endpoint=node:1"])[0])
+    assert (config["network"], config["rpc-endpoint"]) == (None, ("node:1",))
+    config = config.updated(parse_mount_options(["network=testnet"])[0])
+    assert config["rpc-endpoint"] == tuple(f"grpcs://st{n}.t5.fs.neo.org:8082" for n in (1, 2, 3, 4))
+    with pytest.raises(UserError, match="both choose the nodes"):
+        read("network: mainnet\nrpc-endpoint: node:1")
+
+
+def test_a_name_near_a_command_is_queried_first_and_still_mounts(cli, monkeypatch):
+    monkeypatch.setattr(mount, "_mount", lambda _, target, __: print("mounting", target.container, file=sys.stderr))
+    status, _, errors = cli("stats", "/mnt")
+    assert status == 0
+    assert errors.splitlines()[::2] == ["neofs-mount: 'stats' is not a command; did you mean status?", "mounting stats"]
+    assert cli("mount", "stauts", "/mnt") == (0, "", "mounting stauts\n")
+
+
+def test_a_mountpoint_that_is_not_empty_gets_a_warning(cli, home, monkeypatch):
+    monkeypatch.setattr(mount.checks, "check_fuse", lambda: None)
+    monkeypatch.setattr(mount, "start_in_background", lambda *_: None)
+    assert cli("--sandbox", home) == (0, "", "")
+    (home / ".hidden").touch()
+    status, _, errors = cli("--sandbox", home)
+    assert (status, f"{home} is not empty" in errors) == (0, True)
