@@ -35,10 +35,10 @@ if TYPE_CHECKING:
 
 DEPOSITING = """\
 To deposit, get GAS into this wallet's account on the Neo N3 blockchain, and send it from there to the network's
-NeoFS contract. Any Neo wallet program opens the wallet file. NeoFS explains it at https://fs.neo.org/pricing/
+NeoFS contract. That takes a wallet program such as neo-go. NeoFS explains it at https://fs.neo.org/pricing/
 Take the contract's address only from the network's operator: a transfer cannot be undone.
 `neofs-mount wallet show` tells when the GAS has arrived."""
-RUN_AGAIN = "Then run `neofs-mount init` again: it goes on from here."
+RUN_AGAIN = "Then run the same command again: it goes on from here."
 SAVED_OPTIONS = [
     option.name for option in CONNECTION if option.name not in ("config", "password", "password-file", "timeout")
 ]
@@ -199,10 +199,10 @@ class Setup:
                 return create_encrypted(client, policy, acl, attributes, wishes.recovery_key, announce)
             announce(id := client.create_container(policy, basic_acl=acl, attributes=attributes))
         except NeoFSError as error:
-            if "balance" not in str(error):  # no call tells the whole fee, which grows with the Inner Ring
+            if "insufficient balance" not in str(error):  # nodes do not tell the whole fee beforehand
                 raise
-            balance = f"{client.address} has {client.balance().normalize():f} GAS in NeoFS."
-            raise UserError(f"{error}\n{balance}\n{DEPOSITING}\n{RUN_AGAIN}") from None
+            funds = f"{client.address} has {client.balance().normalize():f} GAS in NeoFS"
+            raise UserError(f"{funds}, less than the fee for a container.\n{DEPOSITING}\n{RUN_AGAIN}") from None
         return id
 
     def _check_existing(self, client: "Client", id: bytes) -> None:
