@@ -34,6 +34,7 @@ class TableCommand(click.Command):
 
     def __init__(self, *arguments: Any, table: Iterable[Option], **keywords: Any) -> None:
         super().__init__(*arguments, **keywords)
+        self.own_names = {parameter.name for parameter in self.params}  # they may be spelt like one in the table
         self.params.extend(parameter for option in table if option.is_flag for parameter in _parameters(option))
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
@@ -48,7 +49,8 @@ def option_sections(command: click.Command, context: click.Context) -> dict[str,
     sections: dict[str, list[tuple[str, str]]] = {"Options": []}
     for parameter in command.get_params(context):
         if isinstance(parameter, click.Option) and (record := parameter.get_help_record(context)):
-            title = titles.get(parameter.name or "") if isinstance(command, TableCommand) else None
+            is_shared = isinstance(command, TableCommand) and parameter.name not in command.own_names
+            title = titles.get(parameter.name or "") if is_shared else None
             sections.setdefault(title or "Options", []).append(record)
     return sections
 
