@@ -1,23 +1,46 @@
-"""Which of the objects at a path are older versions, and which of those may be pruned.
+"""Which of the objects at a path are older versions, and which of those may be restored or pruned.
 
+The rows given are all those of a file or all those of a directory.
 Pruning never changes what the tree shows, and leaves no gap in a file's history.
 """
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterable
 
 from neofsfs.format import winner
 from neofsfs.format.meta import REPLACES_PREFIX
-from neofsfs.format.rows import NAME_ONLY, Row
+from neofsfs.format.rows import NAME_ONLY, Kind, Row
+
+_PAUSE_IN_A_RUN = 600  # the longest, in seconds, between deletions that count as one
 
 
 def versions(rows: list[Row]) -> list[Row]:
-    """Returns the files and delete markers among the rows at a path, oldest first."""
-    return sorted((row for row in rows if row.competes_as(is_dir=False)), key=winner.rank)
+    """Returns the files or markers, and the delete markers, among the rows at a path, oldest first."""
+    return sorted((row for row in rows if row.kind is not Kind.COMPANION), key=winner.rank)
 
 
 def shown(rows: list[Row]) -> list[Row | None]:
     outcome = winner.choose(versions(rows))
     return [outcome.winner, *outcome.copies]
+
+
+def shown_at(rows: list[Row], at: float) -> Row | None:
+    return shown([row for row in rows if row.seconds <= at])[0]
+
+
+def last_version(rows: list[Row]) -> Row | None:
+    """Returns what had the name last, also if it has been deleted."""
+    return shown([row for row in rows if row.kind is not Kind.DELETE_MARKER])[0]
+
+
+def start_of_last_run(times: Iterable[int]) -> float:
+    """Returns the earliest of the times from which no long pause leads to the latest."""
+    start = math.inf
+    for moment in sorted(times, reverse=True):
+        if moment + _PAUSE_IN_A_RUN < start < math.inf:
+            break
+        start = moment
+    return start
 
 
 def superseded(rows: list[Row]) -> list[tuple[Row, int]]:

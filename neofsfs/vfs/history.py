@@ -18,7 +18,8 @@ class History:
     async def names_in(self, path: bytes) -> set[bytes]:
         """Returns the names in a directory, past and present."""
         listing = (await self._directories.history(path)).listing
-        return {row.name for row in history.versions(self._state.objects.undeleted(listing.rows))} | {*listing.proofs}
+        rows = history.versions(self._state.objects.undeleted(listing.rows))
+        return {row.name for row in rows if not row.is_dir} | {*listing.proofs}
 
     async def has(self, path: bytes) -> bool:
         """Tells whether there is or was something at a path."""
@@ -36,7 +37,8 @@ class History:
 
     async def _rows_at(self, path: bytes) -> list[Row]:
         parent, name = names.split(path)
-        return self._state.objects.undeleted((await self._directories.history(parent)).by_name.get(name, []))
+        rows = (await self._directories.history(parent)).by_name.get(name, [])
+        return [row for row in self._state.objects.undeleted(rows) if not row.is_dir]
 
     def _is_root(self, path: bytes) -> bool:
         """Tells whether a path is the mounted directory. A file of that name lies outside the mount."""
