@@ -22,6 +22,8 @@ _FINAL_PRESETS = {
     "public-append": 0x1FBF9FFF,
 }
 PRESETS = _FINAL_PRESETS | {f"eacl-{name}": bits & ~_FINAL for name, bits in _FINAL_PRESETS.items()}
+# As `private`, but others may get and head objects, as far as the eACL or a bearer token lets them.
+SHAREABLE = 0x0C8C8CFF
 
 
 def parse_basic_acl(text: str) -> int:

@@ -1,4 +1,4 @@
-"""Extended ACL tables: reading neofs-cli's files, showing them, and foreseeing a refusal.
+"""Extended ACL tables: reading neofs-cli's files, showing them, foreseeing a refusal, and those for sharing.
 
 Operations have the names that `acl.OPERATIONS` gives.
 """
@@ -8,6 +8,7 @@ from pathlib import Path
 from neofsfs.client.auth.acl import OPERATIONS
 from neofsfs.client.auth.keys import OWNER_ID_SIZE, address_of
 from neofsfs.client.base.message_files import decode_message
+from neofsfs.client.ids import encode_id
 from neofsfs.errors import UserError
 from neofsfs.protocol import acl_pb2
 from neofsfs.textfile import describe, read_bytes
@@ -27,6 +28,8 @@ _MATCHES: dict[int, str] = {
     acl_pb2.NUM_LE: "<=",
 }
 _PUBLIC_KEY_SIZE = 33
+_OBJECT_ID = "$Object:objectID"
+_TABLE_VERSION = (2, 18)
 
 
 def load_table(path: Path) -> acl_pb2.EACLTable:
@@ -60,6 +63,30 @@ def denies(table: acl_pb2.EACLTable, operation: str, *, is_owner: bool, public_k
         if not record.filters:
             return True
     return False
+
+
+def may_deny_others(table: acl_pb2.EACLTable, operation: str) -> bool:
+    """Tells whether the table refuses a stranger the operation on any object."""
+    code = acl_pb2.GET + OPERATIONS.index(operation)
+    for record in table.records:
+        applies = record.operation == code and any(_names(each, acl_pb2.OTHERS, b"", b"") for each in record.targets)
+        if applies and (record.action != acl_pb2.ALLOW or not record.filters):
+            return record.action != acl_pb2.ALLOW
+    return False
+
+
+def closed_table(container_id: bytes, readable: bytes | None = None) -> acl_pb2.EACLTable:
+    """Returns a table that lets others do nothing but read that one object. Nodes allow whatever no rule denies."""
+    table, others = acl_pb2.EACLTable(), [{"role": "OTHERS"}]
+    table.container_id.value = container_id
+    table.version.major, table.version.minor = _TABLE_VERSION
+    if readable:
+        only = {"header_type": "OBJECT", "match_type": "STRING_EQUAL", "key": _OBJECT_ID, "value": encode_id(readable)}
+        for operation in (acl_pb2.GET, acl_pb2.HEAD, acl_pb2.GETRANGE):
+            table.records.add(operation=operation, action=acl_pb2.ALLOW, filters=[only], targets=others)
+    for code in _OPERATIONS:
+        table.records.add(operation=code, action=acl_pb2.DENY, targets=others)
+    return table
 
 
 def _names(target: acl_pb2.EACLRecord.Target, role: int, public_key: bytes, owner_id: bytes) -> bool:

@@ -1,0 +1,71 @@
+"""Works out what a stranger needs to fetch one file through the REST gateway, or why nothing would do."""
+
+import base64
+import stat
+from typing import Any
+
+from neofsfs.admin.lifetimes import lifetime
+from neofsfs.client.auth import acl, eacl
+from neofsfs.client.auth.identity import signature
+from neofsfs.client.auth.keys import Key
+from neofsfs.client.ids import encode_id
+from neofsfs.client.model import ContainerInfo
+from neofsfs.errors import UserError
+from neofsfs.format import attributes
+from neofsfs.protocol.acl_pb2 import BearerToken, EACLTable
+from neofsfs.state.inodes import Inode
+from neofsfs.sync.engine import Engine
+from neofsfs.worker.jobs import ReadEacl
+
+_COPY_IT = "Copy the file to a container made with `neofs-mount container create --shareable`, and share it there."
+
+
+async def share(engine: Engine, path: bytes, file: Inode, seconds: float) -> dict[str, Any]:
+    """Returns the stored file's address, and unless anyone may read it a token that lasts at least so long."""
+    if engine.state.is_encrypted:
+        raise UserError(f"The container is encrypted, and a gateway has no key for it.\n{_COPY_IT}")
+    if not stat.S_ISREG(file.mode):
+        raise UserError("A link leads to one regular file. Pack a directory first, and name a symbolic link's target.")
+    until = await lifetime(engine, seconds)
+    container = (await engine.network.current()).container
+    key = await _key_for_token(engine, container)
+    if not file.virtual and engine.state.tree.is_dirty(file.ino):
+        await engine.barrier.stored(file)
+    entry = engine.state.tree.resolve(path)  # each name of a hard-linked file has its own object
+    if not (object_id := entry.object if entry else file.base):
+        raise UserError("The file is not stored yet. Close it and try again.")
+    header = (await engine.headers.read(object_id)).attributes
+    if attributes.FILE_ID in header:
+        raise UserError(
+            "The file is layered, and a gateway serves only whole objects.\n"
+            "Run `neofs-mount convert --to plain` on it first."
+        )
+    if attributes.is_encrypted(header):
+        raise UserError("The S3 gateway encrypted this file, and only it can serve it.")
+    endpoints = engine.settings.client.endpoints
+    result = {"container": encode_id(container.id), "object": encode_id(object_id), "endpoints": endpoints}
+    if key is None:
+        return {**result, "token": None, "until_epoch": None, "until": None}
+    token = BearerToken()
+    token.body.eacl_table.CopyFrom(eacl.closed_table(container.id, readable=object_id))
+    token.body.lifetime.exp, token.body.issuer.value = until.until_epoch, key.owner_id
+    token.signature.CopyFrom(signature(key, token.body.SerializeToString()))
+    return {**result, "token": base64.b64encode(token.SerializeToString()).decode(), **until._asdict()}
+
+
+async def _key_for_token(engine: Engine, container: ContainerInfo) -> Key | None:
+    """Returns the key to sign a token with, or None if a stranger needs no token."""
+    basic, secret = container.basic_acl, engine.settings.client.key
+    named = f"The container's basic ACL ({acl.format_basic_acl(basic)})"
+    if not acl.allows(basic, "get", "others"):
+        raise UserError(f"{named} lets no one else read. No token widens it, and it cannot be changed.\n{_COPY_IT}")
+    table = None if acl.is_final(basic) else await engine.network.call(ReadEacl())
+    if table is None or not eacl.may_deny_others(EACLTable.FromString(table), "get"):
+        return None
+    if not acl.bearer_allowed(basic, "get"):
+        raise UserError(f"{named} ignores tokens, and its eACL keeps others out.\n{_COPY_IT}")
+    if secret is None or Key(secret).address != container.owner:
+        raise UserError(
+            f"A link needs a token, which only the owner can sign.\nMount with the wallet of {container.owner}."
+        )
+    return Key(secret)
