@@ -1,20 +1,22 @@
 """The commands that act on files: refresh, info, verify, pin, unpin, lock, prune and export."""
 
 import os
-import time
+import sys
 from pathlib import Path
 
 import click
 
 from neofsfs.cli.commands.flags import ANY_PATH, json_flag, parsed_by
 from neofsfs.cli.commands.progress import request_with_bar
-from neofsfs.cli.config.options import POSITIVE_TIME, TIME
+from neofsfs.cli.commands.times import AGE, Age, format_date
+from neofsfs.cli.config.options import POSITIVE_TIME
 from neofsfs.cli.host.control import Reply
 from neofsfs.cli.host.mount_table import locate
 from neofsfs.cli.text import count, files_and_size, format_size, labelled, print_json, print_table, say, warn
 from neofsfs.errors import UserError
 
 RANGES_SHOWN = 5
+LONG_LOCK = 30 * 86400
 path_argument = click.argument("path", type=ANY_PATH)
 
 
@@ -127,34 +129,43 @@ def unpin(path: str) -> None:
 @click.command()
 @path_argument
 @click.option("--for", "seconds", required=True, **parsed_by(POSITIVE_TIME), help="How long, rounded up to epochs.")
-def lock(path: str, seconds: float) -> None:
+@click.option("-n", "--dry-run", is_flag=True, help="Show what would be locked and until when, and lock nothing.")
+@click.option("-y", "--yes", is_flag=True, help="Do not ask before a lock of more than 30 days.")
+def lock(path: str, seconds: float, dry_run: bool, yes: bool) -> None:
     """Protect the files below PATH from change and deletion.
 
     Nobody can lift a NeoFS lock before it ends, not even the owner.
     """
+    if dry_run or (seconds > LONG_LOCK and not yes and sys.stdin.isatty()):
+        # A command of its own, since a mount from before an upgrade would ignore an argument, and lock.
+        plan = request_with_bar(*locate(path), "Listing", "plan-lock", seconds=seconds)
+        say(
+            f"Would lock {files_and_size(plan['files'], plan['bytes'])} until epoch {plan['until_epoch']}, "
+            f"which ends at about {format_date(plan['until'])}."
+        )
+        if dry_run:
+            return
+        click.confirm("Nobody can change or delete them before that, not even you. Lock them?", abort=True, err=True)
     result = request_with_bar(*locate(path), "Locking", "lock", seconds=seconds)
     say(f"Locked {count(result['files'], 'file')} until epoch {result['until_epoch']}.")
+    if "until" in result:  # a mount from before an upgrade does not say
+        say(f"That epoch ends at about {format_date(result['until'])}.")
 
 
 @click.command()
 @path_argument
-@click.option("--older-than", required=True, **parsed_by(TIME), help="Age of the versions to delete, such as 30d.")
+@click.option("--older-than", required=True, **parsed_by(AGE), help="Age of the versions to delete, such as 30d.")
 @click.option("-n", "--dry-run", is_flag=True, help="List them and delete nothing.")
-def prune(path: str, older_than: float, dry_run: bool) -> None:
+def prune(path: str, older_than: Age, dry_run: bool) -> None:
     """Delete old versions of the files below PATH. Current versions stay."""
-    versions = request_with_bar(*locate(path), "Pruning", "prune", older_than=older_than, dry_run=dry_run)["versions"]
+    older_than.say_unit(ask=not dry_run)
+    result = request_with_bar(*locate(path), "Pruning", "prune", older_than=older_than.seconds, dry_run=dry_run)
+    versions = result["versions"]
     print_table(
-        (_date(item["timestamp"]), format_size(item["size"]), item["object"], item["path"]) for item in versions
+        (format_date(item["timestamp"]), format_size(item["size"]), item["object"], item["path"]) for item in versions
     )
     size = format_size(sum(item["size"] for item in versions))
     say(f"{'Would delete' if dry_run else 'Deleted'} {count(len(versions), 'version')} ({size}).")
-
-
-def _date(timestamp: float) -> str:
-    try:
-        return time.strftime("%Y-%m-%d %H:%M:%S", time.localtime(timestamp))
-    except (OverflowError, OSError, ValueError):  # other clients may write any number
-        return str(timestamp)
 
 
 @click.command()

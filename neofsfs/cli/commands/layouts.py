@@ -6,7 +6,8 @@ import click
 
 from neofsfs.cli.commands.flags import ANY_PATH, json_flag, parsed_by
 from neofsfs.cli.commands.progress import request_with_bar
-from neofsfs.cli.config.options import LAYOUT, TIME
+from neofsfs.cli.commands.times import AGE, Age
+from neofsfs.cli.config.options import LAYOUT
 from neofsfs.cli.host.control import Reply
 from neofsfs.cli.host.mount_table import locate
 from neofsfs.cli.text import count, files_and_size, format_size, print_json, print_table, say, warn
@@ -37,22 +38,23 @@ def convert(path: str, layout: str) -> None:
 @click.option(
     "--older-than",
     default="1d",
-    **parsed_by(TIME),
+    **parsed_by(AGE),
     help="The grace period: how long ago a search must first have found a layer unused. Default: 1d.",
 )
 @click.option("-n", "--dry-run", is_flag=True, help="List the layers and delete nothing.")
 @click.option("-y", "--yes", is_flag=True, help="Do not ask about layers whose file this mount did not see deleted.")
 @json_flag
-def gc(mountpoint: str, older_than: float, dry_run: bool, yes: bool, as_json: bool) -> None:
+def gc(mountpoint: str, older_than: Age, dry_run: bool, yes: bool, as_json: bool) -> None:
     """Delete the container's layers that no file, version or conflict copy uses.
 
     A short grace period can fail the unsent edits that another mount has made to a file which was deleted meanwhile.
     """
 
     def run(consent: float) -> Reply:
-        arguments: Reply = {"older_than": older_than, "consent": consent, "dry_run": dry_run}
+        arguments: Reply = {"older_than": older_than.seconds, "consent": consent, "dry_run": dry_run}
         return request_with_bar(*locate(mountpoint), "Collecting", "gc", **arguments)
 
+    older_than.say_unit(ask=not (dry_run or yes))
     result = run(_CONSENT_TO_ALL if yes else 0)
     if result["unproven"] and not (dry_run or as_json):
         _list(result["unproven"])

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import sys
+import threading
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -12,18 +13,33 @@ from neofsfs.cli.text import count
 if TYPE_CHECKING:
     from rich.progress import Progress
 
+_QUIET_FOR = 1.0
+
 
 def request_with_bar(mountpoint: Path, path: str, label: str, command: str, **arguments: object) -> Reply:
-    """Sends a command to a mount, with a bar from its first progress on, and returns its result."""
+    """Sends a command to a mount and returns its result. A bar shows from its first progress, or after a moment."""
+    request = functools.partial(Channel.of(mountpoint).request, command, path)
+    if not sys.stderr.isatty():
+        return request(on_progress=None, patience=None, **arguments)
     with contextlib.ExitStack() as stack:
-        bar = functools.cache(lambda: stack.enter_context(_new_bar(label)))
+        bar, drawing = functools.cache(lambda: stack.enter_context(_new_bar(label))), threading.Lock()
 
         def show(progress: Reply) -> None:
-            left = f"{count(progress['files'], 'file')} left" if progress["files"] else ""
-            bar().update(bar().task_ids[0], completed=progress["done"], total=progress["total"] or None, left=left)
+            with drawing:
+                left = f"{count(progress['files'], 'file')} left" if progress["files"] else ""
+                bar().update(bar().task_ids[0], completed=progress["done"], total=progress["total"] or None, left=left)
 
-        on_progress = show if sys.stderr.isatty() else None
-        return Channel.of(mountpoint).request(command, path, on_progress=on_progress, patience=None, **arguments)
+        def start() -> None:
+            with drawing:
+                bar()
+
+        timer = threading.Timer(_QUIET_FOR, start)  # a long listing has no progress to report
+        timer.start()
+        try:
+            return request(on_progress=show, patience=None, **arguments)
+        finally:
+            timer.cancel()
+            timer.join()
 
 
 def _new_bar(label: str) -> "Progress":
