@@ -3,6 +3,7 @@
 from neofsfs.admin.commands import Commands
 from neofsfs.admin.mount import Mount
 from neofsfs.admin.pins import Pins
+from neofsfs.admin.restoring import Restorer
 from neofsfs.sync.engine import Engine
 from neofsfs.vfs.files import Files
 from neofsfs.vfs.guard import Guard
@@ -66,5 +67,6 @@ class Filesystem:
             engine.directory_times,
         )
         self.metadata = Metadata(state, guard, self.files, headers, edits, network)
-        self.commands = Commands(Mount(engine, self.metadata, history, pins, self.special))
+        restorer = Restorer(engine, guard, self.namespace, self.reading)
+        self.commands = Commands(Mount(engine, self.metadata, history, pins, self.special, restorer))
         engine.tasks.keep_running(pins.follow_forever)

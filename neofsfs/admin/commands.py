@@ -4,7 +4,7 @@ import inspect
 import os
 from functools import partial
 
-from neofsfs.admin import costs, inspection, locking, pinning, status, syncing, upkeep
+from neofsfs.admin import costs, inspection, locking, pinning, sharing, status, syncing, upkeep
 from neofsfs.admin.mount import Json, Mount
 from neofsfs.admin.pins import Progress
 from neofsfs.errors import UserError
@@ -23,9 +23,12 @@ class Commands:
         self.pin = partial(pinning.pin, mount)
         self.unpin = partial(pinning.unpin, mount)
         self.lock = partial(locking.lock, mount)
+        self.plan_lock = partial(locking.plan_lock, mount)
         self.convert = partial(upkeep.convert, mount)
         self.gc = partial(upkeep.gc, mount)
         self.prune = partial(upkeep.prune, mount)
+        self.restore = partial(upkeep.restore, mount)
+        self.share = partial(sharing.share, mount)
         self.cost = partial(costs.cost, mount)
 
     async def run(self, request: Json, progress: Progress) -> Json:

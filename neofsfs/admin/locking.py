@@ -1,8 +1,7 @@
 """`lock`: has NeoFS refuse to delete files until a time."""
 
-import math
-
 from neofsfs.admin import layouts
+from neofsfs.admin.lifetimes import lifetime
 from neofsfs.admin.mount import Json, Mount
 from neofsfs.admin.pins import Progress, files_at
 from neofsfs.admin.syncing import refresh, sync
@@ -18,9 +17,7 @@ async def lock(mount: Mount, path: bytes, seconds: float, progress: Progress) ->
     for file in files_at(mount.state, await mount.find(path)):
         if file.nlink > 1 and mount.state.tree.is_dirty(file.ino):
             await mount.engine.barrier.stored(file)  # its names outside the path are locked with it
-    await mount.engine.network.connect().outcome()
-    network = (await mount.engine.network.current()).network
-    until = network.epoch + math.ceil(seconds / network.epoch_seconds)
+    end = await lifetime(mount.engine, seconds)
     await refresh(mount, path)  # a lock on a version that was just replaced would protect nothing that shows
     for _, known in await mount.stored_files(path):
         if known.ino and (meta := known.row.meta) and meta.has_log:  # its entries could change a locked file
@@ -41,5 +38,13 @@ async def lock(mount: Mount, path: bytes, seconds: float, progress: Progress) ->
         done += left.pop(object_id)
         progress(done, total, len(left))
 
-    await mount.engine.locks.add([set(layers), set(files)], until, placed)
-    return {"files": len(files), "until_epoch": until}
+    await mount.engine.locks.add([set(layers), set(files)], end.until_epoch, placed)
+    return {"files": len(files), **end._asdict()}
+
+
+async def plan_lock(mount: Mount, path: bytes, seconds: float) -> Json:
+    await mount.check_writable()
+    await refresh(mount, path)
+    files, end = files_at(mount.state, await mount.find(path)), await lifetime(mount.engine, seconds)
+    sizes = [file.size for file in files for _ in range(file.nlink)]  # each name is an object
+    return {"files": len(sizes), "bytes": sum(sizes), **end._asdict()}

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from neofsfs.admin.pins import Pins, files_at, list_all
+from neofsfs.admin.restoring import Restorer
 from neofsfs.errors import UserError
 from neofsfs.format import names
 from neofsfs.state.inodes import ROOT, Inode
@@ -25,6 +26,7 @@ class Mount:
     history: History
     pins: Pins
     special: Special
+    restorer: Restorer
 
     @property
     def state(self) -> State:

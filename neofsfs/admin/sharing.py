@@ -2,9 +2,10 @@
 
 import base64
 import stat
-from typing import Any
 
 from neofsfs.admin.lifetimes import lifetime
+from neofsfs.admin.mount import Json, Mount
+from neofsfs.admin.syncing import refresh
 from neofsfs.client.auth import acl, eacl
 from neofsfs.client.auth.identity import signature
 from neofsfs.client.auth.keys import Key
@@ -13,15 +14,17 @@ from neofsfs.client.model import ContainerInfo
 from neofsfs.errors import UserError
 from neofsfs.format import attributes
 from neofsfs.protocol.acl_pb2 import BearerToken, EACLTable
-from neofsfs.state.inodes import Inode
 from neofsfs.sync.engine import Engine
 from neofsfs.worker.jobs import ReadEacl
 
 _COPY_IT = "Copy the file to a container made with `neofs-mount container create --shareable`, and share it there."
 
 
-async def share(engine: Engine, path: bytes, file: Inode, seconds: float) -> dict[str, Any]:
+async def share(mount: Mount, path: bytes, seconds: float) -> Json:
     """Returns the stored file's address, and unless anyone may read it a token that lasts at least so long."""
+    if not (await mount.find(path, special=True)).is_dir:
+        await refresh(mount, path)
+    engine, file = mount.engine, await mount.find(path, special=True)
     if engine.state.is_encrypted:
         raise UserError(f"The container is encrypted, and a gateway has no key for it.\n{_COPY_IT}")
     if not stat.S_ISREG(file.mode):
@@ -31,7 +34,7 @@ async def share(engine: Engine, path: bytes, file: Inode, seconds: float) -> dic
     key = await _key_for_token(engine, container)
     if not file.virtual and engine.state.tree.is_dirty(file.ino):
         await engine.barrier.stored(file)
-    entry = engine.state.tree.resolve(path)  # each name of a hard-linked file has its own object
+    entry = engine.state.tree.resolve(mount.stored_path(path))  # each name of a hard-linked file has its own object
     if not (object_id := entry.object if entry else file.base):
         raise UserError("The file is not stored yet. Close it and try again.")
     header = (await engine.headers.read(object_id)).attributes

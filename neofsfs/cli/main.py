@@ -26,6 +26,8 @@ MODULE_OF_COMMAND = {
     "cost": "cost",
     **dict.fromkeys(["refresh", "info", "verify", "pin", "unpin", "lock", "prune", "export"], "files"),
     **dict.fromkeys(["convert", "gc"], "layouts"),
+    "restore": "restore",
+    "share": "share",
     "container": "container",
     "key": "key",
     "wallet": "wallet",

@@ -33,6 +33,7 @@ from neofsfs.state.inodes import ROOT, Defaults
 from neofsfs.state.state import State, boot_id
 from neofsfs.sync.engine import Engine, open_engine
 from neofsfs.vfs.owners import Owners
+from neofsfs.worker.jobs import MayHaveHistory
 from neofsfs.worker.workers import open_workers
 
 log = logging.getLogger(__name__)
@@ -77,6 +78,12 @@ async def _serve(
         may_be_refused = engine.network.read_only or settings.client.bearer_file or settings.client.session_file
         if settings.subdir or (may_be_refused and not state.inodes[ROOT].listed):
             await _check_root(engine)
+        with contextlib.suppress(NeoFSError):
+            if settings.at is not None and not await engine.network.run(MayHaveHistory()):
+                log.warning(
+                    "The container has no history, so --at cannot show what a mount has replaced or deleted. "
+                    "Versions are kept only with --keep-versions"
+                )
         return await _Mount(engine, kernel).run(reservation, on_mounted)
 
 

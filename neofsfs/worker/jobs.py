@@ -193,6 +193,16 @@ class ListLocks(Job[dict[bytes, int]]):
 
 
 @dataclass
+class ReadEacl(Job[bytes | None]):
+    """The container's eACL table, encoded."""
+
+
+@dataclass
+class MayHaveHistory(Job[bool]):
+    """False if the container is known to hold no kept version or delete marker."""
+
+
+@dataclass
 class Head(Job[ObjectHeader]):
     id: bytes
 

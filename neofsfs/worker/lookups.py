@@ -78,6 +78,16 @@ def find_group(container: Container, group: bytes, spelling: Paths) -> list[byte
     return sorted(path for path in paths if path and names.is_showable(path))
 
 
+def may_have_history(container: Container, *, sealed: bool) -> bool:
+    """Sealed attributes cannot be searched for, so there one page of paths has to tell."""
+    marks = [attributes.VERSIONING, attributes.OLD_VERSIONING, attributes.DELETE_MARKER, attributes.OLD_DELETE_MARKER]
+    for key in (attributes.FILE_PATH, attributes.COMPANION_PATH) if sealed else marks:
+        page = container.search([Filter(key, "prefix", "")], list(dict.fromkeys([key, *marks])))
+        if page.more or not page.complete or any(any(values[-len(marks) :]) for _, values in page.rows):
+            return True
+    return False
+
+
 def list_locks(container: Container) -> dict[bytes, int]:
     slots = [OBJECT_TYPE, attributes.ASSOCIATE, attributes.EXPIRATION]
     locks: dict[bytes, int] = {}

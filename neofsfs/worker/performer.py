@@ -85,6 +85,11 @@ class Performer:
                 return lookups.find_group(container, job.group, paths_of(container))
             case jobs.ListLocks():
                 return lookups.list_locks(container)
+            case jobs.ReadEacl():
+                table = self.client.eacl(container.id)
+                return None if table is None else table.SerializeToString()
+            case jobs.MayHaveHistory():
+                return lookups.may_have_history(container, sealed=isinstance(container, SealedContainer))
             case jobs.Describe():
                 return container.describe(job.id)
             case jobs.Audit():

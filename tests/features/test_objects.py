@@ -3,6 +3,7 @@
 import errno
 import os
 import re
+import time
 
 import pytest
 
@@ -48,6 +49,7 @@ async def test_another_clients_lock_counts_until_it_ends(lab):
     locker, machine = await lab.machine(), await lab.machine()
     await locker.write("file", b"agreed")
     result = await locker.fs.commands.lock(b"file", EPOCH + 1, quietly)
+    assert result.pop("until") == pytest.approx(time.time() + 3 * EPOCH, abs=EPOCH / 2)
     assert result == {"files": 1, "until_epoch": lab.sandbox.epoch + 2}
     lab.sandbox.tick_epoch(2)
     await machine.refresh()

@@ -138,7 +138,7 @@ def lock(path: str, seconds: float, dry_run: bool, yes: bool) -> None:
     """
     if dry_run or (seconds > LONG_LOCK and not yes and sys.stdin.isatty()):
         # A command of its own, since a mount from before an upgrade would ignore an argument, and lock.
-        plan = request_with_bar(*locate(path), "Listing", "plan-lock", seconds=seconds)
+        plan = request_with_bar(*locate(path), "Listing", "plan_lock", seconds=seconds)
         say(
             f"Would lock {files_and_size(plan['files'], plan['bytes'])} until epoch {plan['until_epoch']}, "
             f"which ends at about {format_date(plan['until'])}."

@@ -10,7 +10,7 @@ from neofsfs.cli.commands import files, layouts, share
 END = {"files": 2, "bytes": 5, "until_epoch": 9, "until": 4_100_000_000}
 LINK = {"container": "C", "object": "O", "token": None}
 ANSWERS = {
-    "plan-lock": END,
+    "plan_lock": END,
     "lock": END,
     "prune": {"versions": []},
     "gc": {"layers": [], "unproven": [], "waiting": []},
@@ -40,9 +40,9 @@ def type_in(monkeypatch, answer):
 @pytest.mark.parametrize(
     ("options", "answer", "commands"),
     [
-        (["100y", "--dry-run"], None, ["plan-lock"]),
-        (["100y"], "\n", ["plan-lock"]),
-        (["100y"], "y\n", ["plan-lock", "lock"]),
+        (["100y", "--dry-run"], None, ["plan_lock"]),
+        (["100y"], "\n", ["plan_lock"]),
+        (["100y"], "y\n", ["plan_lock", "lock"]),
         (["100y", "--yes"], "", ["lock"]),
         (["100y"], None, ["lock"]),
         (["30d"], "", ["lock"]),
