@@ -130,7 +130,7 @@ class Planner:
                 xattrs=xattrs,
                 extra=extra,
                 leading_slash=leading_slash,
-                versioned=objects.keep_versions and not inode.is_dir,
+                versioned=objects.keep_versions,
             )
         else:
             container = self._settings.container
