@@ -56,7 +56,7 @@ class MountSettings:
     gid_map: IdPairs | None = None
     expire_after: float | None = None
     at: float | None = None  # Unix time
-    keep_versions: bool = False
+    keep_versions: bool | None = None  # None takes the container's
     layout: Layout | None = None  # None takes the container's
     kernel_options: frozenset[str] = frozenset()  # generic mount options, such as noexec, passed on as they are
     options: dict[str, str | bool] = field(default_factory=dict)  # as the user gave them, for `status`

@@ -49,7 +49,9 @@ def _unused_json(layers: list[Unused]) -> list[Json]:
     ]
 
 
-async def prune(mount: Mount, path: bytes, older_than: float, dry_run: bool, progress: Progress = lambda *_: None) -> Json:
+async def prune(
+    mount: Mount, path: bytes, older_than: float, dry_run: bool, progress: Progress = lambda *_: None
+) -> Json:
     if not dry_run:
         await mount.check_writable()
     await refresh(mount, path)  # what this mount shows is never pruned, so it must not be stale

@@ -36,6 +36,7 @@ LOG_ENTRY = "Posix-Log-Entry"
 EXTENTS = "Posix-Extents"
 NOTICE = "Posix-Notice"
 LAYOUT_ATTRIBUTE = "Posix-Layout"  # of a container
+VERSIONS_ATTRIBUTE, KEEP = "Posix-Versions", "keep"  # of a container
 VERSIONING = "S3-Meta-VersioningState"
 OLD_VERSIONING = "S3-versioning-state"
 DELETE_MARKER = "S3-Meta-DeleteMarker"

@@ -12,7 +12,7 @@ import trio
 from neofsfs.client.errors import ContainerNotFound, NeoFSError
 from neofsfs.client.model import ENCRYPTION_ATTRIBUTE, ContainerInfo
 from neofsfs.errors import UserError
-from neofsfs.format.attributes import LAYOUT_ATTRIBUTE
+from neofsfs.format.attributes import KEEP, LAYOUT_ATTRIBUTE, VERSIONS_ATTRIBUTE
 from neofsfs.settings import MountSettings
 from neofsfs.state import recovery
 from neofsfs.state.backlog import Backlog
@@ -118,19 +118,20 @@ async def open_engine(
                 "Choose another --state-dir; `neofs-mount export` saves what is unsent in it."
             )
         state.claim(settings.container, settings.subdir, connection.network.magic)
-        state.objects.keep_versions = settings.keep_versions or _is_versioned_bucket(connection.container)
-        default = connection.container.attributes.get(LAYOUT_ATTRIBUTE)
-        state.is_layered = _is_layered(settings, default)
-        if default != state.db.setting("layout"):
-            with contextlib.suppress(OSError):
-                state.db.set("layout", default)  # for a start without the network
+        layout, versions = map(connection.container.attributes.get, (LAYOUT_ATTRIBUTE, VERSIONS_ATTRIBUTE))
+        state.objects.keep_versions = _keeps_versions(settings, versions) or _is_versioned_bucket(connection.container)
+        state.is_layered = _is_layered(settings, layout)
+        for name, default in (("layout", layout), ("versions", versions)):
+            if default != state.db.setting(name):
+                with contextlib.suppress(OSError):
+                    state.db.set(name, default)  # for a start without the network
 
     forbidden = _why_read_only(settings)
     if not forbidden:
         workers.expect_writes()  # it loads while the reading worker does, and not during the first write
     async with trio.open_nursery() as nursery:
         tasks = Tasks(nursery)
-        state.objects.keep_versions = settings.keep_versions
+        state.objects.keep_versions = _keeps_versions(settings, state.db.setting("versions"))
         state.is_layered = _is_layered(settings, state.db.setting("layout"))
         state.is_encrypted = state.objects.are_sealed = settings.client.container_key is not None
         network = Network(workers, tasks, settings.client.timeout, accept, forbidden)
@@ -199,6 +200,10 @@ def _why_read_only(settings: MountSettings) -> str | None:
 
 def _is_layered(settings: MountSettings, default: str | None) -> bool:
     return (settings.layout or default) == "layered" and not settings.expire_after
+
+
+def _keeps_versions(settings: MountSettings, default: str | None) -> bool:
+    return default == KEEP if settings.keep_versions is None else settings.keep_versions
 
 
 def _is_versioned_bucket(container: ContainerInfo) -> bool:

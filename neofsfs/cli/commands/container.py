@@ -19,12 +19,12 @@ from neofsfs.cli.config.sources import load_config
 from neofsfs.cli.host import container_names, directories
 from neofsfs.cli.host.key_notes import Note
 from neofsfs.cli.text import count, format_size, labelled, print_json, print_table, printable, say, warn
-from neofsfs.client.auth.acl import format_basic_acl, parse_basic_acl
+from neofsfs.client.auth.acl import SHAREABLE, format_basic_acl, parse_basic_acl
 from neofsfs.client.errors import AccessDenied, NeoFSError
 from neofsfs.client.ids import encode_id
 from neofsfs.client.model import ENCRYPTION_ATTRIBUTE, ROOT, ContainerInfo, Filter
 from neofsfs.errors import UserError
-from neofsfs.format.attributes import LAYOUT_ATTRIBUTE
+from neofsfs.format.attributes import KEEP, LAYOUT_ATTRIBUTE, VERSIONS_ATTRIBUTE
 from neofsfs.textfile import read_text
 
 if TYPE_CHECKING:
@@ -70,6 +70,8 @@ def _connect(flags: Mapping[str, Any], *, as_owner: bool = True) -> Iterator["Cl
 @click.option(
     "--layout", **parsed_by(LAYOUT), help="How mounts write large files. Default: plain, or layered with --encrypt."
 )
+@click.option("--keep-versions", is_flag=True, help="Have mounts keep replaced and deleted files, for `restore`.")
+@click.option("--shareable", is_flag=True, help="Private, but `share` can open single files to others.")
 @click.option("--encrypt", "is_encrypted", is_flag=True, help="Hide contents, names and metadata from the nodes.")
 @click.option(
     "--recovery-key",
@@ -83,6 +85,8 @@ def create(
     basic_acl: str,
     attributes: tuple[str, ...],
     layout: str | None,
+    keep_versions: bool,
+    shareable: bool,
     is_encrypted: bool,
     recovery_key: Path | None,
     **flags: Any,
@@ -94,7 +98,10 @@ def create(
     policy = read_policy(policy)
     with as_usage_error():
         acl = parse_basic_acl(basic_acl)
-    pairs = _attributes([*attributes, f"{LAYOUT_ATTRIBUTE}={layout}"] if layout else attributes, name)
+    if shareable and (is_encrypted or basic_acl != "private"):
+        raise click.UsageError("--shareable sets the basic ACL itself, and a gateway cannot serve encrypted files")
+    defaults = {LAYOUT_ATTRIBUTE: layout, VERSIONS_ATTRIBUTE: keep_versions and KEEP}
+    pairs = _attributes([*attributes, *(f"{key}={value}" for key, value in defaults.items() if value)], name)
     if ENCRYPTION_ATTRIBUTE in pairs or (recovery_key and not is_encrypted):
         raise click.UsageError(f"only --encrypt makes a recovery key and sets {ENCRYPTION_ATTRIBUTE}")
     with _connect(flags) as client:
@@ -102,9 +109,22 @@ def create(
         if is_encrypted:
             id = create_encrypted(client, policy, acl, pairs, recovery_key, announce=_print_id)
         else:
-            _print_id(id := client.create_container(policy, basic_acl=acl, attributes=pairs))
+            id = client.create_container(policy, basic_acl=SHAREABLE if shareable else acl, attributes=pairs)
+            if shareable:
+                _close_to_others(client, id)
+            _print_id(id)
         if is_taken:
             warn(f"if you meant the older one, run `neofs-mount container delete {encode_id(id)}`")
+
+
+def _close_to_others(client: "Client", id: bytes) -> None:
+    from neofsfs.client.auth.eacl import closed_table
+
+    try:
+        client.set_eacl(id, closed_table(id))
+    except BaseException:
+        warn(f"anyone may read the new container; remove it with `neofs-mount container delete {encode_id(id)}`")
+        raise
 
 
 def _print_id(id: bytes) -> None:

@@ -139,7 +139,9 @@ BEHAVIOUR = (
         "New files expire after this long, rounded up to epochs.",
         "never",
     ),
-    Option("keep-versions", SWITCH, "Keep replaced and deleted files, as a versioned S3 bucket does."),
+    Option(
+        "keep-versions", SWITCH, "Keep replaced and deleted files, for `restore`. By default as the container says."
+    ),
     Option(
         "at",
         Kind("TIME", values.moment),

@@ -62,6 +62,9 @@ class Config:
     def text(self, name: str) -> str:
         return self._given[name].text.strip()
 
+    def has(self, name: str) -> bool:
+        return name in self._given
+
     def origin(self, name: str) -> str:
         return self._given[name].origin
 

@@ -22,7 +22,7 @@ from neofsfs.settings import MountSettings
 MOST_LINKS = 40  # that the kernel follows
 REOPENED_FILES = ("bearer", "session", "ca-file")
 COPIED_OPTIONS = (  # each sets the field of MountSettings that has its name
-    *("cache-size", "write-delay", "durability", "metadata-ttl", "expire-after", "keep-versions", "at", "layout"),
+    *("cache-size", "write-delay", "durability", "metadata-ttl", "expire-after", "at", "layout"),
     *("allow-other", "allow-suid", "uid", "gid", "umask", "squash", "uid-map", "gid-map"),
 )
 
@@ -76,6 +76,7 @@ def make_plan(config: Config, target: Target, kernel_options: frozenset[str]) ->
         source=target.source,
         subdir=target.subdir,
         read_only=config["read-only"] or config["at"] is not None,
+        keep_versions=config["keep-versions"] if config.has("keep-versions") else None,
         kernel_options=kernel_options,
         options=changed_options(config),
         **{name.replace("-", "_"): config[name] for name in COPIED_OPTIONS},

@@ -141,8 +141,8 @@ class Administration:
         table = self.eacl(container_id)
         return None if table is None else format_table(table)
 
-    def set_eacl(self, container_id: bytes, table_file: Path) -> None:
-        table = load_table(table_file)
+    def set_eacl(self, container_id: bytes, rules: Path | EACLTable) -> None:
+        table = load_table(rules) if isinstance(rules, Path) else rules
         if is_final(self.definition(container_id).basic_acl):
             raise UserError("the container's basic ACL is final and rules out an eACL; the eacl-* presets allow one")
         grant = self._as_owner(container_id, session_pb2.CONTAINER_SETEACL)
