@@ -58,6 +58,9 @@ class MountSettings:
     at: float | None = None  # Unix time
     keep_versions: bool | None = None  # None takes the container's
     layout: Layout | None = None  # None takes the container's
+    upload_limit: int = 0  # bytes a second at the start; 0 is no limit
+    download_limit: int = 0
+    exclusive: bool = False
     kernel_options: frozenset[str] = frozenset()  # generic mount options, such as noexec, passed on as they are
     options: dict[str, str | bool] = field(default_factory=dict)  # as the user gave them, for `status`
 

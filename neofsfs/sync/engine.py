@@ -27,6 +27,7 @@ from neofsfs.sync.content.layer_maps import LayerMaps
 from neofsfs.sync.content.probes import Probes
 from neofsfs.sync.core.directory_cache import DirectoryCache
 from neofsfs.sync.core.fates import Fates
+from neofsfs.sync.core.lease import lease_for
 from neofsfs.sync.core.network import Network, ReadOnly
 from neofsfs.sync.core.scheduler import Scheduler
 from neofsfs.sync.core.tasks import SharedTasks, Tasks
@@ -129,7 +130,8 @@ async def open_engine(
     forbidden = _why_read_only(settings)
     if not forbidden:
         workers.expect_writes()  # it loads while the reading worker does, and not during the first write
-    async with trio.open_nursery() as nursery:
+    workers.limits.upload.rate, workers.limits.download.rate = settings.upload_limit, settings.download_limit
+    async with contextlib.AsyncExitStack() as at_end, trio.open_nursery() as nursery:
         tasks = Tasks(nursery)
         state.objects.keep_versions = _keeps_versions(settings, state.db.setting("versions"))
         state.is_layered = _is_layered(settings, state.db.setting("layout"))
@@ -137,6 +139,12 @@ async def open_engine(
         network = Network(workers, tasks, settings.client.timeout, accept, forbidden)
         network.listed_uploads = state.objects.uploads_of if state.is_encrypted else None
         await _connect(network, is_known=state.db.setting("network") is not None)
+        if settings.exclusive and not forbidden:
+            lease = lease_for(settings, network, boot)
+            at_end.push_async_callback(lease.release)  # after the tasks that send have ended
+            await lease.acquire()
+            tasks.keep_running(lease.renew_forever)
+            tasks.keep_running(lease.watch_forever)
         withdrawn = recovery.recover(state, boot)
         engine = Engine(settings, state, cache, network, watcher, tasks)
         with state.db:

@@ -13,6 +13,7 @@ from neofsfs.client.admin.billing import Account, Usage
 from neofsfs.client.errors import AccessDenied, NeoFSError
 from neofsfs.client.model import BadCopy, Child, ContainerInfo, NetworkInfo, ObjectHeader
 from neofsfs.format.attributes import Header
+from neofsfs.format.lease import Record
 from neofsfs.format.rows import Row
 from neofsfs.state.checksums import Checksums
 from neofsfs.state.content_map import ContentMap, Stored
@@ -30,6 +31,12 @@ class WorkerLost(NeoFSError):
 
 class WorkerFault(NeoFSError):
     """The job met an error in this program, which is in the log; it may or may not have taken effect."""
+
+    retryable = True
+
+
+class Interrupted(NeoFSError):
+    """The job was ended by `Workers.interrupt_sending`; it may or may not have taken effect."""
 
     retryable = True
 
@@ -357,6 +364,18 @@ class Redeliver(Job[bool]):
 class Lock(Job[None]):
     id: bytes
     until_epoch: int
+
+
+@dataclass
+class Announce(Job[list[Record]]):
+    """Stores a lease record. Unless it is a release, returns the other mounts' records that end at or after `since`.
+
+    Fails with Incomplete if the search may have missed one.
+    """
+
+    record: Record
+    since: int
+    kept_for: float
 
 
 @dataclass

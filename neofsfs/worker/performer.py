@@ -5,12 +5,13 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from neofsfs.client.base.limits import Limits
 from neofsfs.client.base.threads import Budget, cancelled_by
 from neofsfs.client.client import Client
 from neofsfs.client.model import BytesSource, Source
 from neofsfs.settings import ClientSettings
 from neofsfs.state.content_map import ContentMap
-from neofsfs.worker import jobs, lookups, unused_layers, usage
+from neofsfs.worker import jobs, leases, lookups, unused_layers, usage
 from neofsfs.worker.appraisal import Appraiser
 from neofsfs.worker.content import BaseBlocks, ContentSource
 from neofsfs.worker.deleting import Deleter
@@ -25,8 +26,11 @@ _SMALL_FETCH = 1 << 20  # the number of threads bounds these, and someone is usu
 
 
 class Performer:
-    def __init__(self, settings: ClientSettings, container_id: bytes, at: float | None) -> None:
-        self.client = Client(settings)
+    def __init__(
+        self, settings: ClientSettings, container_id: bytes, at: float | None, limits: Limits | None = None
+    ) -> None:
+        self._limits = limits or Limits()
+        self.client = Client(settings, self._limits)
         self._container = open_container(self.client, container_id, settings.container_key)
         self._blocks = BaseBlocks(self._container)
         self._layered = LayeredFiles(self._container, self.client.network_info)
@@ -43,6 +47,8 @@ class Performer:
             case jobs.Fetch():
                 with cancelled_by(cancelled), self._fetching.hold(job.length if job.length > _SMALL_FETCH else 0):
                     return fetch(container, job)
+            case jobs.FetchMany() if self._limits.download.rate:  # the first would lie unread while the last waits
+                return [None] * len(job.fetches)
             case jobs.FetchMany():
                 with cancelled_by(cancelled):
                     return fetch_many(container, job)
@@ -90,6 +96,9 @@ class Performer:
                 return None if table is None else table.SerializeToString()
             case jobs.MayHaveHistory():
                 return lookups.may_have_history(container, sealed=isinstance(container, SealedContainer))
+            case jobs.Announce():
+                with cancelled_by(cancelled):
+                    return leases.announce(container, self.client.network_info(), job)
             case jobs.Describe():
                 return container.describe(job.id)
             case jobs.Audit():

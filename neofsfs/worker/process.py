@@ -19,6 +19,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from logging.handlers import QueueHandler
 from typing import TYPE_CHECKING, Any, NoReturn
 
+from neofsfs.client.base.limits import Limits
 from neofsfs.client.errors import Cancelled, NeoFSError
 from neofsfs.errors import UserError
 from neofsfs.worker import jobs, messages
@@ -40,7 +41,7 @@ _IDLE_SECONDS = 2.0
 _RECEIVE_SIZE = 1 << 16  # below the size at which malloc maps memory for each call
 
 
-def main(socket_fd: int, niceness: int) -> NoReturn:
+def main(socket_fd: int, niceness: int, limits_fd: int) -> NoReturn:
     # A service manager signals every process at once, and the mount needs its workers to finish the uploads.
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, signal.SIG_IGN)
@@ -54,7 +55,7 @@ def main(socket_fd: int, niceness: int) -> NoReturn:
         if setup := next(incoming, None):
             to_mount = QueueHandler(channel)  # type: ignore[arg-type]  # it only puts
             logging.basicConfig(level=setup.log_level, handlers=[to_mount], format="%(message)s")
-            server = _Server(channel, setup)
+            server = _Server(channel, setup, Limits(limits_fd))
             gc.freeze()  # the libraries are loaded, and no collection need walk them again
             for number, job in incoming:
                 if job:
@@ -89,7 +90,8 @@ class _Channel:
 
 
 class _Server:
-    def __init__(self, channel: _Channel, setup: messages.Setup) -> None:
+    def __init__(self, channel: _Channel, setup: messages.Setup, limits: Limits) -> None:
+        self._limits = limits
         self._channel = channel
         self._setup = setup
         self._pools: dict[type, ThreadPoolExecutor] = {}
@@ -135,7 +137,7 @@ class _Server:
 
         with self._performer_lock:
             if self._performer is None:
-                self._performer = Performer(self._setup.client, self._setup.container, self._setup.at)
+                self._performer = Performer(self._setup.client, self._setup.container, self._setup.at, self._limits)
             return self._performer
 
     def _perform(self, number: int, job: jobs.Job[Any], cancelled: threading.Event) -> object:

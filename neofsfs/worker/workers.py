@@ -20,6 +20,7 @@ from typing import Any, cast
 
 import trio
 
+from neofsfs.client.base.limits import MEMORY_SIZE, Limits
 from neofsfs.client.errors import Cancelled
 from neofsfs.client.model import REQUEST_KINDS, NodeHealth, Statistics
 from neofsfs.settings import ClientSettings
@@ -56,6 +57,7 @@ class _Call:
     stop: trio.Event | None  # None too once it has been passed on
     done: trio.Event = dataclasses.field(default_factory=trio.Event)
     abandoned: bool = False
+    interrupted: bool = False
     value: Any = None
     error: Exception | None = None
 
@@ -69,12 +71,15 @@ class _Call:
 class _Worker:
     """Runs the jobs of one role in one process after another. They wait in the outbox while there is none."""
 
-    def __init__(self, role: str, niceness: int, setup: messages.Setup, lock_fd: int, nursery: trio.Nursery) -> None:
+    def __init__(
+        self, role: str, niceness: int, setup: messages.Setup, lock_fd: int, limits_fd: int, nursery: trio.Nursery
+    ) -> None:
         self.pid: int | None = None
         self._role = role
         self._niceness = niceness
         self._setup = setup
         self._lock_fd = lock_fd
+        self._limits_fd = limits_fd
         self._nursery = nursery
         self._started = False
         self._closed = False
@@ -139,9 +144,17 @@ class _Worker:
             else:
                 self._send((number, None))
             raise
+        if call.interrupted and isinstance(call.error, Cancelled):
+            raise jobs.Interrupted("sending was stopped")
         if call.error:
             raise call.error
         return call.value
+
+    def interrupt(self, kinds: tuple[type, ...]) -> None:
+        for number, call in self._calls.items():
+            if isinstance(call.job, kinds):
+                call.interrupted = True
+                self._send((number, None))
 
     async def _watch_stops(self) -> None:
         """Passes on the stops that are set. One poll for all jobs costs far less than a task for each."""
@@ -234,13 +247,14 @@ class _Worker:
         channel, theirs = socket.socketpair()
         with channel:
             with theirs:
+                numbers = map(str, (theirs.fileno(), self._niceness, self._limits_fd))
                 process = subprocess.Popen(
-                    [sys.executable, "-P", "-c", _BOOTSTRAP, _PACKAGE_HOME, str(theirs.fileno()), str(self._niceness)],
+                    [sys.executable, "-P", "-c", _BOOTSTRAP, _PACKAGE_HOME, *numbers],
                     stdin=subprocess.DEVNULL,
                     stdout=subprocess.DEVNULL,
                     cwd="/",
                     env={**_WORKER_ENVIRONMENT, **os.environ},
-                    pass_fds=(theirs.fileno(), self._lock_fd),
+                    pass_fds=(theirs.fileno(), self._lock_fd, self._limits_fd),
                     start_new_session=True,
                 )
             channel.setblocking(False)
@@ -264,6 +278,7 @@ class _Worker:
 class Workers:
     _reader: _Worker
     _writer: _Worker
+    limits: Limits  # a change applies to both at once
 
     async def run(
         self, job: Job[Result], *, progress: Callable[[int], None] | None = None, stop: trio.Event | None = None
@@ -280,6 +295,10 @@ class Workers:
     def expect_writes(self) -> None:
         """Starts the writing worker ahead of its first job."""
         self._writer.start()
+
+    def interrupt_sending(self) -> None:
+        """Has the uploads under way, and all sending jobs that have not begun, fail with Interrupted."""
+        self._writer.interrupt(jobs.SENDING)
 
     def hurry_writes(self) -> None:
         """Gives the writing worker normal priority for the next second, because somebody waits for it."""
@@ -306,17 +325,20 @@ async def open_workers(
     async with trio.open_nursery() as nursery:
         # The caller's own cleanup may still need workers after an outer cancellation.
         supervisors: trio.Nursery = await nursery.start(_host_shielded_tasks)
-        reader = _Worker("reading", 0, setup, lock_fd, supervisors)
-        writer = _Worker("writing", _WRITER_NICENESS, setup, lock_fd, supervisors)
+        limits_fd = os.memfd_create("limits")
+        reader = _Worker("reading", 0, setup, lock_fd, limits_fd, supervisors)
+        writer = _Worker("writing", _WRITER_NICENESS, setup, lock_fd, limits_fd, supervisors)
         try:
+            os.ftruncate(limits_fd, MEMORY_SIZE)
             reader.start()
-            yield Workers(reader, writer)
+            yield Workers(reader, writer, Limits(limits_fd))
         except Exception as error:
             failure = error  # raised outside the nursery, which would wrap it in a group
         finally:
             supervisors.cancel_scope.cancel()
             reader.close()
             writer.close()
+    os.close(limits_fd)
     if failure:
         raise failure
 

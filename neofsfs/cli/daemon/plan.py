@@ -24,6 +24,7 @@ REOPENED_FILES = ("bearer", "session", "ca-file")
 COPIED_OPTIONS = (  # each sets the field of MountSettings that has its name
     *("cache-size", "write-delay", "durability", "metadata-ttl", "expire-after", "at", "layout"),
     *("allow-other", "allow-suid", "uid", "gid", "umask", "squash", "uid-map", "gid-map"),
+    *("upload-limit", "download-limit", "exclusive"),
 )
 
 

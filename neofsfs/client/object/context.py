@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 
 from neofsfs.client.auth.identity import Identity
 from neofsfs.client.base.meter import Meter
@@ -26,9 +27,12 @@ class ClientContext:
     network: NetworkState
     meter: Meter = field(default_factory=Meter)
     threads: ThreadPool = field(default_factory=ThreadPool)
-    pace: Pace = field(default_factory=Pace)
     upload_memory: Budget = field(default_factory=lambda: Budget(UPLOAD_MEMORY))
     download_memory: Budget = field(default_factory=lambda: Budget(DOWNLOAD_MEMORY))
+
+    @cached_property
+    def pace(self) -> Pace:
+        return Pace(self.pool.limits.download)
 
 
 @dataclass(frozen=True)

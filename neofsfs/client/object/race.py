@@ -7,6 +7,7 @@ from concurrent.futures import FIRST_COMPLETED, Future, wait
 from functools import partial
 
 from neofsfs.client import errors
+from neofsfs.client.base.limits import Limit
 from neofsfs.client.base.threads import R, ThreadPool
 from neofsfs.client.object.service import Route
 
@@ -20,18 +21,27 @@ _LEAST_DELAY = 0.2
 _TOLERANCE = 4  # times the usual duration
 _ROUND_TRIP_BYTES = 512 << 10  # what a request costs besides its payload
 _FIRST_GUESS = 1 / 50e6  # seconds a byte
+_NEVER = 86400.0
 
 
 class Pace:
-    """Keeps a moving average of read speed, from which it derives how long to wait before asking another holder."""
+    """Keeps a moving average of read speed, from which it derives how long to wait before asking another holder.
 
-    def __init__(self) -> None:
+    Under a download limit it judges nobody: the time says nothing of the node, and a second request would only queue.
+    """
+
+    def __init__(self, limit: Limit) -> None:
+        self._limit = limit
         self._seconds_per_byte = _FIRST_GUESS
 
     def allowance(self, size: int) -> float:
+        if self._limit.rate:
+            return _NEVER
         return _LEAST_DELAY + _TOLERANCE * self._seconds_per_byte * (size + _ROUND_TRIP_BYTES)
 
     def timed(self, size: int, request: Callable[[], R]) -> R:
+        if self._limit.rate:
+            return request()
         started = time.monotonic()
         result = request()
         sample = (time.monotonic() - started) / (size + _ROUND_TRIP_BYTES)

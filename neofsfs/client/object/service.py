@@ -193,7 +193,7 @@ class ObjectService:
         helpers: Sequence[Peer] = (),
     ) -> bytes:
         """Streams an object to a node, and returns its ID. The node signs, and may split, one that has no ID yet."""
-        peer = route.peer
+        peer, limit = route.peer, route.peer.limits.upload
         self._meter.request("delete" if signed.header.object_type == pb.TOMBSTONE else "put")
         envelope = self._envelope(route, grant)
         opening = pb.PutRequest.Body.Init(header=signed.header, signature=signed.signature)
@@ -204,17 +204,20 @@ class ObjectService:
         def messages() -> Iterator[bytes]:
             yield first
             for chunk in chunks(payload):
-                yield envelope.seal(field(2, chunk))
+                step = limit.step(CHUNK_SIZE)
+                for start in range(0, len(chunk), step):
+                    yield envelope.seal(field(2, chunk[start : start + step]))
 
         # A long stream spends little of its time storing, and must not hold up the short ones.
         with peer.turn_to_write() if payload.size <= _LONG_STREAM else nullcontext():
             if payload.size:
                 busy_for = 0 if signed.id else extra  # a draft's stream cannot move to another node
                 extra += min(payload.size, CHUNK_SIZE) / _SLOWEST_CHUNK_RATE
-                requests = messages() if payload.size > _SHORT_STREAM else list(messages())
+                requests = messages() if payload.size > limit.step(_SHORT_STREAM) else list(messages())
                 work = Workload(payload.size, extra, helpers, busy_for)
                 reply = peer.send(_SERVICE + "Put", requests, pb.PutResponse, work)
             else:  # on the wire a stream of one message is a plain call, which needs no feeding thread
+                limit.take(0)  # `ask` counts its bytes, but does not wait
                 reply = peer.ask(_SERVICE + "Put", first, pb.PutResponse, extra=extra, helpers=helpers)
         if not signed.id and _SESSION_OF_ANOTHER_NODE in reply.meta_header.status.message:
             peer.learn_key()

@@ -5,6 +5,7 @@ LocalNodeInfo on a new connection, and is sent only when some request has a use 
 A call that stalls starts a probe, so a hung node is found long before the timeout and all its calls fail together.
 A probe that is answered is repeated on the connection in use, which is replaced if it has gone silent.
 Waiting is counted in ticks of the pool's watchdog, so a starved or suspended process blames no node.
+A call that waits for a speed limit does not age.
 """
 
 import logging
@@ -21,6 +22,7 @@ import grpc
 from neofsfs.client import errors
 from neofsfs.client.auth.identity import Identity
 from neofsfs.client.base.dialect import GREETING_VERSION, Dialect, dialect_for
+from neofsfs.client.base.limits import Limit, Limits
 from neofsfs.client.base.threads import Budget, check_cancelled, stop_events
 from neofsfs.client.base.wire import M, decode
 from neofsfs.client.model import NodeHealth
@@ -41,6 +43,8 @@ _SLOW_FOR = 10.0
 _REFUSED = "connection refused"
 _SLOWEST_RATE = 16 << 10  # bytes a second; below it a transfer is a way to hang the client
 _CONGESTED_RATE = 64 << 10  # bytes a second at which the transfers ahead of a probe may drain
+_TAKEN_AHEAD = 4 << 20  # under a limit; a node sends about this much before it notices that we do not read
+_HEADERS = 64 << 10  # what replies may hold besides their payload
 _SILENT_CONNECTION = "its connection has gone silent"
 _GREETING = "/neo.fs.v2.netmap.NetmapService/LocalNodeInfo"
 _SEARCH_V2 = "/neo.fs.v2.object.ObjectService/SearchV2"
@@ -56,6 +60,7 @@ class PeerContext:
     timeout: float
     changed: threading.Condition  # guards the health of every peer, and is notified when a probe ends
     busy: threading.Event  # wakes the watchdog
+    limits: Limits
 
     @property
     def stall(self) -> float:
@@ -88,6 +93,8 @@ class _ActiveCall:
     limit: float
     stop_events: tuple[threading.Event, ...]
     idle: float = 0.0
+    left: float = math.inf  # of its time, if gRPC keeps no deadline because the call may wait for a speed limit
+    is_waiting: bool = False
     handle: Any = None
     failure: BaseException | None = None
 
@@ -95,6 +102,11 @@ class _ActiveCall:
         self.failure = self.failure or failure
         if self.handle is not None:
             self.handle.cancel()
+
+    def wait_for(self, limit: Limit, size: int) -> None:
+        self.is_waiting = True
+        limit.take(size)
+        self.is_waiting = False
 
 
 class Peer:
@@ -104,6 +116,7 @@ class Peer:
         self.key = b""  # of the node that last answered a probe on this connection
         self.error: str | None = None
         self.silent = False  # down by not answering, so other nodes that call it will wait too
+        self.limits = shared.limits
         self._shared = shared
         self._dialect: Dialect | None = None
         self._version = ""
@@ -206,17 +219,33 @@ class Peer:
         return decode(kind, reply, self.address)
 
     def stream(self, method: str, request: bytes, work: Workload) -> Generator[bytes, None, None]:
-        """Sends a request now. Returns a generator of encoded replies; close it when done."""
+        """Sends a request now. Returns a generator of encoded replies; close it when done.
+
+        Only a download of some size waits for the speed limit. Other requests are just counted.
+        """
+        download = self.limits.download
+        is_paced = bool(work.size and download.rate)
 
         def exchange() -> Generator[bytes, None, None]:
-            with self._call(work) as (channel, call, deadline):
-                begin: grpc.UnaryStreamMultiCallable[bytes, bytes] = channel.unary_stream(method)
-                call.handle = begin(request, timeout=deadline)
-                yield b""  # the request is on its way
-                for reply in call.handle:
-                    call.idle = self._quiet = 0.0
-                    yield self._check_signer(reply)
-                    check_cancelled()
+            if taken := min(work.size, _TAKEN_AHEAD) if is_paced else 0:
+                download.take(taken)
+            self.limits.upload.count(len(request))
+            try:
+                with self._call(work) as (channel, call, deadline):
+                    begin: grpc.UnaryStreamMultiCallable[bytes, bytes] = channel.unary_stream(method)
+                    call.left = deadline if is_paced else math.inf
+                    call.handle = begin(request, timeout=None if is_paced else deadline)
+                    yield b""  # the request is on its way
+                    for reply in call.handle:
+                        call.idle = self._quiet = 0.0
+                        taken -= len(reply)
+                        if is_paced and taken < -_HEADERS:
+                            call.wait_for(download, -taken)
+                            taken = 0
+                        yield self._check_signer(reply)
+                        check_cancelled()
+            finally:
+                download.count(-taken)
 
         replies = exchange()
         next(replies)
@@ -224,6 +253,9 @@ class Peer:
 
     def send(self, method: str, requests: Iterable[bytes], kind: type[M], work: Workload) -> M:
         """Streams requests, and returns the one reply. What `requests` raises is raised here. A list is sent faster."""
+        upload, is_short = self.limits.upload, isinstance(requests, list)
+        if is_short and upload.rate:
+            upload.take(sum(map(len, requests)))
         with self._call(work) as (channel, call, deadline):
             if isinstance(requests, list) and (short := short_streams.start(channel, method, requests, deadline)):
                 call.handle = short
@@ -233,6 +265,8 @@ class Peer:
             def feed() -> Iterator[bytes]:
                 try:
                     for count, request in enumerate(requests):
+                        if not is_short:
+                            call.wait_for(upload, len(request))
                         yield request
                         call.idle = 0.0
                         if count > 1:  # the first two may only have filled a buffer
@@ -243,7 +277,8 @@ class Peer:
 
             try:
                 begin: grpc.StreamUnaryMultiCallable[bytes, bytes] = channel.stream_unary(method)
-                call.handle = begin.future(feed(), timeout=deadline)
+                call.left = deadline  # a limit may be set at any time
+                call.handle = begin.future(feed())
             finally:
                 started.set()
             return decode(kind, self._check_signer(call.handle.result()), self.address)
@@ -260,13 +295,18 @@ class Peer:
         calls = list(self._calls)
         self._quiet += TICK
         for call in calls:
-            call.idle += TICK
+            if not call.is_waiting:
+                call.idle += TICK
+                call.left -= TICK
             if any(event.is_set() for event in call.stop_events):
                 call.abort(errors.Cancelled("the request was cancelled"))
             elif call.idle > call.limit:
                 self.mark_slow()
                 call.abort(errors.TimedOut(f"no answer within {call.limit:.0f} s (node {self.address})"))
-            elif call.idle >= self._shared.stall:
+            elif call.left < 0:
+                self.mark_slow()
+                call.abort(errors.TimedOut(f"the transfer is too slow (node {self.address})"))
+            elif call.idle >= self._shared.stall and not call.is_waiting:
                 self._probe_stalled(call)
         if self.probing:
             self._probe_age += TICK

@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterable, Sequence
 from neofsfs.client import errors
 from neofsfs.client.auth.identity import Identity
 from neofsfs.client.base.dialect import NAMES, Dialect
+from neofsfs.client.base.limits import Limits
 from neofsfs.client.base.threads import R, check_cancelled
 from neofsfs.client.rpc.channels import Channels
 from neofsfs.client.rpc.endpoints import Endpoint, parse_endpoint
@@ -22,7 +23,7 @@ _BACKOFF = 0.1
 
 
 class Pool:
-    def __init__(self, settings: ClientSettings, identity: Identity) -> None:
+    def __init__(self, settings: ClientSettings, identity: Identity, limits: Limits | None = None) -> None:
         endpoints = dict.fromkeys(map(parse_endpoint, settings.endpoints))
         if not endpoints:
             raise UserError("no storage node is configured; give one with --rpc-endpoint HOST:PORT")
@@ -30,8 +31,10 @@ class Pool:
             raise UserError(f"unknown dialect {settings.dialect[:40]!r}; use one of {', '.join(NAMES)}")
         self._changed = threading.Condition()
         self._busy = threading.Event()
+        self.limits = limits or Limits()
+        channels = Channels(settings.ca_file)
         self._shared = PeerContext(
-            identity, Channels(settings.ca_file), settings.dialect, settings.timeout, self._changed, self._busy
+            identity, channels, settings.dialect, settings.timeout, self._changed, self._busy, self.limits
         )
         self._peers = {endpoint: Peer(endpoint, self._shared) for endpoint in endpoints}
         self.configured = list(self._peers.values())

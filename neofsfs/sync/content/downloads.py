@@ -22,6 +22,7 @@ PIECE = 4 << 20
 SMALL, _SMALL_FOREIGN = 512 << 10, 4 << 20
 _AHEAD_BYTES_MAX = 48 << 20
 _AHEAD_JOBS_MAX = 24
+_AHEAD_SECONDS = 2  # of a download limit, since every other read queues behind what is fetched ahead
 _FILES_IN_BATCH = 16
 _FAILURE_KEPT = 1.0  # the kernel repeats a failed read at once, which would double the timeout
 _ATTEMPTS = 8
@@ -69,13 +70,20 @@ class Downloads:
         self._running: dict[bytes, list[_Download]] = {}
         self._readers: dict[bytes, list[_Reader]] = {}
         self._jobs = 0
-        self.ahead_max = max(BLOCK, min(_AHEAD_BYTES_MAX, cache.limit // 4))
+        self.fit_to_limit()
         # Verification can need more than was asked for; asking in such units avoids fetching it many times.
         self._units: cachetools.LRUCache[bytes, int] = cachetools.LRUCache(1024)
         self._had_whole: cachetools.LRUCache[bytes, Ranges] = cachetools.LRUCache(1024)
         self._failures: cachetools.TTLCache[tuple[bytes, int], Exception] = cachetools.TTLCache(
             256, _FAILURE_KEPT, trio.current_time
         )
+
+    def fit_to_limit(self) -> None:
+        rate = self._network.workers.limits.download.rate
+        self.ahead_max = max(
+            BLOCK, min(_AHEAD_BYTES_MAX, self._cache.limit // 4, _AHEAD_SECONDS * rate or _AHEAD_BYTES_MAX)
+        )
+        self._files_in_batch = 1 if rate else _FILES_IN_BATCH
 
     async def unload_forever(self) -> None:
         has_more = Signal()
@@ -136,12 +144,12 @@ class Downloads:
 
     def prefetch_files(self, files: Sequence[Stored]) -> None:
         """Starts fetching whole small files, as far as the budget allows."""
-        for done in range(0, len(files), _FILES_IN_BATCH):
+        for done in range(0, len(files), self._files_in_batch):
             if not self._may_prefetch():
                 return
             batch = {
                 stored: self._register(stored, 0, stored.size)
-                for stored in files[done : done + _FILES_IN_BATCH]
+                for stored in files[done : done + self._files_in_batch]
                 if stored.size and stored.id not in self._running and not self._cache.runs(stored.id)
             }
             if batch:

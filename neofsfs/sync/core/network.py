@@ -1,9 +1,11 @@
 """The way to the network: runs jobs on the workers, and keeps track of whether nodes answer and take writes."""
 
+import contextlib
 import logging
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import cast
 
 import trio
 from cachetools import LRUCache
@@ -13,7 +15,7 @@ from neofsfs.client.ids import encode_id
 from neofsfs.errors import UserError
 from neofsfs.format.attributes import NONCE
 from neofsfs.sync.core.tasks import SharedTask, SharedTasks, Signal, Tasks, backoff
-from neofsfs.worker.jobs import SENDING, CheckPaid, Connect, Connection, Job, Result, Store, objects_read
+from neofsfs.worker.jobs import SENDING, CheckPaid, Connect, Connection, Interrupted, Job, Result, Store, objects_read
 from neofsfs.worker.workers import Workers
 
 log = logging.getLogger(__name__)
@@ -22,6 +24,7 @@ _CONNECTION_MAX_AGE = 60.0
 # How long a system call waits to bring something up to date before it makes do with what is known.
 _STALE_PATIENCE = 3.0
 _RECHECK_AFTER = 1.0  # the least time between the checks that refused system calls cause
+_OFFLINE_PATIENCE = 1.0  # for one more try to connect, once an outage has outlasted the timeout
 _POLL_EVERY = 3.0  # while a refusal holds work up
 _HANDLED_KEPT = 10_000
 _GONE = (
@@ -40,9 +43,13 @@ class ReadOnly(AccessDenied):
 
 
 class Postponed(NeoFSError):
-    """A job met `Network.refusal`, and is to be tried again when that has passed."""
+    """A job met `Network.refusal` or `Network.lapse`, and is to be tried again when that has passed."""
 
     retryable = True
+
+
+class Paused(NeoFSError):
+    """The user has paused sending. No job fails with it; it only says what they wait for."""
 
 
 @dataclass
@@ -58,10 +65,15 @@ class Network:
         self.connection: Connection | None = None
         self.unpaid: Unpaid | None = None
         self.is_gone = False  # the container; local state then serves as in an outage
+        self.is_paused = False
+        self.resumed_at = -math.inf
+        self.has_lease: Callable[[], bool] = lambda: True  # or needs none
+        self.lease_lost: str | None = None
         self.changed = Signal()
         self.listed_uploads: Callable[[list[bytes]], dict[bytes, bytes]] | None = None  # for `Job.listed`
         # In an encrypted container, the objects that were read or stored lately: their bytes may yet enter the cache.
         self.handled: LRUCache[bytes, None] = LRUCache(_HANDLED_KEPT)
+        self._offline_since = trio.current_time()
         self._connected_at = -math.inf
         self._asked_at = -math.inf  # when the last finished attempt to connect began
         self._connecting: SharedTasks[None] = SharedTasks(self._tasks)
@@ -72,10 +84,10 @@ class Network:
 
     @property
     def read_only(self) -> str | None:
-        """Why the mount may not write now, by its options or by the container's access rules."""
+        """Why the mount may not write now, by its options, its lease or the container's access rules."""
         if self.is_gone:
             return self.forbidden or _GONE
-        return self.forbidden or (self.connection.write_refusal if self.connection else None)
+        return self.forbidden or self.lease_lost or (self.connection.write_refusal if self.connection else None)
 
     @property
     def refusal(self) -> NeoFSError | None:
@@ -85,26 +97,48 @@ class Network:
         return ReadOnly(self.read_only) if self.read_only else self.unpaid
 
     @property
+    def lapse(self) -> NeoFSError | None:
+        """Why nothing can be sent until the lease is renewed."""
+        return None if self.has_lease() else Postponed("the exclusive lease could not be renewed")
+
+    def set_paused(self, is_paused: bool) -> None:
+        self.is_paused = is_paused
+        if is_paused:
+            self.workers.interrupt_sending()  # a stream that is held open for hours would break anyway
+        else:
+            self.resumed_at = trio.current_time()
+        self.changed.fire()
+
+    @property
     def lasting_cause(self) -> str | None:
         """What every unsent change is reported to have failed with, while the network refuses them all."""
         if self.forbidden or not (refusal := self.refusal):
             return None
-        return f"access denied: {self.read_only}" if isinstance(refusal, ReadOnly) else str(refusal)
+        return self.lease_lost or (
+            f"access denied: {self.read_only}" if isinstance(refusal, ReadOnly) else str(refusal)
+        )
 
     async def run(
         self, job: Job[Result], progress: Callable[[int], None] | None = None, stop: trio.Event | None = None
     ) -> Result:
-        """Runs a job once. One that would send raises Postponed while there is a refusal."""
+        """Runs a job once. One that would send waits out a pause, and raises Postponed at a refusal or a lapse."""
         sends = isinstance(job, SENDING)
         if self.listed_uploads and (ids := objects_read(job)):
             job.listed = self.listed_uploads(ids)
             self.handled.update(dict.fromkeys(ids))
         try:
-            if not (sends and self.refusal):
-                result = await self.workers.run(job, progress=progress, stop=stop)
-                if isinstance(job, Store) and isinstance(result, bytes):
-                    self._note_stored(job, result)
-                return result
+            if not sends:
+                return await self.workers.run(job, progress=progress, stop=stop)
+            while not (self.refusal or self.lapse):
+                if self.is_paused:
+                    await self.changed.wait()
+                    continue
+                with contextlib.suppress(Interrupted):
+                    result = await self.workers.run(job, progress=progress, stop=stop)
+                    if isinstance(job, Store) and isinstance(result, bytes):
+                        self._note_stored(job, result)
+                    return result
+                job = _resumed(job)
         except Unreachable as error:
             self._set_outage(str(error))
             raise
@@ -117,7 +151,7 @@ class Network:
                 self._connect_unless_recent(_RECHECK_AFTER)
             if not (sends and self.refusal):
                 raise
-        raise Postponed(str(self.refusal))
+        raise Postponed(str(self.refusal or self.lapse))
 
     def _note_stored(self, job: Store, object_id: bytes) -> None:
         """A node learns the ID before we do, and may have put it in another file's row."""
@@ -131,9 +165,9 @@ class Network:
         deadline = trio.current_time() + self.timeout
         pauses = backoff(1.0)
         while True:
-            with trio.move_on_at(deadline):
-                while self.outage and not self.is_gone:
-                    await self.changed.wait()
+            if self.outage:
+                with trio.move_on_at(deadline):
+                    await self._outwait_outage()
             if self.outage:
                 raise ContainerNotFound(_GONE) if self.is_gone else Unreachable(self.outage)
             try:
@@ -146,12 +180,21 @@ class Network:
                     raise
             await trio.sleep(pause)
 
+    async def _outwait_outage(self) -> None:
+        """Gives up once the outage is as old as the timeout, so that later callers do not wait all over again."""
+        with trio.move_on_at(self._offline_since + self.timeout):
+            while self.outage and not self.is_gone:
+                await self.changed.wait()
+        if self.outage and not self.is_gone:
+            with trio.move_on_after(_OFFLINE_PATIENCE):
+                await self.connect().done.wait()
+
     async def wait_online(self) -> None:
         while self.outage:
             await self.changed.wait()
 
     async def wait_writable(self) -> None:
-        while self.outage or self.refusal:
+        while self.outage or self.refusal or self.is_paused or self.lapse:
             await self.changed.wait()
 
     async def briefly(self, task: SharedTask) -> None:
@@ -218,7 +261,7 @@ class Network:
         """Asks whether the refusal has passed, unless that was asked since `not_before`: by default, a moment ago."""
         not_before = trio.current_time() - _RECHECK_AFTER if not_before is None else not_before
         for _ in range(2):  # the first attempt may have been under way already
-            if self.refusal and not self.forbidden and self.online and self._asked_at < not_before:
+            if self.refusal and not (self.forbidden or self.lease_lost) and self.online and self._asked_at < not_before:
                 await self.briefly(self.connect())
 
     def recheck_soon(self) -> None:
@@ -263,5 +306,15 @@ class Network:
                 log.info("NeoFS can be reached again")
 
     def _set_outage(self, outage: str | None) -> None:
+        if self.online:
+            self._offline_since = trio.current_time()
         self.outage = outage
         self.changed.fire()
+
+
+def _resumed(job: Job[Result]) -> Job[Result]:
+    if not isinstance(job, Store):
+        return job
+    again = replace(job, resume=True)
+    again.listed = job.listed
+    return cast(Job[Result], again)

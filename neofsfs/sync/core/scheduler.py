@@ -42,6 +42,8 @@ class Reason(enum.Enum):
     OFFLINE = "NeoFS cannot be reached"
     READ_ONLY = "the mount may not write"
     UNPAID = "the container is unpaid"
+    PAUSED = "the mount is paused"
+    LEASE = "the exclusive lease could not be renewed"
 
 
 class Queue(Protocol):
@@ -105,6 +107,10 @@ class Scheduler:
             return Reason.REFUSED
         if self._network.refusal:
             return Reason.READ_ONLY if self._network.read_only else Reason.UNPAID
+        if self._network.is_paused:
+            return Reason.PAUSED
         if self._network.outage:
             return Reason.OFFLINE
+        if self._network.lapse:
+            return Reason.LEASE
         return own or (Reason.DELAY if trio.current_time() < (work.due or 0) < math.inf else Reason.QUEUED)
