@@ -4,7 +4,7 @@ import inspect
 import os
 from functools import partial
 
-from neofsfs.admin import costs, inspection, locking, pinning, sharing, status, syncing, upkeep
+from neofsfs.admin import costs, inspection, locking, pinning, sharing, status, syncing, traffic, upkeep
 from neofsfs.admin.mount import Json, Mount
 from neofsfs.admin.pins import Progress
 from neofsfs.errors import UserError
@@ -29,6 +29,9 @@ class Commands:
         self.prune = partial(upkeep.prune, mount)
         self.restore = partial(upkeep.restore, mount)
         self.share = partial(sharing.share, mount)
+        self.limit = partial(traffic.limit, mount)
+        self.pause = partial(traffic.set_paused, mount, True)
+        self.resume = partial(traffic.set_paused, mount, False)
         self.cost = partial(costs.cost, mount)
 
     async def run(self, request: Json, progress: Progress) -> Json:

@@ -60,3 +60,5 @@ class Mount:
         await self.engine.network.recheck()
         if self.engine.network.read_only:
             raise UserError(f"The mount is read-only: {self.engine.network.read_only}.")
+        if self.engine.network.is_paused:
+            raise UserError("The mount is paused. Run `neofs-mount resume` first.")

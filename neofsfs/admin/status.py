@@ -3,6 +3,7 @@
 import math
 import os
 
+from neofsfs.admin import traffic
 from neofsfs.admin.costs import funds
 from neofsfs.admin.mount import Json, Mount
 from neofsfs.client.ids import encode_id
@@ -42,14 +43,16 @@ def _options(mount: Mount) -> Json:
         "encrypt": state.is_encrypted,
         **dict.fromkeys(sorted(settings.kernel_options), True),
     }
-    return {**settings.options, **{name: value for name, value in implied.items() if value}}
+    # The limits can change, and have keys of their own.
+    given = {name: value for name, value in settings.options.items() if not name.endswith("load-limit")}
+    return {**given, **{name: value for name, value in implied.items() if value}}
 
 
 def status(mount: Mount) -> Json:
     engine, settings = mount.engine, mount.engine.settings
     engine.network.recheck_soon()
     account, usage = engine.accounting.account, engine.accounting.usage
-    traffic = engine.network.workers.statistics()
+    counted = engine.network.workers.statistics()
     copies = (known.row for known in mount.state.objects.copies())
     conflicts = [(row.path, names.join(row.directory, names.conflict_name(row.name, row.id))) for row in copies]
     conflicts += moved_folders.conflicts(mount.state)
@@ -63,6 +66,7 @@ def status(mount: Mount) -> Json:
         "funds": funds(account, usage) if account and usage and account.network.charges else None,
         "read_only": engine.network.read_only,
         "options": _options(mount),
+        **traffic.describe(mount),
         **pending(mount, Backlog.of_subtree(mount.state, ROOT)),
         "queue": queue(mount, Backlog.of_subtree(mount.state, ROOT)),
         "warnings": [
@@ -72,10 +76,10 @@ def status(mount: Mount) -> Json:
         "cache_bytes": engine.cache.size,
         "cache_limit": engine.cache.limit,
         "pinned": list(map(os.fsdecode, mount.state.pins())),
-        "uploaded_bytes": traffic.uploaded_bytes,
-        "downloaded_bytes": traffic.downloaded_bytes,
-        "requests": traffic.requests,
+        "uploaded_bytes": counted.uploaded_bytes,
+        "downloaded_bytes": counted.downloaded_bytes,
+        "requests": counted.requests,
         "conflicts": [{"path": mount.shown(path), "copy": mount.shown(copy)} for path, copy in conflicts],
-        "nodes": [node._asdict() for node in traffic.nodes],
-        "bad_copies": [{**copy._asdict(), "object": encode_id(copy.object)} for copy in traffic.bad_copies],
+        "nodes": [node._asdict() for node in counted.nodes],
+        "bad_copies": [{**copy._asdict(), "object": encode_id(copy.object)} for copy in counted.bad_copies],
     }

@@ -24,6 +24,7 @@ MODULE_OF_COMMAND = {
     "unmount": "sync",
     "status": "status",
     "cost": "cost",
+    **dict.fromkeys(["limit", "pause", "resume"], "traffic"),
     **dict.fromkeys(["refresh", "info", "verify", "pin", "unpin", "lock", "prune", "export"], "files"),
     **dict.fromkeys(["convert", "gc"], "layouts"),
     "restore": "restore",

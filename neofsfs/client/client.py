@@ -5,6 +5,7 @@ from contextlib import AbstractContextManager, suppress
 from neofsfs.client.admin import permissions
 from neofsfs.client.admin.administration import NAME_ATTRIBUTES, Administration, attributes_of
 from neofsfs.client.auth.identity import Identity
+from neofsfs.client.base.limits import Limits
 from neofsfs.client.container import Container
 from neofsfs.client.errors import ContainerNotFound
 from neofsfs.client.ids import decode_id, encode_id
@@ -19,10 +20,10 @@ from neofsfs.settings import ClientSettings
 class Client(Administration, AbstractContextManager["Client"]):
     """Manages containers and accounts, and opens a `Container` for objects. It connects on first use."""
 
-    def __init__(self, settings: ClientSettings) -> None:
+    def __init__(self, settings: ClientSettings, limits: Limits | None = None) -> None:
         self.settings = settings
         identity = Identity(settings)
-        pool = Pool(settings, identity)
+        pool = Pool(settings, identity, limits)
         super().__init__(ClientContext(settings, identity, pool, NetworkState(pool, identity)))
         self._containers: dict[bytes, Container] = {}
 

@@ -35,6 +35,7 @@ LOG_OF = "Posix-Log"
 LOG_ENTRY = "Posix-Log-Entry"
 EXTENTS = "Posix-Extents"
 NOTICE = "Posix-Notice"
+LEASE = "Posix-Lease"
 LAYOUT_ATTRIBUTE = "Posix-Layout"  # of a container
 VERSIONS_ATTRIBUTE, KEEP = "Posix-Versions", "keep"  # of a container
 VERSIONING = "S3-Meta-VersioningState"

@@ -17,7 +17,7 @@ from neofsfs.format.attributes import Header
 
 SEALED = "Posix-Sealed"
 PATHS = (attributes.FILE_PATH, attributes.COMPANION_PATH)
-# Repeated in plain text, because searches or nodes need them. Each is a random ID, an object's ID or an epoch.
+# Repeated in plain text, because searches or nodes need them. Each is a random ID, an object's ID or an expiry.
 PUBLIC = (
     attributes.NONCE,
     attributes.EXPIRATION,
@@ -26,6 +26,7 @@ PUBLIC = (
     attributes.LAYER_OF,
     attributes.LOG_OF,
     attributes.NOTICE,
+    attributes.LEASE,
 )
 
 _VERSION = b"1"

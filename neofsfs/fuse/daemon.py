@@ -198,7 +198,7 @@ class _Mount:
     async def _finish(self) -> int:
         mark_ending(self._engine.state.lock_fd)
         self._fs.files.release_all()
-        if self._drains_at_end:
+        if self._drains_at_end and not self._engine.network.is_paused:  # `resume` could not reach it any more
             with self._draining:
                 await self._fs.commands.sync(b"", None, lambda *_: None)
         self._ended.set()

@@ -19,7 +19,8 @@ from pathlib import Path
 import trio
 import trio.testing
 
-from neofsfs.client.errors import NeoFSError, Unreachable
+from neofsfs.client.base.limits import Limits
+from neofsfs.client.errors import Cancelled, NeoFSError, Unreachable
 from neofsfs.filesystem import Filesystem
 from neofsfs.settings import MountSettings
 from neofsfs.state.backlog import Backlog
@@ -100,8 +101,10 @@ class ThreadWorkers:
 
     def __init__(self, machine):
         self._machine = machine
-        self._performer = Performer(machine.settings.client, machine.settings.container, None)
-        self._running = set()
+        self.limits = Limits()
+        self._performer = Performer(machine.settings.client, machine.settings.container, None, self.limits)
+        self._running = {}
+        self._interrupted = set()
         self.statistics = self._performer.client.statistics
 
     def hurry_writes(self):
@@ -109,6 +112,12 @@ class ThreadWorkers:
 
     def expect_writes(self):
         pass
+
+    def interrupt_sending(self):
+        for cancelled, job in self._running.items():
+            if isinstance(job, jobs.SENDING):
+                self._interrupted.add(cancelled)
+                cancelled.set()
 
     async def run(self, job, *, progress=None, stop=None):
         machine = self._machine
@@ -119,11 +128,13 @@ class ThreadWorkers:
             raise Unreachable("the cable is out")
         machine.jobs.append(job)
         cancelled = threading.Event()
-        self._running.add(cancelled)
+        self._running[cancelled] = job
         try:
             result = await trio.to_thread.run_sync(self._performer.perform, job, cancelled, lambda sent: None)
+        except Cancelled as error:
+            raise jobs.Interrupted() if cancelled in self._interrupted else error from None
         finally:
-            self._running.discard(cancelled)
+            del self._running[cancelled]
             await trio.lowlevel.checkpoint()  # after a crash, no outcome gets through
         if isinstance(job, machine.unanswered):
             machine.unanswered = ()

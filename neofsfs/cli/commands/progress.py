@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from neofsfs.cli.host.control import Channel, Reply
-from neofsfs.cli.text import count
+from neofsfs.cli.text import count, warn
 
 if TYPE_CHECKING:
     from rich.progress import Progress
@@ -18,14 +18,21 @@ _QUIET_FOR = 1.0
 
 def request_with_bar(mountpoint: Path, path: str, label: str, command: str, **arguments: object) -> Reply:
     """Sends a command to a mount and returns its result. A bar shows from its first progress, or after a moment."""
-    request = functools.partial(Channel.of(mountpoint).request, command, path)
+    request = functools.partial(Channel.of(mountpoint).request, command, path, patience=None)
+    tell_of_pause = functools.cache(lambda: warn("the mount is paused; waiting for `neofs-mount resume`"))
+
+    def note(progress: Reply) -> None:
+        if progress.get("paused"):
+            tell_of_pause()
+
     if not sys.stderr.isatty():
-        return request(on_progress=None, patience=None, **arguments)
+        return request(on_progress=note, **arguments)
     with contextlib.ExitStack() as stack:
         bar, drawing = functools.cache(lambda: stack.enter_context(_new_bar(label))), threading.Lock()
 
         def show(progress: Reply) -> None:
             with drawing:
+                note(progress)
                 left = f"{count(progress['files'], 'file')} left" if progress["files"] else ""
                 bar().update(bar().task_ids[0], completed=progress["done"], total=progress["total"] or None, left=left)
 
@@ -36,7 +43,7 @@ def request_with_bar(mountpoint: Path, path: str, label: str, command: str, **ar
         timer = threading.Timer(_QUIET_FOR, start)  # a long listing has no progress to report
         timer.start()
         try:
-            return request(on_progress=show, patience=None, **arguments)
+            return request(on_progress=show, **arguments)
         finally:
             timer.cancel()
             timer.join()

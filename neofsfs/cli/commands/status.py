@@ -12,6 +12,7 @@ import click
 from neofsfs.cli.commands.cost import LOW_FUNDS, describe_funds
 from neofsfs.cli.commands.flags import ANY_PATH, json_flag
 from neofsfs.cli.commands.sync import describe_queue
+from neofsfs.cli.commands.traffic import traffic_rows
 from neofsfs.cli.host import backlogs, mount_table
 from neofsfs.cli.host.control import Channel, Reply
 from neofsfs.cli.text import format_size, labelled, print_json, print_table, printable, warn
@@ -122,6 +123,7 @@ def status_rows(now: Reply, before: Reply | None = None, seconds: float = 0) -> 
         *labelled("Billing", _billing(now)),
         *labelled("Options", filter(None, [", ".join(options)])),
         *labelled("Read-only", filter(None, [now["read_only"]])),
+        *traffic_rows(now),
         ("Unsent", describe_queue(now) or "nothing"),
         *labelled("Waiting", filter(None, [now["waiting"]])),
         *labelled("Queue", ["{action} {path}: {detail}".format_map(each) for each in queue]),

@@ -30,6 +30,7 @@ DIRECTORY = Kind("DIR", values.path)
 ENDPOINTS = Kind("ADDRESS", values.endpoints)
 SECRET = Kind("TEXT", str)
 TIME = Kind("TIME", values.duration)
+RATE = Kind("RATE", values.rate)
 LAYOUT = choice("plain", "layered")
 UID_MAP = Kind("STORED:LOCAL", partial(values.id_map, values.user))
 GID_MAP = Kind("STORED:LOCAL", partial(values.id_map, values.group))
@@ -142,6 +143,9 @@ BEHAVIOUR = (
     Option(
         "keep-versions", SWITCH, "Keep replaced and deleted files, for `restore`. By default as the container says."
     ),
+    Option("upload-limit", RATE, "Most bytes a second to send, such as 2M. `limit` changes it while mounted.", "off"),
+    Option("download-limit", RATE, "Most bytes a second to receive.", "off"),
+    Option("exclusive", SWITCH, "Hold the container's lease: no other mount with this option can write meanwhile."),
     Option(
         "at",
         Kind("TIME", values.moment),

@@ -30,6 +30,7 @@ _SECONDS_PER = {
     for spelling in spellings.split()
 }
 LONGEST_DURATION = 100 * 365 * _DAY
+SLOWEST_RATE = 16 << 10
 LARGEST_ID = 2**32 - 2
 
 
@@ -39,6 +40,16 @@ def size(text: str) -> int:
         raise ValueError("expected a size such as 500M, 10G or 10GiB")
     power = "kmgtp".index(match[2].lower()) + 1 if match[2] else 0
     return int(float(match[1]) * (1 << 10 * power))
+
+
+def rate(text: str) -> int:
+    """Parses bytes a second. Returns 0 for no limit."""
+    amount = text.lower().removesuffix("/s")
+    if amount in ("off", "none", "false", "0"):  # YAML reads `off` as false
+        return 0
+    if not _SIZE.fullmatch(amount) or size(amount) < SLOWEST_RATE:
+        raise ValueError("expected bytes a second such as 500K or 2M, at least 16K, or off")
+    return size(amount)
 
 
 def duration(text: str) -> float:
