@@ -90,9 +90,10 @@ def test_a_wait_longer_than_the_timeout_blames_no_node(sandbox, monkeypatch):
         assert not [peer for peer in client._context.pool.peers() if peer.slow or peer.error]
 
 
+@pytest.mark.parametrize("split", ["client", "dynamic"])
 @in_lab
-async def test_a_pause_ends_an_upload_and_fsync_outlasts_it(lab):
-    machine = await lab.machine(upload_limit=16 << 10, client={"timeout": 2})
+async def test_a_pause_ends_an_upload_and_fsync_outlasts_it(lab, split):
+    machine = await lab.machine(upload_limit=16 << 10, client={"timeout": 2, "split": split})
     traffic = machine.fs.commands.traffic
     async with trio.open_nursery() as nursery:
         nursery.start_soon(machine.write, "file", DATA, None, True)
