@@ -179,3 +179,17 @@ def test_it_keeps_large_extended_attributes_without_showing_them(sandbox, mount,
     (mount.path / "linked").unlink()
     mount.sync()
     assert not [one for one in sandbox.live_objects(mount.container) if "Posix-Xattrs-Of" in one.attributes]
+
+
+def test_it_neither_shows_nor_harms_a_lease(sandbox, mount, old):
+    def records():
+        return {one.id for one in sandbox.live_objects(mount.container) if "Posix-Lease" in one.attributes}
+
+    mount.options.append("--exclusive")
+    mount.remount()
+    before = records()
+    assert os.listdir(old.start().path) == []
+    old.run("prune", old.path, "--older-than", "0s")
+    old.unmount()
+    assert records() >= before != set()
+    assert mount.status()["lease"] == "held"
