@@ -70,6 +70,19 @@ async def test_every_byte_is_waited_for(lab, clock, policy):
     assert received == pytest.approx(len(DATA), rel=0.1)
 
 
+@pytest.mark.sandbox(max_object_size=16 << 20)
+def test_one_long_download_is_paced_as_it_arrives(sandbox, clock):
+    shared, data = Limits(), DATA * 4
+    with Client(sandbox.settings(), shared) as client:
+        container = client.container(sandbox.create_container())
+        key = container.put([], BytesSource(data), epoch=client.network_info().epoch)
+        shared.download.rate = RATE
+        assert container.read(key, len(data), 0, len(data)) == data
+        assert clock.waited * RATE > len(data) / 2
+        shared.download.take(0)
+        assert clock.waited * RATE == pytest.approx(len(data), rel=0.05)
+
+
 def test_a_wait_longer_than_the_timeout_blames_no_node(sandbox, monkeypatch):
     def take(limit, size):
         if limit.rate and not has_waited.is_set():
