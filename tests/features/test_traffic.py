@@ -107,13 +107,13 @@ def test_a_wait_longer_than_the_timeout_blames_no_node(sandbox, monkeypatch):
 @in_lab
 async def test_a_pause_ends_an_upload_and_fsync_outlasts_it(lab, split):
     machine = await lab.machine(upload_limit=16 << 10, client={"timeout": 2, "split": split})
-    traffic = machine.fs.commands.traffic
+    commands = machine.fs.commands
     async with trio.open_nursery() as nursery:
         nursery.start_soon(machine.write, "file", DATA, None, True)
         await until(lambda: machine.engine.network.workers.statistics().requests["put"])
-        await traffic.set_paused(True)
+        commands.pause()
         await until(lambda: not machine.engine.network.workers._running)
-        await traffic.limit(0, None)
+        commands.limit(0, None)
         machine.jobs.clear()
         await machine.write("other", b"new")
         left = await machine.fs.commands.sync(b"", 2.5, lambda *_: None)
@@ -122,7 +122,7 @@ async def test_a_pause_ends_an_upload_and_fsync_outlasts_it(lab, split):
         assert {each["reason"] for each in status["queue"]} == {"paused"}
         assert (status["online"], status["failed"], lab.stored()) == (True, [], [])
         assert not [job for job in machine.jobs if isinstance(job, jobs.SENDING)]
-        await traffic.set_paused(False)
+        commands.resume()
     await machine.sync()
     assert lab.stored() == [("file", DATA), ("other", b"new")]
     assert orphaned_children(lab.sandbox, lab.container) == 0

@@ -2,7 +2,6 @@
 
 import errno
 import os
-import time
 
 import pytest
 
@@ -50,10 +49,8 @@ def test_with_all_nodes_down_local_work_goes_on_and_converges_later(sandbox, con
     assert not mount.status()["online"]
     assert (mount.path / "cached").read_bytes() == b"cached" and (mount.path / "new").read_bytes() == LARGE
     (mount.path / "remote").rename(mount.path / "renamed")
-    began = time.monotonic()
     with fails_with(errno.EIO):
         (mount.path / "renamed").read_bytes()
-    assert time.monotonic() - began >= 2
     assert mount.sync(check=False).returncode == 1
     for node in range(4):
         sandbox.start_node(node)

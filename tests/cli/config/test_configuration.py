@@ -64,7 +64,7 @@ def test_defaults_are_those_of_the_settings(plan_for, home):
 
 @pytest.mark.parametrize("way", ["flags", "-o", "environment", "file"])
 def test_every_setting_can_be_given_in_every_way(plan_for, home, monkeypatch, way):
-    switches = ["no-direct", "read-only", "allow-other", "allow-suid", "keep-versions"]
+    switches = ["no-direct", "read-only", "allow-other", "allow-suid", "keep-versions", "exclusive"]
     given = {
         "rpc-endpoint": "a:1,b:2",
         "wallet": write(home / "key", SECRET.hex()),
@@ -72,6 +72,7 @@ def test_every_setting_can_be_given_in_every_way(plan_for, home, monkeypatch, wa
         **{"dialect": "frostfs", "split": "client", "verify": "strict", "timeout": "2m", "cache-size": "1 gb"},
         **{"write-delay": "250ms", "durability": "close", "metadata-ttl": "inf", "expire-after": "1d"},
         **{"uid": "12", "gid": "34", "umask": "077", "layout": "layered"},
+        **{"upload-limit": "2M", "download-limit": "off"},
     }
     keys = given | dict.fromkeys(switches, "yes")
     arguments = {
@@ -94,7 +95,9 @@ def test_every_setting_can_be_given_in_every_way(plan_for, home, monkeypatch, wa
         expire_after=86400,
         keep_versions=True,
         layout="layered",
-        options={name: value for name, value in given.items() if isinstance(value, str) and name != "rpc-endpoint"}
+        upload_limit=2 << 20,
+        exclusive=True,
+        options={name: value for name, value in given.items() if isinstance(value, str) and name not in ("rpc-endpoint", "download-limit")}
         | dict.fromkeys(switches, True),
     )
 
