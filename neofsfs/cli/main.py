@@ -9,12 +9,14 @@ import io
 import os
 import signal
 import sys
+from pathlib import Path
 from typing import NoReturn
 
 import click
 from click.shell_completion import CompletionItem
 
-from neofsfs.cli.config.options import OPTIONS, SWITCH
+from neofsfs.cli.config.options import OPTIONS, SWITCH, look_up
+from neofsfs.cli.host.mount_table import holder, read_table
 from neofsfs.cli.text import PROGRAM, printable, suggestion, warn
 
 MODULE_OF_COMMAND = {
@@ -36,6 +38,8 @@ MODULE_OF_COMMAND = {
     "install": "install",
     "mount-helper": "mount",
 }
+# Before these were commands, scripts could mount containers of these names without the word `mount`.
+LATER_COMMANDS = {"init", "cost", "limit", "pause", "resume", "convert", "gc", "restore", "share", "key", "wallet"}
 COMPLETION_VARIABLE = "_NEOFS_MOUNT_COMPLETE"
 ALIASES = {"umount": "unmount"}
 OWN_FLAGS = ("-h", "--help", "--version")
@@ -57,11 +61,28 @@ def command_first(arguments: list[str]) -> list[str]:
         return [*arguments[1:], "--help"]
     words = _positions_of_words(arguments)
     first = ALIASES.get(arguments[words[0]], arguments[words[0]]) if words else None
-    if first not in MODULE_OF_COMMAND:
+    if first not in MODULE_OF_COMMAND or _is_container_name(arguments, [arguments[index] for index in words]):
         return ["mount", *arguments]
     moved = words[: 2 if first in ("container", "key", "wallet") else 1]
     rest = [argument for index, argument in enumerate(arguments) if index not in moved]
     return [first, *(arguments[index] for index in moved[1:]), *rest]
+
+
+def _is_container_name(arguments: list[str], words: list[str]) -> bool:
+    """Tells whether a later command's name is followed by a mere directory, which the command could do nothing with."""
+    if len(words) != 2 or words[0] not in LATER_COMMANDS or not os.path.isdir(words[1]):
+        return False
+    if not all(_is_mount_flag(flag) for flag in arguments if flag.startswith("--")):
+        return False
+    command = cli.get_command(click.Context(cli), words[0])
+    if isinstance(command, click.Group):
+        return words[1] not in command.commands
+    return holder(Path(os.path.realpath(words[1])), read_table()) is None
+
+
+def _is_mount_flag(flag: str) -> bool:
+    name = flag.partition("=")[0]
+    return name == "--options" or bool((found := look_up(name)) and found[0].is_flag)
 
 
 def _positions_of_words(arguments: list[str]) -> list[int]:
@@ -116,7 +137,9 @@ def _check_for_mistyped_command(arguments: list[str]) -> None:
     if not arguments or arguments[0].startswith("-") or command_first(arguments) != ["mount", *arguments]:
         return
     word = arguments[0]
-    if hint := suggestion(word.lower(), MODULE_OF_COMMAND):
+    if word in MODULE_OF_COMMAND:
+        warn(f"the directory is not in a NeoFS mount, so '{word}' is taken for a container's name")
+    elif hint := suggestion(word.lower(), MODULE_OF_COMMAND):
         message = f"'{printable(word)}' is not a command{hint}"
         # Scripts mount containers with names like `exports`, so only a command's own letters in disorder stop here.
         if any(sorted(word) == sorted(name) for name in MODULE_OF_COMMAND):

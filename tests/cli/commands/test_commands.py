@@ -191,6 +191,16 @@ def test_the_command_is_found(typed, meant):
     assert command_first(typed.split()) == meant.split()
 
 
+def test_a_container_named_like_a_later_command_still_mounts(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for name in ("mnt", "list"):
+        (tmp_path / name).mkdir()
+    for typed in ("share mnt", "-r node:1 init mnt", "key mnt"):
+        assert command_first(typed.split()) == ["mount", *typed.split()]
+    for typed in ("key list", "share file", "status mnt", "init --mountpoint mnt", "cost --json mnt"):
+        assert command_first(typed.split()) == typed.split()
+
+
 @pytest.mark.parametrize(
     ("typed", "status", "message"),
     [

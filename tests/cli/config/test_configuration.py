@@ -97,7 +97,11 @@ def test_every_setting_can_be_given_in_every_way(plan_for, home, monkeypatch, wa
         layout="layered",
         upload_limit=2 << 20,
         exclusive=True,
-        options={name: value for name, value in given.items() if isinstance(value, str) and name not in ("rpc-endpoint", "download-limit")}
+        options={
+            name: value
+            for name, value in given.items()
+            if isinstance(value, str) and name not in ("rpc-endpoint", "download-limit")
+        }
         | dict.fromkeys(switches, True),
     )
 
