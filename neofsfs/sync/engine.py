@@ -128,8 +128,6 @@ async def open_engine(
                     state.db.set(name, default)  # for a start without the network
 
     forbidden = _why_read_only(settings)
-    if not forbidden:
-        workers.expect_writes()  # it loads while the reading worker does, and not during the first write
     workers.limits.upload.rate, workers.limits.download.rate = settings.upload_limit, settings.download_limit
     async with contextlib.AsyncExitStack() as at_end, trio.open_nursery() as nursery:
         tasks = Tasks(nursery)

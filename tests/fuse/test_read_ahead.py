@@ -31,10 +31,12 @@ def test_one_file_is_fetched_alone(filled):
     assert len(cached_runs(filled)) == 1
 
 
-@pytest.mark.parametrize(("options", "workers"), [((), 2), (("--read-only",), 1)])
-def test_only_a_writable_mount_has_a_writing_worker(sandbox, tmp_path, options, workers):
-    with Mount(sandbox.endpoints, sandbox.key_file, sandbox.create_container(), tmp_path, *options) as mount:
-        assert len(process_tree(mount.pid)) == 1 + workers
+def test_the_writing_worker_starts_with_the_first_change(sandbox, tmp_path):
+    with Mount(sandbox.endpoints, sandbox.key_file, sandbox.create_container(), tmp_path, "--write-delay=1h") as mount:
+        assert os.listdir(mount.path) == []
+        assert len(process_tree(mount.pid)) == 2
+        (mount.path / "file").touch()
+        wait_until(lambda: len(process_tree(mount.pid)) == 3)
 
 
 def test_a_sweep_fetches_ahead_and_skips_no_file(filled, sandbox):

@@ -69,6 +69,8 @@ class Scheduler:
         state.db.on_due = self._wake
 
     def _wake(self, due: float) -> None:
+        if not self._network.forbidden:
+            self._network.workers.expect_writes()  # it loads during the write delay
         for sleep in self._sleeps.values():
             if due < sleep.deadline:
                 sleep.deadline = due
