@@ -1,6 +1,7 @@
 """The shortcuts that rest on pyfuse3's insides are on, and the log says so when they cannot be."""
 
 import ctypes
+import gc
 from types import SimpleNamespace
 
 import pyfuse3
@@ -48,11 +49,13 @@ def test_a_request_that_leads_to_no_session_is_left_alone(monkeypatch, caplog, f
     words, before = (ctypes.c_uint64 * 2).from_address(id(request) + object.__basicsize__), bytes(memory)
     monkeypatch.setattr(libfuse_module, "pyfuse3", SimpleNamespace(fuse_getattr_async=id, __file__=pyfuse3.__file__))
     (libfuse := Libfuse()).install(None, None)
+    gc.disable()  # it would follow the false pointers
     words[: len(fields)] = [memory[0] if field == "itself" else field for field in fields]
     try:
         assert libfuse_module.pyfuse3.fuse_getattr_async(request) == id(request)
     finally:
         words[:] = [0, 0]
+        gc.enable()
     assert (bytes(memory), libfuse.caller(libfuse.request.get())) == (before, 0)
     assert "There will be no fallocate" in caplog.text
 
