@@ -67,14 +67,10 @@ class Control:
             nonlocal reported
             if time.monotonic() - reported >= _PROGRESS_EVERY:
                 reported = time.monotonic()
-                is_held_up = self._commands.mount.engine.network.is_paused and request["command"] not in (
-                    "pin",
-                    "verify",
-                )
+                only_reads = request["command"] in ("pin", "verify", "cost") or request.get("dry_run")
+                paused = self._commands.mount.engine.network.is_paused and not only_reads
                 with contextlib.suppress(trio.WouldBlock, trio.ClosedResourceError):
-                    outbox.send_nowait(
-                        {"progress": {"done": done, "total": total, "files": files, "paused": is_held_up}}
-                    )
+                    outbox.send_nowait({"progress": {"done": done, "total": total, "files": files, "paused": paused}})
 
         async def work() -> None:
             with outbox:

@@ -128,6 +128,7 @@ class _Mount:
         self._operations = Operations(self._fs, kernel, Interrupts(self._libfuse))
         self._control = Control(self._fs.commands, self._unmount)
         self._draining = trio.CancelScope()
+        self._unmount_waiting = trio.CancelScope()
         self._drains_at_end = True
         self._ended = trio.Event()
         self._is_serving = False
@@ -202,6 +203,7 @@ class _Mount:
             with self._draining:
                 await self._fs.commands.sync(b"", None, lambda *_: None)
         self._ended.set()
+        self._unmount_waiting.cancel()  # or it would wait out a pause that nobody can end any more
         left = self._pending()
         if _is_empty(left):
             return 0
@@ -215,10 +217,11 @@ class _Mount:
         return pending(self._fs.commands.mount, Backlog.of_subtree(self._engine.state, ROOT))
 
     async def _unmount(self, wait: bool, progress: Progress) -> Json:
-        if wait:
-            left = await self._fs.commands.sync(b"", None, progress)
-            if not _is_empty(left):
-                return {**left, "unmounted": False, "pids": []}
+        if wait and not self._ended.is_set():
+            with trio.CancelScope() as self._unmount_waiting:
+                left = await self._fs.commands.sync(b"", None, progress)
+                if not _is_empty(left):
+                    return {**left, "unmounted": False, "pids": []}
         pids = [os.getpid(), *self._engine.network.workers.pids]
         self._drains_at_end = wait
         with trio.CancelScope(shield=True):

@@ -3,6 +3,7 @@
 import json
 import os
 import random
+import signal
 import subprocess
 import threading
 import time
@@ -178,3 +179,20 @@ def test_the_commands(sandbox, mount):
     assert stored_files(sandbox, mount.container) == [("file", DATA)]
     assert orphaned_children(sandbox, mount.container) == 0
     assert "WARNING" not in mount.log().upper()
+
+
+def test_a_signal_ends_a_paused_mount_for_which_unmount_waits(mount):
+    (mount.path / "stored").write_bytes(b"data")
+    mount.sync()
+    mount.run("pause", mount.path)
+    (mount.path / "unsent").write_bytes(b"data")
+    assert mount.run("cost", mount.path).stderr == ""
+    argv, environment = [*COMMAND, "unmount", mount.path], isolated_environment(mount.workdir)
+    with subprocess.Popen(argv, env=environment, stderr=subprocess.PIPE, text=True) as waiting:
+        try:
+            assert "paused" in waiting.stderr.readline()
+            os.kill(mount.pid, signal.SIGTERM)
+            assert waiting.wait(60) == 1
+            assert "unmounted. Not in NeoFS yet: 1 file" in waiting.stderr.read()
+        finally:
+            waiting.kill()
