@@ -33,6 +33,7 @@ async def share(mount: Mount, path: bytes, seconds: float) -> Json:
     container = (await engine.network.current()).container
     key = await _key_for_token(engine, container)
     if not file.virtual and engine.state.tree.is_dirty(file.ino):
+        await mount.check_writable()
         await engine.barrier.stored(file)
     entry = engine.state.tree.resolve(mount.stored_path(path))  # each name of a hard-linked file has its own object
     if not (object_id := entry.object if entry else file.base):

@@ -76,13 +76,15 @@ async def restore(
     target = os.fsencode(to)
     if mount.special.covers(path) or mount.special.covers(target):
         raise UserError("Give the path that the file has, or had, and none inside .neofs.")
+    if target and not names.is_showable(target):
+        raise UserError(f"A name can be at most {names.NAME_MAX} bytes long.")
     if not dry_run:
         await mount.check_writable()
     if target != path and not (await mount.find(parent := names.split(target)[0])).is_dir:
         raise UserError(f"{os.fsdecode(parent)!r} is not a directory.")
     for each in {path, target}:
         # What is unsent becomes a version. Where none are kept, sending it would delete the one before.
-        if mount.state.objects.keep_versions:
+        if mount.state.objects.keep_versions and not (dry_run and mount.engine.network.is_paused):
             with contextlib.suppress(UserError):  # there is no such path now
                 await sync(mount, each, None, progress)
         await refresh(mount, each)

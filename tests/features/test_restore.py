@@ -209,6 +209,27 @@ async def test_what_is_open_locked_or_of_another_type_stays(lab):
 
 
 @in_lab
+async def test_a_name_that_no_file_can_have_is_refused(lab):
+    seed(lab, (9, b"data"), (8, None))
+    machine = await lab.machine(keep_versions=True)
+    with pytest.raises(UserError, match="255 bytes"):
+        await restore(machine, "file", to="n" * 256)
+    assert machine.inodes() == {}
+
+
+@in_lab
+async def test_a_paused_mount_allows_only_a_dry_run(lab):
+    seed(lab, (9, b"stored"))
+    machine = await lab.machine(keep_versions=True)
+    machine.fs.commands.pause()
+    await machine.write("file", b"unsent")
+    assert [item["size"] for item in (await restore(machine, "file", dry_run=True))["restored"]] == [6]
+    with pytest.raises(UserError, match="paused"):
+        await restore(machine, "file")
+    assert (await machine.read("file"), lab.stored()) == (b"unsent", [("file", b"stored")])
+
+
+@in_lab
 async def test_a_deleted_link_joins_the_file_that_is_left(lab):
     machine = await lab.machine(keep_versions=True)
     await machine.mkdir("far")

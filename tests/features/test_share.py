@@ -96,3 +96,13 @@ async def test_a_link_is_to_the_object_of_that_name_or_version(lab):
 async def test_an_encrypted_file_has_no_link(lab):
     with pytest.raises(UserError, match="encrypted"):
         await shared(lab)
+
+
+@in_lab
+async def test_an_unsent_file_does_not_wait_for_a_pause_in_silence(lab):
+    lab.container = lab.sandbox.create_container(basic_acl=PUBLIC_READ)
+    machine = await lab.machine()
+    machine.fs.commands.pause()
+    await machine.write("file", b"data")
+    with pytest.raises(UserError, match="paused"):
+        await machine.fs.commands.share(b"file", 1)
