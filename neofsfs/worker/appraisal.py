@@ -3,7 +3,7 @@
 import contextlib
 import threading
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import Literal
@@ -86,18 +86,16 @@ class Appraiser:
         self._progress(self._seen)
 
     def _paths(self, top: bytes) -> Iterator[list[Row]]:
-        """Yields the rows of each path at and below `top`."""
+        """Yields the rows of each path at and below `top`, those of a file apart from those of a directory."""
         if top:
             parent, name = names.split(top)
-            yield [row for row in self._list(parent, 0)[parent].rows if row.name == name]
+            yield from _by_place(row for row in self._list(parent, 0)[parent].rows if row.name == name)
         pending, read = [top], dict[bytes, Listing]()
         while pending:
             if (directory := pending.pop()) not in read:
                 read |= self._list(directory, _SUBTREE_ROWS)
-            listing, by_name = read.pop(directory), defaultdict(list)
-            for row in listing.rows:
-                by_name[row.name].append(row)
-            yield from by_name.values()
+            listing = read.pop(directory)
+            yield from _by_place(listing.rows)
             pending += [names.join(directory, name) for name in listing.proofs]
 
     def _list(self, directory: bytes, subtree_rows: int) -> dict[bytes, Listing]:
@@ -129,3 +127,10 @@ class Appraiser:
                 named, text = parse_manifest(self._layered.payload(manifest)).layers, encode_id(manifest)
                 return {layer.id for layer in named} | {key for key, _, log_of in file.layers if log_of == text}
         return {key for key, _, _ in file.layers}
+
+
+def _by_place(rows: Iterable[Row]) -> Iterable[list[Row]]:
+    places = defaultdict(list)
+    for row in rows:
+        places[row.name, row.is_dir].append(row)
+    return places.values()

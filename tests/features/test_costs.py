@@ -20,6 +20,7 @@ from neofsfs.errors import UserError
 from neofsfs.worker import appraisal, jobs, usage
 from tests.encryption.sealed import KEY
 from tests.features.aids import quietly
+from tests.features.test_history import seed
 from tests.layered.aids import MIB, gc, layered, layers, manifests, noise
 from tests.support.damage import administer, create
 from tests.support.machines import in_lab, until
@@ -87,6 +88,17 @@ async def test_old_versions_are_what_prune_frees(lab, key, monkeypatch):
     assert gone["stored_bytes"] == gone["old_version_bytes"] >= 50_000
     await machine.fs.commands.prune(b"", 0, False)
     assert before["old_version_bytes"] == before["stored_bytes"] - live_bytes(lab) >= 51_000
+
+
+@in_lab
+async def test_the_kept_markers_of_a_directory_are_no_versions_of_a_file_with_its_name(lab):
+    seed(lab, (9, b"current"), path="x")
+    seed(lab, (1, None), path="x/")
+    machine = await lab.machine(keep_versions=True)
+    assert await machine.read("x") == b"current"
+    for path in "", "x":
+        found = await cost(machine, path)
+        assert (found["current_bytes"], found["old_version_bytes"]) == (7, 0)
 
 
 @sealed_or_not

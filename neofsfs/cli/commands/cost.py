@@ -16,7 +16,7 @@ _PARTS = (
     ("current_bytes", "current files", ""),
     ("old_version_bytes", "old versions", "; `neofs-mount prune` deletes them"),
     ("unused_layer_bytes", "unused layers", "; `neofs-mount gc` deletes them"),
-    ("other_bytes", "other objects", ", such as key slots and other programs' nameless ones"),
+    ("other_bytes", "other objects", ", such as key slots, leases and other programs' nameless ones"),
 )
 
 
