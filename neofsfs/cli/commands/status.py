@@ -39,7 +39,7 @@ def status(mountpoint: str | None, as_json: bool, everything: bool, watch: bool)
     if everything and (mountpoint is not None or watch):
         raise click.UsageError("--all goes with neither a MOUNTPOINT nor --watch")
     if everything or (mountpoint is None and not as_json and not watch):
-        _show_all(as_json)
+        _show_all(as_json, needs_mount=not everything)
         return
     root = _only_mount() if mountpoint is None else mount_table.locate(mountpoint)[0]
     if watch:
@@ -54,7 +54,7 @@ def _fetch(mountpoint: Path) -> Reply:
     return Channel.of(mountpoint).request("status", patience=PATIENCE)
 
 
-def _show_all(as_json: bool) -> None:
+def _show_all(as_json: bool, *, needs_mount: bool) -> None:
     mountpoints, mounts = mount_table.own_mountpoints(), []
     others = [str(entry.mountpoint) for entry in mount_table.our_mounts() if entry.mountpoint not in mountpoints]
     for mountpoint in mountpoints:
@@ -73,7 +73,7 @@ def _show_all(as_json: bool) -> None:
             if index:
                 print()
             print_table(rows)
-    if len(mounts) < len(mountpoints):
+    if len(mounts) < len(mountpoints) or (needs_mount and not mounts):  # scripts rely on `status || mount`
         raise click.exceptions.Exit(1)
 
 

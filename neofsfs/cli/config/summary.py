@@ -11,7 +11,10 @@ from neofsfs.cli.config.sources import Config
 def changed_options(config: Config) -> dict[str, str | bool]:
     defaults = Config([])
     shown = (option for option in OPTIONS.values() if option.is_flag and not _is_place_or_secret(option))
-    return {option.name: _spell(config, option) for option in shown if config[option.name] != defaults[option.name]}
+    changed = {option.name: _spell(config, option) for option in shown if config[option.name] != defaults[option.name]}
+    if config.has("keep-versions") and not config["keep-versions"]:  # it overrides the container's default
+        changed["no-keep-versions"] = True
+    return changed
 
 
 def _is_place_or_secret(option: Option) -> bool:

@@ -54,12 +54,12 @@ def test_unsent_work_shows_until_it_is_sent(sandbox, tmp_path):
 
 
 def test_the_first_releases_backlog_shows_and_is_not_migrated(cli, nothing_mounted, tmp_path):
-    assert cli("status") == (0, "Nothing is mounted.\n", "")
+    assert cli("status") == (1, "Nothing is mounted.\n", "")  # the exit status of release 0.1.0
     subprocess.run(["tar", "-xf", FIRST_RELEASE, "--no-same-owner", "-C", tmp_path], check=True, timeout=60)
     state_dir = shutil.copytree(tmp_path / "state", directories.state_root() / "old\x1b")
     before = contents(state_dir)
     status, output, _ = cli("status")
-    assert (status, "old\\x1b" in output, "files (" in output, "export" in output) == (0, True, True, True)
+    assert (status, "old\\x1b" in output, "files (" in output, "export" in output) == (1, True, True, True)
     assert contents(state_dir) == before
     status, output, errors = cli("status", "--json")
     assert (status, output, "status --all" in errors) == (1, "", True)
@@ -72,7 +72,7 @@ def test_a_directory_that_cannot_be_read_is_listed_with_the_cause(cli, nothing_m
     (directories.state_root() / directories.MOUNTS_FOLDER / "note").write_bytes(b"[")
     newer = sqlite3.connect(directories.state_root() / "newer/state.db")
     newer.execute("PRAGMA user_version = 999").connection.close()
-    status, output, _ = cli("status")
+    status, output, _ = cli("status", "--all")
     assert (status, "not a database" in output, "newer neofs-mount" in output) == (0, True, True)
     assert cli("status", "--all", "--watch")[0] == 2
 
@@ -101,3 +101,7 @@ async def test_a_mount_tells_what_its_container_implies_and_refuses_what_it_does
     for request in {"command": "mount"}, {"command": "run"}, {"command": "refresh", "gently": True}:
         with pytest.raises(UserError, match="does not know"):
             await commands.run(request, quietly)
+
+
+def test_declining_to_keep_versions_is_shown():
+    assert changed_options(Config([]).with_value("keep-versions", False)) == {"no-keep-versions": True}
