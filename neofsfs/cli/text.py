@@ -54,6 +54,11 @@ def warn(message: object) -> None:
     print(f"{PROGRAM}: " + "\n  ".join(map(printable, str(message).split("\n"))), file=sys.stderr)
 
 
+def can_ask() -> bool:
+    """Tells whether somebody would see a question and could answer it. A closed stream is None."""
+    return all(stream and stream.isatty() for stream in (sys.stdin, sys.stderr))
+
+
 def print_json(value: object) -> None:
     print(json.dumps(value, indent=2))
 

@@ -1,4 +1,6 @@
+import io
 import os
+import sys
 
 import pytest
 
@@ -25,3 +27,16 @@ def cli(home, capsys):
         return main.run(list(map(str, arguments))), *capsys.readouterr()
 
     return run
+
+
+@pytest.fixture
+def type_in(monkeypatch, capsys):
+    """Puts the commands on a terminal at which these lines are typed, and returns its input."""
+
+    def type_in(*lines):
+        monkeypatch.setattr(sys, "stdin", io.StringIO("".join(f"{line}\n" for line in lines)))
+        for stream in (sys.stdin, sys.stderr):
+            monkeypatch.setattr(stream, "isatty", lambda: True)
+        return sys.stdin
+
+    return type_in

@@ -3,7 +3,6 @@
 import functools
 import os
 import re
-import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -18,13 +17,13 @@ from neofsfs.cli.config.options import CONNECTION, LAYOUT
 from neofsfs.cli.config.sources import load_config
 from neofsfs.cli.host import container_names, directories
 from neofsfs.cli.host.key_notes import Note
-from neofsfs.cli.text import count, format_size, labelled, print_json, print_table, printable, say, warn
+from neofsfs.cli.text import can_ask, count, format_size, labelled, print_json, print_table, printable, say, warn
 from neofsfs.client.auth.acl import SHAREABLE, format_basic_acl, parse_basic_acl
 from neofsfs.client.errors import AccessDenied, NeoFSError
 from neofsfs.client.ids import encode_id
 from neofsfs.client.model import ENCRYPTION_ATTRIBUTE, ROOT, ContainerInfo, Filter
 from neofsfs.errors import UserError
-from neofsfs.format.attributes import KEEP, LAYOUT_ATTRIBUTE, VERSIONS_ATTRIBUTE
+from neofsfs.format.attributes import KEEP, LAYOUT_ATTRIBUTE, LEASE, NOTICE, VERSIONS_ATTRIBUTE
 from neofsfs.textfile import read_text
 
 if TYPE_CHECKING:
@@ -184,7 +183,7 @@ def _check_name(client: "Client", name: str) -> bool:
             f"the name '{printable(name)}' is already taken by {encode_id(namesakes[0])}.\n"
             "Containers that share a name must be mounted by their IDs."
         )
-        if sys.stdin.isatty() and not click.confirm("Create another?", err=True):
+        if can_ask() and not click.confirm("Create another?", err=True):
             raise UserError("nothing was created; choose another --name")
     return bool(namesakes)
 
@@ -197,16 +196,15 @@ def _attribute(text: str) -> tuple[str, str]:
 
 
 def _measure(client: "Client", info: ContainerInfo) -> dict[str, Any]:
-    """Counts whole objects but for key slots, and returns their number and size, or None if we may not search."""
+    """Counts whole objects but for key slots, leases and notices. Number and size are None if we may not search."""
     from neofsfs.encryption.slots import SLOT
 
-    no_slots = [Filter(SLOT, "absent")] if ENCRYPTION_ATTRIBUTE in info.attributes else []
+    left_out = [LEASE, NOTICE, SLOT] if ENCRYPTION_ATTRIBUTE in info.attributes else [LEASE, NOTICE]
+    filters = [Filter(PAYLOAD_LENGTH, "ge", "0"), ROOT, *(Filter(key, "absent") for key in left_out)]
     number = size = 0
     complete = True
     try:
-        for page in client.container(info.id).pages(
-            [Filter(PAYLOAD_LENGTH, "ge", "0"), ROOT, *no_slots], [PAYLOAD_LENGTH]
-        ):
+        for page in client.container(info.id).pages(filters, [PAYLOAD_LENGTH]):
             number += len(page.rows)
             size += sum(int(values[0]) for _, values in page.rows)
             complete &= page.complete

@@ -1,7 +1,6 @@
 """The questions of `init` and the answers that they take. With no terminal, or with --yes, each gets its default."""
 
 import os
-import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import TypeVar
@@ -11,7 +10,7 @@ import click
 from neofsfs.cli.config import values
 from neofsfs.cli.config.options import PUBLIC_NETWORKS
 from neofsfs.cli.host import checks, directories, mount_table
-from neofsfs.cli.text import printable, warn
+from neofsfs.cli.text import can_ask, printable, warn
 from neofsfs.errors import UserError
 
 LONGEST_NAME = 255  # it also names the default mountpoint
@@ -20,7 +19,7 @@ T = TypeVar("T")
 
 class Dialogue:
     def __init__(self, *, take_defaults: bool) -> None:
-        self._asks = not take_defaults and sys.stdin is not None and sys.stdin.isatty()
+        self._asks = not take_defaults and can_ask()
 
     def ask(self, question: str, flag: str, parse: Callable[[str], T], default: str | None = None) -> T:
         """Asks until `parse` takes the answer. `flag` is what gives the answer without a question."""

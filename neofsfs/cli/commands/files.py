@@ -1,7 +1,6 @@
 """The commands that act on files: refresh, info, verify, pin, unpin, lock, prune and export."""
 
 import os
-import sys
 from pathlib import Path
 
 import click
@@ -12,7 +11,7 @@ from neofsfs.cli.commands.times import AGE, Age, format_date
 from neofsfs.cli.config.options import POSITIVE_TIME
 from neofsfs.cli.host.control import Reply
 from neofsfs.cli.host.mount_table import locate
-from neofsfs.cli.text import count, files_and_size, format_size, labelled, print_json, print_table, say, warn
+from neofsfs.cli.text import can_ask, count, files_and_size, format_size, labelled, print_json, print_table, say, warn
 from neofsfs.errors import UserError
 
 RANGES_SHOWN = 5
@@ -136,7 +135,7 @@ def lock(path: str, seconds: float, dry_run: bool, yes: bool) -> None:
 
     Nobody can lift a NeoFS lock before it ends, not even the owner.
     """
-    if dry_run or (seconds > LONG_LOCK and not yes and sys.stdin.isatty()):
+    if dry_run or (seconds > LONG_LOCK and not yes and can_ask()):
         # A command of its own, since a mount from before an upgrade would ignore an argument, and lock.
         plan = request_with_bar(*locate(path), "Listing", "plan_lock", seconds=seconds)
         say(

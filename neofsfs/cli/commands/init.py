@@ -28,7 +28,7 @@ from neofsfs.client.auth.acl import parse_basic_acl
 from neofsfs.client.errors import NeoFSError
 from neofsfs.client.ids import decode_id, encode_id
 from neofsfs.errors import UserError
-from neofsfs.format.attributes import LAYOUT_ATTRIBUTE
+from neofsfs.format.attributes import KEEP, LAYOUT_ATTRIBUTE, VERSIONS_ATTRIBUTE
 
 if TYPE_CHECKING:
     from neofsfs.client.client import Client
@@ -50,6 +50,7 @@ class Wishes(NamedTuple):
     name: str | None
     policy: str | None
     layout: str | None
+    keep_versions: bool | None
     encrypt: bool | None
     recovery_key: Path | None
     mountpoint: Path | None
@@ -62,6 +63,7 @@ class Wishes(NamedTuple):
 @click.option(
     "--layout", **parsed_by(LAYOUT), help="How large files are stored. Default: plain, or layered if encrypted."
 )
+@click.option("--keep-versions/--no-keep-versions", default=None, help="Keep replaced and deleted files. Default: no.")
 @click.option("--encrypt/--no-encrypt", default=None, help="Hide contents, names and metadata. Default: no.")
 @click.option("--recovery-key", **parsed_by(FILE), help="A new file for the recovery key of an encrypted container.")
 @click.option(
@@ -187,12 +189,17 @@ class Setup:
         )
         question = "Layout (plain: any NeoFS client reads the files; layered: a change sends only what changed)"
         layout = wishes.layout or str(ask(question, "--layout", LAYOUT.parse, "layered" if encrypt else "plain"))
+        keeps = self._dialogue.confirm(
+            "Keep replaced and deleted files, for `restore`? They take space until you `prune` them.",
+            (self.config["keep-versions"] or None) if wishes.keep_versions is None else wishes.keep_versions,
+        )
         acl, attributes = parse_basic_acl("private"), {"Name": name, LAYOUT_ATTRIBUTE: layout}
+        if keeps:
+            attributes[VERSIONS_ATTRIBUTE] = KEEP
 
         def announce(id: bytes) -> None:
-            _report(
-                "Container", f"{encode_id(id)} (new: {' '.join(policy.split())}, {layout}{', encrypted' * encrypt})"
-            )
+            traits = f"{' '.join(policy.split())}, {layout}{', encrypted' * encrypt}{', keeps versions' * keeps}"
+            _report("Container", f"{encode_id(id)} (new: {traits})")
 
         try:
             if encrypt:
@@ -211,6 +218,10 @@ class Setup:
         lock = unlocking.examine(config, client.settings, id, key_notes.recall(id, unlocking.homes(config)))
         if wishes.policy or wishes.layout or (lock and wishes.encrypt is False):
             warn("the container exists, and keeps the policy, layout and encryption that it has")
+        keeps = client.container_info(id).attributes.get(VERSIONS_ATTRIBUTE) == KEEP
+        if wishes.keep_versions not in (None, config["keep-versions"] if config.has("keep-versions") else keeps):
+            line = f"keep-versions: {str(wishes.keep_versions).lower()}"
+            warn(f"the container exists, so its default stays; put `{line}` in {printable(self._file.path)}")
         recovery_key = recovery_key_path(wishes.recovery_key, id)
         # If it has been mounted, its slots were removed on purpose.
         is_unused = not os.path.exists(config["state-dir"] or directories.default_state_dir(encode_id(id), b""))

@@ -1,7 +1,6 @@
 """The `key` commands, for encrypted containers."""
 
 import functools
-import sys
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -16,7 +15,7 @@ from neofsfs.cli.config.identity import unlock_key, unlocked_settings
 from neofsfs.cli.config.options import CONNECTION, UNLOCKING
 from neofsfs.cli.config.sources import Config, load_config
 from neofsfs.cli.host import key_notes
-from neofsfs.cli.text import PROGRAM, print_json, print_table, printable, warn
+from neofsfs.cli.text import PROGRAM, can_ask, print_json, print_table, printable, warn
 from neofsfs.client.errors import ContainerNotFound, NeoFSError
 from neofsfs.client.ids import encode_id
 from neofsfs.errors import UserError
@@ -236,7 +235,7 @@ def remove(name: str, slot: str, yes: bool, **flags: Any) -> None:
         trusted = {client.address, client.container_info(id).owner}  # a stranger's slot may hold anything
         if not yes and not any(each.sealed and each.writer in trusted for each in found if each is not target):
             warn("this is the last key slot; without it, only the recovery key unlocks the container")
-            if not (sys.stdin.isatty() and click.confirm("Remove it?", err=True)):
+            if not (can_ask() and click.confirm("Remove it?", err=True)):
                 raise UserError("the slot stays; --yes removes it, after `neofs-mount key export` if you lack the key")
         slots.remove(client.container(id), target.id)
     warn("removed; whoever has used the slot may still have the key")

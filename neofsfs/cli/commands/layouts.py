@@ -1,7 +1,5 @@
 """The commands for layered files: convert and gc."""
 
-import sys
-
 import click
 
 from neofsfs.cli.commands.flags import ANY_PATH, json_flag, parsed_by
@@ -10,7 +8,7 @@ from neofsfs.cli.commands.times import AGE, Age
 from neofsfs.cli.config.options import LAYOUT
 from neofsfs.cli.host.control import Reply
 from neofsfs.cli.host.mount_table import locate
-from neofsfs.cli.text import count, files_and_size, format_size, print_json, print_table, say, warn
+from neofsfs.cli.text import can_ask, count, files_and_size, format_size, print_json, print_table, say, warn
 from neofsfs.errors import UserError
 
 _CONSENT_TO_ALL = 2.0**63
@@ -59,7 +57,7 @@ def gc(mountpoint: str, older_than: Age, dry_run: bool, yes: bool, as_json: bool
     if result["unproven"] and not (dry_run or as_json):
         _list(result["unproven"])
         say(f"No file uses {_amount(result['unproven'])}, but this mount did not see their files deleted.")
-        if sys.stdin.isatty() and click.confirm("Delete them?", err=True):
+        if can_ask() and click.confirm("Delete them?", err=True):
             again = run(result["searched_at"])
             result = {**again, "layers": result["layers"] + again["layers"]}
     if as_json:

@@ -18,7 +18,7 @@ _QUIET_FOR = 1.0
 
 def request_with_bar(mountpoint: Path, path: str, label: str, command: str, **arguments: object) -> Reply:
     """Sends a command to a mount and returns its result. A bar shows from its first progress, or after a moment."""
-    request = functools.partial(Channel.of(mountpoint).request, command, path, patience=None, **arguments)
+    channel = Channel.of(mountpoint)
     tell_of_pause = functools.cache(lambda: warn("the mount is paused; waiting for `neofs-mount resume`"))
 
     def note(progress: Reply) -> None:
@@ -26,7 +26,7 @@ def request_with_bar(mountpoint: Path, path: str, label: str, command: str, **ar
             tell_of_pause()
 
     if not sys.stderr.isatty():
-        return request(on_progress=note)
+        return channel.request(command, path, on_progress=note, patience=None, **arguments)
     with contextlib.ExitStack() as stack:
         bar, drawing = functools.cache(lambda: stack.enter_context(_new_bar(label))), threading.Lock()
 
@@ -43,7 +43,7 @@ def request_with_bar(mountpoint: Path, path: str, label: str, command: str, **ar
         timer = threading.Timer(_QUIET_FOR, start)  # a long listing has no progress to report
         timer.start()
         try:
-            return request(on_progress=show)
+            return channel.request(command, path, on_progress=show, patience=None, **arguments)
         finally:
             timer.cancel()
             timer.join()

@@ -1,6 +1,5 @@
 """Shows dates, and makes sure of the age that a deleting command was given."""
 
-import sys
 import time
 from typing import NamedTuple
 
@@ -8,7 +7,7 @@ import click
 
 from neofsfs.cli.config import values
 from neofsfs.cli.config.options import Kind
-from neofsfs.cli.text import warn
+from neofsfs.cli.text import can_ask, warn
 
 
 class Age(NamedTuple):
@@ -19,7 +18,7 @@ class Age(NamedTuple):
         """A bare number is seconds, and whoever meant days would lose that much history."""
         if self.seconds and not self.text[-1].isalpha():
             warn(f"--older-than {self.text} has no unit and is taken as seconds; {self.text}d would be days")
-            if ask and sys.stdin.isatty():
+            if ask and can_ask():
                 click.confirm("Go on with seconds?", abort=True, err=True)
 
 

@@ -1,6 +1,5 @@
 """The `container` and `doctor` commands, on the sandbox and on real nodes."""
 
-import io
 import json
 
 import pytest
@@ -125,11 +124,15 @@ def test_doctor_names_prunefs_if_updatedb_would_walk_a_mount(cli, sandbox, tmp_p
     assert (status, "Add fuse.neofs-mount to PRUNEFS" in output) == (0, is_named)
 
 
-def test_on_a_terminal_a_namesake_is_queried_before_it_is_paid_for(cli, sandbox, monkeypatch):
+def test_on_a_terminal_a_namesake_is_queried_before_it_is_paid_for(cli, sandbox, type_in):
     first = encode_id(sandbox.create_container(attributes={"Name": "photos"}))
-    terminal = io.StringIO("\n")
-    terminal.isatty = lambda: True
-    monkeypatch.setattr("sys.stdin", terminal)
+    type_in("")
     status, _, errors = cli("-c", sandbox.cli_config, "container", "create", "--name", "photos")
     assert (status, f"already taken by {first}" in errors) == (1, True)
     assert cli("-c", sandbox.cli_config, "container", "list", "-q")[1].split() == [first]
+
+
+def test_lease_records_and_notices_are_not_content(cli, sandbox):
+    id = sandbox.create_container()
+    sandbox.seed(id, [({"Posix-Lease": "1800000000"}, b""), ({"Posix-Notice": encode_id(id)}, b"")])
+    assert cli("-c", sandbox.cli_config, "container", "delete", encode_id(id))[::2] == (0, "")

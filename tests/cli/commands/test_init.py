@@ -1,9 +1,7 @@
 """`init`, from an empty home directory and from wherever an earlier run stopped."""
 
-import io
 import json
 import stat
-import sys
 
 import pytest
 import yaml
@@ -43,13 +41,6 @@ def containers(sandbox):
         return [client.container_info(id) for id in client.list_containers()]
 
 
-def type_in(monkeypatch, *lines):
-    terminal = io.StringIO("".join(f"{line}\n" for line in lines))
-    terminal.isatty = lambda: True
-    monkeypatch.setattr(sys, "stdin", terminal)
-    return terminal
-
-
 def test_an_empty_home_reaches_a_mount(network, tmp_path):
     require_fuse()
     home, content = tmp_path / "home", b"kept\0"
@@ -66,10 +57,10 @@ def test_an_empty_home_reaches_a_mount(network, tmp_path):
         run_command("unmount", home / "diary", home=home, check=False)
 
 
-def test_the_dialogue_asks_again_after_a_bad_answer(cli, sandbox, home, mounts, monkeypatch):
+def test_the_dialogue_asks_again_after_a_bad_answer(cli, sandbox, home, mounts, monkeypatch, type_in):
     monkeypatch.setattr(identity, "ask_terminal", lambda *_: "secret")
     answers = "nonsense", sandbox.endpoints[0], "", "y", "a/b", "photos", "~", "", "REP", "REP 3", "n", "x", "layered"
-    terminal = type_in(monkeypatch, *answers)
+    terminal = type_in(*answers, "y")
     status, output, errors = cli("init")
     assert (status, terminal.read()) == (0, ""), errors
     folder = sources.user_file().parent
@@ -77,6 +68,7 @@ def test_the_dialogue_asks_again_after_a_bad_answer(cli, sandbox, home, mounts, 
     facts = json.loads(cli("container", "info", settings.pop("container"), "--json")[1])
     assert (facts["name"], facts["policy"], facts["basic_acl"]) == ("photos", "REP 3", "private")
     assert (facts["encrypted"], facts["attributes"]["Posix-Layout"]) == (False, "layered")
+    assert facts["attributes"]["Posix-Versions"] == "keep"
     assert settings == {
         "rpc-endpoint": [sandbox.endpoints[0]],
         "wallet": str(folder / "wallet.json"),
@@ -87,6 +79,15 @@ def test_the_dialogue_asks_again_after_a_bad_answer(cli, sandbox, home, mounts, 
     assert "secret" not in output + errors
     assert cli("init")[0] == 0  # and asks nothing
     assert [config["container"][0] for config in mounts] == [facts["id"]] * 2
+
+
+@pytest.mark.parametrize("flags", [[], ["--no-keep-versions"], ["--keep-versions"], ["--keep-versions", "--encrypt"]])
+def test_only_a_new_container_gets_to_keep_versions(run_init, sandbox, flags):
+    keeps = "--keep-versions" in flags
+    assert run_init(*flags)[0] == 0
+    status, _, errors = run_init("--keep-versions")
+    assert (status, "keep-versions: true" in errors) == (0, not keeps)
+    assert [info.attributes.get("Posix-Versions") for info in containers(sandbox)] == ["keep" if keeps else None]
 
 
 def test_a_public_network_is_an_answer():

@@ -2,6 +2,7 @@
 
 import io
 import sys
+from unittest import mock
 
 import pytest
 
@@ -31,12 +32,6 @@ def sent(monkeypatch):
     return commands
 
 
-def type_in(monkeypatch, answer):
-    """None stands for no terminal."""
-    monkeypatch.setattr(sys, "stdin", io.StringIO(answer))
-    monkeypatch.setattr(sys.stdin, "isatty", lambda: answer is not None)
-
-
 @pytest.mark.parametrize(
     ("options", "answer", "commands"),
     [
@@ -48,10 +43,19 @@ def type_in(monkeypatch, answer):
         (["30d"], "", ["lock"]),
     ],
 )
-def test_a_long_lock_needs_a_yes_on_a_terminal(cli, sent, monkeypatch, options, answer, commands):
-    type_in(monkeypatch, answer)
+def test_a_long_lock_needs_a_yes_on_a_terminal(cli, sent, type_in, options, answer, commands):
+    if answer is not None:
+        type_in(*answer.splitlines())
     status, output, _ = cli("lock", "d", "--for", *options)
     assert (sent, status == 0, "2099-12-0" in output) == (commands, answer != "\n", True)
+
+
+@pytest.mark.parametrize("command", ["lock d --for 100y", "prune d --older-than 30"])
+@pytest.mark.parametrize(("name", "stream"), [("stdin", None), ("stderr", io.StringIO())])
+def test_nothing_is_asked_with_closed_input_or_where_nobody_sees_it(cli, sent, type_in, command, name, stream):
+    type_in("n")
+    with mock.patch.object(sys, name, stream):
+        assert (cli(*command.split())[0], sent) == (0, command.split()[:1])
 
 
 @pytest.mark.parametrize("command", ["prune", "gc"])
@@ -59,8 +63,9 @@ def test_a_long_lock_needs_a_yes_on_a_terminal(cli, sent, monkeypatch, options, 
     ("age", "answer", "is_told", "goes_on"),
     [("30", None, True, True), ("30", "n\n", True, False), ("30s", "", False, True), ("0", "", False, True)],
 )
-def test_a_bare_age_is_said_to_be_seconds(cli, sent, monkeypatch, command, age, answer, is_told, goes_on):
-    type_in(monkeypatch, answer)
+def test_a_bare_age_is_said_to_be_seconds(cli, sent, type_in, command, age, answer, is_told, goes_on):
+    if answer is not None:
+        type_in(*answer.splitlines())
     _, _, errors = cli(command, "d", "--older-than", age)
     assert ("taken as seconds" in errors, bool(sent)) == (is_told, goes_on)
 
