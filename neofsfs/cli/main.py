@@ -142,7 +142,7 @@ def _check_for_mistyped_command(arguments: list[str]) -> None:
     elif hint := suggestion(word.lower(), MODULE_OF_COMMAND):
         message = f"'{printable(word)}' is not a command{hint}"
         # Scripts mount containers with names like `exports`, so only a command's own letters in disorder stop here.
-        if any(sorted(word) == sorted(name) for name in MODULE_OF_COMMAND):
+        if any(sorted(word) == sorted(name) for name in MODULE_OF_COMMAND.keys() - LATER_COMMANDS):
             raise click.UsageError(f"{message}\nFor a container of that name, put `mount` before it.")
         warn(f"{message}\nTaking it for a container's name; put `mount` before it to say so.")
 

@@ -303,6 +303,7 @@ def test_a_name_near_a_command_is_queried_first_and_still_mounts(cli, monkeypatc
     assert status == 0
     assert errors.splitlines()[::2] == ["neofs-mount: 'stats' is not a command; did you mean status?", "mounting stats"]
     assert cli("mount", "stauts", "/mnt") == (0, "", "mounting stauts\n")
+    assert cli("shear", "/mnt")[0] == 0
 
 
 def test_a_mountpoint_that_is_not_empty_gets_a_warning(cli, home, monkeypatch):
