@@ -19,6 +19,7 @@ from tests.support.mounts import COMMAND, isolated_environment, process_tree
 
 _SETGID = "the kernel's FUSE leaves the setgid bit on a file that its group cannot execute"
 EXCLUDED = {
+    "504": "in a process namespace, the kernel's /proc/locks hides the lock of a process that has ended",
     "564": "it takes a loop device of the machine's",
     "568": "it expects fallocate to add to st_blocks, and a container has no space to reserve",
     "597": "it changes the machine's fs.protected_symlinks and fs.protected_hardlinks",
