@@ -114,7 +114,7 @@ def test_a_renewed_session_token_does_not_fork_the_chain(network, connect, monke
     assert remains(owner) == []
 
 
-def test_an_eacl_sees_the_attributes_only_at_the_end(network, tmp_path):
+def test_nothing_is_sent_ahead_of_the_attributes_that_an_eacl_judges_by(network, tmp_path):
     container_id = network.create_container("REP 2", EACL_PUBLIC_READ_WRITE)
     owner, guest = Session(network, container_id), Session(network, container_id, key=Key.generate().secret)
     secret = {"headerType": "OBJECT", "matchType": "STRING_EQUAL", "key": "FilePath", "value": "secret"}
@@ -122,17 +122,8 @@ def test_an_eacl_sees_the_attributes_only_at_the_end(network, tmp_path):
     (tmp_path / "table").write_text(json.dumps({"records": [{"operation": verb, **rule} for verb in ("PUT", "GET")]}))
     with owner.client, guest.client:
         owner.client.set_eacl(container_id, tmp_path / "table")
-        refused = Growing(PAYLOAD, tmp_path / "refused")
-        refused.send_ahead(guest, 3_000_000)
-        with pytest.raises(errors.AccessDenied):
-            refused.finish(guest, "secret")
-        assert refused.children and owner.listing() == []
-        refused.abandon(guest)
+        # Children without their root's attributes would pass the rule, and anyone could then read them.
+        for name, session in (("guest", guest), ("owner", owner)):
+            with pytest.raises(errors.Unsupported, match="eACL"):
+                Growing(PAYLOAD, tmp_path / name).send_ahead(session, 3_000_000)
         assert remains(owner) == []
-
-        upload = Growing(PAYLOAD, tmp_path / "notes")
-        upload.send_ahead(owner, 3_000_000)
-        object_id = upload.finish(owner, "secret")
-        with pytest.raises(errors.AccessDenied):
-            guest.read(object_id, len(PAYLOAD))
-        read_children(guest, upload.children)

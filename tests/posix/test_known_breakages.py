@@ -168,7 +168,7 @@ def test_each_synchronous_write_is_stored_by_one_upload(here, stored, uploads, f
             os.write(descriptor, DATA[end - 4096 : end])
             assert end in uploads.values()
     assert stored() == [("file", DATA[:end])]
-    assert len(uploads) == 25
+    assert sorted(uploads.values()) == [0, *range(4096, 26 * 4096, 4096)]  # the empty one has the directory's times
 
 
 def test_signals_do_not_abort_changes(store, here, stored):

@@ -48,7 +48,7 @@ def random_objects(rng):
 
 class Truth:
     def __init__(self, bucket, at, history):
-        stored = bucket.sandbox.live_objects(bucket.id)
+        stored = bucket.sandbox.live_objects(bucket.id, times=True)
         shown = [each for each in stored if not each.attributes.keys() & set(attributes.SERVICE_TYPES)]
         every = [rows.row_of(each.id, each.size, each.attributes.items()) for each in shown]
         self.rows = [row for row in every if row and (at is None or row.timestamp <= at)]
