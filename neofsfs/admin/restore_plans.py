@@ -91,7 +91,8 @@ class _Past:
             is_present = entry.data_gen == state.inodes[entry.ino].data_gen
             rows = self._files[top]
             older = [row for row in rows if not (is_present and row.id == entry.object)]
-            previous = history.last_version([row for row in older if row not in history.shown(rows)[1:]])
+            conflict_copies = history.shown(rows)[1:]
+            previous = history.last_version([row for row in older if row not in conflict_copies])
             return {top: previous} if previous else {}, {}, 0
         histories = self._files, {path: rows for path, rows in self._markers.items() if names.is_within(path, top)}
         files, markers = map(self._deleted, histories)

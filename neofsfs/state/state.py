@@ -39,8 +39,11 @@ class State:
         self.journal = Journal(self.db, directory / "uploads")
         self.manifests = Manifests(self.db)
         self.is_layered = False  # whether large files are written in that layout
-        self.is_encrypted = False
         self.db.after_rollback = self._reload
+
+    @property
+    def is_encrypted(self) -> bool:
+        return self.objects.are_sealed
 
     def __enter__(self) -> Self:
         return self

@@ -133,7 +133,7 @@ async def open_engine(
         tasks = Tasks(nursery)
         state.objects.keep_versions = _keeps_versions(settings, state.db.setting("versions"))
         state.is_layered = _is_layered(settings, state.db.setting("layout"))
-        state.is_encrypted = state.objects.are_sealed = settings.client.container_key is not None
+        state.objects.are_sealed = settings.client.container_key is not None
         network = Network(workers, tasks, settings.client.timeout, accept, forbidden)
         network.listed_uploads = state.objects.uploads_of if state.is_encrypted else None
         await _connect(network, is_known=state.db.setting("network") is not None)

@@ -9,7 +9,7 @@ from neofsfs.format.acl import Acl
 from neofsfs.format.meta import format_xattrs
 from neofsfs.worker import jobs
 from tests.encryption.sealed import capture, in_sealed_lab, opened, plant
-from tests.features.test_large_xattrs import NOT_FOUND
+from tests.features.test_large_xattrs import NOT_FOUND, machine_with_stored_xattr
 from tests.layered.aids import patched
 
 LARGE = {b"user.large": b"secret" * 10_000}
@@ -83,10 +83,7 @@ async def test_no_request_holds_a_name_or_an_attribute(lab, layout):
 
 @in_sealed_lab
 async def test_removing_a_replayed_copy_leaves_the_files_large_attributes(lab):
-    machine = await lab.machine(write_delay=60)
-    await machine.write("file", b"text")
-    await machine.fs.metadata.set_xattr(await machine.find("file"), *next(iter(LARGE.items())))
-    await machine.sync()
+    await machine_with_stored_xattr(lab, LARGE[b"user.large"])
     plant(lab, *capture(lab, "FilePath")[1:])
     other = await lab.machine()
     (copy,) = other.inodes().keys() - {"file"}
@@ -98,10 +95,7 @@ async def test_removing_a_replayed_copy_leaves_the_files_large_attributes(lab):
 
 @in_sealed_lab
 async def test_large_attributes_are_not_taken_for_deleted_while_their_nodes_are_down(lab):
-    machine = await lab.machine(write_delay=60)
-    await machine.write("file", b"text")
-    await machine.fs.metadata.set_xattr(await machine.find("file"), *next(iter(LARGE.items())))
-    await machine.sync()
+    await machine_with_stored_xattr(lab, LARGE[b"user.large"])
     (holder,), other = holders(lab), await lab.machine()
     with (
         lab.sandbox.faults.refuse(NOT_FOUND, when=lambda call: holder.id in call.request.SerializeToString()),

@@ -23,6 +23,14 @@ async def set_xattr(machine, path, value, name=b"user.large"):
     await machine.fs.metadata.set_xattr(await machine.find(path), name, value)
 
 
+async def machine_with_stored_xattr(lab, value):
+    machine = await lab.machine(write_delay=60)
+    await machine.write("file", b"text")
+    await set_xattr(machine, "file", value)
+    await machine.sync()
+    return machine
+
+
 async def cold_xattrs(lab, path):
     machine = await lab.machine(read_only=True)
     return await machine.engine.headers.load_xattrs(await machine.find(path))
@@ -151,10 +159,7 @@ async def test_a_crash_between_the_two_deletions_leaves_none_over(lab, is_compan
 
 @in_lab
 async def test_they_are_not_taken_for_deleted_while_their_nodes_are_down(lab):
-    machine = await lab.machine(write_delay=60)
-    await machine.write("file", b"text")
-    await set_xattr(machine, "file", LARGE)
-    await machine.sync()
+    await machine_with_stored_xattr(lab, LARGE)
     (holder,), other = holders(lab), await lab.machine()
     with (
         lab.sandbox.faults.refuse(NOT_FOUND, when=lambda call: holder.id in call.request.SerializeToString()),
@@ -179,10 +184,7 @@ async def test_a_file_whose_holder_has_vanished_can_still_be_changed(lab):
 
 @in_lab
 async def test_a_reference_that_the_first_release_has_cached_is_followed(lab):
-    machine = await lab.machine(write_delay=60)
-    await machine.write("file", b"text")
-    await set_xattr(machine, "file", LARGE)
-    await machine.sync()
+    machine = await machine_with_stored_xattr(lab, LARGE)
     inode = await machine.find("file")
     inode.xattrs = format_xattrs({XATTRS_REFERENCE: holders(lab)[0].id, b"user.added": b"1"})
     await machine.write("file", b"edit", 0)

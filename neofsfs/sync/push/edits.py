@@ -44,18 +44,19 @@ class Edits:
 
     def changed(self, inode: Inode) -> None:
         """Saves an inode whose metadata or content has changed."""
-        inode.meta_gen += 1
-        inode.plain = False
-        self._state.inodes.save(inode)
+        self._save_change(inode)
         self.postpone(inode)
 
     def linked(self, inode: Inode) -> None:
         """Saves an inode that has a new name. Dirty names keep their times, or each link would rewrite them all."""
+        self._save_change(inode)
         if self._state.tree.last_dirtied != inode.ino:
-            return self.changed(inode)
+            self.postpone(inode)
+
+    def _save_change(self, inode: Inode) -> None:
         inode.meta_gen += 1
         inode.plain = False
-        return self._state.inodes.save(inode)
+        self._state.inodes.save(inode)
 
     def postpone(self, inode: Inode) -> None:
         """Marks an inode's names dirty and starts their write delay again."""
