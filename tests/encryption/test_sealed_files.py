@@ -106,7 +106,9 @@ async def test_versions_and_delete_markers(lab):
     handles = [cold.fs.files.open(inode, os.O_RDONLY, 0) for inode in versions.values()]
     assert sorted([await cold.fs.files.read(handle, 0, 99) for handle in handles]) == [b"first", b"second"]
     pruned = (await cold.fs.commands.prune(b"", 0, False))["versions"]
-    assert pruned and all(began <= each["timestamp"] <= time.time() for each in pruned)
+    first, second = (each["timestamp"] for each in pruned)
+    assert began <= first <= time.time()
+    assert first < second <= max(first + 1, time.time())  # kept versions never share a second
     assert not [plain for _, plain in opened(lab) if "S3-Meta-DeleteMarker" not in plain]
 
 

@@ -46,6 +46,7 @@ def test_a_tree_is_converted_edited_collected_and_converted_back(network, tmp_pa
         os.link(top / "large", top / "twin")
         os.setxattr(top / "large", "user.note", b"kept")
         before = (top / "large").stat()
+        mount.sync("outside")  # `info` tells how a file is stored
         assert "Converted 1 file" in mount.run("convert", top, "--to", "plain").stdout
         assert [info(path)["layout"] for path in ("a/large", "a/twin", "outside")] == ["plain", "plain", "layered"]
         assert "Converted 1 file" in mount.run("convert", mount.path, "--to", "layered").stdout
