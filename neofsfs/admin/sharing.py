@@ -6,16 +6,13 @@ import stat
 from neofsfs.admin.lifetimes import lifetime
 from neofsfs.admin.mount import Json, Mount
 from neofsfs.admin.syncing import refresh
-from neofsfs.client.auth import acl, eacl
-from neofsfs.client.auth.identity import signature
-from neofsfs.client.auth.keys import Key
+from neofsfs.client.auth import acl
 from neofsfs.client.ids import encode_id
 from neofsfs.client.model import ContainerInfo
 from neofsfs.errors import UserError
 from neofsfs.format import attributes
-from neofsfs.protocol.acl_pb2 import BearerToken, EACLTable
 from neofsfs.sync.engine import Engine
-from neofsfs.worker.jobs import ReadEacl
+from neofsfs.worker.jobs import CheckStrangers, SignLinkToken
 
 _COPY_IT = "Copy the file to a container made with `neofs-mount container create --shareable`, and share it there."
 
@@ -31,7 +28,7 @@ async def share(mount: Mount, path: bytes, seconds: float) -> Json:
         raise UserError("A link leads to one regular file. Pack a directory first, and name a symbolic link's target.")
     until = await lifetime(engine, seconds)
     container = (await engine.network.current()).container
-    key = await _key_for_token(engine, container)
+    needs_token = await _needs_token(engine, container)
     if not file.virtual and engine.state.tree.is_dirty(file.ino):
         await mount.check_writable()
         await engine.barrier.stored(file)
@@ -48,28 +45,24 @@ async def share(mount: Mount, path: bytes, seconds: float) -> Json:
         raise UserError("The S3 gateway encrypted this file, and only it can serve it.")
     endpoints = engine.settings.client.endpoints
     result = {"container": encode_id(container.id), "object": encode_id(object_id), "endpoints": endpoints}
-    if key is None:
+    if not needs_token:
         return {**result, "token": None, "until_epoch": None, "until": None}
-    token = BearerToken()
-    token.body.eacl_table.CopyFrom(eacl.closed_table(container.id, readable=object_id))
-    token.body.lifetime.exp, token.body.issuer.value = until.until_epoch, key.owner_id
-    token.signature.CopyFrom(signature(key, token.body.SerializeToString()))
-    return {**result, "token": base64.b64encode(token.SerializeToString()).decode(), **until._asdict()}
+    token = await engine.network.call(SignLinkToken(object_id, until.until_epoch))
+    return {**result, "token": base64.b64encode(token).decode(), **until._asdict()}
 
 
-async def _key_for_token(engine: Engine, container: ContainerInfo) -> Key | None:
-    """Returns the key to sign a token with, or None if a stranger needs no token."""
-    basic, secret = container.basic_acl, engine.settings.client.key
+async def _needs_token(engine: Engine, container: ContainerInfo) -> bool:
+    """Tells whether a stranger needs a token. Raises UserError if this mount can make none that would work."""
+    basic = container.basic_acl
     named = f"The container's basic ACL ({acl.format_basic_acl(basic)})"
     if not acl.allows(basic, "get", "others"):
         raise UserError(f"{named} lets no one else read. No token widens it, and it cannot be changed.\n{_COPY_IT}")
-    table = None if acl.is_final(basic) else await engine.network.call(ReadEacl())
-    if table is None or not eacl.may_deny_others(EACLTable.FromString(table), "get"):
-        return None
+    if acl.is_final(basic) or not (strangers := await engine.network.call(CheckStrangers())).are_kept_out:
+        return False
     if not acl.bearer_allowed(basic, "get"):
         raise UserError(f"{named} ignores tokens, and its eACL keeps others out.\n{_COPY_IT}")
-    if secret is None or Key(secret).address != container.owner:
+    if strangers.signer != container.owner:
         raise UserError(
             f"A link needs a token, which only the owner can sign.\nMount with the wallet of {container.owner}."
         )
-    return Key(secret)
+    return True

@@ -199,9 +199,22 @@ class ListLocks(Job[dict[bytes, int]]):
     """Each locked object of the container, with the last epoch of its lock."""
 
 
+class Strangers(NamedTuple):
+    are_kept_out: bool  # by the eACL
+    signer: str | None  # the address of the key that would sign a token for them
+
+
 @dataclass
-class ReadEacl(Job[bytes | None]):
-    """The container's eACL table, encoded."""
+class CheckStrangers(Job[Strangers]):
+    pass
+
+
+@dataclass
+class SignLinkToken(Job[bytes]):
+    """A bearer token with which anyone can read this one object."""
+
+    id: bytes
+    until_epoch: int
 
 
 @dataclass

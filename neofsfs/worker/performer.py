@@ -11,7 +11,7 @@ from neofsfs.client.client import Client
 from neofsfs.client.model import BytesSource, Source
 from neofsfs.settings import ClientSettings
 from neofsfs.state.content_map import ContentMap
-from neofsfs.worker import jobs, leases, lookups, unused_layers, usage
+from neofsfs.worker import jobs, leases, link_tokens, lookups, unused_layers, usage
 from neofsfs.worker.appraisal import Appraiser
 from neofsfs.worker.content import BaseBlocks, ContentSource
 from neofsfs.worker.deleting import Deleter
@@ -22,6 +22,7 @@ from neofsfs.worker.local_files import fetch, fetch_many, write_to_spool
 from neofsfs.worker.sealed.container import SealedContainer, open_container, paths_of
 
 _FETCH_BYTES_AT_ONCE = 64 << 20  # gRPC and malloc hold about three times as much
+_SMALL_STORE = 64 << 10  # it is read once for hashing and sending, and reports no progress
 _SMALL_FETCH = 1 << 20  # the number of threads bounds these, and someone is usually waiting for them
 
 
@@ -56,6 +57,8 @@ class Performer:
                 return self._store(job, BytesSource(payload), cancelled, progress)
             case jobs.Store(content=ContentMap() as content):
                 with ContentSource(content, self._blocks, cancelled) as source:
+                    if source.size <= _SMALL_STORE:
+                        return self._store(job, BytesSource(source.pread(0, source.size)), cancelled, None)
                     return self._store(job, source, cancelled, progress)
             case jobs.StoreAhead():
                 with ContentSource(job.content, self._blocks, cancelled) as source, cancelled_by(cancelled):
@@ -91,9 +94,10 @@ class Performer:
                 return lookups.find_group(container, job.group, paths_of(container))
             case jobs.ListLocks():
                 return lookups.list_locks(container)
-            case jobs.ReadEacl():
-                table = self.client.eacl(container.id)
-                return None if table is None else table.SerializeToString()
+            case jobs.CheckStrangers():
+                return link_tokens.strangers(self.client, container.id)
+            case jobs.SignLinkToken():
+                return link_tokens.sign(self.client, container.id, job)
             case jobs.MayHaveHistory():
                 return lookups.may_have_history(container, sealed=isinstance(container, SealedContainer))
             case jobs.Announce():
@@ -133,7 +137,7 @@ class Performer:
         return None
 
     def _store(
-        self, job: jobs.Store, source: Source, cancelled: threading.Event, progress: Callable[[int], None]
+        self, job: jobs.Store, source: Source, cancelled: threading.Event, progress: Callable[[int], None] | None
     ) -> bytes:
         resume_log = Path(job.resume_log)
         with cancelled_by(cancelled):

@@ -230,7 +230,7 @@ def test_mistakes_get_two_lines_at_most(cli, typed, status, message):
             "neofsfs.cli.main, neofsfs.cli.commands.status, neofsfs.cli.commands.sync",
             "grpc trio cryptography yaml rich google numpy",
         ),
-        ("neofsfs.cli.daemon.__main__, neofsfs.fuse.daemon", "prometheus_client"),
+        ("neofsfs.cli.daemon.__main__, neofsfs.fuse.daemon", "prometheus_client cryptography google.protobuf"),
         ("neofsfs.cli.daemon.__main__, neofsfs.cli.daemon.metrics, neofsfs.fuse.daemon", "grpc rich click yaml numpy"),
     ],
 )
