@@ -188,6 +188,19 @@ def parse_xattrs(text: str) -> dict[bytes, bytes]:
     return xattrs
 
 
+def find_xattr(text: str, name: bytes) -> bytes | None:
+    """Returns one value from what `format_xattrs` wrote, without parsing the others."""
+    _, found, rest = f",{text}".partition(f",{_to_base64(name)}:")
+    return _from_base64(rest.partition(",")[0]) if found else None
+
+
+def with_xattr(text: str, name: bytes, value: bytes | None) -> str:
+    """Sets one value in what `format_xattrs` wrote, or with None removes it. The pairs are no longer sorted then."""
+    before, _, rest = f",{text}".partition(f",{_to_base64(name)}:")
+    pair = "" if value is None else format_xattrs({name: value})
+    return ",".join(filter(None, (before[1:], pair, rest.partition(",")[2])))
+
+
 def _to_base64(data: bytes) -> str:
     return base64.urlsafe_b64encode(data).rstrip(b"=").decode()
 

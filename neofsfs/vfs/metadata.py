@@ -5,12 +5,12 @@ import json
 import stat
 import time
 from dataclasses import dataclass
-from typing import AnyStr, NamedTuple
+from typing import NamedTuple
 
 from neofsfs.client.ids import encode_id
 from neofsfs.format import attributes
 from neofsfs.format.acl import ACCESS_XATTR, DEFAULT_XATTR, NAMED_MAX, STORED_DEFAULT, Acl
-from neofsfs.format.meta import XATTRS_MAX, clamp_time, format_xattrs, xattrs_size
+from neofsfs.format.meta import XATTRS_MAX, clamp_time, find_xattr, parse_xattrs, with_xattr, xattrs_size
 from neofsfs.state.inodes import ROOT, Inode
 from neofsfs.state.state import State
 from neofsfs.sync.content.headers import Headers
@@ -112,7 +112,7 @@ class Metadata:
             raise Refusal(errno.EOPNOTSUPP)
         elif inode.xattrs != "" and (self._network.online or inode.xattrs or not name.startswith(b"security.")):
             # The kernel asks for security attributes before each write, which must not wait for an outage to end.
-            value = (await self._headers.load_xattrs(inode)).get(name)
+            value = await self._headers.load_xattr(inode, name)
         if value is None:
             raise Refusal(errno.ENODATA)
         return value
@@ -160,18 +160,18 @@ class Metadata:
         is_object_attribute = name.startswith(_OBJECT_ATTRIBUTE)
         if is_object_attribute:
             _assign(extra, _attribute_key(name), None if value is None else _attribute_text(value))
+        elif value is None and find_xattr(xattrs, name) is None:
+            raise Refusal(errno.ENODATA)
         else:
-            _assign(xattrs, name, value)
+            xattrs = with_xattr(xattrs, name, value)
         if is_object_attribute and inode.ino == ROOT and not self._state.tree.path(ROOT):
             raise Refusal(errno.EOPNOTSUPP)  # the container's root is no object
         if value is not None and is_object_attribute:
             self._check_fits(inode, extra, inode.acl)
-        elif value is not None and (
-            xattrs_size(xattrs) > XATTRS_MAX or sum(len(key) + 1 for key in xattrs) > _NAMES_MAX
-        ):
+        elif value is not None and _are_too_many(xattrs):
             raise Refusal(errno.ENOSPC)
         with self._state.db:
-            inode.extra, inode.xattrs = json.dumps(extra), format_xattrs(xattrs)
+            inode.extra, inode.xattrs = json.dumps(extra), xattrs
             if is_object_attribute:  # others search the object itself, so a companion would not do
                 self._state.content(inode).mark_changed()
             self._record(inode)
@@ -182,7 +182,12 @@ def _check_length(acl: Acl | None) -> None:
         raise Refusal(errno.ENOSPC)
 
 
-def _assign(values: dict[AnyStr, AnyStr], key: AnyStr, value: AnyStr | None) -> None:
+def _are_too_many(text: str) -> bool:
+    xattrs = parse_xattrs(text) if len(text) > _NAMES_MAX else {}  # the text is longer than what it holds
+    return xattrs_size(xattrs) > XATTRS_MAX or sum(len(name) + 1 for name in xattrs) > _NAMES_MAX
+
+
+def _assign(values: dict[str, str], key: str, value: str | None) -> None:
     if value is not None:
         values[key] = value
     elif values.pop(key, None) is None:

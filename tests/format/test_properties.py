@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from neofsfs.format import attributes, names, rows
-from neofsfs.format.meta import Meta, format_meta, format_xattrs, parse_meta, parse_xattrs
+from neofsfs.format.meta import Meta, find_xattr, format_meta, format_xattrs, parse_meta, parse_xattrs, with_xattr
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=150)
 
@@ -65,6 +65,17 @@ def test_a_conflict_name_is_a_valid_other_name(name, object_id):
 @given(XATTRS)
 def test_extended_attributes_come_back(xattrs):
     assert parse_xattrs(format_xattrs(xattrs)) == xattrs
+
+
+@seeded
+@given(XATTRS, st.data(), st.none() | st.binary(max_size=30))
+def test_one_extended_attribute_is_found_set_and_removed_alone(xattrs, data, value):
+    name = data.draw(st.sampled_from([*xattrs, b"other", *(name[1:] or b"x" for name in xattrs)]))
+    assert find_xattr(format_xattrs(xattrs), name) == xattrs.get(name)
+    text = with_xattr(format_xattrs(xattrs), name, value)
+    expected = {key: each for key, each in (xattrs | {name: value}).items() if each is not None}
+    assert sorted(text.split(",")) == sorted(format_xattrs(expected).split(","))
+    assert find_xattr(text, name) == value
 
 
 @seeded

@@ -9,7 +9,7 @@ from neofsfs.client.ids import ID_SIZE, encode_id
 from neofsfs.client.model import ObjectHeader
 from neofsfs.format import attributes, winner
 from neofsfs.format.acl import STORED_DEFAULT, Acl
-from neofsfs.format.meta import REPLACES_PREFIX, XATTRS_REFERENCE, format_xattrs, parse_xattrs
+from neofsfs.format.meta import REPLACES_PREFIX, XATTRS_REFERENCE, find_xattr, format_xattrs, parse_xattrs
 from neofsfs.format.rows import SIGNED, Row, row_of
 from neofsfs.state.content import is_layered
 from neofsfs.state.inodes import Inode
@@ -41,17 +41,23 @@ class Headers:
             else None
         )
 
-    async def load_all(self, inode: Inode) -> tuple[dict[str, str], dict[bytes, bytes]]:
-        """Returns the foreign attributes and the xattrs, which are then both known."""
+    async def load_all(self, inode: Inode) -> tuple[dict[str, str], str]:
+        """Returns the foreign attributes and the text of the xattrs, which are then both known."""
         while True:
             await self.load_extra(inode)
-            xattrs = await self.load_xattrs(inode)
+            xattrs = await self._load_xattrs_text(inode)
             if inode.extra is not None:
                 return json.loads(inode.extra), xattrs
 
     async def load_xattrs(self, inode: Inode) -> dict[bytes, bytes]:
+        return parse_xattrs(await self._load_xattrs_text(inode))
+
+    async def load_xattr(self, inode: Inode, name: bytes) -> bytes | None:
+        return find_xattr(await self._load_xattrs_text(inode), name)
+
+    async def _load_xattrs_text(self, inode: Inode) -> str:
         # Release 0.1.0 cached a reference as it found it.
-        while inode.xattrs is None or XATTRS_REFERENCE in (xattrs := parse_xattrs(inode.xattrs)):
+        while inode.xattrs is None or find_xattr(inode.xattrs, XATTRS_REFERENCE) is not None:
             source, cached = inode.described_by, inode.xattrs
             found, is_whole = await (self._xattrs_of(source) if cached is None else self._with_large(cached))
             # Another writer's chmod or edit must not cost the file its attributes.
@@ -61,7 +67,7 @@ class Headers:
                 with self._state.db:
                     inode.xattrs = format_xattrs(found)
                     self._state.inodes.save(inode)
-        return xattrs
+        return inode.xattrs
 
     def _check_listed_as(self, header: ObjectHeader) -> None:
         upload = self._state.objects.uploads_of([header.id]).get(header.id)
@@ -88,7 +94,7 @@ class Headers:
     async def load_default_acl(self, directory: Inode) -> Acl | None:
         if directory.xattrs == "":
             return None
-        return Acl.parse((await self.load_xattrs(directory)).get(STORED_DEFAULT, b"").decode("ascii", "replace"))
+        return Acl.parse((await self.load_xattr(directory, STORED_DEFAULT) or b"").decode("ascii", "replace"))
 
     async def load_extra(self, inode: Inode) -> dict[str, str]:
         """Returns the foreign attributes that follow the file."""
