@@ -49,6 +49,7 @@ class Tree:
         self._db = db
         self._inodes = inodes
         self._paths: cachetools.FIFOCache[int, bytes] = cachetools.FIFOCache(16384)
+        self._directories: cachetools.FIFOCache[bytes, int] = cachetools.FIFOCache(1024)  # guesses that `_paths` checks
         self.last_dirtied = 0  # an inode that has no clean name, or 0
 
     def select(self, condition: str, *parameters: object) -> list[Entry]:
@@ -139,6 +140,7 @@ class Tree:
                 components.append(row[1])
             components.append(self._paths.get(ino, b""))
             path = self._paths[directory] = b"/".join(filter(None, reversed(components)))
+            self._directories[path] = directory
         return path
 
     def path_of(self, entry: Entry) -> bytes:
@@ -152,6 +154,9 @@ class Tree:
         top = self.path(ROOT)
         if not names.is_within(path, top):
             return None
+        parent, name = names.split(path)
+        if name and (known := self._directories.get(parent)) and self._paths.get(known) == parent:
+            return self.get(known, name)
         entry = self.get(0, top)
         for name in filter(None, self.relative(path).split(b"/")):
             entry = entry and self.get(entry.ino, name)
@@ -233,7 +238,9 @@ class Tree:
         )
 
     def unblock(self, ino: int) -> None:
-        first = f"SELECT id FROM dirent WHERE ino = ? AND +due = 9e999 LIMIT {_UNBLOCKED_AT_ONCE}"
+        has_many_names = (inode := self._inodes.find(ino)) and inode.nlink > _UNBLOCKED_AT_ONCE and not inode.is_dir
+        blocked = "+ino = ? AND due = 9e999" if has_many_names else "ino = ? AND +due = 9e999"  # the shorter index
+        first = f"SELECT id FROM dirent WHERE {blocked} LIMIT {_UNBLOCKED_AT_ONCE}"
         self._db.execute(f"UPDATE dirent {UNBLOCK} AND id IN ({first})", (None, ino))
 
     def unrefused(self, count: int) -> list[Entry]:
