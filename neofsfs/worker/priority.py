@@ -1,8 +1,19 @@
 """Sets a worker's share of the CPU."""
 
+import contextlib
+import os
 from pathlib import Path
 
 CHANGE_INTERVAL = 0.11  # the kernel takes one change in a tenth of a second from all ordinary users together
+
+
+def lower(niceness: int) -> None:
+    """Makes this process, and the threads that it starts from now on, give way to others."""
+    os.nice(niceness)
+    set_session_niceness(os.getpid(), niceness)
+    # A thread that is woken to take Python's lock then does not push aside the one that is about to want it back.
+    with contextlib.suppress(OSError):
+        os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
 
 
 def set_session_niceness(pid: int, niceness: int) -> bool:

@@ -22,8 +22,7 @@ from typing import TYPE_CHECKING, Any, NoReturn
 from neofsfs.client.base.limits import Limits
 from neofsfs.client.errors import Cancelled, NeoFSError
 from neofsfs.errors import UserError
-from neofsfs.worker import jobs, messages
-from neofsfs.worker.priority import set_session_niceness
+from neofsfs.worker import jobs, messages, priority
 
 if TYPE_CHECKING:
     from neofsfs.worker.performer import Performer
@@ -46,8 +45,7 @@ def main(socket_fd: int, niceness: int, limits_fd: int) -> NoReturn:
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, signal.SIG_IGN)
     if niceness:
-        os.nice(niceness)
-        set_session_niceness(os.getpid(), niceness)
+        priority.lower(niceness)
     channel = _Channel(socket.socket(fileno=socket_fd))
     status = 0
     try:

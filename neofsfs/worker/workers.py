@@ -33,6 +33,7 @@ _WRITING_JOBS = frozenset({*jobs.SENDING, jobs.WriteToSpool, jobs.FindLost})
 _WRITER_NICENESS = 10
 _HURRIED_SECONDS = 1.0
 _STOP_POLL_SECONDS = 0.02
+_CROWD, _GATHER_SECONDS = 32, 0.03  # with more writing jobs than that under way, answers are taken several at a time
 _RESTART_INTERVAL_SECONDS = 1.0
 _PACKAGE_HOME = str(Path(__file__).absolute().parents[2])
 # Under -P the current directory is not searched, so the worker is told where this very package lies.
@@ -197,6 +198,8 @@ class _Worker:
             async for data in trio.SocketStream(trio.socket.from_stdlib_socket(channel)):
                 for message in unpacker.feed(data):
                     self._handle(*message)
+                if self._niceness and len(self._calls) > _CROWD:
+                    await trio.sleep(_GATHER_SECONDS)
 
     def _handle(self, kind: int, number: int, value: Any, statistics: bytes) -> None:
         self._pickled_statistics = statistics or self._pickled_statistics
