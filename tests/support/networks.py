@@ -75,7 +75,10 @@ class Account:
         """Run neofs-cli as the key's owner and return its output. Skips the test if there is no neofs-cli."""
         require_programs("neofs-cli")
         argv = ["neofs-cli", *map(str, arguments), "--config", str(self.cli_config)]
-        done = subprocess.run(argv, capture_output=True, text=True, stdin=subprocess.DEVNULL, timeout=330)
+        for _ in range(3):  # a busy 0.55 node reuses the buffer of a request for a child before that has been sent
+            done = subprocess.run(argv, capture_output=True, text=True, stdin=subprocess.DEVNULL, timeout=330)
+            if "invalid body signature: signature mismatch" not in done.stderr:
+                break
         assert done.returncode == 0, f"{' '.join(argv)}\n{done.stdout}{done.stderr}"
         return done.stdout
 

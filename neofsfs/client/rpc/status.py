@@ -10,13 +10,14 @@ INCOMPLETE = 1
 INTERNAL = 1024
 EACL_NOT_FOUND = 3073
 AWAIT_TIMEOUT = 3075
+_BAD_SIGNATURE = 1026
 _ACCESS_DENIED = 2048
 _CONTAINER_LOCKED = 3074
 
 _ERRORS: dict[int, tuple[type[errors.NeoFSError], str]] = {
     INCOMPLETE: (errors.Incomplete, "too few nodes are up for the placement policy"),
     1025: (errors.BadRequest, "wrong network"),
-    1026: (errors.BadRequest, "signature refused"),
+    _BAD_SIGNATURE: (errors.BadRequest, "signature refused"),
     1027: (errors.UnderMaintenance, "under maintenance"),
     1028: (errors.BadRequest, "bad request"),
     1029: (errors.NodeError, "busy"),
@@ -57,6 +58,8 @@ def error_for(status: Status, node: str, *, is_frostfs: bool = False) -> errors.
             code = inner[-1]
         elif _SHORTAGE.search(status.message):
             code = INCOMPLETE
+    if code == _BAD_SIGNATURE and "signature mismatch" in status.message:
+        code = INTERNAL  # a busy 0.55 node can garble a request that it makes for us, and passes the refusal on
     if is_frostfs and code == _CONTAINER_LOCKED:  # FrostFS gives this number to a refusal
         code = _ACCESS_DENIED
     kind, summary = _ERRORS.get(code, (errors.NodeError, f"status {code}"))

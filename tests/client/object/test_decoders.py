@@ -176,3 +176,11 @@ def test_ids_round_trip_and_nothing_else_decodes():
     for text in ("", "0" * 44, "z" * 44, "é" * 44, "2" * 10**6, encode_id(bytes(31)), encode_id(b"a" * 32) + " "):
         with pytest.raises(ValueError, match="not a NeoFS ID"):
             decode_id(text)
+
+
+@pytest.mark.parametrize(
+    ("cause", "retryable"), [("invalid body signature: signature mismatch", True), ("missing origin signature", False)]
+)
+def test_a_request_that_a_node_garbled_on_its_way_is_tried_again(cause, retryable):
+    refusal = Status(code=1026, message=f"invalid verification header at depth 0: {cause}")
+    assert status.error_for(refusal, "host:1").retryable == retryable
