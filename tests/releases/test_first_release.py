@@ -1,5 +1,6 @@
 """The code of release 0.1.0 beside layered files, which it cannot see and must not harm."""
 
+import compileall
 import os
 import shutil
 import subprocess
@@ -31,6 +32,7 @@ def source(tmp_path_factory):
     if not shutil.which("git") or subprocess.run(argv, capture_output=True, timeout=60).returncode:
         pytest.skip(f"needs git and the commit {COMMIT} in this clone's history")
     subprocess.run(["tar", "-xf", "tar"], cwd=directory, check=True, timeout=60)
+    compileall.compile_dir(directory, quiet=1)  # Python may be set to cache nothing
     return directory
 
 

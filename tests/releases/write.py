@@ -1,4 +1,4 @@
-"""Writes the sample that the present version leaves for all later ones: python -m tests.releases.write NAME.
+"""Writes the sample that the present version leaves for all later ones: python -m tests.releases.write NAME [--encrypt].
 
 Run it when a release changes the stored format or the state's schema. Samples are never replaced or removed.
 """
@@ -89,18 +89,20 @@ def leave_layered_unsent(top):
     (top / "layered/renamed").rename(top / "layered/moved")
 
 
-def main(name):
-    work = Path(tempfile.mkdtemp())
+def main(name, *flags):
+    work, is_encrypted = Path(tempfile.mkdtemp()), "--encrypt" in flags
     directory = work / "state" / "sandbox"
-    with launch(directory, nodes=4, max_object_size=OBJECT_SIZE) as launched:
+    with launch(directory, nodes=4, max_object_size=OBJECT_SIZE, encrypt=is_encrypted) as launched:
         container = launched.container
     with Network(directory, nodes=4, max_object_size=OBJECT_SIZE) as network:
         (work / "key").write_text(network.key.hex())
-        with Mount(network.endpoints, work / "key", container, work, "--write-delay", "1h") as mount:
+        (work / "recovery").write_text(network.container_key.identity.reveal())
+        options = ["--key-file", work / "recovery"] * is_encrypted + ["--write-delay", "1h", "--layout", "plain"]
+        with Mount(network.endpoints, work / "key", container, work, *options) as mount:
             for step in (store, describe_anew):
                 step(mount.path)
                 mount.sync()
-            mount.options += ["--layout", "layered"]
+            mount.options[-1] = "layered"
             mount.remount(cold=False)
             for step in (store_layered, add_layers):
                 step(mount.path)
