@@ -1,5 +1,6 @@
-"""Writes the sample that the present version leaves for all later ones: python -m tests.releases.write NAME [--encrypt].
+"""Writes the sample that the present version leaves for all later ones.
 
+Usage: python -m tests.releases.write NAME [--encrypt]
 Run it when a release changes the stored format or the state's schema. Samples are never replaced or removed.
 """
 
