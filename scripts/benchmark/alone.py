@@ -10,7 +10,7 @@ import shutil
 import statistics
 import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -19,7 +19,7 @@ from neofsfs.sandbox.network import Network as Sandbox
 from neofsfs.sandbox.process import launch
 from scripts.benchmark.data import Data, check
 from scripts.benchmark.measure import Meter, measure, run, usage
-from scripts.benchmark.mounts import OURS, Network, ours
+from scripts.benchmark.mounts import OURS, Network, ask, ours
 from tests.support.networks import localnet
 
 Lines = Iterator[tuple[str, str]]
@@ -92,6 +92,8 @@ def resources(network: Network, data: Data) -> Lines:
             f"at most {peak:.0f} MiB on disk, downloads under way included",
         )
 
+    yield from _media_scan(connection, container, data)
+
     huge = data.large.with_name("huge")
     with open(huge, "wb") as file:
         for number in range(8):
@@ -103,6 +105,20 @@ def resources(network: Network, data: Data) -> Lines:
     huge.unlink()
     yield "Store 2 GiB", f"{store.seconds:.1f} s, {store.mebibytes:.0f} MiB"
     yield "Cold read of it, compared", f"{read.seconds:.1f} s, {read.mebibytes:.0f} MiB"
+
+
+def _media_scan(connection: list[object], container: str, data: Data) -> Lines:
+    content = data.large.read_bytes()[: 40 << 20]
+    with ours(connection, container) as mounted:
+        (mounted.path / "film").write_bytes(content)
+        mounted.drain()
+    with ours(connection, container) as mounted, open(mounted.path / "film", "rb") as file:
+        check(file.read(1 << 20) == content[: 1 << 20])
+        file.seek(-65536, os.SEEK_END)
+        check(file.read() == content[-65536:])
+        time.sleep(2)  # for whatever is being fetched ahead
+        fetched = ask(mounted.path.with_name("state"), "status")["downloaded_bytes"]
+    yield "Reading the first 1 MiB and the last 64 KiB of a cold 40 MiB file", f"{fetched / 2**20:.1f} MiB fetched"
 
 
 @contextlib.contextmanager
@@ -123,6 +139,13 @@ def _seeded(directory: Path, paths: Iterator[str]) -> Iterator[tuple[list[object
 
 
 def scale(work: Path, files: int) -> Lines:
+    fewer = yield from _tree_of(work, files // 10)
+    more = yield from _tree_of(work, files)
+    yield "Cold `find` of ten times the files", f"{more / fewer:.1f} times as long"
+
+
+def _tree_of(work: Path, files: int) -> Generator[tuple[str, str], None, float]:
+    """Returns the seconds that a cold `find` takes."""
     paths = (f"top{n // 10000:03}/d{n // 100 % 100:02}/f{n % 100:02}" for n in range(files))
     with _seeded(work / f"tree-{files}", paths) as (connection, container):
         began = time.perf_counter()
@@ -137,6 +160,7 @@ def scale(work: Path, files: int) -> Lines:
             check(run("find", mounted.path, "-type", "f", limit=900).count("\n") == files)
             walk = meter.lap()
         yield f"{files:,} files: cold `find`", f"{files / walk.seconds:,.0f} entries a second, {walk.mebibytes:.0f} MiB"
+    return walk.seconds
 
 
 def crowds(work: Path) -> Lines:

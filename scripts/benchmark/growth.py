@@ -1,5 +1,6 @@
 """Work that piles up on one file or path, timed at one size and at ten times that."""
 
+import functools
 import os
 import statistics
 import time
@@ -9,7 +10,7 @@ from typing import NamedTuple
 
 from scripts.benchmark.alone import Lines
 from scripts.benchmark.data import check
-from scripts.benchmark.mounts import Network, ours
+from scripts.benchmark.mounts import Network, ask, ours
 
 _STEP = 128 << 10
 
@@ -19,6 +20,7 @@ class Work(NamedTuple):
     count: int  # the smaller size
     options: tuple[str, ...] = ()
     until_stored: bool = True
+    has_rival: bool = False  # another mount does the same, and stores it first
 
 
 def _link(directory: Path, count: int) -> Callable[[], bool]:
@@ -89,6 +91,12 @@ def _descend(directory: Path, count: int) -> Callable[[], bool]:
     return directory.joinpath(*"d" * count).is_dir
 
 
+def _create(directory: Path, count: int) -> Callable[[], bool]:
+    for number in range(count):
+        (directory / str(number)).write_bytes(bytes(directory))
+    return lambda: sum(file.read_bytes() == bytes(directory) for file in directory.iterdir()) == count
+
+
 _UNSENT = ("--write-delay", "1h", "--durability", "local")
 ROWS = {
     "Hard links to one file, made": Work(_link, 1000, _UNSENT, until_stored=False),
@@ -99,19 +107,28 @@ ROWS = {
     "Layers of one file, an `fsync` each": Work(_append, 50, ("--layout", "layered")),
     "Extended attributes of one file": Work(_set_xattrs, 100),
     "Kept versions of one file": Work(_rewrite, 50, ("--keep-versions",)),
+    "Conflicts in one directory": Work(_create, 100, ("--write-delay", "1h", "--metadata-ttl", "1h"), has_rival=True),
     "Directories, each in the last": Work(_descend, 100),
 }
 
 
 def lines(network: Network, rows: dict[str, Work], rounds: int) -> Lines:
     def seconds(work: Work, count: int) -> float:
-        with ours(["-c", network.config], network.container("REP 2"), *work.options) as mounted:
+        mount = functools.partial(ours, ["-c", network.config], network.container("REP 2"), *work.options)
+        with mount() as mounted:
             (directory := mounted.path / "work").mkdir()
             mounted.drain()  # so that starting up does not flatter the ratio
+            if work.has_rival:
+                with mount() as rival:
+                    work.do(rival.path / "work", count)
+                    rival.drain()
             began = time.perf_counter()
             is_right = work.do(directory, count)
             if work.until_stored:
                 mounted.drain()
+            if work.has_rival:
+                ask(mounted.path.with_name("state"), "refresh")
+                check(len(os.listdir(directory)) == 2 * count)
             took = time.perf_counter() - began
             check(is_right())
             return took
