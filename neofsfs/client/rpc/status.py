@@ -58,11 +58,11 @@ def error_for(status: Status, node: str, *, is_frostfs: bool = False) -> errors.
             code = inner[-1]
         elif _SHORTAGE.search(status.message):
             code = INCOMPLETE
-    if code == _BAD_SIGNATURE and "signature mismatch" in status.message:
-        code = INTERNAL  # a busy 0.55 node can garble a request that it makes for us, and passes the refusal on
     if is_frostfs and code == _CONTAINER_LOCKED:  # FrostFS gives this number to a refusal
         code = _ACCESS_DENIED
     kind, summary = _ERRORS.get(code, (errors.NodeError, f"status {code}"))
+    if code == _BAD_SIGNATURE and "signature mismatch" in status.message:
+        kind = errors.NodeError  # a busy 0.55 node can garble a request that it makes for us, and passes the refusal on
     reason = status.message
     if status.code == _ACCESS_DENIED and status.details:
         reason = status.details[0].value.decode(errors="replace")

@@ -183,4 +183,5 @@ def test_ids_round_trip_and_nothing_else_decodes():
 )
 def test_a_request_that_a_node_garbled_on_its_way_is_tried_again(cause, retryable):
     refusal = Status(code=1026, message=f"invalid verification header at depth 0: {cause}")
-    assert status.error_for(refusal, "host:1").retryable == retryable
+    error = status.error_for(refusal, "host:1")
+    assert (error.retryable, str(error)) == (retryable, f"signature refused: {refusal.message} (node host:1)")
