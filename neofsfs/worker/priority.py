@@ -13,7 +13,8 @@ def lower(niceness: int) -> None:
     set_session_niceness(os.getpid(), niceness)
     # A thread that is woken to take Python's lock then does not push aside the one that is about to want it back.
     with contextlib.suppress(OSError):
-        os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
+        if os.sched_getscheduler(0) != os.SCHED_IDLE:  # which the user chose, and is lower still
+            os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
 
 
 def set_session_niceness(pid: int, niceness: int) -> bool:

@@ -145,6 +145,15 @@ def test_the_writer_gives_way_except_while_it_is_waited_for(bucket):
     bucket.with_workers(scenario)
 
 
+@pytest.mark.parametrize(("given", "taken"), [(os.SCHED_OTHER, os.SCHED_BATCH), (os.SCHED_IDLE, os.SCHED_IDLE)])
+def test_giving_way_never_raises_the_scheduling_policy(given, taken):
+    code = (
+        "import os; from neofsfs.worker import priority\n"
+        f"os.sched_setscheduler(0, {given}, os.sched_param(0)); priority.lower(0); print(os.sched_getscheduler(0))"
+    )
+    assert int(subprocess.check_output([sys.executable, "-c", code], start_new_session=True, timeout=90)) == taken
+
+
 def test_a_killed_worker_is_replaced_and_the_upload_resumes(bucket):
     job = store(bucket, b"a", spooled(bucket))
 
