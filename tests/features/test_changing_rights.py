@@ -70,8 +70,8 @@ async def test_a_backlog_goes_out_by_itself_when_the_token_is_renewed(lab, tmp_p
 
 @in_lab
 async def test_refused_writes_do_not_each_ask_the_network(lab, tmp_path, monkeypatch):
+    monkeypatch.setattr("neofsfs.sync.core.network._RECHECK_AFTER", 3600)  # first, since `status` rechecks too
     machine = await guest_whose_token_expires(lab, tmp_path / "token")
-    monkeypatch.setattr("neofsfs.sync.core.network._RECHECK_AFTER", 3600, raising=False)
     machine.jobs.clear()
     sent = [lab.sandbox.requests[kind] for kind in WRITES]
     for _ in range(20):

@@ -76,7 +76,7 @@ async def test_only_the_owner_can_sign_a_token(lab, tmp_path):
 @in_lab
 async def test_a_link_is_to_the_object_of_that_name_or_version(lab):
     lab.container = lab.sandbox.create_container(basic_acl=PUBLIC_READ)
-    machine = await lab.machine(keep_versions=True)
+    machine = await lab.machine(keep_versions=True, write_delay=60)
     await machine.write("a", b"old", fsync=True)
     await machine.write("a", b"new")
     await machine.link("a", "b")

@@ -48,8 +48,9 @@ def test_an_unpaid_container_is_reported_everywhere_and_its_backlog_goes_out_aft
     mount.unmount(wait=False)
     assert mount.start().status()["unpaid"] is True
     sandbox.set_unpaid(mount.container, False)
-    wait_until(lambda: stored_files(sandbox, mount.container) == [("new", b"new")])
-    status = mount.status()
+    wait_until(lambda: [one.attributes["FilePath"] for one in sandbox.live_objects(mount.container)] == ["new"])
+    assert stored_files(sandbox, mount.container) == [("new", b"new")]
+    status = wait_until(lambda: not (now := mount.status())["failed"] and now)  # the mount hears of it after the nodes
     assert (status["unpaid"], status["failed"]) == (False, [])
 
 

@@ -140,7 +140,8 @@ async def test_layers_that_keep_vanishing_fail_the_file_and_lose_nothing(lab):
 
 @in_lab
 async def test_nothing_is_collected_while_too_few_nodes_answer(lab):
-    machine = await with_a_dead_layer(lab, client={"timeout": 1})
+    machine = await with_a_dead_layer(lab)
+    machine.engine.network.timeout = 1  # only now: on a busy machine the uploads can take longer
     for node in (1, 2, 3):
         lab.sandbox.faults.down(node=node)
     with pytest.raises(Incomplete):

@@ -16,7 +16,7 @@ from neofsfs.worker import evidence, jobs
 from tests.features.aids import fails_with, quietly
 from tests.layered.aids import MIB, Database, layered, layers, manifests, noise, patched, store, used_layers
 from tests.support.machines import in_lab, until
-from tests.support.mounts import Mount
+from tests.support.mounts import Mount, wait_until
 
 DATA, OTHER = noise(2 * MIB + 1), noise(MIB, 1)
 
@@ -170,7 +170,7 @@ def test_versions_share_layers_and_the_past_can_be_mounted(sandbox, tmp_path):
         (mount.path / "file").write_bytes(DATA)
         mount.sync()
         then = int(time.time())
-        time.sleep(then + 1.05 - time.time())
+        wait_until(lambda: int(time.time()) > then)
         patch(mount.path / "file", 7, b"patch")
         mount.run("gc", mount.path, "--older-than", "0s", "--yes")
         assert sum(one.size for one in sandbox.live_objects(container)) < len(DATA) + 4096

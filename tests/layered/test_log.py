@@ -218,7 +218,8 @@ async def test_a_reader_keeps_the_commit_that_it_opened(lab):
 
 @in_lab
 async def test_an_open_log_is_no_unsent_work_during_an_outage(lab):
-    machine, _ = await busy_database(lab, client={"timeout": 1})
+    machine, _ = await busy_database(lab)
+    machine.engine.network.timeout = 1  # only now: on a busy machine the commits can take longer
     machine.offline = True
     with pytest.raises((NeoFSError, UserError)):
         await machine.refresh()
