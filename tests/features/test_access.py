@@ -56,11 +56,12 @@ def test_a_guest_is_refused_let_in_refused_again_and_loses_nothing(network, moun
     with mount:
         (mount.path / "early").write_bytes(b"in time")
         mount.sync()
-        issue(0)
-        last = epoch_of(network)
-        next_epoch(network)
-        wait_until(lambda: epoch_of(network) > last)
+        # It is opened first, since any request may tell the mount that it has become read-only.
         with fails_with(errno.EACCES), (mount.path / "late").open("wb", buffering=0) as file:
+            issue(0)
+            last = epoch_of(network)
+            next_epoch(network)
+            wait_until(lambda: epoch_of(network) > last)
             for _ in range(100):  # each node learns of the epoch in its own time
                 file.seek(0)
                 file.write(b"too late")
