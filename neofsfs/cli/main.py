@@ -4,6 +4,7 @@ A subcommand's module is imported only when it is used, and imports heavy librar
 `status` and `sync` start quickly.
 """
 
+import gc
 import importlib
 import io
 import os
@@ -182,4 +183,6 @@ def main() -> NoReturn:
     os.environ.setdefault("GRPC_VERBOSITY", "ERROR")  # or it prints each failed TLS handshake, which we report anyway
     # Unwinding stops a mount that is still starting, and gives the terminal its cursor and echo back.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
-    sys.exit(run(sys.argv[1:]))
+    status = run(sys.argv[1:])
+    gc.freeze()  # or Python searches the libraries for garbage as it exits, which is a fifth of a command's time
+    sys.exit(status)

@@ -1,7 +1,6 @@
 """The life of a mount: start, serve, and finish the uploads once the kernel lets go."""
 
 import contextlib
-import gc
 import logging
 import os
 import signal
@@ -156,7 +155,6 @@ class _Mount:
         self._is_serving = True
         self._engine.state.is_provisional = False
         self._kernel.start()
-        gc.freeze()  # the collector need not look at the program's own objects again
 
     async def _announce(self, on_mounted: OnMounted) -> None:
         engine = self._engine

@@ -53,8 +53,10 @@ def main(socket_fd: int, niceness: int, limits_fd: int) -> NoReturn:
         if setup := next(incoming, None):
             to_mount = QueueHandler(channel)  # type: ignore[arg-type]  # it only puts
             logging.basicConfig(level=setup.log_level, handlers=[to_mount], format="%(message)s")
+            gc.disable()
             server = _Server(channel, setup, Limits(limits_fd))
             gc.freeze()  # the libraries are loaded, and no collection need walk them again
+            gc.enable()
             for number, job in incoming:
                 if job:
                     server.start(number, job)

@@ -4,6 +4,7 @@
 """
 
 import contextlib
+import gc
 import json
 import logging
 import os
@@ -98,8 +99,11 @@ def _start_services(plan: Plan, stack: contextlib.ExitStack) -> MountSettings:
 def main(plan_fd: int, report_fd: int | None = None) -> int:
     starter, logs = Starter(report_fd), None
     try:
+        gc.disable()  # loading code leaves no garbage to look for
         from neofsfs.fuse.daemon import serve  # here, so that a missing libfuse is reported like any other cause
 
+        gc.freeze()  # nor need a later collection walk it
+        gc.enable()
         with open(plan_fd, "rb") as pipe:
             data = pipe.read()
         if not data:
