@@ -32,6 +32,11 @@ class Data:
             (directory / name).write_bytes(content)
         self.ranges = read_ranges(self.large, self.offsets)
 
+    def load(self) -> None:
+        """Reads the files, so that no contender pays for pages that the kernel has dropped meanwhile."""
+        for file in (self.large, *(self.tree.parent / name for name in self.small)):
+            file.read_bytes()
+
     def check_large(self, copy: Path) -> None:
         filecmp.clear_cache()
         check(filecmp.cmp(self.large, copy, shallow=False))

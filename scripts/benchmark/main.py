@@ -55,7 +55,7 @@ def _arguments() -> argparse.Namespace:
     )
     parser.add_argument("--commits", type=int, default=20_000, help="how many `busy` makes")
     parser.add_argument("--baseline", type=Path, help="another checkout of this project, as one more column")
-    parser.add_argument("--limit", type=float, default=40, help="seconds after which a step counts as unfinished")
+    parser.add_argument("--limit", type=float, default=120, help="seconds after which a step counts as unfinished")
     parser.add_argument("--files", type=int, default=1_000_000, help="the size of the larger tree in `scale`")
     parser.add_argument("--keep", type=Path, help="a directory that keeps the seeded sandboxes between runs")
     parser.add_argument("--chart", type=Path, help="where to write the SVG chart")

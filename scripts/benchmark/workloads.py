@@ -48,6 +48,7 @@ class Round:
 def large_file_rows(turn: Round, mount: Mounter, container: str, data: Data, limit: float) -> None:
     def store() -> Sample:
         with mount(container) as mounted:
+            data.load()
             return measure(mounted.pids, lambda: (run("cp", data.large, mounted.path, limit=limit), mounted.drain()))
 
     def read() -> Sample:
@@ -74,6 +75,7 @@ def small_file_rows(
     """`filled` gives a container that holds the tree, for a contender that cannot store it."""
 
     def store() -> Sample:
+        data.load()
         with mount(container) as mounted, Meter(mounted.pids) as meter:
             run("cp", "-r", data.tree, mounted.path, limit=limit)
             turn.note(COPY, meter.lap())
@@ -143,6 +145,7 @@ def command_line_rows(turn: Round, network: Network, container: str, data: Data)
         copy.unlink()
         return sample
 
+    data.load()
     if turn.attempt(STORE, lambda: cli("put", "--file", data.large)):
         turn.attempt(READ, get)
 
