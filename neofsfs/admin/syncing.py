@@ -34,7 +34,8 @@ async def sync(mount: Mount, path: bytes, timeout: float | None = None, progress
         with trio.move_on_after(math.inf if timeout is None else timeout), contextlib.suppress(NeoFSError, OSError):
             await mount.engine.barrier.drain(backlog, before, lambda other: names.is_within(other, top))
             await mount.engine.streaming.delete_unwanted()
-            if await mount.engine.directory_times.store_within(top, before):
+            await mount.engine.directory_times.store_within(top, before)
+            if backlog.has_work(before):  # the companions that new times replace
                 await mount.engine.barrier.drain(backlog, before, lambda other: False)
         nursery.cancel_scope.cancel()
     return pending(mount, backlog, before)

@@ -55,15 +55,11 @@ class DirectoryTimes:
             with contextlib.suppress(NeoFSError):
                 await self.store_within(b"", trio.current_time() - QUIET_AFTER)
 
-    async def store_within(self, top: bytes, before: float) -> bool:
-        """Makes one attempt for the directories at and below a path that have not changed since `before`.
-
-        Returns whether any was done with, which may leave older companions to delete.
-        """
+    async def store_within(self, top: bytes, before: float) -> None:
+        """Makes one attempt for the directories at and below a path that have not changed since `before`."""
         async with self._sending:
             quiet = [ino for ino, touched_at in self._touched_at.items() if touched_at <= before]
             await for_each(quiet, lambda ino: self._store(ino, top, before), _AT_ONCE)
-            return any(ino not in self._touched_at for ino in quiet)
 
     async def _store(self, ino: int, top: bytes, since: float) -> None:
         state, network, directory = self._state, self._network, self._state.inodes.find(ino)

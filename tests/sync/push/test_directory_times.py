@@ -7,7 +7,7 @@ import trio
 
 from neofsfs.sync.push.directory_times import QUIET_AFTER
 from neofsfs.worker import jobs
-from tests.support.machines import in_lab
+from tests.support.machines import in_lab, until
 from tests.support.mounts import Mount
 
 
@@ -112,3 +112,20 @@ async def test_they_undo_neither_a_chmod_nor_a_removal_by_another_mount(lab):
     assert await cold.fs.metadata.get_xattr(await cold.find("private"), b"user.note") == b"kept"
     await cold.sync()
     assert "removed/" not in companions(lab)
+
+
+@in_lab
+async def test_sync_waits_for_the_companion_that_a_background_round_replaces(lab):
+    machine = await lab.machine()
+    await machine.write("a", b"")
+    await machine.sync()
+    await machine.write("b", b"")
+    await machine.drain()
+    async with trio.open_nursery() as nursery:
+        machine.stalled = (jobs.Store,)
+        nursery.start_soon(machine.engine.directory_times.store_within, b"", trio.current_time())
+        await until(machine.engine.directory_times._sending.locked)
+        nursery.start_soon(machine.sync)
+        await until(lambda: machine.engine.directory_times._sending.statistics().tasks_waiting)
+        machine.stalled = ()
+    assert companions(lab) == ["."]
