@@ -6,6 +6,7 @@ import pytest
 
 from neofsfs.cli import main
 from neofsfs.cli.config import sources
+from neofsfs.cli.host import mount_table
 
 
 @pytest.fixture
@@ -20,12 +21,20 @@ def home(tmp_path, monkeypatch):
 
 
 @pytest.fixture
-def cli(home, capsys):
-    """Runs a command in this process, and returns its exit status, output and error output."""
+def cli(home, capsys, tmp_path, monkeypatch):
+    """Runs a command in this process, and returns its exit status, output and error output.
+
+    It sees no other test's mounts: `status` and `doctor` would wait for a stopped one, and disturb the rest.
+    """
+
+    def is_in_sight(entry):
+        return entry.type != mount_table.FILESYSTEM_TYPE or entry.mountpoint.is_relative_to(tmp_path)
 
     def run(*arguments):
         return main.run(list(map(str, arguments))), *capsys.readouterr()
 
+    read_table = mount_table.read_table
+    monkeypatch.setattr(mount_table, "read_table", lambda: list(filter(is_in_sight, read_table())))
     return run
 
 

@@ -6,6 +6,7 @@ import pytest
 
 from neofsfs.client.client import Client
 from neofsfs.vfs.errors import Refusal
+from tests.support.mounts import wait_until
 from tests.support.networks import localnet
 
 
@@ -26,6 +27,11 @@ def next_epoch(network):
         localnet("epoch", network.directory)
     else:
         network.tick_epoch()
+
+
+def status_once_online(mount):
+    """A mount that has run before waits only five seconds for the network, and then starts without it."""
+    return wait_until(lambda: (now := mount.status())["online"] and now)
 
 
 def quietly(*progress):

@@ -21,3 +21,9 @@ def mount_as(tmp_path):
     yield describe
     for mount in described:
         mount.close()
+
+
+@pytest.fixture
+def no_stale_answers(monkeypatch):
+    """In-process mounts wait their whole timeout for news of locks and rights, and not just three seconds."""
+    monkeypatch.setattr("neofsfs.sync.core.network._STALE_PATIENCE", 3600)

@@ -13,7 +13,7 @@ import pytest
 from neofsfs.client.auth.keys import Key
 from neofsfs.client.errors import SessionExpired
 from neofsfs.client.ids import encode_id
-from tests.features.aids import epoch_of, fails_with, next_epoch
+from tests.features.aids import epoch_of, fails_with, next_epoch, status_once_online
 from tests.support.machines import in_lab, stored_files
 from tests.support.mounts import wait_until
 from tests.support.networks import EACL_PUBLIC_READ_WRITE, PUBLIC_READ
@@ -70,7 +70,7 @@ def test_a_guest_is_refused_let_in_refused_again_and_loses_nothing(network, moun
         assert os.getxattr(mount.path / "late", "user.neofs.state") == b"failed"
 
         mount.unmount(wait=False)
-        status = mount.start().status()
+        status = status_once_online(mount.start())
         assert "expired" in status["read_only"]
         assert (status["pending_files"], (mount.path / "late").read_bytes()) == (1, b"too late")
         issue(100)
@@ -106,7 +106,8 @@ def test_a_server_works_in_the_owners_name_with_a_v2_token(real_network, mount_a
 async def test_uploads_wait_for_a_renewed_session_token(lab, tmp_path):
     server, token = Key.generate(), tmp_path / "token"
     session_v2(lab.sandbox, lab.container, server, token)
-    machine = await lab.machine(client={"key": server.secret, "session_file": token, "timeout": 1})
+    machine = await lab.machine(client={"key": server.secret, "session_file": token})
+    machine.engine.network.timeout = 1  # only now: on a busy machine connecting can take longer
     session_v2(lab.sandbox, lab.container, server, token, expires_in=-3600)
     with pytest.raises(SessionExpired):
         await machine.write("file", b"kept", fsync=True)
@@ -149,8 +150,9 @@ def test_strangers_read_a_public_container_and_cp_fails_at_once(real_network, mo
 
 
 def test_a_keyless_mount_is_read_only_offline_too(sandbox, mount_as):
-    with mount_as(sandbox, sandbox.create_container(basic_acl=PUBLIC_READ), "--timeout", "2", key=None) as mount:
+    with mount_as(sandbox, sandbox.create_container(basic_acl=PUBLIC_READ), key=None) as mount:
         mount.unmount()
+        mount.options += ["--timeout", "2"]
         with sandbox.faults.down(), mount.start(), fails_with(errno.EROFS):
             (mount.path / "file").touch()
 

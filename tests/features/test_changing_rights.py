@@ -8,7 +8,7 @@ from neofsfs.client.client import Client
 from neofsfs.client.ids import encode_id
 from neofsfs.protocol import session_pb2
 from neofsfs.worker import jobs
-from tests.features.aids import epoch_of, fails_with, next_epoch
+from tests.features.aids import epoch_of, fails_with, next_epoch, status_once_online
 from tests.support.machines import WRITES, in_lab, until
 from tests.support.mounts import run_command, wait_until
 from tests.support.networks import EACL_PUBLIC_READ_WRITE, PUBLIC_READ
@@ -40,7 +40,7 @@ def test_a_mount_becomes_writable_when_its_bearer_token_is_renewed(network, moun
         assert os.listdir(mount.path) == []
         mount.unmount()
         bearer(network, container, token, last_epoch=1)
-        assert "bearer token expired" in mount.start().status()["read_only"]
+        assert "bearer token expired" in status_once_online(mount.start())["read_only"]
         assert not can_write(mount.path / "file")
         bearer(network, container, token)
         wait_until(lambda: can_write(mount.path / "file"), 10)

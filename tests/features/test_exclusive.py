@@ -218,4 +218,4 @@ def test_two_mounts(real_network, tmp_path):
         assert os.listdir(two.path) == []
         two.unmount()
         one.start().unmount()
-        assert (two.start().path / "file").read_bytes() == b"kept"
+        assert (two.remount().path / "file").read_bytes() == b"kept"  # cold, or a slow listing leaves the old one

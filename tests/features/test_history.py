@@ -15,6 +15,7 @@ from neofsfs.worker.evidence import Requested
 from neofsfs.worker.jobs import Delete, Lock
 from tests.features.aids import fails_with
 from tests.support.machines import in_lab
+from tests.support.mounts import wait_until
 
 DAY = 86400
 EVERYTHING = -3600  # an age that also covers Timestamps that rapid rewrites pushed ahead of the clock
@@ -33,7 +34,7 @@ def test_versions_are_browsed_restored_mounted_and_pruned(network, mount_as):
             (top / path).write_bytes(path.encode())
         mount.sync()
         before, then = contents(top), int(time.time())
-        time.sleep(then + 1.05 - time.time())
+        wait_until(lambda: int(time.time()) > then)
         (top / "plans/budget.ods").write_bytes(b"spoilt")
         (top / "moved").rename(top / "target")
         shutil.rmtree(top / "gone")
@@ -147,7 +148,8 @@ async def test_a_version_that_searches_hide_is_not_uncovered(lab):
 @in_lab
 async def test_nothing_is_pruned_on_the_word_of_too_few_nodes(lab):
     seed(lab, (9, b"1"), (8, None))
-    machine = await lab.machine(client={"timeout": 1})
+    machine = await lab.machine()
+    machine.engine.network.timeout = 1  # only now: on a busy machine connecting can take longer
     for node in (1, 2, 3):
         lab.sandbox.faults.down(node=node)
     with pytest.raises(Incomplete):
@@ -155,6 +157,7 @@ async def test_nothing_is_pruned_on_the_word_of_too_few_nodes(lab):
     assert left(lab) == [b"", b"1"]
 
 
+@pytest.mark.usefixtures("no_stale_answers")
 @in_lab
 async def test_a_locked_version_stays_covered_and_other_files_are_pruned(lab):
     _, locked, _ = seed(lab, (9, b"1"), (8, b"locked"), (7, None))

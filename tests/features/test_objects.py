@@ -44,6 +44,7 @@ def test_a_locked_file_refuses_every_change_at_the_system_call(network, mount_as
         mount.unmount()
 
 
+@pytest.mark.usefixtures("no_stale_answers")
 @in_lab
 async def test_another_clients_lock_counts_until_it_ends(lab):
     locker, machine = await lab.machine(), await lab.machine()

@@ -13,6 +13,7 @@ from neofsfs.client.errors import Corrupt
 from neofsfs.errors import UserError
 from tests.features.aids import fails_with, quietly
 from tests.support.machines import in_lab, until
+from tests.support.mounts import wait_until
 
 SMALL_CACHE = 1 << 20
 FILES = {
@@ -29,13 +30,14 @@ def seed(sandbox, container, files):
 def test_a_pinned_tree_mounts_offline_and_writes_converge(sandbox, mount_as):
     container = sandbox.create_container()
     seed(sandbox, container, FILES)
-    with mount_as(sandbox, container, "--cache-size", SMALL_CACHE, "--timeout", "2") as mount:
+    with mount_as(sandbox, container, "--cache-size", SMALL_CACHE) as mount:
         assert "Pinned 2 files" in mount.run("pin", mount.path / "kept").stdout
         assert (mount.path / "other/c").read_bytes() == FILES["other/c"]
         mount.unmount()
         failed = mount.run("mount", *mount.arguments, "--bearer", sandbox.key_file, check=False)
         assert failed.returncode, "a mount that fails to start must not trim the pinned files either"
 
+        mount.options += ["--timeout", "2"]
         with sandbox.faults.down():
             mount.start()
             for path in ("kept/a", "kept/deep/b"):
@@ -46,20 +48,21 @@ def test_a_pinned_tree_mounts_offline_and_writes_converge(sandbox, mount_as):
                 file.write(b"offline")
             status = mount.status()
             assert (status["online"], status["pinned"], status["pending_files"]) == (False, ["kept"], 1)
-        mount.sync()
+        wait_until(lambda: mount.sync(check=False).returncode == 0)  # reconnecting can outlast that timeout
         stored = {one.attributes["FilePath"]: one.id for one in sandbox.live_objects(container)}
         assert sandbox.payload(container, stored["kept/a"]) == FILES["kept/a"] + b"offline"
 
 
 async def pinning_machine(lab):
     seed(lab.sandbox, lab.container, FILES)
-    machine = await lab.machine(cache_size=SMALL_CACHE, metadata_ttl=0.1, client={"timeout": 2})
+    machine = await lab.machine(cache_size=SMALL_CACHE, metadata_ttl=0.1)
     await machine.fs.commands.pin(b"kept", quietly)
     return machine
 
 
 async def read_offline(machine, path):
     machine.engine.cache.trim()
+    machine.engine.network.timeout = 2
     machine.offline = True
     return await machine.read(path)
 
@@ -72,6 +75,7 @@ def is_cached(machine, path, size):
 @in_lab
 async def test_a_pin_follows_new_versions_and_new_files(lab, monkeypatch):
     monkeypatch.setattr(pins, "_FOLLOW_EVERY_MIN", 0.1)
+    monkeypatch.setattr(pins, "_FOLLOW_EVERY_MAX", 1)  # or a slow round is followed by a rest ten times as long
     machine, writer = await pinning_machine(lab), await lab.machine()
     changes = {"kept/a": FILES["other/c"], "kept/new/d": FILES["kept/a"]}
     await writer.mkdir("kept/new")
@@ -94,7 +98,8 @@ async def test_what_is_written_under_a_pin_never_leaves_the_machine(lab):
 
 
 @in_lab
-async def test_a_deleted_cache_is_filled_again_with_progress(lab):
+async def test_a_deleted_cache_is_filled_again_with_progress(lab, monkeypatch):
+    monkeypatch.setattr(pins, "_FOLLOW_EVERY_MIN", 600)  # a round in the background would fetch some of it
     machine, reports = await pinning_machine(lab), []
     shutil.rmtree(machine.settings.cache_dir)
     await machine.fs.commands.pin(b"kept", lambda *report: reports.append(report))

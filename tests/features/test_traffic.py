@@ -107,7 +107,8 @@ def test_a_wait_longer_than_the_timeout_blames_no_node(sandbox, monkeypatch):
 @pytest.mark.parametrize("split", ["client", "dynamic"])
 @in_lab
 async def test_a_pause_ends_an_upload_and_fsync_outlasts_it(lab, split):
-    machine = await lab.machine(upload_limit=16 << 10, client={"timeout": 2, "split": split})
+    machine = await lab.machine(upload_limit=16 << 10, client={"split": split})
+    machine.engine.network.timeout = 2  # only now: on a busy machine connecting can take longer
     commands = machine.fs.commands
     async with trio.open_nursery() as nursery:
         nursery.start_soon(machine.write, "file", DATA, None, True)

@@ -10,7 +10,7 @@ from prometheus_client import generate_latest
 from neofsfs.cli.daemon import metrics
 from neofsfs.client.auth.keys import Key
 from neofsfs.client.ids import encode_id
-from tests.features.aids import fails_with
+from tests.features.aids import fails_with, status_once_online
 from tests.support.damage import administer, create
 from tests.support.machines import WRITES, in_lab, stored_files, until
 from tests.support.mounts import wait_until
@@ -46,7 +46,7 @@ def test_an_unpaid_container_is_reported_everywhere_and_its_backlog_goes_out_aft
     assert "erase its objects for good when epoch 7 begins" in mount.log()
 
     mount.unmount(wait=False)
-    assert mount.start().status()["unpaid"] is True
+    assert status_once_online(mount.start())["unpaid"] is True
     sandbox.set_unpaid(mount.container, False)
     wait_until(lambda: [one.attributes["FilePath"] for one in sandbox.live_objects(mount.container)] == ["new"])
     assert stored_files(sandbox, mount.container) == [("new", b"new")]
@@ -68,6 +68,7 @@ async def test_a_mount_learns_of_it_without_a_write_unless_it_is_read_only(lab):
     assert lab.sandbox.physical_objects(lab.container) == []
 
 
+@pytest.mark.usefixtures("no_stale_answers")
 @in_lab
 async def test_unsent_files_outlast_the_erasure(lab):
     machine = await lab.machine()

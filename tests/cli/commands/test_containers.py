@@ -94,7 +94,8 @@ def test_attributes_may_be_listed_as_in_neofs_cli(cli, sandbox):
     assert cli(*create, "-a", "Name=other")[0] == 2
 
 
-def test_a_namesake_is_announced_and_does_not_stop_an_established_mount(cli, sandbox, home, capsys):
+def test_a_namesake_is_announced_and_does_not_stop_an_established_mount(cli, sandbox, home, capsys, monkeypatch):
+    monkeypatch.setattr(container_names, "PATIENCE_WHEN_REMEMBERED", 30)  # slow nodes must not pass for an outage
     first, note = sandbox.create_container(attributes={"Name": "photos"}), home / "note"
     status, output, errors = cli("-c", sandbox.cli_config, "container", "create", "--name", "photos")
     assert status == 0

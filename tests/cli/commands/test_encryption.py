@@ -45,6 +45,8 @@ class Vault:
 
         monkeypatch.setattr(mount, "_mount", plan)
         monkeypatch.setattr(key_files, "ask_terminal", lambda *_: None)
+        # Or the remembered slots would stand in for the present ones whenever the nodes are slow.
+        monkeypatch.setattr(container_names, "PATIENCE_WHEN_REMEMBERED", TIME_LIMIT)
 
     def run(self, *arguments, status=0):
         result = self._cli(*arguments, "-r", ",".join(self.network.endpoints))
@@ -399,6 +401,7 @@ def test_a_passphrase_is_asked_for_on_a_terminal(vault):
     add = "add", *vault.owner, vault.cid, "--new-passphrase"
     assert "differ" in converse(add, "one", "two")
     converse(add, "one", "one")
+    vault.forget()  # the remembered slots lack the new one, and would stand in for slow nodes
     assert converse(["export", vault.cid], "one") == vault.key.identity.reveal() + "\n"
 
 

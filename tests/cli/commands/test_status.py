@@ -31,9 +31,9 @@ def contents(directory):
     return {path: data for path in directory.rglob("*") if path.is_file() and (data := path.read_bytes())}
 
 
-def test_unsent_work_shows_until_it_is_sent(sandbox, tmp_path):
+def test_unsent_work_shows_until_it_is_sent(cli, sandbox, tmp_path):
     def everything():
-        return json.loads(mount.run("status", "--all", "--json", check=False).stdout)
+        return json.loads(cli("status", "--all", "--json")[1])
 
     with Mount(sandbox.endpoints, sandbox.key_file, sandbox.create_container(), tmp_path, "--write-delay=1h") as mount:
         (mount.path / "unsent").write_bytes(b"12345")

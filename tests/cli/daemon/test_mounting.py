@@ -114,14 +114,14 @@ def test_a_state_directory_serves_one_mount_of_one_container(idle, sandbox):
 
 
 def test_the_same_command_recovers_a_dead_mount_even_by_name_and_offline(idle, sandbox):
-    command = "-c", sandbox.cli_config, "--write-delay", "1h", "--timeout", "1", "photos"
+    command = "-c", sandbox.cli_config, "--write-delay", "1h", "photos"
     start_by_hand(idle, *command)
     (idle.path / "f").write_bytes(DATA)
     idle.kill()
     assert "is dead" in idle.run("status", idle.path, check=False).stderr
     stop_all_nodes(sandbox)
 
-    start_by_hand(idle, *command)
+    start_by_hand(idle, *command, env={"NEOFS_MOUNT_TIMEOUT": "1"})
     assert (idle.path / "f").read_bytes() == DATA
     assert "still mounted" in idle.run("unmount", idle.path, check=False).stderr
     for node in range(len(sandbox.endpoints)):

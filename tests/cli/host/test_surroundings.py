@@ -113,12 +113,12 @@ def test_a_container_that_was_mounted_by_id_mounts_offline_by_name(idle, sandbox
 
 
 def test_mounting_by_id_does_not_choose_among_namesakes(idle, sandbox):  # noqa: F811
-    command = "-c", sandbox.cli_config, "--timeout", "1"
+    command = "-c", sandbox.cli_config
     for container in (idle.container, sandbox.create_container(attributes={"Name": "photos"})):
         start_by_hand(idle, *command, encode_id(container))
         idle.unmount()
     stop_all_nodes(sandbox)
-    assert idle.run(*command, "photos", idle.path, check=False).returncode == 1
+    assert idle.run(*command, "--timeout", "1", "photos", idle.path, check=False).returncode == 1
     assert not mount_table.is_ours(idle.path)
 
 
