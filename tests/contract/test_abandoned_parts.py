@@ -15,11 +15,14 @@ CHILD = 20_000
 
 @pytest.fixture(scope="module")
 def sharded_network(tmp_path_factory):
-    """Real nodes with three shards each. A shard deletes only the children that it can tie to the root by itself."""
+    """Real nodes with three shards each. A shard deletes only the children that it can tie to the root by itself.
+
+    They must not repair, or they would rebuild the parts that a test leaves out.
+    """
     require_programs("neofs-node", "neofs-ir", "neofs-adm", "neofs-cli")
     files = tmp_path_factory.mktemp("sharded")
     try:
-        localnet("up", files / "net", "--shards", 3, "--max-object-size", MAX_OBJECT_SIZE)
+        localnet("up", files / "net", "--shards", 3, "--max-object-size", MAX_OBJECT_SIZE, "--no-repair")
         yield RealNetwork(files / "net", files)
     finally:
         localnet("down", files / "net")
@@ -28,6 +31,9 @@ def sharded_network(tmp_path_factory):
 @pytest.fixture(params=["sandbox", pytest.param("sharded_network", id="real", marks=REAL)])
 def session(request, monkeypatch):
     monkeypatch.setattr(client_split, "CHILD_SIZE", CHILD)
+    # A lone part is listed only if the search waits for its node.
+    monkeypatch.setattr("neofsfs.client.search.searcher._STRAGGLER_GRACE", 30)
+    monkeypatch.setattr("neofsfs.client.rpc.peer._SLOW_FOR", 0)
     network = request.getfixturevalue(request.param)
     session = Session(network, network.create_container("EC 2/1 CBF 1"))
     with session.client:

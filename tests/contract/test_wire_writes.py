@@ -59,10 +59,10 @@ def test_malformed_objects_are_refused(network):
 def test_ttl_decides_where_an_object_goes(network):
     wire = connect(network)
     spread, local = wire.put(b"spread"), wire.put(b"local", node=3, ttl=1)
+    assert wire.ask("Head", local, node=3, ttl=1).code == 0  # at once, as real nodes soon move a misplaced object
+    assert wire.ask("Get", local).data == b"local"
     assert wire.put(b"spread", node=1) == spread
     assert len(wire.holders(spread)) == 2
-    assert 3 in wire.holders(local)
-    assert wire.ask("Get", local).data == b"local"
 
 
 def test_a_split_root_appears_with_its_last_child_and_the_link_is_checked(network):

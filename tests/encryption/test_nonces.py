@@ -9,7 +9,7 @@ import pytest
 from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
 
 from neofsfs.encryption import age
-from neofsfs.sync.push import streaming
+from neofsfs.sync.push import edits, streaming
 from neofsfs.worker import jobs
 from tests.encryption.sealed import MIB, half_written, in_sealed_lab, write_in_steps
 from tests.layered.aids import noise, patched
@@ -35,6 +35,7 @@ def _record_every_sealing(monkeypatch):
 
     monkeypatch.setattr(age, "ChaCha20Poly1305", Recording)
     monkeypatch.setattr(streaming, "STEP", MIB)
+    monkeypatch.setattr(edits, "_MAX_AGE", 3600)  # so that the open file is not stored halfway
     yield
     assert len(plaintexts) > 32
     assert {len(each) for each in (*plaintexts.values(), *endings.values())} == {1}

@@ -16,7 +16,7 @@ from neofsfs.encryption import age
 from neofsfs.format.rows import FILE_SLOTS, LENGTH
 from neofsfs.format.sealing import Sealer
 from neofsfs.sandbox.status import NOT_FOUND
-from neofsfs.sync.push import streaming
+from neofsfs.sync.push import edits, streaming
 from neofsfs.worker import jobs
 from neofsfs.worker.evidence import Unproven
 from neofsfs.worker.sealed.container import open_container
@@ -207,6 +207,7 @@ async def test_removing_one_of_two_exact_copies_leaves_the_other(lab, removed):
 @in_sealed_lab
 async def test_a_row_with_a_childs_id_gives_no_bytes_from_further_on(lab, monkeypatch, tmp_path):
     monkeypatch.setattr(streaming, "STEP", MIB)
+    monkeypatch.setattr(edits, "_MAX_AGE", 3600)  # so that the open file is not stored halfway
     monkeypatch.setattr(ahead, "child_size_for", lambda *_: MIB)
     machine, handle = await half_written(lab, "plain", noise(6 * MIB))
     machine.fs.files.release(handle)

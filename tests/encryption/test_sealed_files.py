@@ -10,7 +10,7 @@ import pytest
 
 from neofsfs.client.errors import Corrupt
 from neofsfs.client.ids import encode_id
-from neofsfs.sync.push import streaming
+from neofsfs.sync.push import edits, streaming
 from neofsfs.vfs.errors import Refusal
 from neofsfs.vfs.namespace import Owner
 from neofsfs.worker import jobs
@@ -162,6 +162,7 @@ async def test_a_log_is_followed_and_its_dead_layers_are_collected(lab):
 @in_sealed_lab
 async def test_what_was_sent_ahead_and_left_the_spool_is_still_read(lab, monkeypatch, layout, ending):
     monkeypatch.setattr(streaming, "STEP", MIB)
+    monkeypatch.setattr(edits, "_MAX_AGE", 3600)  # so that the open file is not stored halfway
     machine, handle = await half_written(lab, layout, DATA[: 6 * MIB])
     assert await machine.engine.streaming.make_room()
     assert os.stat(machine.state.content(await machine.find("file")).top.path).st_blocks * 512 < 4 * MIB
@@ -186,7 +187,10 @@ async def test_what_was_sent_ahead_and_left_the_spool_is_still_read(lab, monkeyp
 @pytest.mark.sandbox(max_object_size=64 * MIB)
 @pytest.mark.parametrize(("policy", "split"), [("REP 2", "client"), ("REP 2", "dynamic"), ("EC 2/1", "client")])
 @in_sealed_lab
-async def test_a_small_read_in_a_large_file_fetches_little(lab, policy, split):
+async def test_a_small_read_in_a_large_file_fetches_little(lab, monkeypatch, policy, split):
+    # If a node seems slow, the same bytes are fetched from others too.
+    monkeypatch.setattr("neofsfs.client.object.race._LEAST_DELAY", 30)
+    monkeypatch.setattr("neofsfs.client.rpc.peer._SLOW_FOR", 0)
     lab.container, data = lab.sandbox.create_container(policy), noise(64 * MIB)
     machine = await lab.machine(layout="layered", client={"split": split})
     await machine.write("file", data)

@@ -6,7 +6,6 @@ import os
 import time
 
 import pytest
-import trio
 
 from neofsfs.client.errors import Locked
 from neofsfs.client.ids import encode_id
@@ -71,10 +70,8 @@ async def test_an_interrupted_conversion_loses_nothing_and_goes_on(lab):
     await store(lab, files)
     machine = await layered(lab)
     machine.struck_after_write(1)
-    async with trio.open_nursery() as nursery:
-        nursery.start_soon(machine.fs.commands.convert, b"", "plain", quietly)
-        await machine.ended.wait()
-        nursery.cancel_scope.cancel()
+    machine.engine.tasks.start(machine.fs.commands.convert, b"", "plain", quietly)  # so that it ends with the machine
+    await machine.ended.wait()
     assert await lab.cold_files() == files
     await machine.start()
     assert not (await machine.fs.commands.convert(b"", "plain", quietly))["failed"]

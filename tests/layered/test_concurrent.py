@@ -72,7 +72,8 @@ async def test_a_merge_of_every_layer_does_not_bring_back_a_removed_file(lab, re
 
 @pytest.mark.parametrize("commits", [0, 1])
 @in_lab
-async def test_a_manifest_that_a_returning_node_lists_is_deleted_again_with_any_log(lab, commits):
+async def test_a_manifest_that_a_returning_node_lists_is_deleted_again_with_any_log(lab, monkeypatch, commits):
+    monkeypatch.setattr("neofsfs.client.search.searcher._STRAGGLER_GRACE", 30)  # only one node will list it
     database, writer, other = await open_log(lab)
     await database.commit(commits)
     await writer.kill()

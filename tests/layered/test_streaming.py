@@ -5,7 +5,7 @@ import subprocess
 
 import pytest
 
-from neofsfs.sync.push import streaming
+from neofsfs.sync.push import edits, streaming
 from tests.layered.aids import KIB, MIB, gc, noise, patched, traffic
 from tests.support.machines import in_lab, orphaned_children, until
 from tests.support.mounts import Mount
@@ -17,6 +17,7 @@ pytestmark = pytest.mark.parametrize("layout", ["plain", "layered"])
 @pytest.fixture(autouse=True)
 def _short_steps(monkeypatch):
     monkeypatch.setattr(streaming, "STEP", MIB)
+    monkeypatch.setattr(edits, "_MAX_AGE", 3600)  # so that the open file is not stored halfway
 
 
 async def half_written(lab, layout, released=False):

@@ -20,7 +20,13 @@ pytestmark = [*REAL[:1], pytest.mark.timeout(3600 if SLOW else 480), pytest.mark
 
 
 def mounted(network, container, tmp_path):
-    return Mount(network.endpoints, network.key_file, container, tmp_path, "--timeout", 30 if SLOW else 10)
+    return Mount(network.endpoints, network.key_file, container, tmp_path)
+
+
+def remount_with_short_timeout(mount):
+    """For reads that must fail. On a busy machine the uploads before them can take longer."""
+    mount.options += ["--timeout", 30 if SLOW else 10]
+    mount.remount()
 
 
 def children(mount, name):
@@ -47,7 +53,7 @@ def test_parity_covers_stopped_nodes(disposable_network, tmp_path, policy, losse
         holders = children(mount, ours.name)[0]["nodes"]
         files = {f"{writer}{len(data)}": data for writer in ("ours", "cli") for data in contents}
 
-        mount.remount()
+        remount_with_short_timeout(mount)
         assert ours.stat().st_size == len(large)
         with stopped(network, *holders[: losses + 1]), pytest.raises(OSError) as raised:
             read_at(ours, 0, 100)
@@ -84,7 +90,7 @@ def test_a_flipped_byte_is_bypassed_and_named_until_no_good_copy_is_left(disposa
 
         twin = spot + (child["size"] // 2 if parity else 0)  # the same stretch of the other data part
         flip_on_disk(network, second, data[twin : twin + 32])
-        mount.remount()
+        remount_with_short_timeout(mount)
         with pytest.raises(OSError) as raised:
             read_at(file, spot - 50, 100)
         assert raised.value.errno == errno.EIO

@@ -40,7 +40,8 @@ def files_in(mount):
     return {name: (mount.path / name).read_bytes() for name in os.listdir(mount.path)}
 
 
-def test_deleted_files_stay_deleted(network, tmp_path):
+def test_deleted_files_stay_deleted(network, tmp_path, monkeypatch):
+    monkeypatch.setattr("neofsfs.client.search.searcher._STRAGGLER_GRACE", 30)  # `session` must hear every node
     container = network.create_container("REP 2")
     # The onlookers are read-only, so that they cannot mend what they are there to see.
     deleter, warm, cold = (

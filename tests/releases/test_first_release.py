@@ -70,6 +70,9 @@ def store_layered_files(mount):
         for line in (b"one", b"two", b"three"):
             file.write(line)
             os.fsync(file.fileno())
+    directory = os.open(top, os.O_RDONLY)
+    os.fsync(directory)  # or the deletion of the replaced manifest could land after the kill
+    os.close(directory)
     mount.kill(workers=True)
     return LARGE | {"other name": LARGE["linked"], "logged": LARGE["logged"] + b"onetwothree", "moved/small": b"plain"}
 
