@@ -15,3 +15,9 @@ def connect():
     yield open_session
     for session in sessions:
         session.client.close()
+
+
+@pytest.fixture
+def patient(monkeypatch):
+    """A busy test machine must not make a batch give up, or a read turn to a second holder."""
+    monkeypatch.setattr("neofsfs.client.object.race._LEAST_DELAY", 30)

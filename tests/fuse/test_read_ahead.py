@@ -43,7 +43,8 @@ def test_a_sweep_fetches_ahead_and_skips_no_file(filled, sandbox):
     names = list(FILES)
     for name in names[:40]:
         assert (filled.path / name).read_bytes() == FILES[name]
-    wait_until(lambda: len(cached_runs(filled)) >= 88)
+    ids = {one.attributes["FilePath"]: one.id.hex() for one in sandbox.live_objects(filled.container)}
+    wait_until(lambda: {ids[name] for name in names[:88]} <= {run.partition("-")[0] for run in cached_runs(filled)})
     with sandbox.faults.refuse(2048, kind="get"):
         for name in names[40:88]:
             assert (filled.path / name).read_bytes() == FILES[name]

@@ -19,7 +19,8 @@ IN_HEAD, FURTHER_ON = 5, 2 << 20
 def mount(request, sandbox, tmp_path):
     container = sandbox.create_container(getattr(request, "param", "EC 2/1"))
     sandbox.seed(container, [({"FilePath": "file"}, CONTENT)])
-    with Mount(sandbox.endpoints, sandbox.key_file, container, tmp_path) as mount:
+    # Under a limit no second holder is asked when the first is slow, which would add bytes and pass the damage by.
+    with Mount(sandbox.endpoints, sandbox.key_file, container, tmp_path, "--download-limit", "10G") as mount:
         yield mount
 
 

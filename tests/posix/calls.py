@@ -77,6 +77,12 @@ def drain(mount, directory):
     assert not (left["pending_files"] or left["pending_deletes"] or left["failed"]), left
 
 
+def is_put_of(file):
+    """Picks the Puts of a file in `here`. Other tests' directories have their times stored at any moment."""
+    path = f"{file.parent.name}/{file.name}"
+    return lambda call: any(one.value == path for one in call.request.body.init.header.attributes)
+
+
 def acl(text):
     """The value of ACCESS or DEFAULT for entries such as `u::6,u:1000:4,g::0,m::4,o::0`."""
     value = struct.pack("<I", 2)

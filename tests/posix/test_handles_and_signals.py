@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.posix.calls import IS_ROOT, drain, name_to_handle, opened_by_handle, outcome
+from tests.posix.calls import IS_ROOT, drain, is_put_of, name_to_handle, opened_by_handle, outcome
 from tests.support.mounts import TIME_LIMIT, Mount, wait_until
 
 
@@ -55,7 +55,7 @@ def waiting_in_fsync(store, path):
         "sys.exit(ctypes.CDLL(None).fsync(file))"  # Python's own would hide EINTR
     )
     sent, released = [], threading.Event()
-    store.faults.hook(lambda call: sent.append(call) or released.wait(TIME_LIMIT), kind="put")
+    store.faults.hook(lambda call: sent.append(call) or released.wait(TIME_LIMIT), kind="put", when=is_put_of(path))
     with subprocess.Popen([sys.executable, "-c", code, path]) as process:
         try:
             wait_until(lambda: sent and "request_wait" in Path(f"/proc/{process.pid}/wchan").read_text())

@@ -8,7 +8,7 @@ import time
 
 import pytest
 
-from tests.posix.calls import as_ordinary_user, drain, in_python, opened, outcome, read_uncached
+from tests.posix.calls import as_ordinary_user, drain, in_python, is_put_of, opened, outcome, read_uncached
 from tests.posix.trees import assert_same, snapshot
 from tests.support.mounts import TIME_LIMIT, Mount, wait_until
 from tests.support.networks import require_programs
@@ -80,7 +80,7 @@ def test_a_new_file_that_stays_open_outlasts_new_listings(store, here, stored):
 def test_saving_during_an_upload_stores_only_whole_versions(fs, store, here, stored):
     drain(fs, here)
     with store.faults.hang(kind="delete"):
-        with store.faults.hang(kind="put") as stall:
+        with store.faults.hang(kind="put", when=is_put_of(here / "file")) as stall:
             (here / "file").write_bytes(DATA)
             wait_until(lambda: stall.hits)
             (here / "file").write_bytes(b"shorter")

@@ -25,7 +25,7 @@ def mounted_with(store, workdir, count, content):
     container = store.create_container("REP 1")
     store.seed(container, (({"FilePath": f"crowd/{number}"}, content) for number in range(count)))
     store.seed(container, [({"FilePath": "first"}, content)])
-    with Mount(store.endpoints, store.key_file, container, workdir) as mount:
+    with Mount(store.endpoints, store.key_file, container, workdir, "--metadata-ttl", "inf") as mount:
         assert (mount.path / "first").read_bytes() == content
         yield mount
 
@@ -52,7 +52,8 @@ def test_wrong_guesses_at_a_damaged_part_are_not_kept(sandbox, tmp_path, monkeyp
     monkeypatch.setenv("MALLOC_MMAP_THRESHOLD_", "131072")  # so that the peak counts live buffers, not the heap's holes
     container, piece = sandbox.create_container("EC 2/1"), os.urandom(64 << 20)
     sandbox.seed(container, [({"FilePath": "file"}, piece)])
-    with Mount(sandbox.endpoints, sandbox.key_file, container, tmp_path, "--verify", "strict") as mount:
+    options = "--verify", "strict", "--download-limit", "10G"  # under a limit, no slow part is rebuilt from the others
+    with Mount(sandbox.endpoints, sandbox.key_file, container, tmp_path, *options) as mount:
         stored = json.loads(mount.run("info", "--json", mount.path / "file").stdout)["object"]
         holder = sandbox.endpoints.index(stored["children"][0]["parts"][0]["node"])
         sandbox.faults.flip_byte(decode_id(stored["id"]), node=holder, offset=0)

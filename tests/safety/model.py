@@ -55,6 +55,18 @@ def difference(one, other):
     return {path: (one.get(path), other.get(path)) for path in one | other if one.get(path) != other.get(path)}
 
 
+@contextlib.contextmanager
+def patient(*machines):
+    """For calls that must succeed, which on a busy computer can take longer than a machine's timeout."""
+    for machine in machines:
+        machine.engine.network.timeout = PATIENCE
+    try:
+        yield
+    finally:
+        for machine in machines:
+            machine.engine.network.timeout = machine.settings.client.timeout
+
+
 async def sync_and_merge(machine):
     """Gives the refusals. `sync` does not wait for merges that begin after it has."""
     if machine.settings.layout == "plain":
@@ -116,7 +128,8 @@ class Model:
                 for _ in range(steps):
                     await self._step()
                     self._ledger.check_objects()
-                await self._settle()
+                with patient(*self._machines):
+                    await self._settle()
         cold = await lab.machine()
         assert not difference(view(cold), view(self._machines[0])), "a cold mount shows another tree"
         for path, data in (await cold.files()).items():
@@ -416,7 +429,7 @@ class Model:
         """With no grace period, so searches must be true. It may strand what the other machine has not sent."""
         self._heal(machine)
         self._ledger.has_collected = True
-        with contextlib.suppress(NeoFSError):
+        with patient(machine), contextlib.suppress(NeoFSError):
             await sync_and_merge(machine)
             await machine.fs.commands.gc(0, self._chance.choice([0, math.inf]), False, lambda *_: None)
 
@@ -514,7 +527,8 @@ class Model:
             version.doubtful |= version.unsynced_on is machine
         # What an unsynced file displaced comes back with the next listing.
         self._heal(machine)
-        await machine.refresh()
+        with patient(machine):
+            await machine.refresh()
         self._remember_private(machine)
 
     def _heal(self, machine):

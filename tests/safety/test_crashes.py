@@ -82,6 +82,7 @@ def test_unmount_with_no_network_says_what_remains_and_the_next_mount_sends_it(s
         assert refused.returncode == 1 and "still mounted" in refused.stderr and "2 files" in refused.stderr
         left = mount.unmount(wait=False)
         assert left.returncode == 1 and "2 files" in left.stderr
+    mount.options = []
     mount.start().unmount()
     assert in_neofs(sandbox, mount) == files
 

@@ -180,7 +180,8 @@ def test_a_file_that_is_listed_as_a_child_of_a_deleted_one(sandbox):
 
 
 @in_lab
-async def test_removing_files_reads_no_header(lab):
+async def test_removing_files_reads_no_header(lab, monkeypatch):
+    monkeypatch.setattr("neofsfs.client.object.race._LEAST_DELAY", 30)  # or a slow Head goes to a second holder too
     await with_files(lab, a=b"1", b=b"2")
     machine = await lab.machine()
     (times,) = (one.id for one in lab.sandbox.live_objects(lab.container, times=True) if "Posix-Path" in one.attributes)

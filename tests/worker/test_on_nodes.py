@@ -38,14 +38,14 @@ def test_searches(network, policy, monkeypatch):
         *_, tagged, _, gone = [put(FilePath=path, FileName="x", **{attributes.LINK: "00"}) for path in paths]
         tag = put(FilePath="d/a0", **{"S3-MetaType": "tags", attributes.ASSOCIATE: encode_id(tagged)})
         container.delete(gone)
-        container.lock(tagged, epoch + 2)
+        container.lock(tagged, epoch + 100)  # other tests advance the real network's epoch
         assert shown(b"d") == [b"a", b"a0", b"b"]
         assert shown(b"") == [b"d"]
         put(FileName="bare", Timestamp=str(2**40))
         assert shown(b"") == [b"bare", b"d"]
 
         assert lookups.Tags(container).of(tagged, likely=False) == [tag]
-        assert lookups.list_locks(container) == {tagged: epoch + 2}
+        assert lookups.list_locks(container) == {tagged: epoch + 100}
         assert lookups.find_group(container, b"\0", Paths()) == [path.strip("/").encode() for path in paths[:-1]]
         monkeypatch.setattr(container, "head", None)
         assert lookups.confirm(container, [gone], never) == {gone: Fate.REMOVED}

@@ -13,7 +13,7 @@ LOCK_UNTIL = "__NEOFS__LOCK_UNTIL"
 
 @pytest.fixture
 def client(network):
-    client = Client(network.settings(timeout=5))
+    client = Client(network.settings())
     yield client
     client.close()
 
@@ -42,8 +42,11 @@ def test_a_lock_takes_a_future_time(client):
         ("REP 2", {"__NEOFS__METAINFO_CONSISTENCY": "strict"}, "allows __NEOFS__METAINFO_CONSISTENCY"),
     ],
 )
-def test_a_dropped_request_names_what_the_network_may_not_allow(sandbox, connect, policy, attributes, cause):
-    client = connect(sandbox, sandbox.create_container(), timeout=1).client
+def test_a_dropped_request_names_what_the_network_may_not_allow(
+    sandbox, connect, monkeypatch, policy, attributes, cause
+):
+    client = connect(sandbox, sandbox.create_container()).client
+    monkeypatch.setitem(vars(client.settings), "timeout", 1)  # only the wait for the container: requests keep theirs
     with (
         sandbox.faults.refuse(3075, "container await timeout", kind="container", times=1),
         pytest.raises(errors.NodeError, match=cause),

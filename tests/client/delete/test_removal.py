@@ -1,5 +1,6 @@
 """A deletion reaches every node, and leaves no child behind, also on a node that never got the LINK."""
 
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -85,7 +86,8 @@ def test_deletions_at_the_same_time_share_their_searches(sandbox, connect, monke
     monkeypatch.setattr("neofsfs.client.delete.broadcasts._LONGEST_WAIT", 60)
     session = connect(sandbox, sandbox.create_container("REP 2"))
     victims = sandbox.seed(session.container.id, [({"FilePath": str(number)}, b"x") for number in range(16)])
-    with sandbox.faults.delay(1, kind="delete"), ThreadPoolExecutor(16) as pool:
+    together = threading.Barrier(16, timeout=25)
+    with sandbox.faults.hook(lambda _: together.wait(), kind="delete"), ThreadPoolExecutor(16) as pool:
         list(pool.map(lambda victim: session.container.delete(victim, size=1), victims))
     assert (sandbox.requests["delete"], sandbox.requests["search"]) == (16, 6)
     assert not payload_holders(sandbox, session.container.id)

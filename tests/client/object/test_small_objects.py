@@ -22,12 +22,6 @@ def sizes_of(files):
     return {object_id: len(content) for object_id, content in files.items()}
 
 
-@pytest.fixture
-def patient(monkeypatch):
-    """A busy test machine must not make a batch give up."""
-    monkeypatch.setattr("neofsfs.client.object.race._LEAST_DELAY", 30)
-
-
 @pytest.mark.usefixtures("patient")
 def test_a_batch_costs_one_request_for_each_object(network, connect):
     container_id = network.create_container("REP 2")

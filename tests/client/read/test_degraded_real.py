@@ -71,6 +71,7 @@ def test_each_part_lies_on_the_node_that_placement_names(six, connect, split):
 
 
 @pytest.mark.parametrize("policy", ["REP 2", "EC 2/1"])
+@pytest.mark.usefixtures("patient")
 def test_a_flipped_byte_on_disk_is_bypassed_and_named(six, connect, policy):
     container_id, data, spot = create(six, policy), random.randbytes(len(LARGE)), MAX_OBJECT_SIZE + 200_000
     writer = connect(six, container_id)

@@ -43,6 +43,7 @@ def narrow_checks(monkeypatch):
 @pytest.mark.usefixtures("narrow_checks")
 @pytest.mark.parametrize("split", ["client", "dynamic"])
 @pytest.mark.parametrize("policy", POLICIES)
+@pytest.mark.usefixtures("patient")
 def test_a_damaged_copy_is_skipped_and_named(sandbox, connect, policy, split):
     container_id = sandbox.create_container(policy)
     writer = connect(sandbox, container_id, split=split)
@@ -76,6 +77,7 @@ def test_strict_verification_covers_objects_without_block_hashes(sandbox, connec
 
 @pytest.mark.usefixtures("narrow_checks")
 @pytest.mark.parametrize("policy", POLICIES)
+@pytest.mark.usefixtures("patient")
 def test_checked_ranges_without_block_hashes_cost_one_whole_fetch(sandbox, connect, policy):
     container_id = sandbox.create_container(policy)
     (object_id,) = sandbox.seed(container_id, [({"FileName": "foreign"}, LARGE)])
@@ -119,6 +121,7 @@ def test_it_is_known_whose_ranges_are_checked(sandbox, connect):
 
 @pytest.mark.usefixtures("narrow_checks")
 @pytest.mark.parametrize("policy", POLICIES)
+@pytest.mark.usefixtures("patient")
 def test_a_warm_random_read_is_one_request_for_one_block(sandbox, connect, policy):
     session = connect(sandbox, sandbox.create_container(policy))
     object_id = session.put(LARGE)
@@ -159,6 +162,7 @@ def test_any_four_of_six_parts_give_every_size(sandbox, connect):
 
 
 @pytest.mark.sandbox(nodes=6)
+@pytest.mark.usefixtures("patient")
 def test_two_damaged_parts_are_both_found(sandbox, connect):
     container_id, data = sandbox.create_container("EC 4/2 CBF 1"), DATA[:100_000]
     session = connect(sandbox, container_id)
@@ -284,6 +288,7 @@ def test_a_strangers_list_of_children_is_not_believed(sandbox, connect):
 
 @pytest.mark.usefixtures("narrow_checks")
 @pytest.mark.sandbox(nodes=6)
+@pytest.mark.usefixtures("patient")
 def test_a_degraded_sequential_read_fetches_each_byte_once(sandbox, connect, monkeypatch):
     monkeypatch.setattr(reassembly, "_SHARED_SECONDS", 600)
     container_id, data, step = sandbox.create_container("EC 4/2 CBF 1"), DATA[: 1 << 20], 256 << 10

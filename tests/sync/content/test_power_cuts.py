@@ -2,14 +2,14 @@
 
 import os
 import random
-import time
+import threading
 
 import pytest
 import trio
 
 from neofsfs.state.inodes import ROOT
 from neofsfs.sync.content import disk_sync
-from tests.support.machines import in_lab, until
+from tests.support.machines import PATIENCE, in_lab, until
 
 pytestmark = pytest.mark.sandbox(nodes=2)
 
@@ -159,16 +159,17 @@ async def test_fsync_of_a_directory_keeps_its_new_entries(lab):
 
 @in_lab
 async def test_fsync_counts_although_another_call_failed_meanwhile(lab, monkeypatch):
-    machine = await offline_machine(lab)
+    machine, failed = await offline_machine(lab), threading.Event()
 
     async def fail():
         await until(lambda: layer.syncing)
         with pytest.raises(OSError), machine.state.db:
             raise OSError("as when the disk is full")
+        failed.set()
 
     await machine.write("d/a", b"precious")
     (layer,), fsync = (await machine.find("d/a")).layers, os.fsync
-    monkeypatch.setattr(os, "fsync", lambda descriptor: (time.sleep(0.2), fsync(descriptor)))
+    monkeypatch.setattr(os, "fsync", lambda descriptor: (layer.syncing and failed.wait(PATIENCE), fsync(descriptor)))
     async with trio.open_nursery() as nursery, machine.opened("d/a", os.O_WRONLY) as handle:
         nursery.start_soon(fail)
         await machine.fs.files.fsync(handle)

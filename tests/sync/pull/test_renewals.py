@@ -1,10 +1,12 @@
 """Expired listings are renewed by one search for changes, and show what listing them again would."""
 
+import contextlib
 import os
 import time
 
 import pytest
 import trio
+import trio.testing
 
 from neofsfs.state.inodes import ROOT
 from neofsfs.sync.pull import renewals
@@ -17,17 +19,32 @@ DIRECTORIES = [f"top/d{number:02}" for number in range(12)]
 
 
 @pytest.fixture(autouse=True)
-def machine_speed_does_not_matter(monkeypatch):
+def machine_speed_does_not_matter(lab, monkeypatch):
     monkeypatch.setattr(renewals, "_WALK_SECONDS", 60)
     monkeypatch.setattr(renewals, "_SLOW_SHARE", 60)
+    clock = trio.testing.MockClock(rate=1)
+    clock.jump(1000)  # a due time of zero has a meaning of its own
+    monkeypatch.setattr(lab, "_clock", clock)
+
+
+@contextlib.contextmanager
+def slow_clock():
+    """On a busy machine a search can outlast the TTL, and then renews nothing."""
+    clock = trio.lowlevel.current_clock()
+    clock.rate = 0.1
+    try:
+        yield
+    finally:
+        clock.rate = 1
 
 
 async def walk(machine):
     """What a walk finds once the listings have expired, and the directories that it had to list."""
     await trio.sleep(TTL)
     machine.jobs.clear()
-    async for _ in machine.engine.listings.walk(machine.state.inodes[ROOT]):
-        pass
+    with slow_clock():
+        async for _ in machine.engine.listings.walk(machine.state.inodes[ROOT]):
+            pass
     listed = {job.path.decode() for job in machine.jobs if isinstance(job, jobs.ListDirectory)}
     return {path: (inode.mode, inode.base) for path, inode in machine.inodes().items()}, listed
 
@@ -86,8 +103,9 @@ async def test_a_directory_that_was_never_opened_goes_with_its_last_file(lab):
 
     async def look():
         await trio.sleep(TTL)
-        for directory in directories:
-            await watcher.engine.listings.ensure(directory)
+        with slow_clock():
+            for directory in directories:
+                await watcher.engine.listings.ensure(directory)
         return watcher.inodes()
 
     for _ in range(3):

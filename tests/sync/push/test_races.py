@@ -286,9 +286,12 @@ async def test_what_a_withdrawn_exchange_uncovers_is_shown(lab):
     for timestamp, path, data in ((1, "c", b"hidden"), (2, "c", b"shown"), (1, "b", b"doomed")):
         lab.sandbox.seed(lab.container, [({"FilePath": path, "Timestamp": str(timestamp)}, data)])
     mine, other = await lab.machine(write_delay=600), await lab.machine()
+    doomed = await mine.find("b")
     await mine.rename("b", "c", exchange=True)
     await other.remove("b")
     await other.sync()
-    with lab.sandbox.faults.delay(0.5, kind="put"):  # so that "c" is withdrawn before "b" is stored
-        await mine.sync()
+    async with trio.open_nursery() as nursery:
+        with lab.sandbox.faults.hang(kind="put"):  # so that "c" is withdrawn before "b" is stored
+            nursery.start_soon(mine.sync)
+            await until(lambda: not (doomed.nlink or doomed.uploading))
     assert await mine.files() == await lab.cold_files() == {"b": b"shown", "c": b"hidden"}
