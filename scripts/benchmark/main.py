@@ -25,6 +25,8 @@ from tests.support.networks import localnet
 _PEER_PROGRAMS = {"GeeseFS": "geesefs", "JuiceFS": "juicefs", "rclone": "rclone", "merl111": "merl-mount"}
 _COMMAND_LINE, _BARE, _ERASURE_CODED, _FAR = "neofs-cli", "bare client", "ours, EC 2/1", "ours, 40 ms away"
 _BASELINE, _LAYERED, _ENCRYPTED = "baseline", "ours, layered", "ours, encrypted"
+# JuiceFS lists and removes in its local database, with no request to wait for.
+_LEFT_OUT = {"JuiceFS": (workloads.FIND, workloads.REMOVE)}
 _ROUND_TRIP = 0.040
 _PARTS = (
     "table",
@@ -138,7 +140,8 @@ def _table(work: Path, data: Data, arguments: argparse.Namespace) -> None:
     for number in range(arguments.rounds):
         for name in results:
             with _new_network(work) as network:
-                _take_turn(name, Round(results[name], failures[name]), network, data, arguments)
+                turn = Round(results[name], failures[name], _LEFT_OUT.get(name, ()))
+                _take_turn(name, turn, network, data, arguments)
             times = " ".join(f"{samples[-1].seconds:.2f}" for samples in results[name].values())
             print(f"round {number + 1}, {name}: {times} {failures[name] or ''}", file=sys.stderr, flush=True)
     print(report.times_table(results, failures), report.costs_table(results), sep="\n", flush=True)

@@ -6,7 +6,7 @@ import os
 import re
 import subprocess
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Container, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -30,14 +30,16 @@ _PIECE = 4 << 20
 class Round:
     """One contender's turn. A row that did not finish in an earlier round is not tried again."""
 
-    def __init__(self, samples: dict[str, list[Sample]], failures: dict[str, str]) -> None:
-        self._samples, self._failures = samples, failures
+    def __init__(
+        self, samples: dict[str, list[Sample]], failures: dict[str, str], left_out: Container[str] = ()
+    ) -> None:
+        self._samples, self._failures, self._left_out = samples, failures, left_out
 
     def note(self, row: str, sample: Sample) -> None:
         self._samples.setdefault(row, []).append(sample)
 
     def attempt(self, row: str, work: Callable[[], Sample]) -> bool:
-        if row not in self._failures:
+        if row not in self._failures and row not in self._left_out:
             try:
                 self.note(row, work())
             except Unfinished as failure:
