@@ -80,6 +80,12 @@ class Row(NamedTuple):
         return bool(self.flags & DIRECTORY)
 
     @property
+    def file_type(self) -> int:
+        if meta := self.meta:
+            return stat.S_IFMT(meta.mode)
+        return stat.S_IFDIR if self.is_dir else stat.S_IFREG
+
+    @property
     def is_times(self) -> bool:
         """Whether it is a directory's companion, which holds only times."""
         return self.target is not None and self.is_dir

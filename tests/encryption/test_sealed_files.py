@@ -12,7 +12,6 @@ from neofsfs.client.errors import Corrupt
 from neofsfs.client.ids import encode_id
 from neofsfs.sync.push import edits, streaming
 from neofsfs.vfs.errors import Refusal
-from neofsfs.vfs.namespace import Owner
 from neofsfs.worker import jobs
 from neofsfs.worker.performer import Performer
 from tests.encryption.sealed import MIB, decrypted, half_written, in_sealed_lab, opened, write_in_steps
@@ -35,7 +34,7 @@ async def test_a_tree_comes_back_cold_and_no_object_shows_any_of_it(lab, layout,
     await machine.mkdir("MARKER/deep")
     for path, data in files.items():
         await machine.write(path, data)
-    await machine.fs.namespace.create(await machine._place("link"), stat.S_IFLNK, Owner(0, 0), 0, b"MARKER" * 99)
+    await machine.symlink("link", b"MARKER" * 99)
     await machine.sync()
     await machine.link(large := f"MARKER/deep/MARKER.{3 * MIB}.txt", "hard")
     await machine.fs.metadata.set_xattr(await machine.find(large), b"user.MARKER", b"MARKER")

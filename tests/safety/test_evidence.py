@@ -1,6 +1,7 @@
 """A search row may hide an object for a while. It never destroys one."""
 
 import os
+import stat
 
 import pytest
 import trio
@@ -8,9 +9,11 @@ import trio
 from neofsfs.client.errors import NotFound
 from neofsfs.client.model import BytesSource
 from neofsfs.client.object.headers import NONCE
+from neofsfs.format.attributes import COMPANION_PATH
 from neofsfs.format.meta import format_meta, parse_meta
 from neofsfs.sync.push import redelivery
 from neofsfs.worker.jobs import Delete
+from tests.layered.aids import MIB, manifests, noise, store
 from tests.support.clients import Session
 from tests.support.machines import in_lab, until
 from tests.support.mounts import Mount
@@ -311,6 +314,51 @@ async def test_a_false_size_does_not_cut_a_file_short(lab, size, change):
     await (machine.rename("a", "b") if change == "rename" else machine.write("a", b"!", offset=int(size)))
     await machine.sync()
     assert b"precious" in (await lab.cold_files()).values()
+
+
+@pytest.mark.parametrize("change", ["rename", "append"])
+@in_lab
+async def test_a_manifest_that_is_listed_as_a_plain_file_is_not_replaced_by_its_text(lab, change):
+    data = noise(MIB)
+    await store(lab, {"a": data})
+    (manifest,) = manifests(lab)
+    as_plain = {"FilePath": "a", COMPANION_PATH: None, "Posix-Meta": None}
+    with lab.sandbox.faults.alter_row(manifest.id, as_plain):
+        machine = await lab.machine()
+    size = (await machine.find("a")).size
+    assert size < len(data)
+    await (machine.rename("a", "b") if change == "rename" else machine.write("a", b"!", offset=size))
+    await machine.sync()
+    assert data in (await lab.cold_files()).values()
+
+
+@pytest.mark.parametrize("claim", ["t=p", "t=s", "t=l"])
+@in_lab
+async def test_a_file_that_is_listed_as_another_type_outlives_a_rename(lab, claim):
+    await with_files(lab, a=b"precious")
+
+    def retyped(meta):
+        return meta.replace("t=f", claim) + (";s=ZWxzZS9oZXI" if claim == "t=l" else "")
+
+    with lab.sandbox.faults.alter_row(id_of(lab, b"precious"), {"Posix-Meta": retyped}):
+        machine = await lab.machine()
+    assert not stat.S_ISREG((await machine.find("a")).mode)
+    await machine.rename("a", "b")
+    await machine.sync()
+    assert ("a", b"precious") in lab.stored()
+
+
+@in_lab
+async def test_a_link_that_is_listed_with_another_target_outlives_a_rename(lab):
+    writer = await lab.machine()
+    await writer.symlink("a", b"precious")
+    await writer.sync()
+    retargeted = {"Posix-Meta": lambda meta: format_meta(parse_meta(meta)._replace(target=b"else/her"))}
+    with lab.sandbox.faults.alter_row(id_of(lab, b"precious"), retargeted):
+        machine = await lab.machine()
+    await machine.rename("a", "b")
+    await machine.sync()
+    assert ("a", b"precious") in lab.stored()
 
 
 @in_lab

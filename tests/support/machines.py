@@ -290,6 +290,9 @@ class Machine:
     async def mkdir(self, path):
         await self.fs.namespace.create(await self._place(path), stat.S_IFDIR | 0o755, Owner(0, 0))
 
+    async def symlink(self, path, target):
+        await self.fs.namespace.create(await self._place(path), stat.S_IFLNK | 0o777, Owner(0, 0), target=target)
+
     async def remove(self, path):
         inode = await self._existing(path)
         await self.fs.namespace.remove(await self._place(path), inode.is_dir)

@@ -46,19 +46,11 @@ class Version(NamedTuple):
     @classmethod
     def of(cls, row: Row, companion: Row | None = None) -> "Version":
         meta = companion.meta if companion else None
-        own = row.meta
-        kind = stat.S_IFMT(own.mode) if own else stat.S_IFREG
-        if not (companion and meta and stat.S_IFMT(meta.mode) == kind):
-            companion, meta = None, own
+        if not (meta and stat.S_IFMT(meta.mode) == row.file_type):
+            companion, meta = None, row.meta
         if row.head_text and meta and (head := row.head) and not (companion and row.prefixes[1] in meta.replaces):
             meta = meta._replace(mtime=head.mtime, ctime=head.ctime)
         return cls(row, companion or row, meta)
-
-    @property
-    def file_type(self) -> int:
-        if self.meta:
-            return stat.S_IFMT(self.meta.mode)
-        return stat.S_IFDIR if self.row.is_dir else stat.S_IFREG
 
     @property
     def companion(self) -> bytes | None:
@@ -71,7 +63,7 @@ class Version(NamedTuple):
 
 def inode_for(ino: int, version: Version, defaults: Defaults) -> Inode:
     """Returns a new inode that shows a stored version."""
-    inode = Inode(ino, version.file_type, 0, 0, 0, 0, 0)
+    inode = Inode(ino, version.row.file_type, 0, 0, 0, 0, 0)
     _take_content(inode, version)
     _take_metadata(inode, version, defaults)
     return inode
@@ -238,10 +230,10 @@ class Reconciler:
         self, directory: Inode, name: bytes, entry: Entry | None, version: Version, roles: dict[bytes, Role], role: Role
     ) -> None:
         state, row = self._state, version.row
-        is_dir = version.file_type == stat.S_IFDIR
+        is_dir = version.row.file_type == stat.S_IFDIR
         group = version.meta.group if version.meta and role == Role.SHOWN and not is_dir else None
         member = state.inodes.in_group(group) if group else None
-        if member and stat.S_IFMT(member.mode) != version.file_type:
+        if member and stat.S_IFMT(member.mode) != version.row.file_type:
             group = member = None
         inode = state.inodes[entry.ino] if entry else None
         if member and member is not inode and (self._is_in_use(member) or state.tree.is_dirty(member.ino)):
@@ -257,7 +249,7 @@ class Reconciler:
                 state.objects.assign(row.id, role, inode.ino)  # its row may have been entered anew
                 return
             leaves_group = not is_dir and inode.nlink > 1 and inode.link_group != group
-            if stat.S_IFMT(inode.mode) != version.file_type or leaves_group or member not in (None, inode):
+            if stat.S_IFMT(inode.mode) != version.row.file_type or leaves_group or member not in (None, inode):
                 self.remove(entry)
                 entry = None
         if entry and inode:
