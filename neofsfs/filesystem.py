@@ -24,7 +24,7 @@ class Filesystem:
         edits, orphans, disk_sync, barrier = engine.edits, engine.orphans, engine.disk_sync, engine.barrier
         history, pins = History(state, engine.directories), Pins(engine)
         self.owners = Owners(settings)
-        self.guard = guard = Guard(state.objects, network, groups, engine.locks)
+        self.guard = guard = Guard(state.objects, network, listings, groups, engine.locks)
         self.space = space = Space(state, engine.cache, disk_sync, barrier, engine.streaming, engine.accounting)
         self.special = Special(state, history, headers, engine.fates, self.owners)
         self.lookups = Lookups(state.tree, state.inodes, listings, groups, orphans, self.special)

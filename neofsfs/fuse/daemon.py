@@ -40,6 +40,7 @@ log = logging.getLogger(__name__)
 # Requests that wait for the network each hold a task; with too few, an outage would freeze cached reads too.
 _TASKS_MAX = 4096
 _KERNEL_READ_AHEAD_KB = 1024
+_ROOT_PATIENCE = 5  # for the first listing, which brings the root's mode and owner. A very long one goes on meanwhile.
 _UNMOUNT_PATIENCE = 30
 
 Reservation = contextlib.AbstractContextManager[None]  # of the mountpoint, held while mounting
@@ -77,6 +78,9 @@ async def _serve(
         may_be_refused = engine.network.read_only or settings.client.bearer_file or settings.client.session_file
         if settings.subdir or (may_be_refused and not state.inodes[ROOT].listed):
             await _check_root(engine)
+        elif engine.network.online and not state.inodes[ROOT].listed:
+            with trio.move_on_after(_ROOT_PATIENCE), contextlib.suppress(NeoFSError, OSError):
+                await engine.listings.ensure(state.inodes[ROOT])
         with contextlib.suppress(NeoFSError):
             if settings.at is not None and not await engine.network.run(MayHaveHistory()):
                 log.warning(

@@ -4,10 +4,11 @@ import errno
 from dataclasses import dataclass
 
 from neofsfs.format.rows import NEWER_FORMAT
-from neofsfs.state.inodes import Inode
+from neofsfs.state.inodes import ROOT, Inode
 from neofsfs.state.objects import Objects
 from neofsfs.sync.core.network import Network
 from neofsfs.sync.pull.groups import Groups
+from neofsfs.sync.pull.listings import Listings
 from neofsfs.sync.pull.locks import Locks
 from neofsfs.vfs.errors import Refusal
 
@@ -16,6 +17,7 @@ from neofsfs.vfs.errors import Refusal
 class Guard:
     _objects: Objects
     _network: Network
+    _listings: Listings
     _groups: Groups
     _locks: Locks
 
@@ -30,9 +32,15 @@ class Guard:
         if self._network.read_only:
             await self._network.recheck()
 
+    async def ensure_metadata(self, inode: Inode) -> None:
+        """The root alone exists before a listing has described it, and until then has defaults."""
+        if inode.ino == ROOT and not inode.listed:
+            await self._listings.ensure(inode)
+
     async def check_changeable(self, inode: Inode) -> None:
         """Raises the refusal, if any. It may wait for the network, so read the tree again afterwards."""
         await self.recheck_rights()
+        await self.ensure_metadata(inode)
         if inode.base and not inode.virtual:
             await self._groups.ensure(inode)
             await self._locks.ensure()

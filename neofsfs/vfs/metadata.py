@@ -69,6 +69,7 @@ class Metadata:
         self._edits.changed(inode)
 
     async def list_xattrs(self, inode: Inode) -> list[bytes]:
+        await self._guard.ensure_metadata(inode)
         stored = await self._headers.load_xattrs(inode)
         acls = [ACCESS_XATTR] * bool(inode.acl) + [DEFAULT_XATTR] * (STORED_DEFAULT in stored)
         return acls + [name for name in stored if name.startswith(_STORED_NAMESPACES) and not name.startswith(_OURS)]
@@ -110,9 +111,10 @@ class Metadata:
             value = await self._own_xattr(inode, name)
         elif not name.startswith(_STORED_NAMESPACES):
             raise Refusal(errno.EOPNOTSUPP)
-        elif inode.xattrs != "" and (self._network.online or inode.xattrs or not name.startswith(b"security.")):
+        elif self._network.online or inode.xattrs or not name.startswith(b"security."):
             # The kernel asks for security attributes before each write, which must not wait for an outage to end.
-            value = await self._headers.load_xattr(inode, name)
+            await self._guard.ensure_metadata(inode)
+            value = None if inode.xattrs == "" else await self._headers.load_xattr(inode, name)
         if value is None:
             raise Refusal(errno.ENODATA)
         return value
