@@ -75,6 +75,7 @@ class Metadata:
         return acls + [name for name in stored if name.startswith(_STORED_NAMESPACES) and not name.startswith(_OURS)]
 
     async def get_acl(self, inode: Inode, name: bytes) -> Acl:
+        await self._guard.ensure_metadata(inode)
         if name == ACCESS_XATTR and inode.acl:
             return Acl(inode.mode, inode.acl)
         if name == DEFAULT_XATTR and inode.is_dir and (default := await self._headers.load_default_acl(inode)):
@@ -97,6 +98,7 @@ class Metadata:
 
     async def set_default_acl(self, directory: Inode, acl: Acl | None) -> None:
         _check_length(acl)
+        await self._guard.ensure_metadata(directory)
         if acl or await self._headers.load_default_acl(directory):
             await self._set(directory, STORED_DEFAULT, acl.format().encode() if acl else None)
 
