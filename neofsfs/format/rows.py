@@ -95,14 +95,16 @@ class Row(NamedTuple):
         return self.target == other.id and not self.is_dir
 
     def agrees_with(self, other: "Row") -> bool:
-        """Compares two rows, apart from their logs and what a mount notes in its own."""
-        if (
-            bool(self.meta_text) != bool(other.meta_text)
-            and (meta := self.meta or other.meta)
-            and meta.lacks is not None
-        ):
+        """Compares it with an earlier or less trusted row, apart from their logs and what a mount notes in its own."""
+        if not other.meta_text and (meta := self.meta) and meta.lacks is not None:
             other = other._replace(meta_text=self.meta_text)  # release 0.1.0 listed no other tool's metadata
         return self[:3] + self[4:8] == other[:3] + other[4:8] and not (self.flags ^ other.flags) & ~_NOTED
+
+    def shows_as(self, other: "Row") -> bool:
+        """Like `agrees_with`, but leaves out what they claim to replace."""
+        mine, theirs = self.meta, other.meta
+        is_alike = mine and theirs and mine._replace(replaces=theirs.replaces) == theirs
+        return self.agrees_with(other._replace(meta_text=self.meta_text) if is_alike else other)
 
     def competes_as(self, is_dir: bool) -> bool:
         """Tells whether it counts in choosing the directory, or the file, that its path shows."""

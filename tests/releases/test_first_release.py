@@ -198,3 +198,18 @@ def test_it_neither_shows_nor_harms_a_lease(sandbox, mount, old):
     old.unmount()
     assert records() >= before != set()
     assert mount.status()["lease"] == "held"
+
+
+def test_other_tools_files_that_it_listed_are_renamed_after_an_upgrade(sandbox, old, tmp_path):
+    """It showed them all as regular files, which their headers contradict."""
+    kinds = {"link": {"mode": "41471"}, "empty link": {"--symlink-target": "target"}, "fifo": {"mode": "4516"}}
+    objects = [
+        ({"FilePath": name, "Timestamp": "1", **kind}, b"target" * (name == "link")) for name, kind in kinds.items()
+    ]
+    sandbox.seed(old.container, objects)
+    assert set(os.listdir(old.start().path)) == set(kinds)
+    old.unmount()
+    with Mount(old.endpoints, old.key_file, old.container, tmp_path / "old") as upgraded:
+        for name in kinds:
+            os.rename(upgraded.path / name, upgraded.path / name.upper())
+        assert set(os.listdir(upgraded.remount(cold=True).path)) == set(map(str.upper, kinds))

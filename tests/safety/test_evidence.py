@@ -1,12 +1,15 @@
 """A search row may hide an object for a while. It never destroys one."""
 
+import base64
 import os
+import re
 import stat
 
 import pytest
 import trio
 
 from neofsfs.client.errors import NotFound
+from neofsfs.client.ids import encode_id
 from neofsfs.client.model import BytesSource
 from neofsfs.client.object.headers import NONCE
 from neofsfs.format.attributes import COMPANION_PATH
@@ -348,17 +351,74 @@ async def test_a_file_that_is_listed_as_another_type_outlives_a_rename(lab, clai
     assert ("a", b"precious") in lab.stored()
 
 
+def with_meta(**fields):
+    return {"Posix-Meta": lambda meta: format_meta(parse_meta(meta)._replace(**fields))}
+
+
+@pytest.mark.parametrize("length", [8, 300], ids=["in the row", "in the payload"])
 @in_lab
-async def test_a_link_that_is_listed_with_another_target_outlives_a_rename(lab):
-    writer = await lab.machine()
-    await writer.symlink("a", b"precious")
+async def test_a_link_that_is_listed_with_another_target_outlives_a_rename(lab, length):
+    writer, target = await lab.machine(), b"p" * length
+    await writer.symlink("a", target)
     await writer.sync()
-    retargeted = {"Posix-Meta": lambda meta: format_meta(parse_meta(meta)._replace(target=b"else/her"))}
-    with lab.sandbox.faults.alter_row(id_of(lab, b"precious"), retargeted):
+    false_target = base64.urlsafe_b64encode(b"e" * length).decode().rstrip("=")
+    lie = {"Posix-Meta": lambda meta: re.sub(";s=[^;]*", "", meta) + f";s={false_target}"}
+    with lab.sandbox.faults.alter_row(id_of(lab, target), lie):
         machine = await lab.machine()
     await machine.rename("a", "b")
     await machine.sync()
+    assert ("a", target) in lab.stored()
+
+
+@pytest.mark.parametrize("name_is_reused", [False, True])
+@pytest.mark.parametrize("lie", [{"has_xattrs": False}, {"mode": stat.S_IFREG | 0o4777}], ids=["xattrs", "mode"])
+@in_lab
+async def test_metadata_that_a_row_falsifies_outlives_a_rename(lab, lie, name_is_reused):
+    writer = await with_files(lab, a=b"replaced")
+    await writer.write("a", b"precious")
+    await writer.change("a", mode=0o600)
+    await writer.fs.metadata.set_xattr(await writer.find("a"), b"user.note", b"kept")
+    await writer.sync()
+    with lab.sandbox.faults.alter_row(id_of(lab, b"precious"), with_meta(**lie)):
+        machine = await lab.machine()
+    await machine.rename("a", "b")
+    if name_is_reused:  # storing it takes the rows at that path from their headers
+        await machine.write("a", b"newer", fsync=True)
+    await machine.sync()
+    cold = await lab.machine()
+    found = [(stat.S_IMODE(one.mode), await cold.fs.metadata.list_xattrs(one)) for one in cold.inodes().values()]
+    assert (0o600, [b"user.note"]) in found
+
+
+@in_lab
+async def test_a_file_that_is_listed_as_a_hard_link_to_another_outlives_a_rename(lab):
+    writer = await with_files(lab, a=b"precious")
+    await writer.write("x", b"whatever")
+    await writer.link("x", "y")
+    await writer.sync()
+    other = await writer.find("x")
+    lie = with_meta(group=other.link_group, counter=0, mtime=other.mtime)
+    with lab.sandbox.faults.alter_row(id_of(lab, b"precious"), lie):
+        machine = await lab.machine()
+    assert await machine.read("a") == b"whatever"
+    await machine.rename("a", "b")
+    await machine.sync()
     assert ("a", b"precious") in lab.stored()
+
+
+@in_lab
+async def test_a_link_whose_object_was_inspected_can_still_be_removed(lab):
+    writer = await lab.machine()
+    await writer.symlink("a", b"target")
+    await writer.sync()
+    machine = await lab.machine()
+    inode = await machine.find("")
+    for name in (b".neofs", b"objects", encode_id(id_of(lab, b"target")).encode()):
+        inode = await machine.fs.lookups.lookup(inode, name)
+    assert await machine.fs.metadata.get_xattr(inode, b"user.neofs.attr.FilePath") == b"a"
+    await machine.remove("a")
+    await machine.sync()
+    assert not lab.stored()
 
 
 @in_lab

@@ -2,7 +2,6 @@
 
 import json
 import logging
-import stat
 from dataclasses import dataclass
 
 from neofsfs.client.errors import AlreadyRemoved, Corrupt, NotFound
@@ -11,8 +10,7 @@ from neofsfs.client.model import ObjectHeader
 from neofsfs.format import attributes, winner
 from neofsfs.format.acl import STORED_DEFAULT, Acl
 from neofsfs.format.meta import REPLACES_PREFIX, XATTRS_REFERENCE, find_xattr, format_xattrs, parse_xattrs
-from neofsfs.format.rows import MANIFEST, SIGNED, Row, row_of
-from neofsfs.state.content import is_layered
+from neofsfs.format.rows import SIGNED, Row, row_of
 from neofsfs.state.inodes import Inode
 from neofsfs.state.state import State
 from neofsfs.sync.core.fates import Fates
@@ -20,16 +18,6 @@ from neofsfs.sync.core.network import Network
 from neofsfs.worker.jobs import Head, ReadXattrs
 
 log = logging.getLogger(__name__)
-
-
-def _is_shown_truly(base: ObjectHeader, inode: Inode) -> bool:
-    """Tells whether a file has the type, layout, size and link target that its base was signed with."""
-    row = row_of(base.id, base.size, base.attributes.items())
-    if row is None or row.file_type != stat.S_IFMT(inode.mode) or bool(row.flags & MANIFEST) != is_layered(inode):
-        return False
-    if inode.target and (meta := row.meta) and meta.target not in (None, inode.target):
-        return False
-    return is_layered(inode) or base.size == inode.base_size  # a manifest is checked when it is read
 
 
 @dataclass
@@ -51,6 +39,12 @@ class Headers:
             if row and row.path == listed.path
             else None
         )
+
+    async def is_false(self, listed: Row) -> bool:
+        """Tells whether an object's header contradicts its row. One that is gone contradicts nothing."""
+        header = await self._unless_gone(listed.id)
+        signed = header and row_of(header.id, header.size, header.attributes.items())
+        return bool(header) and not (signed and signed.shows_as(listed))
 
     async def load_all(self, inode: Inode) -> tuple[dict[str, str], str]:
         """Returns the foreign attributes and the text of the xattrs, which are then both known."""
@@ -116,9 +110,6 @@ class Headers:
                 with self._state.db:
                     inode.extra = json.dumps(attributes.carried(header.attributes if header else {}))
                     self._state.inodes.save(inode)
-                    if header and not _is_shown_truly(header, inode):  # what is stored from it must not replace it
-                        log.warning("A search gave a false row for object %s, which is kept", encode_id(header.id))
-                        self._state.objects.drop(header.id)
         extra: dict[str, str] = json.loads(inode.extra)
         return extra
 

@@ -209,18 +209,13 @@ class Importer:
         objects, listed = self._state.objects, {row.id: row for row in listing.rows}
         elsewhere = (one.row for one in objects.get_many(list(listed.keys() - known.keys())).values())
         for row in [*objects.unsigned_in(path), *elsewhere]:
-            is_confirmed = row.agrees_with(listed[row.id]) if row.id in listed else not listing.complete
+            is_confirmed = listed[row.id].agrees_with(row) if row.id in listed else not listing.complete
             if not (is_confirmed or row.flags & SIGNED) and self._network.online:
                 yield row
 
     async def _drop_if_false(self, row: Row) -> bool:
         """Checks a row against its header, and forgets it if they differ. Returns whether it did."""
-        state, signed = (
-            self._state,
-            await self._headers.signed_row(
-                row,
-            ),
-        )
+        state, signed = self._state, await self._headers.signed_row(row)
         if (known := state.objects.get(row.id)) is None or known.role == Role.DISPLACED:
             return False
         with state.db:

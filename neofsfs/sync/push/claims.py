@@ -7,13 +7,17 @@ from neofsfs.client.errors import NeoFSError
 from neofsfs.client.ids import encode_id
 from neofsfs.format import winner
 from neofsfs.format.meta import format_meta
-from neofsfs.format.rows import FOREIGN, SIGNED, WAS_COPY, Kind
+from neofsfs.format.rows import FOREIGN, SIGNED, WAS_COPY, Kind, Row
+from neofsfs.state.inodes import Inode
 from neofsfs.state.objects import Known, Objects, Role
 from neofsfs.state.state import State
+from neofsfs.state.tree import Entry
 from neofsfs.sync.content.headers import Headers
 from neofsfs.worker.evidence import Describes, Evidence, LeftByUpload, OutdatedTimes, Replaced, Requested, Tombstoned
 
 log = logging.getLogger(__name__)
+
+_FALSE_ROW = "a search gave a false row for it"
 
 
 def evidence_for(objects: Objects, known: Known, *, trusts_rows: bool) -> Evidence:
@@ -41,6 +45,25 @@ def _replaced_by_next_put(objects: Objects, path: bytes) -> list[Known]:
     return [known for known in here if known.role != Role.HIDDEN or not objects.is_kept(known.row)]
 
 
+def unsigned_sources(objects: Objects, inode: Inode, entry: Entry) -> list[Row]:
+    """Returns the search rows from which a name has its content and metadata."""
+    sources = filter(None, map(objects.get, {inode.base, entry.object, entry.companion}))
+    return [known.row for known in sources if not known.row.flags & SIGNED]
+
+
+async def drop_false(state: State, headers: Headers, rows: list[Row]) -> None:
+    """Forgets the rows that their headers contradict, so that what is stored from them does not replace the objects."""
+    for row in rows:
+        if await headers.is_false(row):
+            _keep(state, row, _FALSE_ROW)
+
+
+def _keep(state: State, row: Row, reason: str) -> None:
+    log.warning("Object %s of %r is kept: %s", encode_id(row.id), os.fsdecode(row.path), reason)
+    with state.db:
+        state.objects.drop(row.id)
+
+
 def needs_review(objects: Objects, path: bytes) -> bool:
     """Tells whether a Put at a path could name, as replaced, an object that only a search row says was replaced."""
     return any(
@@ -56,13 +79,15 @@ async def review(state: State, headers: Headers, path: bytes) -> None:
     """
     objects = state.objects
     here = _replaced_by_next_put(objects, path)
-    for listed in (known.row for known in here if not known.row.flags & SIGNED):
+    for listed, was_shown in [(known.row, known.was_shown) for known in here if not known.row.flags & SIGNED]:
         try:
             row = await headers.signed_row(listed)
         except NeoFSError as error:
             if error.retryable and len(here) > 1:
                 raise
             row = None
+        if was_shown and row and not row.shows_as(listed):  # its file may yet be stored under another name
+            _keep(state, listed, _FALSE_ROW)
         if row is None and (meta := listed.meta):
             row = listed._replace(meta_text=format_meta(meta._replace(replaces=())))
         with state.db:
@@ -72,7 +97,4 @@ async def review(state: State, headers: Headers, path: bytes) -> None:
         for known in _replaced_by_next_put(objects, path):
             row = known.row
             if not (known.was_shown or objects.deleted_at([row.id]) or (row in signed and winner.hider(row, signed))):
-                log.warning(
-                    "Object %s of %r is kept: no signed header replaces it", encode_id(row.id), os.fsdecode(path)
-                )
-                objects.drop(row.id)
+                _keep(state, row, "no signed header replaces it")
