@@ -123,6 +123,19 @@ async def test_a_pinned_file_is_read_offline_also_after_an_edit_and_a_restart(la
 
 
 @in_lab
+async def test_a_new_file_enters_the_cache_without_a_copy_and_later_edits_leave_it_alone(lab):
+    machine = await layered(lab)
+    await machine.write("file", DATA)
+    await machine.sync()
+    assert not [job for job in machine.jobs if isinstance(job, jobs.WriteToSpool)]
+    await machine.write("file", OTHER, MIB // 2)
+    await machine.sync()
+    machine.offline = True
+    await machine.crash()
+    assert await machine.read("file") == patched(DATA, MIB // 2, OTHER)
+
+
+@in_lab
 async def test_verify_finds_a_bad_copy_of_a_layer(lab):
     await store(lab, {"file": OTHER})
     (layer,) = layers(lab)

@@ -20,7 +20,7 @@ from neofsfs.format.rows import MANIFEST, Row
 from neofsfs.state.cache import ReadCache, Run
 from neofsfs.state.checksums import Checksums
 from neofsfs.state.content import SpoolFile, base_of, is_layered
-from neofsfs.state.content_map import ContentMap
+from neofsfs.state.content_map import ContentMap, Extent, LocalFile
 from neofsfs.state.inodes import Inode
 from neofsfs.state.journal import Put
 from neofsfs.state.state import State
@@ -35,6 +35,13 @@ log = logging.getLogger(__name__)
 _COPIES_AT_ONCE = 4
 _COPY_AGAIN_AFTER = 5.0
 _CACHE_COPIES_MAX = 64  # each holds a descriptor
+
+
+def _sole_spool_file(content: ContentMap) -> LocalFile | None:
+    """Returns the spool file that is exactly this content, if there is one."""
+    file = content.extents[0].file if content.extents else None
+    is_all = file and content.extents == [Extent(0, content.size, 0, file)]
+    return file if file and is_all and os.path.getsize(file.path) == content.size else None
 
 
 @dataclass
@@ -170,12 +177,15 @@ class Copies:
         with contextlib.suppress(OSError, NeoFSError):
             content, file = await self._sent_by(inode, put), self._cache.incoming_file()
             is_wanted = is_pinned or content.size <= self._cache.limit // 2
-            has_room = shutil.disk_usage(self._cache.directory).free > 2 * content.size
-            if inode.nlink and is_wanted and has_room and all(extent.file for extent in content.extents):
-                checksums = await self._network.run(WriteToSpool(content, file, sync=False))
-                if is_pinned:
-                    self._cache.keep(layer)
-                self._cache.take_in(Run(layer, 0, content.size), file, checksums)
+            if not (inode.nlink and is_wanted and all(extent.file for extent in content.extents)):
+                return
+            if is_pinned:
+                self._cache.keep(layer)
+            run = Run(layer, 0, content.size)
+            if (whole := _sole_spool_file(content)) and self._cache.add(run, whole.path, whole.checksums, os.link):
+                return
+            if shutil.disk_usage(self._cache.directory).free > 2 * content.size:
+                self._cache.take_in(run, file, await self._network.run(WriteToSpool(content, file, sync=False)))
 
     async def merge(self, inode: Inode, put: Put) -> SpoolFile | None:
         """Joins the layers of a stored Put in one file, if that is needed to keep its content on this machine."""
