@@ -1,6 +1,7 @@
 """The seeded files that every contender gets, and the checks of what it gives back."""
 
 import filecmp
+import mmap
 import os
 import random
 from pathlib import Path
@@ -33,9 +34,11 @@ class Data:
         self.ranges = read_ranges(self.large, self.offsets)
 
     def load(self) -> None:
-        """Reads the files, so that no contender pays for pages that the kernel has dropped meanwhile."""
+        """Readies memory, so that no contender pays for pages that the machine has given up meanwhile."""
         for file in (self.large, *(self.tree.parent / name for name in self.small)):
             file.read_bytes()
+        # A virtual machine may hand free pages back to its host. Using them again then takes longer than the work.
+        mmap.mmap(-1, 8 * LARGE_SIZE, flags=mmap.MAP_PRIVATE | mmap.MAP_POPULATE).close()
 
     def check_large(self, copy: Path) -> None:
         filecmp.clear_cache()

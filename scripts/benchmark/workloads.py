@@ -56,6 +56,7 @@ def large_file_rows(turn: Round, mount: Mounter, container: str, data: Data, lim
     def read() -> Sample:
         with mount(container) as mounted:
             source = mounted.path / "large"
+            data.load()
             sample = measure(mounted.pids, lambda: run("dd", f"if={source}", "of=/dev/null", "bs=1M", limit=limit))
             data.check_large(source)
             return sample
@@ -142,6 +143,7 @@ def command_line_rows(turn: Round, network: Network, container: str, data: Data)
         return Sample(time.perf_counter() - began, usage.ru_utime + usage.ru_stime, 0)
 
     def get() -> Sample:
+        data.load()
         sample = cli("get", "--oid", re.findall(r"OID: (\w+)", output.read_text())[0], "--file", copy)
         data.check_large(copy)
         copy.unlink()
@@ -193,6 +195,7 @@ def bare_client_rows(turn: Round, network: Network, container: str, data: Data) 
             ),
             REMOVE: lambda: list(pool.map(lambda path: store.delete(ids[path]), data.small)),
         }
+        data.load()
         for row, work in rows.items():
             # Its memory is this program's, test data and all, so it is left out.
             turn.attempt(row, lambda work=work: measure(me, work)._replace(mebibytes=0))
