@@ -6,6 +6,7 @@ import subprocess
 import pytest
 
 from neofsfs.sync.push import edits, streaming
+from neofsfs.worker.jobs import WriteToSpool
 from tests.layered.aids import KIB, MIB, gc, noise, patched, traffic
 from tests.support.machines import in_lab, orphaned_children, until
 from tests.support.mounts import Mount
@@ -54,6 +55,16 @@ async def test_each_byte_is_sent_once_whatever_the_file_is_called_in_the_end(lab
     await machine.sync()
     assert machine._workers.statistics().uploaded_bytes < len(DATA) + 4 * KIB
     await assert_stored(lab, machine, {"done": DATA})
+
+
+@in_lab
+async def test_it_enters_the_cache_without_a_copy(lab, layout):
+    machine, handle = await half_written(lab, layout)
+    machine.fs.files.release(handle)
+    await machine.sync()
+    assert not [job for job in machine.jobs if isinstance(job, WriteToSpool)]
+    machine.offline = True
+    assert await machine.read("file") == DATA[: 6 * MIB]
 
 
 @pytest.mark.parametrize("released", [False, True])

@@ -20,7 +20,7 @@ from neofsfs.format.rows import MANIFEST, Row
 from neofsfs.state.cache import ReadCache, Run
 from neofsfs.state.checksums import Checksums
 from neofsfs.state.content import SpoolFile, base_of, is_layered
-from neofsfs.state.content_map import ContentMap, Extent, LocalFile
+from neofsfs.state.content_map import ContentMap, LocalFile
 from neofsfs.state.inodes import Inode
 from neofsfs.state.journal import Put
 from neofsfs.state.state import State
@@ -39,8 +39,8 @@ _CACHE_COPIES_MAX = 64  # each holds a descriptor
 
 def _sole_spool_file(content: ContentMap) -> LocalFile | None:
     """Returns the spool file that is exactly this content, if there is one."""
-    file = content.extents[0].file if content.extents else None
-    is_all = file and content.extents == [Extent(0, content.size, 0, file)]
+    file = content.extents[0].file if content.extents and not content.objects else None
+    is_all = all(part.file == file and part.offset == part.start for part in content.within(0, content.size))
     return file if file and is_all and os.path.getsize(file.path) == content.size else None
 
 
