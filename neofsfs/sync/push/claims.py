@@ -45,17 +45,17 @@ def _replaced_by_next_put(objects: Objects, path: bytes) -> list[Known]:
     return [known for known in here if known.role != Role.HIDDEN or not objects.is_kept(known.row)]
 
 
-def unsigned_sources(objects: Objects, inode: Inode, entry: Entry) -> list[Row]:
-    """Returns the search rows from which a name has its content and metadata."""
-    sources = filter(None, map(objects.get, {inode.base, entry.object, entry.companion}))
-    return [known.row for known in sources if not known.row.flags & SIGNED]
-
-
-async def drop_false(state: State, headers: Headers, rows: list[Row]) -> None:
-    """Forgets the rows that their headers contradict, so that what is stored from them does not replace the objects."""
-    for row in rows:
-        if await headers.is_false(row):
+async def check_before_put(state: State, headers: Headers, inode: Inode, entry: Entry, path: bytes) -> bool:
+    """Checks the search rows that a name's Put relies on. Returns whether there were any, as it has then waited."""
+    sources = filter(None, map(state.objects.get, {inode.base, entry.object, entry.companion}))
+    unsigned = [known.row for known in sources if not known.row.flags & SIGNED]
+    is_review_due = _needs_review(state.objects, path)
+    for row in unsigned:
+        if await headers.is_false(row):  # what is stored from it must not replace the object
             _keep(state, row, _FALSE_ROW)
+    if is_review_due:
+        await _review(state, headers, path)
+    return bool(unsigned) or is_review_due
 
 
 def _keep(state: State, row: Row, reason: str) -> None:
@@ -64,7 +64,7 @@ def _keep(state: State, row: Row, reason: str) -> None:
         state.objects.drop(row.id)
 
 
-def needs_review(objects: Objects, path: bytes) -> bool:
+def _needs_review(objects: Objects, path: bytes) -> bool:
     """Tells whether a Put at a path could name, as replaced, an object that only a search row says was replaced."""
     return any(
         not known.was_shown or (not known.row.flags & SIGNED and known.row.replaces)
@@ -72,7 +72,7 @@ def needs_review(objects: Objects, path: bytes) -> bool:
     )
 
 
-async def review(state: State, headers: Headers, path: bytes) -> None:
+async def _review(state: State, headers: Headers, path: bytes) -> None:
     """Corrects the rows at a path from their headers, so that the next Put does not sign a false claim.
 
     An object that turns out not to have been replaced is left for the next listing to show.
@@ -88,6 +88,7 @@ async def review(state: State, headers: Headers, path: bytes) -> None:
             row = None
         if was_shown and row and not row.shows_as(listed):  # its file may yet be stored under another name
             _keep(state, listed, _FALSE_ROW)
+            continue
         if row is None and (meta := listed.meta):
             row = listed._replace(meta_text=format_meta(meta._replace(replaces=())))
         with state.db:

@@ -238,12 +238,7 @@ class Uploads:
             if path in self.by_path or (stored and stored.visible and stored.row.path in self.by_path):
                 is_held_up = True
                 continue
-            sources = claims.unsigned_sources(self._state.objects, inode, entry)
-            needs_review = claims.needs_review(self._state.objects, path)
-            if path not in reviewed and (sources or needs_review):
-                await claims.drop_false(self._state, self._headers, sources)
-                if needs_review:
-                    await claims.review(self._state, self._headers, path)
+            if path not in reviewed and await claims.check_before_put(self._state, self._headers, inode, entry, path):
                 return await self._prepare(upload, (*reviewed, path))  # the names may have changed meanwhile
             with self._state.db:
                 tree.schedule(entry, BLOCKED)
