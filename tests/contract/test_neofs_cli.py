@@ -18,10 +18,10 @@ def test_put_get_search_and_delete(network, policy, tmp_path):
     object_id = re.search(r"OID: (\w+)", stored)[1]
     address = [*container, "--oid", object_id]
     network.cli("object", "get", *address, "--file", tmp_path / "out", "--no-progress")
-    network.cli("object", "range", *address, "--range", "1048000:2000", "--file", tmp_path / "range")
-
     assert (tmp_path / "out").read_bytes() == data
-    assert (tmp_path / "range").read_bytes() == data[1048000:1050000]
+    if network.assembles_ranges(policy):
+        network.cli("object", "get", *address, "--range", "1048000:2000", "--file", tmp_path / "range", "--no-progress")
+        assert (tmp_path / "range").read_bytes() == data[1048000:1050000]
     assert network.cli("object", "search", *container, "--root").split() == ["Found", "1", "objects.", object_id]
     network.cli("object", "delete", *address)
     assert network.cli("object", "search", *container, "--root").split() == ["Found", "0", "objects."]

@@ -22,12 +22,17 @@ PAYLOAD = DATA[:3_300_000]
 
 
 @pytest.fixture(params=["REP 2", "EC 2/1"])
-def connect(request, network, monkeypatch):
+def policy(request):
+    return request.param
+
+
+@pytest.fixture
+def connect(policy, network, monkeypatch):
     """Gives new sessions on one container. Their children grow from 128 KiB to 1 MiB within the payload."""
     monkeypatch.setattr(client_split, "CHILD_SIZE", SMALLEST)
     monkeypatch.setattr(reading, "_LIKELY_SPLIT", SMALLEST)
     monkeypatch.setattr(client_split, "_PREFERRED_MAX_CHILDREN", 4)
-    container_id, sessions = network.create_container(request.param), []
+    container_id, sessions = network.create_container(policy), []
     yield lambda **settings: sessions.append(Session(network, container_id, **settings)) or sessions[-1]
     for session in sessions:
         session.client.close()
@@ -40,7 +45,7 @@ def read_children(session, children):
         assert session.container.read(child.id, child.size, 0, child.size) == expected
 
 
-def test_unequal_children_are_read_by_any_client_and_deleted(network, connect, tmp_path):
+def test_unequal_children_are_read_by_any_client_and_deleted(network, policy, connect, tmp_path):
     writer, upload = connect(), Growing(PAYLOAD, tmp_path / "notes")
     for size in (0, SMALLEST, SMALLEST + 1, 900_000, 3_000_000):
         upload.send_ahead(writer, size)
@@ -64,8 +69,9 @@ def test_unequal_children_are_read_by_any_client_and_deleted(network, connect, t
     assert (tmp_path / "out").read_bytes() == PAYLOAD
     for offset, length in [(100, 2_900_000), (700_000, 1_000_000), (2_500_000, 800_000)]:
         assert connect().read(object_id, len(PAYLOAD), offset, length) == PAYLOAD[offset : offset + length]
-        network.object_cli("range", *address, "--range", f"{offset}:{length}")
-        assert (tmp_path / "out").read_bytes() == PAYLOAD[offset : offset + length]
+        if network.assembles_ranges(policy):
+            network.object_cli("get", *address, "--range", f"{offset}:{length}", "--no-progress")
+            assert (tmp_path / "out").read_bytes() == PAYLOAD[offset : offset + length]
 
     connect().container.delete(object_id, size=len(PAYLOAD))
     assert remains(reader) == []

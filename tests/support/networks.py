@@ -26,6 +26,7 @@ LOCALNET = [sys.executable, str(Path(__file__).parents[2] / "scripts" / "localne
 MAX_OBJECT_SIZE = 1 << 20
 PASSWORD = "test"
 PUBLIC_READ = 0x1FBF8CFF
+EACL_PUBLIC_READ = 0x0FBF8CFF
 EACL_PUBLIC_READ_WRITE = 0x0FBFBFFF
 
 
@@ -75,12 +76,13 @@ class Account:
         """Run neofs-cli as the key's owner and return its output. Skips the test if there is no neofs-cli."""
         require_programs("neofs-cli")
         argv = ["neofs-cli", *map(str, arguments), "--config", str(self.cli_config)]
-        for _ in range(3):  # a busy 0.55 node reuses the buffer of a request for a child before that has been sent
-            done = subprocess.run(argv, capture_output=True, text=True, stdin=subprocess.DEVNULL, timeout=330)
-            if "invalid body signature: signature mismatch" not in done.stderr:
-                break
+        done = subprocess.run(argv, capture_output=True, text=True, stdin=subprocess.DEVNULL, timeout=330)
         assert done.returncode == 0, f"{' '.join(argv)}\n{done.stdout}{done.stderr}"
         return done.stdout
+
+    def assembles_ranges(self, policy):
+        """Whether a node can be asked for a range of a split object. docs/compatibility.md says why not."""
+        return not (self.is_real and policy.startswith("EC"))
 
     def create_encrypted_container(self, policy="REP 2", layout="layered"):
         """The key's owner can mount it with no further option. Returns its ID and its recovery key's file."""

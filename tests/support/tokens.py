@@ -1,6 +1,8 @@
 """Signed token files."""
 
+import tempfile
 import time
+from pathlib import Path
 
 from neofsfs.client.auth.identity import signature
 from neofsfs.client.auth.keys import Key
@@ -32,3 +34,15 @@ def bearer(network, container_id, path, last_epoch=1 << 40, first_epoch=0):
     lifetime, issuer = {"nbf": first_epoch, "exp": last_epoch}, {"value": Key(network.key).owner_id}
     token = acl_pb2.BearerToken(body={"eacl_table": table, "lifetime": lifetime, "issuer": issuer})
     return save(token, network.key, path)
+
+
+def allow_only(owner, key, value):
+    """Sets an eACL by which others may read only the objects with this header value."""
+    table = acl_pb2.EACLTable()
+    only = {"header_type": acl_pb2.OBJECT, "match_type": acl_pb2.STRING_EQUAL, "key": key, "value": value}
+    for action, filters in ((acl_pb2.ALLOW, [only]), (acl_pb2.DENY, [])):
+        for operation in (acl_pb2.GET, acl_pb2.HEAD):
+            table.records.add(operation=operation, action=action, filters=filters, targets=[{"role": acl_pb2.OTHERS}])
+    with tempfile.NamedTemporaryFile(buffering=0) as file:
+        file.write(table.SerializeToString())
+        owner.client.set_eacl(owner.container.id, Path(file.name))

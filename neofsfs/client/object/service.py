@@ -129,7 +129,8 @@ class ObjectService:
         wanted = pb.Range(offset=span.start, length=len(span)) if span and (ranged or len(span) != size) else None
         body: _GetBody
         if wanted is None or route.peer.dialect.ranged_get:
-            payload_only = wanted is not None and on_header is None
+            # A 0.55 node that passes on a request for no header reuses its buffer too early, and gets other bytes.
+            payload_only = route.local and wanted is not None and on_header is None
             body = pb.GetRequest.Body(address=address, raw=raw, range=wanted, payload_only=payload_only)
         else:
             if on_header:

@@ -41,6 +41,10 @@ class _NoBlockHashes(Exception):
     pass
 
 
+class _OnlyWhole(Exception):
+    """A range needs a node to join its EC parts. A 0.55 node that joins several at once mixes them up, or crashes."""
+
+
 class _CheckMode(enum.Enum):
     """What is done about a range that no hash covers."""
 
@@ -249,6 +253,8 @@ class Reader:
             return self._read_whole(piece, wanted)
         try:
             data = self._fetch(piece, span)
+        except _OnlyWhole:
+            return self._read_whole(piece, wanted)
         except errors.Corrupt:
             # Another client may have carried block hashes over to other content. The payload hash has the last word.
             if piece.signed is None:
@@ -333,29 +339,30 @@ class Reader:
             if layout.children is not None:
                 raise IsSplit(b"", b"")
             piece.adopt(layout.signed)
+        if span != piece.whole:
+            raise _OnlyWhole
         corrupt = next((error for error in failures if isinstance(error, errors.Corrupt)), None)
         if corrupt and not piece.can_check(span):
             raise corrupt  # a relay would hand us the same bytes, and nothing to check them against
         try:
-            return self._holders.relay(piece.id, partial(self._get_assembled, piece, span), corrupt)
+            return self._holders.relay(piece.id, partial(self._get_assembled, piece), corrupt)
         except errors.AlreadyRemoved:
             raise
         except errors.NotFound:
             self._cache.fresh(piece.id)
             raise errors.Incomplete(f"too few parts of object {encode_id(piece.id)} can be found") from None
 
-    def _get_assembled(self, piece: PieceRead, span: range, route: Route) -> bytearray:
-        """Has a node assemble a span of an EC piece, and returns it."""
+    def _get_assembled(self, piece: PieceRead, route: Route) -> bytearray:
+        """Has a node assemble a whole EC piece, and returns it."""
         widest = max(rule.data for rule in self._context.topology.ec_rules)
-        if span != piece.whole or piece.size < widest**2:  # a whole Get fails for tiny objects
+        if piece.size < widest**2:  # a whole Get fails for tiny objects
             try:
-                return self._get(piece, span, route, raw=False, ranged=True)
+                return self._get(piece, piece.whole, route, raw=False, ranged=True)
             except errors.AlreadyRemoved:
                 raise
             except (errors.NotFound, errors.NodeError):  # a range fails while the holder of part 0 is down
                 pass
-        data = self._get(piece, piece.whole, route, raw=False, pad=widest)
-        return data if span == piece.whole else data[span.start : span.stop]
+        return self._get(piece, piece.whole, route, raw=False, pad=widest)
 
 
 def _narrow_hashes(root: Signed) -> BlockHashes | None:

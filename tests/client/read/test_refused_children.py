@@ -1,32 +1,18 @@
 """An eACL that allows a file by its attribute or ID refuses children of it, which have neither."""
 
-import tempfile
-from pathlib import Path
-
 import pytest
 
 from neofsfs.client import errors
 from neofsfs.client.auth.keys import Key
 from neofsfs.client.ids import decode_id, encode_id
 from neofsfs.client.read import root_reading
-from neofsfs.protocol import acl_pb2
 from tests.support.clients import DATA, named
 from tests.support.mounts import Mount
+from tests.support.networks import EACL_PUBLIC_READ
+from tests.support.tokens import allow_only
 
-EACL_PUBLIC_READ = 0x0FBF8CFF
 CONTENT = DATA[:3_500_000]
 SPOT = (1 << 20) + 200_000  # in the second of four children
-
-
-def allow_only(owner, key, value):
-    table = acl_pb2.EACLTable()
-    only = {"header_type": acl_pb2.OBJECT, "match_type": acl_pb2.STRING_EQUAL, "key": key, "value": value}
-    for action, filters in ((acl_pb2.ALLOW, [only]), (acl_pb2.DENY, [])):
-        for operation in (acl_pb2.GET, acl_pb2.HEAD):
-            table.records.add(operation=operation, action=action, filters=filters, targets=[{"role": acl_pb2.OTHERS}])
-    with tempfile.NamedTemporaryFile(buffering=0) as file:
-        file.write(table.SerializeToString())
-        owner.client.set_eacl(owner.container.id, Path(file.name))
 
 
 @pytest.fixture(autouse=True)
