@@ -3,7 +3,6 @@
 import os
 from collections import Counter
 
-from neofsfs.admin import layouts
 from neofsfs.admin.mount import Json, Mount
 from neofsfs.admin.pins import Progress
 from neofsfs.admin.status import queue
@@ -61,11 +60,11 @@ async def verify(mount: Mount, path: bytes, progress: Progress) -> Json:
         nonlocal done, left
         shown, known = file
         found, ids = list[BadCopy](), [known.row.id]
-        for key in ids:  # it grows by the layers
+        for key in ids:  # it grows by the file's other objects
             try:
                 found += await mount.engine.network.call(Audit(key))
                 if key == known.row.id:
-                    ids += [layer.id for layer in await layouts.layers_of(mount.engine, known.row)]
+                    ids += await mount.parts_of(known.row)
             except NeoFSError as error:
                 if not mount.engine.network.online:
                     raise

@@ -23,14 +23,14 @@ async def lock(mount: Mount, path: bytes, seconds: float, progress: Progress) ->
         if known.ino and (meta := known.row.meta) and meta.has_log:  # its entries could change a locked file
             await layouts.rewrite(mount.engine, mount.state.inodes[known.ino], layered=True)
     stored = await mount.stored_files(path)
-    layers = {each.id: each.size for _, known in stored for each in await layouts.layers_of(mount.engine, known.row)}
+    parts = {key: size for _, known in stored for key, size in (await mount.parts_of(known.row)).items()}
     for shown, known in stored:
         inode = mount.state.inodes.find(known.ino) if known.ino else None
         is_current = (now := mount.state.objects.get(known.row.id)) is not None and now.visible
         if not is_current or (inode and (inode.writers or mount.state.tree.is_dirty(inode.ino))):
             raise UserError(f"Nothing was locked, as {shown!r} is being written.\nClose it and try again.")
     files = {known.row.id: known.row.size for _, known in stored}
-    left = layers | files
+    left = parts | files
     total, done = sum(left.values()), 0
 
     def placed(object_id: bytes) -> None:
@@ -38,7 +38,7 @@ async def lock(mount: Mount, path: bytes, seconds: float, progress: Progress) ->
         done += left.pop(object_id)
         progress(done, total, len(left))
 
-    await mount.engine.locks.add([set(layers), set(files)], end.until_epoch, placed)
+    await mount.engine.locks.add([set(parts), set(files)], end.until_epoch, placed)
     return {"files": len(files), **end._asdict()}
 
 

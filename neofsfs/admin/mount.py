@@ -4,10 +4,12 @@ import os
 from dataclasses import dataclass
 from typing import Any
 
+from neofsfs.admin import layouts
 from neofsfs.admin.pins import Pins, files_at, list_all
 from neofsfs.admin.restoring import Restorer
 from neofsfs.errors import UserError
 from neofsfs.format import names
+from neofsfs.format.rows import Row
 from neofsfs.state.inodes import ROOT, Inode
 from neofsfs.state.objects import Known
 from neofsfs.state.state import State
@@ -55,6 +57,14 @@ class Mount:
         entries = (entry for file in files_at(self.state, top) for entry in tree.names_of(file.ino))
         stored = ((self.shown(tree.path_of(entry)), self.state.objects.get(entry.object)) for entry in entries)
         return [(shown, known) for shown, known in stored if known]
+
+    async def parts_of(self, row: Row) -> dict[bytes, int]:
+        """Returns a stored file's layers with their sizes, and its companion and large extended attributes with 0."""
+        layers = {layer.id: layer.size for layer in await layouts.layers_of(self.engine, row)}
+        entry = self.state.tree.resolve(row.path)
+        companion = self.state.objects.get(entry.companion) if entry and entry.object == row.id else None
+        xattrs = await self.engine.headers.large_xattrs_of(companion.row if companion else row)
+        return layers | dict.fromkeys(filter(None, [companion and companion.row.id, xattrs]), 0)
 
     async def check_writable(self) -> None:
         await self.engine.network.recheck()

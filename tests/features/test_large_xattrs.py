@@ -5,8 +5,10 @@ import os
 import pytest
 
 from neofsfs.client.errors import NotFound
+from neofsfs.client.ids import encode_id
 from neofsfs.format.meta import XATTRS_REFERENCE, format_xattrs, parse_xattrs
 from neofsfs.worker import jobs
+from tests.features.aids import quietly
 from tests.releases.write import pattern
 from tests.support.machines import in_lab, until
 from tests.support.mounts import Mount
@@ -190,3 +192,23 @@ async def test_a_reference_that_the_first_release_has_cached_is_followed(lab):
     await machine.write("file", b"edit", 0)
     await machine.sync()
     assert await cold_xattrs(lab, "file") == {b"user.large": LARGE, b"user.added": b"1"}
+
+
+@pytest.mark.parametrize("is_companion", [False, True])
+@in_lab
+async def test_lock_and_verify_cover_the_objects_that_hold_metadata(lab, is_companion):
+    machine = await machine_with_stored_xattr(lab, b"small" if is_companion else LARGE)
+    if is_companion:
+        await set_xattr(machine, "file", LARGE)
+        await machine.sync()
+    stored, commands = {one.id for one in lab.sandbox.live_objects(lab.container)}, (await lab.machine()).fs.commands
+    assert len(stored) == 2 + is_companion
+
+    assert (await commands.verify(b"file", quietly))["problems"] == []
+    (holder,) = holders(lab)
+    with lab.sandbox.faults.flip_byte(holder.id):
+        problems = (await commands.verify(b"file", quietly))["problems"]
+    assert {(problem["path"], problem["object"]) for problem in problems} == {("file", encode_id(holder.id))}
+
+    assert (await commands.lock(b"file", 3600, quietly))["files"] == 1
+    assert set(await machine.engine.network.call(jobs.ListLocks())) == stored

@@ -60,6 +60,13 @@ class Headers:
     async def load_xattr(self, inode: Inode, name: bytes) -> bytes | None:
         return find_xattr(await self._load_xattrs_text(inode), name)
 
+    async def large_xattrs_of(self, row: Row) -> bytes | None:
+        """Returns the ID of the object that holds another's large extended attributes, if there is one."""
+        if not ((meta := row.meta) and meta.has_xattrs):
+            return None
+        holder = find_xattr((await self.read(row.id)).attributes.get(attributes.XATTRS, ""), XATTRS_REFERENCE)
+        return holder if holder and len(holder) == ID_SIZE else None
+
     async def _load_xattrs_text(self, inode: Inode) -> str:
         # Release 0.1.0 cached a reference as it found it.
         while inode.xattrs is None or find_xattr(inode.xattrs, XATTRS_REFERENCE) is not None:
