@@ -24,7 +24,7 @@ def home(tmp_path, monkeypatch):
 def cli(home, capsys, tmp_path, monkeypatch):
     """Runs a command in this process, and returns its exit status, output and error output.
 
-    It sees no other test's mounts: `status` and `doctor` would wait for a stopped one, and disturb the rest.
+    It sees no other test's mounts: `status` and `doctor` would report on them, and disturb them.
     """
 
     def is_in_sight(entry):

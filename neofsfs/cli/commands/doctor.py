@@ -33,6 +33,7 @@ if TYPE_CHECKING:
 
 LOW_DISK_SPACE = 1 << 30
 TOLERATED_SKEW = 60
+MOUNT_PATIENCE = 10.0
 CLOCK_UNSYNCHRONISED = 5  # TIME_ERROR of adjtimex(2)
 TIMEX_SIZE = 512  # more than struct timex takes on any architecture
 REMEDIES = {
@@ -105,8 +106,12 @@ def _check_machine(report: Report) -> None:
         except ImportError as error:
             raise UserError(f"{error}\nInstall libfuse 3 (`sudo apt install fuse3`), then neofs-mount again.") from None
         report.ok("FUSE", f"{checks.FUSE_DEVICE} opens and libfuse loads")
-    for mountpoint in filter(mount_table.is_dead, mount_table.own_mountpoints()):
-        report.warn("mounts", f"{printable(mountpoint)} is dead\nRun its mount command again to recover it.")
+    for mountpoint in mount_table.own_mountpoints():
+        try:
+            if mount_table.ask(mountpoint, mount_table.is_dead, MOUNT_PATIENCE):
+                report.warn("mounts", f"{printable(mountpoint)} is dead\nRun its mount command again to recover it.")
+        except UserError as error:
+            report.warn("mounts", str(error))
     if checks.updatedb_enters(mount_table.FILESYSTEM_TYPE):
         report.warn(
             "updatedb",

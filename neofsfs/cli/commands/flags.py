@@ -12,8 +12,15 @@ from neofsfs.cli.config.options import DIRECTORY, FILE, LISTS, OPTIONS, SECTIONS
 from neofsfs.cli.text import printable
 from neofsfs.errors import UserError
 
-# click must not stat these: they may lie in a mount that is dead or slow.
-ANY_PATH = click.Path(readable=False)
+
+class _AnyPath(click.Path):
+    """Completes as a path does, but is never looked at: it may lie in a mount that is dead or slow."""
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        return value
+
+
+ANY_PATH = _AnyPath()
 json_flag = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 
 

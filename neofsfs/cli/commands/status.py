@@ -41,7 +41,7 @@ def status(mountpoint: str | None, as_json: bool, everything: bool, watch: bool)
     if everything or (mountpoint is None and not as_json and not watch):
         _show_all(as_json, needs_mount=not everything)
         return
-    root = _only_mount() if mountpoint is None else mount_table.locate(mountpoint)[0]
+    root = _only_mount() if mountpoint is None else mount_table.ask(mountpoint, mount_table.locate, PATIENCE)[0]
     if watch:
         _watch(root, as_json)
     elif as_json:
@@ -51,7 +51,7 @@ def status(mountpoint: str | None, as_json: bool, everything: bool, watch: bool)
 
 
 def _fetch(mountpoint: Path) -> Reply:
-    return Channel.of(mountpoint).request("status", patience=PATIENCE)
+    return mount_table.ask(mountpoint, Channel.of, PATIENCE).request("status", patience=PATIENCE)
 
 
 def _show_all(as_json: bool, *, needs_mount: bool) -> None:

@@ -6,9 +6,9 @@ import fcntl
 import os
 import re
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from neofsfs.cli.text import printable
 from neofsfs.errors import UserError
@@ -16,6 +16,9 @@ from neofsfs.errors import UserError
 FILESYSTEM_TYPE = "fuse.neofs-mount"
 DEAD_MOUNT_ERRORS = (errno.ENOTCONN, errno.ECONNABORTED)
 _LOCK_PATIENCE = 5.0  # a mount holds the lock for a moment, but whoever can read the directory may hold it for ever
+
+P = TypeVar("P", str, Path)
+R = TypeVar("R")
 
 
 class MountEntry(NamedTuple):
@@ -110,6 +113,20 @@ def _lock(directory: int) -> None:
             fcntl.flock(directory, fcntl.LOCK_EX | fcntl.LOCK_NB)
             return
         time.sleep(0.02)
+
+
+def ask(mountpoint: P, question: Callable[[P], R], patience: float) -> R:
+    """Limits the wait for a system call on a mount, which has no end while the mount's process is stopped."""
+    from multiprocessing import TimeoutError, pool
+
+    with pool.ThreadPool(1) as threads:  # unlike an executor's, its threads do not delay the exit
+        try:
+            return threads.apply_async(question, [mountpoint]).get(patience)
+        except TimeoutError:
+            raise UserError(
+                f"the mount at {printable(mountpoint)} has not answered for {patience:g} s\n"
+                "If its process is stopped, `kill -CONT` resumes it. Unsent work also survives `kill -9`."
+            ) from None
 
 
 def is_dead(mountpoint: Path) -> bool:

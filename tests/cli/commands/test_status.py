@@ -1,9 +1,12 @@
 """`status` with no argument, and the options that it shows."""
 
 import json
+import os
 import shutil
+import signal
 import sqlite3
 import subprocess
+import threading
 from pathlib import Path
 
 import pytest
@@ -17,7 +20,7 @@ from neofsfs.client.ids import encode_id
 from neofsfs.errors import UserError
 from tests.features.aids import quietly
 from tests.support.machines import in_lab
-from tests.support.mounts import Mount
+from tests.support.mounts import Mount, wait_until
 
 FIRST_RELEASE = Path(__file__).parents[2] / "releases" / "0.1.0.tar.xz"
 
@@ -51,6 +54,23 @@ def test_unsent_work_shows_until_it_is_sent(cli, sandbox, tmp_path):
         assert contents(mount.state_dir) == before
         mount.start().unmount()
         assert everything()["unmounted"] == []
+
+
+def test_a_stopped_mount_is_reported_and_not_waited_for(cli, mount, monkeypatch):
+    for patience in ("status.PATIENCE", "doctor.MOUNT_PATIENCE"):
+        monkeypatch.setattr(f"neofsfs.cli.commands.{patience}", 0.2)
+    time_limit = threading.Timer(30, os.kill, (mount.pid, signal.SIGCONT))
+    time_limit.start()
+    os.kill(mount.pid, signal.SIGSTOP)
+    try:
+        wait_until(lambda: "(stopped)" in Path(f"/proc/{mount.pid}/status").read_text())
+        results = [cli("status", "--all"), cli("status", mount.path), cli("doctor")]
+    finally:
+        os.kill(mount.pid, signal.SIGCONT)
+        time_limit.cancel()
+    assert [status for status, *_ in results[:2]] == [1, 1]
+    for _, output, errors in results:
+        assert f"the mount at {mount.path} has not answered for 0.2 s" in output + errors
 
 
 def test_the_first_releases_backlog_shows_and_is_not_migrated(cli, nothing_mounted, tmp_path):
