@@ -16,7 +16,7 @@ from neofsfs.format.attributes import COMPANION_PATH
 from neofsfs.format.meta import format_meta, parse_meta
 from neofsfs.sync.push import redelivery
 from neofsfs.worker.jobs import Delete
-from tests.layered.aids import MIB, manifests, noise, store
+from tests.layered.aids import MIB, Database, layered, log_entries, manifests, noise, store
 from tests.support.clients import Session
 from tests.support.machines import in_lab, until
 from tests.support.mounts import Mount
@@ -404,6 +404,63 @@ async def test_a_file_that_is_listed_as_a_hard_link_to_another_outlives_a_rename
     await machine.rename("a", "b")
     await machine.sync()
     assert ("a", b"precious") in lab.stored()
+
+
+@pytest.mark.parametrize("change", ["rename", "chmod", "link"])
+@in_lab
+async def test_hard_links_outlive_a_file_that_is_listed_as_their_newest(lab, change):
+    writer = await with_files(lab, a=b"whatever", x=b"precious")
+    await writer.link("x", "y")
+    await writer.sync()
+    linked = await writer.find("x")
+    lie = with_meta(group=linked.link_group, counter=99, mtime=linked.mtime)
+    with lab.sandbox.faults.alter_row(id_of(lab, b"whatever"), lie):
+        machine = await lab.machine()
+    assert await machine.read("x") == b"whatever"
+    await (machine.change("x", mode=0o600) if change == "chmod" else getattr(machine, change)("x", "z"))
+    await machine.sync()
+    assert {("a", b"whatever"), ("x", b"precious"), ("y", b"precious")} <= set(lab.stored())
+
+
+@pytest.mark.parametrize("lie", [{"target": b"else/her"}, {"uid": 6}], ids=["target", "owner"])
+@in_lab
+async def test_a_link_whose_companion_is_listed_falsely_outlives_a_rename(lab, lie):
+    writer = await lab.machine()
+    await writer.symlink("a", b"precious")
+    await writer.sync()
+    await writer.change("a", uid=5)
+    await writer.sync()
+    (companion,) = (one for one in lab.sandbox.live_objects(lab.container) if "Posix-Of" in one.attributes)
+    with lab.sandbox.faults.alter_row(companion.id, with_meta(**lie)):
+        machine = await lab.machine()
+    await machine.rename("a", "b")
+    await machine.sync()
+    link = await (await lab.machine()).find("a")
+    assert (link.target, link.uid) == (b"precious", 5)
+
+
+@pytest.mark.parametrize("change", ["rename", "write"])
+@pytest.mark.parametrize("victim", ["a new mount", "the manifest's writer"])
+@pytest.mark.parametrize("entry", ["stored", "invented"])
+@in_lab
+async def test_a_log_entry_that_is_listed_with_a_false_size_does_not_empty_its_file(lab, entry, victim, change):
+    machine = await layered(lab)
+    await machine.write("a", data := noise(2 * MIB))
+    await machine.sync()
+    database = await Database.left_open(machine, "a", data)
+    await database.commit(3)
+    await machine.kill()
+    first = log_entries(lab)[0]
+    _, previous, _, *times = first.attributes["Posix-Log-Entry"].split()
+    lie = {**first.attributes, "Posix-Log-Entry": " ".join(["9", previous, "0", *times])}
+    listed = first.id if entry == "stored" else os.urandom(32)
+    with lab.sandbox.faults.add_row(listed, {**lie, "$Object:ROOT": "1"}):
+        machine = await (layered(lab) if victim == "a new mount" else machine.start())
+        await machine.refresh()
+    assert (await machine.find("a")).size == 0
+    await (machine.rename("a", "b") if change == "rename" else machine.write("a", b"!", offset=0))
+    await machine.sync()
+    assert database.data in (await lab.cold_files()).values()
 
 
 @in_lab

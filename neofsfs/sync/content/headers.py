@@ -9,6 +9,7 @@ from neofsfs.client.ids import ID_SIZE, encode_id
 from neofsfs.client.model import ObjectHeader
 from neofsfs.format import attributes, winner
 from neofsfs.format.acl import STORED_DEFAULT, Acl
+from neofsfs.format.manifest import entry_text
 from neofsfs.format.meta import REPLACES_PREFIX, XATTRS_REFERENCE, find_xattr, format_xattrs, parse_xattrs
 from neofsfs.format.rows import SIGNED, Row, row_of
 from neofsfs.state.inodes import Inode
@@ -41,10 +42,19 @@ class Headers:
         )
 
     async def is_false(self, listed: Row) -> bool:
-        """Tells whether an object's header contradicts its row. One that is gone contradicts nothing."""
-        header = await self._unless_gone(listed.id)
-        signed = header and row_of(header.id, header.size, header.attributes.items())
-        return bool(header) and not (signed and signed.shows_as(listed))
+        """Tells whether headers contradict an object's row or its log's head. One that is gone contradicts nothing."""
+        if (header := await self._unless_gone(listed.id)) is None:
+            return False
+        signed = row_of(header.id, header.size, header.attributes.items())
+        return not (signed and signed.shows_as(listed) and await self._has_true_head(listed))
+
+    async def _has_true_head(self, manifest: Row) -> bool:
+        if (head := manifest.head) is None:
+            return True
+        if (header := await self._unless_gone(head.id)) is None:
+            return await self._fates.is_gone(manifest.id)  # an entry outlives its manifest
+        log_of, entry = (header.attributes.get(key, "") for key in (attributes.LOG_OF, attributes.LOG_ENTRY))
+        return log_of == encode_id(manifest.id) and entry_text(head.id, entry) == manifest.head_text
 
     async def load_all(self, inode: Inode) -> tuple[dict[str, str], str]:
         """Returns the foreign attributes and the text of the xattrs, which are then both known."""

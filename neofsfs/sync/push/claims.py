@@ -8,6 +8,7 @@ from neofsfs.client.ids import encode_id
 from neofsfs.format import winner
 from neofsfs.format.meta import format_meta
 from neofsfs.format.rows import FOREIGN, SIGNED, WAS_COPY, Kind, Row
+from neofsfs.state.content import stored_as
 from neofsfs.state.inodes import Inode
 from neofsfs.state.objects import Known, Objects, Role
 from neofsfs.state.state import State
@@ -17,7 +18,7 @@ from neofsfs.worker.evidence import Describes, Evidence, LeftByUpload, OutdatedT
 
 log = logging.getLogger(__name__)
 
-_FALSE_ROW = "a search gave a false row for it"
+_FALSE_ROW = "a search gave a false row for its file"
 
 
 def evidence_for(objects: Objects, known: Known, *, trusts_rows: bool) -> Evidence:
@@ -47,15 +48,22 @@ def _replaced_by_next_put(objects: Objects, path: bytes) -> list[Known]:
 
 async def check_before_put(state: State, headers: Headers, inode: Inode, entry: Entry, path: bytes) -> bool:
     """Checks the search rows that a name's Put relies on. Returns whether there were any, as it has then waited."""
-    sources = filter(None, map(state.objects.get, {inode.base, entry.object, entry.companion}))
-    unsigned = [known.row for known in sources if not known.row.flags & SIGNED]
+    sources = filter(None, map(state.objects.get, {inode.base, inode.described_by, entry.object, entry.companion}))
+    unchecked = [known.row for known in sources if not _is_checked(state, known.row)]
     is_review_due = _needs_review(state.objects, path)
-    for row in unsigned:
-        if await headers.is_false(row):  # what is stored from it must not replace the object
-            _keep(state, row, _FALSE_ROW)
+    if any([await headers.is_false(row) for row in unchecked]):
+        # One false row has changed what all the file's names show, so nothing that they stand for may be replaced.
+        held = [key for name in state.tree.names_of(inode.ino) for key in (name.object, name.companion)]
+        for known in filter(None, map(state.objects.get, {inode.base, *held})):
+            _keep(state, known.row, _FALSE_ROW)
     if is_review_due:
         await _review(state, headers, path)
-    return bool(unsigned) or is_review_due
+    return bool(unchecked) or is_review_due
+
+
+def _is_checked(state: State, row: Row) -> bool:
+    """A log's head comes from a search even in a signed row, unless this mount has written or read the log."""
+    return bool(row.flags & SIGNED) and not (row.head_text and state.manifests.map(stored_as(row)) is None)
 
 
 def _keep(state: State, row: Row, reason: str) -> None:
