@@ -1,10 +1,11 @@
 """Sends a read request to the nodes that hold an object, and through a configured node if they cannot serve it."""
 
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 
 from neofsfs.client import errors
-from neofsfs.client.base.threads import R
+from neofsfs.client.base.threads import Budget, R
 from neofsfs.client.ids import encode_id
 from neofsfs.client.object.context import ContainerContext
 from neofsfs.client.object.race import FINAL, REFUSALS, race
@@ -22,6 +23,7 @@ class Holders:
         self._context = context
         self._client = context.client
         self._searcher = searcher
+        self._ec_ranges = Budget(1)
 
     def ask(self, object_id: bytes, request: Callable[[Route], R], size: int = 0, *, exists: bool = False) -> R:
         """Runs a request for a header, a LINK or a REP payload on the holders. Returns the first good answer.
@@ -68,6 +70,10 @@ class Holders:
         if isinstance(cause, errors.NotFound):
             self._searcher.check_absence(cause)
         raise no_good_copy(object_id, cause) if isinstance(cause, errors.Corrupt) else cause
+
+    def turn_to_relay_range(self) -> AbstractContextManager[None]:
+        """A 0.55 node that joins EC parts for several ranges at once mixes them up, or crashes."""
+        return self._ec_ranges.hold(1) if self._context.topology.ec_rules else nullcontext()
 
     def watch(self, object_id: bytes, request: Callable[[Route], R], route: Route) -> R:
         try:

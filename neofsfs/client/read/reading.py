@@ -23,7 +23,7 @@ from neofsfs.client.object.service import IsSplit, Route
 from neofsfs.client.read.header_cache import HeaderCache, ObjectLayout
 from neofsfs.client.read.holders import Holders, uncheckable
 from neofsfs.client.read.ranges import WIDEST_CHECK, ByteRun, PieceRead, WrongSize, block_hashes, overlap, widen
-from neofsfs.client.read.reassembly import Reassembly, SharedFetches
+from neofsfs.client.read.reassembly import Reassembly, SharedFetches, part_size
 from neofsfs.client.read.root_reading import RootReader
 
 MAX_NESTING = 4
@@ -33,6 +33,7 @@ _REQUEST_BYTES = 256 << 10  # what one more request among many costs, as bytes o
 _LARGEST_PIECE = 256 << 20  # held in memory at once, unless the network allows larger objects
 _HEAD = 1 << 20
 _PIECES_LEARNED = 1024
+_JOINED_KEPT = 2
 
 Write = Callable[[int, bytearray | memoryview], None]
 
@@ -42,7 +43,7 @@ class _NoBlockHashes(Exception):
 
 
 class _OnlyWhole(Exception):
-    """A range needs a node to join its EC parts. A 0.55 node that joins several at once mixes them up, or crashes."""
+    """A node must join the EC parts, and a 0.55 node is reliable only when it joins a whole piece."""
 
 
 class _CheckMode(enum.Enum):
@@ -63,6 +64,8 @@ class Reader:
         self._shared = SharedFetches()
         self._learning = SharedCalls()
         self._learned = SharedCache[bytes, BlockHashes | None](LRUCache(_PIECES_LEARNED))
+        # Whole pieces that were fetched for a range. Not every caller can keep them for the next one.
+        self._joined = SharedCache[bytes, memoryview](LRUCache(_JOINED_KEPT))
 
     def runs(self, object_id: bytes, size: int, wanted: range, *, strict: bool = False) -> Iterator[ByteRun]:
         """Reads a range that is not empty. Yields adjacent runs that cover at least `wanted`.
@@ -254,7 +257,7 @@ class Reader:
         try:
             data = self._fetch(piece, span)
         except _OnlyWhole:
-            return self._read_whole(piece, wanted)
+            return self._read_joined(piece, wanted)
         except errors.Corrupt:
             # Another client may have carried block hashes over to other content. The payload hash has the last word.
             if piece.signed is None:
@@ -266,6 +269,14 @@ class Reader:
         if not checked and mode is _CheckMode.COMPARE and self._is_contradicted(piece, span, data):
             return self._read_whole(piece, wanted)
         return ByteRun(span.start, memoryview(data), checked)
+
+    def _read_joined(self, piece: PieceRead, wanted: range) -> ByteRun:
+        if (kept := self._joined.get(piece.id)) is not None:
+            return ByteRun(0, kept).cut(wanted)
+        run = self._read_whole(piece, wanted)
+        if run.checked and len(run.data) == piece.size:
+            self._joined.put(piece.id, run.data)
+        return run
 
     def _is_contradicted(self, piece: PieceRead, span: range, data: bytes | bytearray) -> bool:
         def differs(read: Callable[[], bytes | bytearray]) -> bool:
@@ -354,15 +365,17 @@ class Reader:
 
     def _get_assembled(self, piece: PieceRead, route: Route) -> bytearray:
         """Has a node assemble a whole EC piece, and returns it."""
-        widest = max(rule.data for rule in self._context.topology.ec_rules)
-        if piece.size < widest**2:  # a whole Get fails for tiny objects
+        rules = self._context.topology.ec_rules
+        # A whole Get fails if the last data part holds only padding.
+        if any((rule.data - 1) * part_size(piece.size, rule) >= piece.size for rule in rules):
             try:
-                return self._get(piece, piece.whole, route, raw=False, ranged=True)
+                with self._holders.turn_to_relay_range():
+                    return self._get(piece, piece.whole, route, raw=False, ranged=True)
             except errors.AlreadyRemoved:
                 raise
             except (errors.NotFound, errors.NodeError):  # a range fails while the holder of part 0 is down
                 pass
-        return self._get(piece, piece.whole, route, raw=False, pad=widest)
+        return self._get(piece, piece.whole, route, raw=False, pad=max(rule.data for rule in rules))
 
 
 def _narrow_hashes(root: Signed) -> BlockHashes | None:

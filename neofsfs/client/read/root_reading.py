@@ -2,19 +2,15 @@
 
 Their headers are refused too, so only the root's hashes can check the bytes. Unless it has narrow block hashes, that
 takes one pass over the whole payload. The block hashes noted on the way check each range from then on.
-
-A 0.55 node that joins ranges of EC parts for several requests at once mixes them up, or crashes. So in an EC container
-one range is asked for at a time, and since other clients may ask too, none goes unchecked.
 """
 
 import hashlib
 from collections.abc import Iterator
-from contextlib import nullcontext
 from functools import partial
 
 from cachetools import LRUCache
 
-from neofsfs.client.base.threads import Budget, SharedCache, SharedCalls
+from neofsfs.client.base.threads import SharedCache, SharedCalls
 from neofsfs.client.errors import Corrupt
 from neofsfs.client.object.blocks import BlockHashes, digests_of
 from neofsfs.client.object.context import ContainerContext
@@ -32,14 +28,14 @@ class RootReader:
     def __init__(self, context: ContainerContext, holders: Holders) -> None:
         self._context = context
         self._holders = holders
-        self._ec_turns = Budget(1)
         self._learning = SharedCalls()
         self._learned = SharedCache[bytes, BlockHashes](LRUCache(_ROOTS_LEARNED))
 
     def runs(self, root: Signed, wanted: range, hashes: BlockHashes | None, *, strict: bool) -> Iterator[ByteRun]:
         """Yields adjacent runs that cover at least `wanted`, checked against `hashes`, the root's block hashes.
 
-        Without them, and unless `strict`, the runs of a REP object may go unchecked.
+        Without them, and unless `strict`, the runs may go unchecked; but not those of an EC object, which a node can
+        mix up with another client's.
         """
         hashes = self._learned.get(root.id) or hashes
         if hashes is None and (strict or self._context.topology.ec_rules):
@@ -60,8 +56,7 @@ class RootReader:
     def _windows(self, root: Signed, span: range, hashes: BlockHashes | None) -> Iterator[ByteRun]:
         for start in range(span.start, span.stop, _WINDOW):
             window = range(start, min(span.stop, start + _WINDOW))
-            turn = self._ec_turns.hold(1) if self._context.topology.ec_rules else nullcontext()
-            with turn, self._context.client.download_memory.hold(len(window)):
+            with self._holders.turn_to_relay_range(), self._context.client.download_memory.hold(len(window)):
                 data = self._holders.relay(root.id, partial(self._get, root, window, hashes))
             yield ByteRun(start, memoryview(data), checked=hashes is not None)
 

@@ -22,12 +22,12 @@ EC = "EC 2/1 CBF 1"
 def relayed(connect, monkeypatch):
     """Stores a file without block hashes. Gives its ID and a container whose reads one node must relay."""
     monkeypatch.setattr(blocks.BlockHasher, "attribute", lambda _: None)
-    for limit in ("WIDEST_CHECK", "_WHOLE_WHEN_UNKNOWN"):  # so that children of 1 MiB count as large
-        monkeypatch.setattr(f"neofsfs.client.read.ranges.{limit}", 1 << 17)
+    for limit in ("reading.WIDEST_CHECK", "ranges.WIDEST_CHECK", "ranges._WHOLE_WHEN_UNKNOWN"):
+        monkeypatch.setattr(f"neofsfs.client.read.{limit}", 1 << 17)  # so that children of 1 MiB count as large
 
-    def make(network, policy, why):
+    def make(network, policy, why, content=CONTENT):
         owner = connect(network, network.create_container(policy, EACL_PUBLIC_READ))
-        object_id = owner.put(CONTENT, named("big"))
+        object_id = owner.put(content, named("big"))
         if why == "children refused":
             allow_only(owner, "FilePath", "big")
             settings = {"endpoints": network.endpoints[:1], "key": Key.generate().secret}
@@ -75,14 +75,31 @@ def test_a_node_joins_only_whole_erasure_coded_pieces(sandbox, relayed):
     asked = relayed_ranges(sandbox)
     (run,) = container.runs(object_id, SIZE, 2_500_000, 9, strict=False)
     assert (run.offset, run.checked, run.data, asked) == (2 << 20, True, CONTENT[2 << 20 : 3 << 20], [])
+    fetched = sandbox.requests["get"]
+    assert container.read(object_id, SIZE, 3_000_000, 9) == CONTENT[3_000_000:][:9]
+    assert sandbox.requests["get"] == fetched
 
 
-def test_ranges_of_an_erasure_coded_root_are_checked_and_fetched_in_turn(sandbox, relayed):
-    object_id, container = relayed(sandbox, EC, "children refused")
+def steps_of_relayed_ranges(sandbox):
     steps = []
     sandbox.faults.hook(lambda _: steps.append("asked"), kind="get", when=is_relayed_range)
     sandbox.faults.delay(0.05, kind="get", when=is_relayed_range)
     sandbox.faults.hook(lambda _: steps.append("answered"), applied=True, kind="get", when=is_relayed_range)
+    return steps
+
+
+@pytest.mark.parametrize(("size", "ranges"), [(1, 4), (2, 4), (3, 0), (4, 4), (5, 0)])
+def test_only_a_piece_with_an_empty_part_is_fetched_as_a_range_and_then_in_turn(sandbox, relayed, size, ranges):
+    object_id, container = relayed(sandbox, "EC 3/1 CBF 1", "no direct route", CONTENT[:size])
+    steps = steps_of_relayed_ranges(sandbox)
+    with ThreadPoolExecutor(4) as readers:
+        assert set(readers.map(lambda _: container.read(object_id, size, 0, size), range(4))) == {CONTENT[:size]}
+    assert steps == ["asked", "answered"] * ranges
+
+
+def test_ranges_of_an_erasure_coded_root_are_checked_and_fetched_in_turn(sandbox, relayed):
+    object_id, container = relayed(sandbox, EC, "children refused")
+    steps = steps_of_relayed_ranges(sandbox)
 
     def is_right(offset):
         (run,) = container.runs(object_id, SIZE, offset, 9, strict=False)
