@@ -5,6 +5,7 @@ import errno
 import fcntl
 import os
 import re
+import threading
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -117,16 +118,25 @@ def _lock(directory: int) -> None:
 
 def ask(mountpoint: P, question: Callable[[P], R], patience: float) -> R:
     """Limits the wait for a system call on a mount, which has no end while the mount's process is stopped."""
-    from multiprocessing import TimeoutError, pool
+    from concurrent.futures import Future
 
-    with pool.ThreadPool(1) as threads:  # unlike an executor's, its threads do not delay the exit
+    outcome = Future[R]()
+
+    def answer() -> None:
         try:
-            return threads.apply_async(question, [mountpoint]).get(patience)
-        except TimeoutError:
-            raise UserError(
-                f"the mount at {printable(mountpoint)} has not answered for {patience:g} s\n"
-                "If its process is stopped, `kill -CONT` resumes it. Unsent work also survives `kill -9`."
-            ) from None
+            outcome.set_result(question(mountpoint))
+        except Exception as error:
+            outcome.set_exception(error)
+
+    asking = threading.Thread(target=answer, daemon=True)  # an executor's thread would delay the exit
+    asking.start()
+    asking.join(patience)
+    if not outcome.done():
+        raise UserError(
+            f"the mount at {printable(mountpoint)} has not answered for {patience:g} s\n"
+            "If its process is stopped, `kill -CONT` resumes it. Unsent work also survives `kill -9`."
+        )
+    return outcome.result()
 
 
 def is_dead(mountpoint: Path) -> bool:
