@@ -3,6 +3,7 @@
 import os
 from collections import Counter
 
+from neofsfs.admin import layouts
 from neofsfs.admin.mount import Json, Mount
 from neofsfs.admin.pins import Progress
 from neofsfs.admin.status import queue
@@ -64,7 +65,8 @@ async def verify(mount: Mount, path: bytes, progress: Progress) -> Json:
             try:
                 found += await mount.engine.network.call(Audit(key))
                 if key == known.row.id:
-                    ids += await mount.parts_of(known.row)
+                    ids += [layer.id for layer in await layouts.layers_of(mount.engine, known.row)]
+                    ids += await mount.metadata_objects(known)
             except NeoFSError as error:
                 if not mount.engine.network.online:
                     raise

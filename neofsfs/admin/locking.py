@@ -1,11 +1,17 @@
 """`lock`: has NeoFS refuse to delete files until a time."""
 
+import logging
+
 from neofsfs.admin import layouts
 from neofsfs.admin.lifetimes import lifetime
 from neofsfs.admin.mount import Json, Mount
 from neofsfs.admin.pins import Progress, files_at
 from neofsfs.admin.syncing import refresh, sync
+from neofsfs.client.ids import encode_id
 from neofsfs.errors import UserError
+from neofsfs.state.objects import Known
+
+log = logging.getLogger(__name__)
 
 
 async def lock(mount: Mount, path: bytes, seconds: float, progress: Progress) -> Json:
@@ -23,14 +29,14 @@ async def lock(mount: Mount, path: bytes, seconds: float, progress: Progress) ->
         if known.ino and (meta := known.row.meta) and meta.has_log:  # its entries could change a locked file
             await layouts.rewrite(mount.engine, mount.state.inodes[known.ino], layered=True)
     stored = await mount.stored_files(path)
-    parts = {key: size for _, known in stored for key, size in (await mount.parts_of(known.row)).items()}
+    layers = {each.id: each.size for _, known in stored for each in await layouts.layers_of(mount.engine, known.row)}
     for shown, known in stored:
         inode = mount.state.inodes.find(known.ino) if known.ino else None
         is_current = (now := mount.state.objects.get(known.row.id)) is not None and now.visible
         if not is_current or (inode and (inode.writers or mount.state.tree.is_dirty(inode.ino))):
             raise UserError(f"Nothing was locked, as {shown!r} is being written.\nClose it and try again.")
     files = {known.row.id: known.row.size for _, known in stored}
-    left = parts | files
+    left = layers | files
     total, done = sum(left.values()), 0
 
     def placed(object_id: bytes) -> None:
@@ -38,8 +44,17 @@ async def lock(mount: Mount, path: bytes, seconds: float, progress: Progress) ->
         done += left.pop(object_id)
         progress(done, total, len(left))
 
-    await mount.engine.locks.add([set(parts), set(files)], end.until_epoch, placed)
+    await mount.engine.locks.add([set(layers), set(files)], end.until_epoch, placed)
+    await _lock_metadata(mount, stored, end.until_epoch)  # last, or a file that failed to lock could not be changed
     return {"files": len(files), **end._asdict()}
+
+
+async def _lock_metadata(mount: Mount, stored: list[tuple[str, Known]], until_epoch: int) -> None:
+    owners = {key: shown for shown, known in stored for key in await mount.metadata_objects(known)}
+    for key, fate in (await mount.engine.fates.of(list(owners), retry=True)).items():
+        if fate.is_gone:
+            log.warning("Metadata of %r is not locked, as object %s is gone", owners.pop(key), encode_id(key))
+    await mount.engine.locks.add([set(owners)], until_epoch, lambda _: None)
 
 
 async def plan_lock(mount: Mount, path: bytes, seconds: float) -> Json:

@@ -4,12 +4,10 @@ import os
 from dataclasses import dataclass
 from typing import Any
 
-from neofsfs.admin import layouts
 from neofsfs.admin.pins import Pins, files_at, list_all
 from neofsfs.admin.restoring import Restorer
 from neofsfs.errors import UserError
 from neofsfs.format import names
-from neofsfs.format.rows import Row
 from neofsfs.state.inodes import ROOT, Inode
 from neofsfs.state.objects import Known
 from neofsfs.state.state import State
@@ -58,13 +56,12 @@ class Mount:
         stored = ((self.shown(tree.path_of(entry)), self.state.objects.get(entry.object)) for entry in entries)
         return [(shown, known) for shown, known in stored if known]
 
-    async def parts_of(self, row: Row) -> dict[bytes, int]:
-        """Returns a stored file's layers with their sizes, and its companion and large extended attributes with 0."""
-        layers = {layer.id: layer.size for layer in await layouts.layers_of(self.engine, row)}
-        entry = self.state.tree.resolve(row.path)
-        companion = self.state.objects.get(entry.companion) if entry and entry.object == row.id else None
-        xattrs = await self.engine.headers.large_xattrs_of(companion.row if companion else row)
-        return layers | dict.fromkeys(filter(None, [companion and companion.row.id, xattrs]), 0)
+    async def metadata_objects(self, known: Known) -> list[bytes]:
+        """Returns the IDs of a stored file's companion and of the object with its large extended attributes."""
+        entry = self.state.tree.name_with(known.ino, known.row.id) if known.ino else None
+        companion = self.state.objects.get(entry.companion) if entry else None
+        xattrs = await self.engine.headers.large_xattrs_of((companion or known).row)
+        return list(filter(None, [companion.row.id if companion else None, xattrs]))
 
     async def check_writable(self) -> None:
         await self.engine.network.recheck()

@@ -4,10 +4,11 @@ import os
 
 import pytest
 
-from neofsfs.client.errors import NotFound
+from neofsfs.client.errors import AccessDenied, NotFound
 from neofsfs.client.ids import encode_id
 from neofsfs.format.meta import XATTRS_REFERENCE, format_xattrs, parse_xattrs
 from neofsfs.worker import jobs
+from neofsfs.worker.evidence import Requested
 from tests.features.aids import quietly
 from tests.releases.write import pattern
 from tests.support.machines import in_lab, until
@@ -212,3 +213,46 @@ async def test_lock_and_verify_cover_the_objects_that_hold_metadata(lab, is_comp
 
     assert (await commands.lock(b"file", 3600, quietly))["files"] == 1
     assert set(await machine.engine.network.call(jobs.ListLocks())) == stored
+
+
+@in_lab
+async def test_a_conflict_copy_has_its_metadata_locked_too(lab):
+    writers = [await lab.machine(write_delay=60) for _ in range(2)]
+    for writer, data in zip(writers, (b"one", b"two"), strict=True):
+        await writer.write("file", data)
+    for writer in writers:
+        await writer.sync()
+    machine = await lab.machine()
+    for name in await machine.files():
+        await set_xattr(machine, name, LARGE)
+    await machine.sync()
+    stored = {one.id for one in lab.sandbox.live_objects(lab.container)}
+    assert (await machine.fs.commands.lock(b"", 3600, quietly))["files"] == 2
+    assert set(await machine.engine.network.call(jobs.ListLocks())) == stored and len(stored) == 6
+
+
+@in_lab
+async def test_a_file_whose_holder_is_gone_fails_verify_and_can_be_locked(lab, caplog):
+    writer = await machine_with_stored_xattr(lab, LARGE)
+    (holder,) = holders(lab)
+    await writer.engine.network.call(jobs.Delete(holder.id, Requested(), False, holder.size))
+    (file,), commands = lab.sandbox.live_objects(lab.container), (await lab.machine()).fs.commands
+    assert [each["object"] for each in (await commands.verify(b"", quietly))["problems"]] == [encode_id(holder.id)]
+    await commands.lock(b"", 3600, quietly)
+    assert set(await writer.engine.network.call(jobs.ListLocks())) == {file.id}
+    assert "Metadata of 'file' is not locked" in caplog.text
+
+
+@in_lab
+async def test_a_lock_that_fails_leaves_the_files_metadata_free_to_change(lab):
+    machine = await machine_with_stored_xattr(lab, b"small")
+    (file,) = lab.sandbox.live_objects(lab.container)
+    await set_xattr(machine, "file", LARGE)
+    await machine.sync()
+
+    def locks_file(call):
+        return encode_id(file.id) in (each.value for each in call.request.body.init.header.attributes)
+
+    with lab.sandbox.faults.refuse(2048, kind="put", when=locks_file), pytest.raises(AccessDenied):
+        await machine.fs.commands.lock(b"", 3600, quietly)
+    assert await machine.engine.network.call(jobs.ListLocks()) == {}
