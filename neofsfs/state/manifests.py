@@ -93,6 +93,11 @@ class Manifests:
         is_saved = self._db.value("SELECT 1 FROM manifest WHERE id = ?", manifest)
         return bool(is_saved) or (manifest, manifest) in self._maps
 
+    def has_entry(self, manifest: bytes, text: str) -> bool:
+        """Tells whether an entry was written here, or read from its header, in exactly these words."""
+        query = "SELECT 1 FROM log_entry WHERE manifest = ? AND id = ? AND entry = ?"
+        return bool(self._db.value(query, manifest, parse_entry(text).id, text))
+
     def _read(self, stored: Stored) -> Described | None:
         manifest = self._db.execute("SELECT file, payload FROM manifest WHERE id = ?", (stored.id,)).fetchone()
         query = "SELECT id, entry, extents FROM log_entry WHERE manifest = ?"

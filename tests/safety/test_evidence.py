@@ -422,7 +422,7 @@ async def test_hard_links_outlive_a_file_that_is_listed_as_their_newest(lab, cha
     assert {("a", b"whatever"), ("x", b"precious"), ("y", b"precious")} <= set(lab.stored())
 
 
-@pytest.mark.parametrize("lie", [{"target": b"else/her"}, {"uid": 6}], ids=["target", "owner"])
+@pytest.mark.parametrize("lie", [{"target": b"else/her"}, {"uid": 6}, {"mode": stat.S_IFIFO, "target": None}], ids=str)
 @in_lab
 async def test_a_link_whose_companion_is_listed_falsely_outlives_a_rename(lab, lie):
     writer = await lab.machine()
@@ -439,28 +439,51 @@ async def test_a_link_whose_companion_is_listed_falsely_outlives_a_rename(lab, l
     assert (link.target, link.uid) == (b"precious", 5)
 
 
-@pytest.mark.parametrize("change", ["rename", "write"])
-@pytest.mark.parametrize("victim", ["a new mount", "the manifest's writer"])
-@pytest.mark.parametrize("entry", ["stored", "invented"])
-@in_lab
-async def test_a_log_entry_that_is_listed_with_a_false_size_does_not_empty_its_file(lab, entry, victim, change):
+async def with_open_log(lab):
+    """Returns a killed machine, and what its file holds after four commits."""
     machine = await layered(lab)
-    await machine.write("a", data := noise(2 * MIB))
+    await machine.write("a", data := noise(400_000))
     await machine.sync()
     database = await Database.left_open(machine, "a", data)
-    await database.commit(3)
+    await database.commit(4)
     await machine.kill()
-    first = log_entries(lab)[0]
+    return machine, database.data
+
+
+@pytest.mark.parametrize("change", ["rename", "write"])
+@pytest.mark.parametrize("victim", ["a new mount", "the manifest's writer"])
+@pytest.mark.parametrize(("entry", "size"), [("stored", 0), ("stored", 400_000), ("invented", 0)])
+@in_lab
+async def test_a_log_entry_that_is_falsely_listed_as_the_last_costs_no_commit(lab, entry, size, victim, change):
+    machine, data = await with_open_log(lab)
+    (first,) = (one for one in log_entries(lab) if one.attributes["Posix-Log-Entry"].startswith("1 "))
     _, previous, _, *times = first.attributes["Posix-Log-Entry"].split()
-    lie = {**first.attributes, "Posix-Log-Entry": " ".join(["9", previous, "0", *times])}
-    listed = first.id if entry == "stored" else os.urandom(32)
-    with lab.sandbox.faults.add_row(listed, {**lie, "$Object:ROOT": "1"}):
+    lie = {**first.attributes, "$Object:ROOT": "1", "Posix-Log-Entry": " ".join(["9", previous, str(size), *times])}
+    with lab.sandbox.faults.add_row(listed := first.id if entry == "stored" else os.urandom(32), lie):
         machine = await (layered(lab) if victim == "a new mount" else machine.start())
         await machine.refresh()
-    assert (await machine.find("a")).size == 0
+    file = await machine.find("a")
+    assert (file.base_head, file.size) == (listed, size)
     await (machine.rename("a", "b") if change == "rename" else machine.write("a", b"!", offset=0))
     await machine.sync()
-    assert database.data in (await lab.cold_files()).values()
+    assert data in (await lab.cold_files()).values()
+
+
+@in_lab
+async def test_a_log_entry_that_is_listed_but_not_found_for_a_while_undoes_nothing(lab):
+    _, data = await with_open_log(lab)
+    machine, entries = await layered(lab), {one.id for one in log_entries(lab)}
+    assert await machine.read("a") == data
+    await machine.crash()
+
+    def is_entry(call):
+        return call.request.body.address.object_id.value in entries
+
+    with lab.sandbox.faults.refuse(2049, kind="head", when=is_entry):
+        await machine.rename("a", "b")
+        await until(lambda: any(upload.trouble for upload in machine.engine.uploads.active))
+    assert not await machine.sync()
+    assert await lab.cold_files() == {"b": data}
 
 
 @in_lab

@@ -4,7 +4,7 @@ import json
 import logging
 from dataclasses import dataclass
 
-from neofsfs.client.errors import AlreadyRemoved, Corrupt, NotFound
+from neofsfs.client.errors import AlreadyRemoved, Corrupt, Incomplete, NotFound
 from neofsfs.client.ids import ID_SIZE, encode_id
 from neofsfs.client.model import ObjectHeader
 from neofsfs.format import attributes, winner
@@ -52,6 +52,8 @@ class Headers:
         if (head := manifest.head) is None:
             return True
         if (header := await self._unless_gone(head.id)) is None:
+            if any(row.head_text == manifest.head_text for row in await self._fates.rows_at(manifest.path)):
+                raise Incomplete(f"log entry {encode_id(head.id)} is listed, but no node gives it")
             return await self._fates.is_gone(manifest.id)  # an entry outlives its manifest
         log_of, entry = (header.attributes.get(key, "") for key in (attributes.LOG_OF, attributes.LOG_ENTRY))
         return log_of == encode_id(manifest.id) and entry_text(head.id, entry) == manifest.head_text
@@ -71,11 +73,14 @@ class Headers:
         return find_xattr(await self._load_xattrs_text(inode), name)
 
     async def large_xattrs_of(self, row: Row) -> bytes | None:
-        """Returns the ID of the object that holds another's large extended attributes, if there is one."""
+        """Returns the ID of the object that holds another's large extended attributes, even if it is gone."""
         if not ((meta := row.meta) and meta.has_xattrs):
             return None
         holder = find_xattr((await self.read(row.id)).attributes.get(attributes.XATTRS, ""), XATTRS_REFERENCE)
-        return holder if holder and len(holder) == ID_SIZE else None
+        if not holder or len(holder) != ID_SIZE:
+            return None
+        header = await self._unless_gone(holder)
+        return holder if header is None or attributes.XATTRS_OF in header.attributes else None
 
     async def _load_xattrs_text(self, inode: Inode) -> str:
         # Release 0.1.0 cached a reference as it found it.

@@ -8,7 +8,6 @@ from neofsfs.client.ids import encode_id
 from neofsfs.format import winner
 from neofsfs.format.meta import format_meta
 from neofsfs.format.rows import FOREIGN, SIGNED, WAS_COPY, Kind, Row
-from neofsfs.state.content import stored_as
 from neofsfs.state.inodes import Inode
 from neofsfs.state.objects import Known, Objects, Role
 from neofsfs.state.state import State
@@ -48,22 +47,29 @@ def _replaced_by_next_put(objects: Objects, path: bytes) -> list[Known]:
 
 async def check_before_put(state: State, headers: Headers, inode: Inode, entry: Entry, path: bytes) -> bool:
     """Checks the search rows that a name's Put relies on. Returns whether there were any, as it has then waited."""
-    sources = filter(None, map(state.objects.get, {inode.base, inode.described_by, entry.object, entry.companion}))
-    unchecked = [known.row for known in sources if not _is_checked(state, known.row)]
+    sources = _with_companions(state.objects, [inode.base, inode.described_by, entry.object, entry.companion])
+    unchecked = [row for row in sources if not _is_checked(state, row)]
     is_review_due = _needs_review(state.objects, path)
     if any([await headers.is_false(row) for row in unchecked]):
         # One false row has changed what all the file's names show, so nothing that they stand for may be replaced.
         held = [key for name in state.tree.names_of(inode.ino) for key in (name.object, name.companion)]
-        for known in filter(None, map(state.objects.get, {inode.base, *held})):
-            _keep(state, known.row, _FALSE_ROW)
+        for row in _with_companions(state.objects, [inode.base, *held]):
+            _keep(state, row, _FALSE_ROW)
     if is_review_due:
         await _review(state, headers, path)
     return bool(unchecked) or is_review_due
 
 
+def _with_companions(objects: Objects, ids: list[bytes | None]) -> set[Row]:
+    """Returns the rows of known objects and of all that files among them have as companions, shown or not."""
+    rows = {known.row for known in map(objects.get, set(ids)) if known}
+    files = [row for row in rows if row.kind is Kind.FILE]
+    return rows | {other.row for file in files for other in objects.at(file.path) if other.row.target == file.id}
+
+
 def _is_checked(state: State, row: Row) -> bool:
-    """A log's head comes from a search even in a signed row, unless this mount has written or read the log."""
-    return bool(row.flags & SIGNED) and not (row.head_text and state.manifests.map(stored_as(row)) is None)
+    """A log's head comes from a search even in a signed row, unless this mount has written or read that entry."""
+    return bool(row.flags & SIGNED) and (not row.head_text or state.manifests.has_entry(row.id, row.head_text))
 
 
 def _keep(state: State, row: Row, reason: str) -> None:
