@@ -121,7 +121,10 @@ class Pool:
         """Returns the configured nodes that are up, or else any that are. If none is, it probes, and may raise."""
         self._check_open()
         up = [peer for peer in self.configured if peer.available()] or [peer for peer in self.peers() if peer.up]
-        if not up:
+        # Two probes fit in the timeout. A first connection gets both, since a command or a new mount ends without it.
+        for _ in range(1 if any(peer.key for peer in self.configured) else 2):
+            if up:
+                break
             self._probe(self.configured)
             self._wait(lambda: any(p.up for p in self.configured) or not any(p.probing for p in self.configured))
             up = [peer for peer in self.configured if peer.up]
