@@ -191,7 +191,8 @@ def test_as_a_systemd_service(idle, sandbox):
     assert service.wait(TIME_LIMIT) == 0
     assert not mount_table.is_ours(idle.path)
     assert stored(sandbox, idle) == {"f": DATA}
-    assert (idle.workdir / "journal").read_text().startswith("<6>")
+    # gRPC may add a line of its own, if it starts a thread just as the launcher becomes the daemon.
+    assert f"<6>Mounted on '{idle.path}'" in (idle.workdir / "journal").read_text().splitlines()
 
 
 def test_the_mount_helper_takes_what_mount_passes(idle, sandbox):
