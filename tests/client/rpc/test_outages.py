@@ -31,7 +31,6 @@ def test_nothing_is_sent_before_the_first_use_or_while_idle(sandbox, connect):
     assert sandbox.requests == before
 
 
-@pytest.mark.usefixtures("patient")
 def test_the_first_connection_outlasts_one_missed_probe(sandbox, connect):
     container_id = sandbox.create_container()
     with sandbox.faults.hang(kind="netmap", times=1) as missed:
@@ -39,6 +38,7 @@ def test_the_first_connection_outlasts_one_missed_probe(sandbox, connect):
         assert (session.client.network_info().epoch, missed.hits) == (sandbox.epoch, 1)
 
 
+@pytest.mark.usefixtures("patient")
 def test_a_small_object_costs_one_request_to_a_holder(sandbox, connect):
     container_id = sandbox.create_container()
     writer, reader = connect(sandbox, container_id), connect(sandbox, container_id)
