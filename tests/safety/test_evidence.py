@@ -390,16 +390,21 @@ async def test_metadata_that_a_row_falsifies_outlives_a_rename(lab, lie, name_is
     assert (0o600, [b"user.note"]) in found
 
 
-@in_lab
-async def test_a_file_that_is_listed_as_a_hard_link_to_another_outlives_a_rename(lab):
-    writer = await with_files(lab, a=b"precious")
-    await writer.write("x", b"whatever")
+async def told_of_a_false_link(lab, *, a, x, counter):
+    """Stores `a`, and `x` with a hard link `y`. Returns a machine to which `a` was listed as a third link."""
+    writer = await with_files(lab, a=a)
+    await writer.write("x", x)
     await writer.link("x", "y")
     await writer.sync()
-    other = await writer.find("x")
-    lie = with_meta(group=other.link_group, counter=0, mtime=other.mtime)
-    with lab.sandbox.faults.alter_row(id_of(lab, b"precious"), lie):
-        machine = await lab.machine()
+    linked = await writer.find("x")
+    lie = with_meta(group=linked.link_group, counter=counter, mtime=linked.mtime)
+    with lab.sandbox.faults.alter_row(id_of(lab, a), lie):
+        return await lab.machine()
+
+
+@in_lab
+async def test_a_file_that_is_listed_as_a_hard_link_to_another_outlives_a_rename(lab):
+    machine = await told_of_a_false_link(lab, a=b"precious", x=b"whatever", counter=0)
     assert await machine.read("a") == b"whatever"
     await machine.rename("a", "b")
     await machine.sync()
@@ -409,13 +414,7 @@ async def test_a_file_that_is_listed_as_a_hard_link_to_another_outlives_a_rename
 @pytest.mark.parametrize("change", ["rename", "chmod", "link"])
 @in_lab
 async def test_hard_links_outlive_a_file_that_is_listed_as_their_newest(lab, change):
-    writer = await with_files(lab, a=b"whatever", x=b"precious")
-    await writer.link("x", "y")
-    await writer.sync()
-    linked = await writer.find("x")
-    lie = with_meta(group=linked.link_group, counter=99, mtime=linked.mtime)
-    with lab.sandbox.faults.alter_row(id_of(lab, b"whatever"), lie):
-        machine = await lab.machine()
+    machine = await told_of_a_false_link(lab, a=b"whatever", x=b"precious", counter=99)
     assert await machine.read("x") == b"whatever"
     await (machine.change("x", mode=0o600) if change == "chmod" else getattr(machine, change)("x", "z"))
     await machine.sync()
