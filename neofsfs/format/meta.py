@@ -8,6 +8,7 @@ import stat
 from collections.abc import Mapping
 from typing import NamedTuple
 
+from neofsfs.client.ids import ID_SIZE
 from neofsfs.format.acl import Acl
 
 VERSION = "1"
@@ -186,6 +187,12 @@ def parse_xattrs(text: str) -> dict[bytes, bytes]:
         if name and b"\0" not in name:
             xattrs[name] = value
     return xattrs
+
+
+def pop_reference(xattrs: dict[bytes, bytes]) -> bytes | None:
+    """Takes out the reference to large extended attributes. Returns their object's ID, if it is one."""
+    holder = xattrs.pop(XATTRS_REFERENCE, b"")
+    return holder if len(holder) == ID_SIZE else None
 
 
 def find_xattr(text: str, name: bytes) -> bytes | None:

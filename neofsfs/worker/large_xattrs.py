@@ -11,11 +11,10 @@ from typing import Literal, NamedTuple
 
 from neofsfs.client.container import Container
 from neofsfs.client.errors import AlreadyRemoved, Incomplete, NotFound
-from neofsfs.client.ids import ID_SIZE
 from neofsfs.client.model import ROOT, BytesSource, Filter
 from neofsfs.format import attributes
 from neofsfs.format.attributes import LINK, NONCE, XATTRS, XATTRS_OF, Header
-from neofsfs.format.meta import XATTRS_MAX, XATTRS_REFERENCE, format_xattrs, parse_xattrs
+from neofsfs.format.meta import XATTRS_MAX, XATTRS_REFERENCE, format_xattrs, parse_xattrs, pop_reference
 from neofsfs.worker.jobs import Abandon, Delete, ReadXattrs, Store
 
 _PAYLOAD_MAX = 2 * XATTRS_MAX
@@ -72,8 +71,8 @@ class LargeXattrs:
             for stored in self._find(NONCE, "eq", _nonce_for(upload)) if isinstance(error, AlreadyRemoved) else ():
                 self.delete_unused(Reference(None, upload, stored, job.groups))
             return None
-        stored = parse_xattrs(header.get(XATTRS, "")).get(XATTRS_REFERENCE, b"")
-        return Reference(job.id, header.get(NONCE, ""), stored, job.groups) if len(stored) == ID_SIZE else None
+        holder = pop_reference(parse_xattrs(header.get(XATTRS, "")))
+        return Reference(job.id, header.get(NONCE, ""), holder, job.groups) if holder else None
 
     def delete_unused(self, reference: Reference) -> None:
         """Deletes the attributes of a deleted object, unless another may refer to them."""

@@ -256,3 +256,15 @@ async def test_a_lock_that_fails_leaves_the_files_metadata_free_to_change(lab):
     with lab.sandbox.faults.refuse(2048, kind="put", when=locks_file), pytest.raises(AccessDenied):
         await machine.fs.commands.lock(b"", 3600, quietly)
     assert await machine.engine.network.call(jobs.ListLocks()) == {}
+
+
+@in_lab
+async def test_a_malformed_reference_stops_neither_verify_nor_lock(lab):
+    await machine_with_stored_xattr(lab, b"small")
+    (file,) = lab.sandbox.live_objects(lab.container)
+    malformed = format_xattrs({XATTRS_REFERENCE: b""}) + "A"
+    lab.sandbox.seed(lab.container, [({**file.attributes, "Posix-Xattrs": malformed}, b"text")])
+    await (await lab.machine()).engine.network.call(jobs.Delete(file.id, Requested(), False, file.size))
+    commands = (await lab.machine()).fs.commands
+    assert (await commands.verify(b"", quietly))["problems"] == []
+    assert (await commands.lock(b"", 3600, quietly))["files"] == 1

@@ -5,12 +5,19 @@ import logging
 from dataclasses import dataclass
 
 from neofsfs.client.errors import AlreadyRemoved, Corrupt, Incomplete, NotFound
-from neofsfs.client.ids import ID_SIZE, encode_id
+from neofsfs.client.ids import encode_id
 from neofsfs.client.model import ObjectHeader
 from neofsfs.format import attributes, winner
 from neofsfs.format.acl import STORED_DEFAULT, Acl
 from neofsfs.format.manifest import entry_text
-from neofsfs.format.meta import REPLACES_PREFIX, XATTRS_REFERENCE, find_xattr, format_xattrs, parse_xattrs
+from neofsfs.format.meta import (
+    REPLACES_PREFIX,
+    XATTRS_REFERENCE,
+    find_xattr,
+    format_xattrs,
+    parse_xattrs,
+    pop_reference,
+)
 from neofsfs.format.rows import SIGNED, Row, row_of
 from neofsfs.state.inodes import Inode
 from neofsfs.state.state import State
@@ -76,8 +83,8 @@ class Headers:
         """Returns the ID of the object that holds another's large extended attributes, even if it is gone."""
         if not ((meta := row.meta) and meta.has_xattrs):
             return None
-        holder = find_xattr((await self.read(row.id)).attributes.get(attributes.XATTRS, ""), XATTRS_REFERENCE)
-        if not holder or len(holder) != ID_SIZE:
+        xattrs = parse_xattrs((await self.read(row.id)).attributes.get(attributes.XATTRS, ""))
+        if (holder := pop_reference(xattrs)) is None:
             return None
         header = await self._unless_gone(holder)
         return holder if header is None or attributes.XATTRS_OF in header.attributes else None
@@ -110,7 +117,7 @@ class Headers:
 
     async def _with_large(self, text: str, upload: str = "") -> tuple[dict[bytes, bytes], bool]:
         xattrs = parse_xattrs(text)
-        if len(holder := xattrs.pop(XATTRS_REFERENCE, b"")) != ID_SIZE:
+        if (holder := pop_reference(xattrs)) is None:
             return xattrs, True
         if (large := await self._network.call(ReadXattrs(holder, upload))) is None:
             log.warning("The extended attributes in object %s have been deleted", encode_id(holder))
